@@ -1,0 +1,52 @@
+"""PyTorch optimizers for a smooth loss plus non-smooth penalties, with nothing to tune."""
+
+from torch_apda.driver import ConvergenceWarning, solve
+from torch_apda.functions.adapters import Prox, Shifted
+from torch_apda.functions.base import Regularizer
+from torch_apda.functions.indicators import Ball, Box, NonNegative, Point
+from torch_apda.functions.norms import L1, L2, L21, GroupL1, Huber, Nuclear, SquaredL2
+from torch_apda.operators.base import Compose, Identity, LinearOperator, Stack
+from torch_apda.operators.gradient import Gradient
+from torch_apda.operators.transforms import FFT, Convolution, Mask, Wavelet
+from torch_apda.optim.accelerated import AcceleratedAPDA
+from torch_apda.optim.apda import APDA
+from torch_apda.optim.condat_vu import CondatVu
+from torch_apda.optim.fista import FISTA
+from torch_apda.penalties import TGV, TV, Penalty
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "APDA",
+    "FFT",
+    "FISTA",
+    "L1",
+    "L2",
+    "L21",
+    "TGV",
+    "TV",
+    "AcceleratedAPDA",
+    "Ball",
+    "Box",
+    "Compose",
+    "CondatVu",
+    "ConvergenceWarning",
+    "Convolution",
+    "Gradient",
+    "GroupL1",
+    "Huber",
+    "Identity",
+    "LinearOperator",
+    "Mask",
+    "NonNegative",
+    "Nuclear",
+    "Penalty",
+    "Point",
+    "Prox",
+    "Regularizer",
+    "Shifted",
+    "SquaredL2",
+    "Stack",
+    "Wavelet",
+    "solve",
+]

@@ -1,0 +1,1 @@
+"""Regularizers and constraints: a value and a prox."""

@@ -1,0 +1,198 @@
+"""What every regularizer and constraint provides: a value and a proximal map."""
+
+import copy
+from collections.abc import Callable, Iterator
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torch_apda._numbers import inner, squared_norm
+
+Data = float | Tensor
+
+# A prox step this small only projects onto the domain, yet is safe to divide by in float32.
+_NEGLIGIBLE_STEP = 1e-12
+
+
+class Setting:
+    """An attribute that holds a number or a tensor, and is checked whenever it is assigned."""
+
+    def __init__(self, *, signed: bool = False, infinite: bool = False) -> None:
+        self._signed, self._infinite = signed, infinite
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, instance: Any, owner: type | None = None) -> Any:
+        return self if instance is None else instance.__dict__[self.name]
+
+    def __set__(self, instance: "Regularizer", value: Any) -> None:
+        if not isinstance(value, Tensor):
+            value = self._converted(instance, value)
+        self.check(instance, value)
+        instance.__dict__[self.name] = value
+        instance.revision += 1
+
+    def check(self, instance: "Regularizer", value: Data) -> None:
+        label = f"{type(instance).__name__}'s {self.name}"
+        if not isinstance(value, Tensor):
+            value = torch.tensor(value, dtype=torch.float64, device="cpu")
+        values = value.detach()
+        if values.is_meta:
+            return
+        if values.isnan().any() or not (self._infinite or values.isfinite().all()):
+            raise ValueError(f"{label} must be finite, but holds NaN or infinity.")
+        if not self._signed and (values.is_complex() or (values < 0).any()):
+            raise ValueError(
+                f"{label} must be real and non-negative: a negative one is not convex. "
+                "Pass a value of at least 0."
+            )
+
+    def _converted(self, instance: "Regularizer", value: Any) -> Data:
+        try:
+            if hasattr(value, "__array__"):
+                tensor = torch.tensor(value.__array__().copy())
+            else:
+                tensor = torch.tensor(value, dtype=torch.complex128)
+                tensor = tensor if tensor.imag.any() else tensor.real
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise TypeError(
+                f"{type(instance).__name__}'s {self.name} must be a number or a tensor, "
+                f"got {value!r}."
+            ) from error
+        return tensor if tensor.ndim or tensor.is_complex() else float(tensor)
+
+
+class Regularizer:
+    """A convex function `g`, known by its value and its proximal map.
+
+    Subclass it and define `value` and one of `prox` and `prox_conjugate`; Moreau's identity
+    supplies the other. Calling the object gives its value.
+    """
+
+    revision = 0  # counts assignments to settings, so that optimizers notice them
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self.value(x)
+
+    def value(self, x: Tensor) -> Tensor:
+        """Return `g(x)` as a tensor with one element."""
+        raise NotImplementedError(
+            f"{type(self).__name__} gives no value. Define value(x), or pass value= to Prox."
+        )
+
+    def prox(self, x: Tensor, step: float) -> Tensor:
+        """Return the `u` that minimises `step * g(u) + |u - x|^2 / 2`."""
+        self._require("prox_conjugate")
+        return x - step * self.prox_conjugate(x / step, 1 / step)
+
+    def prox_conjugate(self, y: Tensor, step: float) -> Tensor:
+        """Return the prox of `step` times the convex conjugate of `g`, at `y`."""
+        self._require("prox")
+        return y - step * self.prox(y / step, 1 / step)
+
+    def project(self, x: Tensor) -> Tensor:
+        """Return the nearest point at which `g` is finite."""
+        return self.prox(x, _NEGLIGIBLE_STEP)
+
+    def check(self, x: Tensor) -> None:
+        """Raise if the function cannot act on tensors with the shape, dtype and device of `x`."""
+        for setting in self._settings():
+            setting.check(self, getattr(self, setting.name))
+            data = self._aligned(setting.name, x.ndim)
+            if isinstance(data, Tensor):
+                check_fits(f"{type(self).__name__}'s {setting.name}", data, x)
+
+    def _require(self, method: str) -> None:
+        if getattr(type(self), method) is getattr(Regularizer, method):
+            raise TypeError(
+                f"{type(self).__name__} has no proximal map. "
+                "Define prox(x, step) or prox_conjugate(y, step)."
+            )
+
+    def _gap(self, x: Tensor, y: Tensor, touch: Tensor) -> Tensor:
+        """The Fenchel gap `g(x) + g*(y) - <x, y>`, given that `y` is a subgradient at `touch`."""
+        try:
+            gap = self.value(x) - self.value(touch) - inner(y, x - touch)
+        except NotImplementedError:
+            return gap_by_distance(x, y, touch)
+        return torch.where(gap.isfinite(), gap, gap_by_distance(x, y, touch))
+
+    def _is_set(self) -> bool:
+        return False
+
+    def _couples(self, axis: int, ndim: int) -> bool:
+        """Whether entries that differ along `axis` affect each other's prox."""
+        return True
+
+    def _signature(self) -> str:
+        """What a checkpoint must agree on. Weights are left out: they may change in a run."""
+        return type(self).__name__
+
+    def _parts(self) -> list["Regularizer"]:
+        return [self]
+
+    def _settings(self) -> Iterator[Setting]:
+        for owner in type(self).__mro__:
+            yield from (item for item in vars(owner).values() if isinstance(item, Setting))
+
+    def _tensors(self) -> list[Tensor]:
+        values = (getattr(self, setting.name) for setting in self._settings())
+        return [value for value in values if isinstance(value, Tensor)]
+
+    def _aligned(self, name: str, ndim: int) -> Data:
+        """The setting, shaped to broadcast against an argument with `ndim` axes."""
+        return getattr(self, name)
+
+    def _like(self, name: str, x: Tensor) -> Data:
+        """The setting, ready to combine with `x` without changing its precision."""
+        data = self._aligned(name, x.ndim)
+        if not isinstance(data, Tensor):
+            return data
+        return data.to(x.dtype if data.is_complex() else x.dtype.to_real())
+
+    def _with(self, name: str, value: Any) -> Self:
+        """A copy with one attribute replaced, unchecked."""
+        changed = copy.copy(self)
+        vars(changed)[name] = value
+        return changed
+
+    def _mapped(self, ndim: int, convert: Callable[[Tensor], Tensor]) -> Self:
+        """A copy with `convert` applied to each tensor setting."""
+        mapped = self
+        for setting in self._settings():
+            data = self._aligned(setting.name, ndim)
+            if isinstance(data, Tensor):
+                mapped = mapped._with(setting.name, convert(data))
+        return mapped
+
+    def __repr__(self) -> str:
+        shown = []
+        for setting in self._settings():
+            data = getattr(self, setting.name)
+            text = f"<tensor {tuple(data.shape)}>" if isinstance(data, Tensor) else f"{data:g}"
+            shown.append(f"{setting.name}={text}")
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def gap_by_distance(x: Tensor, y: Tensor, touch: Tensor) -> Tensor:
+    """A stand-in for the gap where the value is infinite or unknown: an exact penalty."""
+    return (squared_norm(y) * squared_norm(x - touch)).sqrt()
+
+
+def check_fits(label: str, data: Tensor, x: Tensor) -> None:
+    sizes = zip(reversed(data.shape), reversed(x.shape), strict=False)
+    if data.ndim > x.ndim or any(own not in (1, other) for own, other in sizes):
+        raise ValueError(
+            f"{label}, taken with shape {tuple(data.shape)}, does not broadcast to its "
+            f"argument's shape {tuple(x.shape)}. Reshape it, with size 1 on the axes where it is "
+            "constant."
+        )
+    if data.device != x.device and (data.ndim > 0 or data.device.type != "cpu"):
+        raise ValueError(
+            f"{label} is on device {data.device}, but its argument is on {x.device}. "
+            "Move it with .to(device)."
+        )
+    if data.is_complex() and not x.is_complex():
+        raise TypeError(f"{label} is complex, but its argument has the real dtype {x.dtype}.")

@@ -1,0 +1,136 @@
+"""Indicators of convex sets: 0 inside and infinity outside, so that the prox is a projection."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_apda._numbers import inner, squared_modulus
+from torch_apda.functions.base import Data, Regularizer, Setting, gap_by_distance
+from torch_apda.functions.norms import L2, L21, Dims
+
+_ROUNDING_UNITS = 16
+
+
+def within_rounding(x: Tensor, nearest: Tensor) -> Tensor:
+    """Whether `x` equals `nearest` up to the rounding of a projection."""
+    slack = _ROUNDING_UNITS * torch.finfo(x.dtype).eps
+    return squared_modulus(x - nearest).sum() <= slack**2 * squared_modulus(x).sum()
+
+
+class Indicator(Regularizer):
+    """A set, known by its projection."""
+
+    def value(self, x: Tensor) -> Tensor:
+        inside = within_rounding(x, self.project(x))
+        return torch.where(inside, 0.0, math.inf).to(x.dtype.to_real())
+
+    def prox(self, x: Tensor, step: float) -> Tensor:
+        return self.project(x)
+
+    def _gap(self, x: Tensor, y: Tensor, touch: Tensor) -> Tensor:
+        nearest = self.project(x)
+        return inner(y, touch - nearest).abs() + gap_by_distance(x, y, nearest)
+
+    def _is_set(self) -> bool:
+        return True
+
+
+class Box(Indicator):
+    """`low <= x <= high` for each entry. A bound is a number, possibly infinite, or a tensor."""
+
+    low = Setting(signed=True, infinite=True)
+    high = Setting(signed=True, infinite=True)
+
+    def __init__(self, low: Data | None = None, high: Data | None = None) -> None:
+        self.low = -math.inf if low is None else low
+        self.high = math.inf if high is None else high
+        self._check_not_empty()
+
+    def _check_not_empty(self) -> None:
+        low, high = self.low, self.high
+        if any(bound.is_complex() for bound in self._tensors()):
+            raise TypeError("Complex numbers have no order, so a Box needs real bounds.")
+        try:
+            empty = (low > high) | (low == math.inf) | (high == -math.inf)
+        except RuntimeError as error:
+            raise ValueError(f"Box's low and high do not broadcast together: {error}") from error
+        if torch.as_tensor(empty).any():
+            raise ValueError("The Box is empty: low must be at most high for every entry.")
+
+    def project(self, x: Tensor) -> Tensor:
+        return x.clamp(min=self._like("low", x)).clamp(max=self._like("high", x))
+
+    def prox_conjugate(self, y: Tensor, step: float) -> Tensor:
+        # Unlike Moreau's identity, this is exactly zero where the bounds are slack.
+        return y - y.clamp(min=step * self._like("low", y)).clamp(max=step * self._like("high", y))
+
+    def check(self, x: Tensor) -> None:
+        if x.is_complex():
+            raise TypeError(
+                f"{type(self).__name__} orders numbers, but its argument is complex. Use a real "
+                "parameter, or bound the modulus with Ball(radius, dim=())."
+            )
+        super().check(x)
+        self._check_not_empty()
+
+    def _couples(self, axis: int, ndim: int) -> bool:
+        return False
+
+
+class NonNegative(Box):
+    """`x >= 0` for each entry."""
+
+    def __init__(self) -> None:
+        super().__init__(0.0, None)
+
+
+class Ball(Indicator):
+    """`|x| <= radius`, for the Euclidean length of the whole tensor or of each slice along `dim`.
+
+    `dim=()` bounds each entry's modulus. `Shifted` moves the centre.
+    """
+
+    radius = Setting()
+
+    def __init__(self, radius: Data, dim: Dims | None = None) -> None:
+        self.radius = radius
+        self._norm = L2(1.0) if dim is None else L21(1.0, dim)
+
+    def _conjugate(self) -> L21:
+        """The support function of a ball is its radius times the norm."""
+        return self._norm._with("weight", self.radius)
+
+    def project(self, x: Tensor) -> Tensor:
+        return self._conjugate().prox_conjugate(x, 1.0)
+
+    def prox_conjugate(self, y: Tensor, step: float) -> Tensor:
+        return self._conjugate().prox(y, step)
+
+    def check(self, x: Tensor) -> None:
+        super().check(x)
+        self._conjugate().check(x)
+
+    def _aligned(self, name: str, ndim: int) -> Data:
+        return self._conjugate()._aligned("weight", ndim)
+
+    def _couples(self, axis: int, ndim: int) -> bool:
+        return self._norm._couples(axis, ndim)
+
+
+class Point(Indicator):
+    """`x == target`. As the regularizer of an operator `A`, it imposes `A x = target`."""
+
+    target = Setting(signed=True)
+
+    def __init__(self, target: Data = 0.0) -> None:
+        self.target = target
+
+    def project(self, x: Tensor) -> Tensor:
+        return torch.zeros_like(x) + self._like("target", x)
+
+    def prox_conjugate(self, y: Tensor, step: float) -> Tensor:
+        return y - step * self._like("target", y)
+
+    def _couples(self, axis: int, ndim: int) -> bool:
+        return False

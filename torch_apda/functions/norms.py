@@ -1,0 +1,252 @@
+"""Norms and their relatives. All take real or complex input and are smallest at zero."""
+
+import operator
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torch_apda._numbers import checked_number, inner, squared_modulus
+from torch_apda.functions.base import Data, Regularizer, Setting, check_fits
+
+Dims = int | Sequence[int]
+
+
+def _root(squares: Tensor) -> Tensor:
+    """A square root whose derivative at 0 is 0, not NaN."""
+    if not squares.requires_grad:
+        return squares.sqrt()
+    return torch.where(squares > 0, squares.clamp_min(torch.finfo(squares.dtype).tiny).sqrt(), 0)
+
+
+def clip_factor(sizes: Tensor, radius: Data) -> Tensor:
+    """The factor, at most 1, that brings `sizes` within `radius`."""
+    outside = sizes > radius
+    return torch.where(outside, radius / torch.where(outside, sizes, 1), 1)
+
+
+class _Weighted(Regularizer):
+    weight = Setting()
+
+    def __init__(self, weight: Data) -> None:
+        self.weight = weight
+
+    def project(self, x: Tensor) -> Tensor:
+        return x
+
+
+class _Norm(_Weighted):
+    def _gap(self, x: Tensor, y: Tensor, touch: Tensor) -> Tensor:
+        return self.value(x) - inner(y, x)  # a norm's conjugate is 0 wherever it is finite
+
+
+class _SumOfLengths(_Norm):
+    """`sum(weight * length)` over groups of entries; the conjugate's prox projects onto balls."""
+
+    def _lengths(self, x: Tensor) -> Tensor:
+        """Each group's Euclidean length, shaped to broadcast against `x`."""
+        raise NotImplementedError
+
+    def value(self, x: Tensor) -> Tensor:
+        return (self._like("weight", x) * self._lengths(x)).sum()
+
+    def prox(self, x: Tensor, step: float) -> Tensor:
+        return x * (1 - clip_factor(self._lengths(x), step * self._like("weight", x)))
+
+    def prox_conjugate(self, y: Tensor, step: float) -> Tensor:
+        return y * clip_factor(self._lengths(y), self._like("weight", y))
+
+
+class L1(_SumOfLengths):
+    """`sum(weight * |x|)`. `weight` is a number or a tensor that broadcasts against `x`."""
+
+    def _lengths(self, x: Tensor) -> Tensor:
+        return x.abs()
+
+    def _couples(self, axis: int, ndim: int) -> bool:
+        return False
+
+
+class L21(_SumOfLengths):
+    """`sum(weight * |x|)`, with `|x|` the Euclidean length along `dim` (one axis or several).
+
+    A tensor `weight` broadcasts against the lengths, whether their reduced axes are kept or not.
+    """
+
+    def __init__(self, weight: Data, dim: Dims = 0) -> None:
+        super().__init__(weight)
+        try:
+            self.dim = tuple(map(operator.index, dim if isinstance(dim, Sequence) else [dim]))
+        except TypeError as error:
+            raise TypeError(f"dim must be an axis or a sequence of axes, got {dim!r}.") from error
+
+    def _axes(self, ndim: int) -> tuple[int, ...]:
+        axes = tuple(sorted({axis % ndim for axis in self.dim if -ndim <= axis < ndim}))
+        if len(axes) != len(self.dim):
+            raise ValueError(
+                f"{type(self).__name__}'s dim={self.dim} repeats an axis or is out of range for "
+                f"an argument with {ndim} axes. Name distinct axes of the operator's output."
+            )
+        return axes
+
+    def _lengths(self, x: Tensor) -> Tensor:
+        axes = self._axes(x.ndim)
+        return _root(squared_modulus(x).sum(axes, keepdim=True)) if axes else x.abs()
+
+    def _aligned(self, name: str, ndim: int) -> Data:
+        data, axes = getattr(self, name), self._axes(ndim)
+        if not isinstance(data, Tensor) or not 0 < data.ndim <= ndim - len(axes):
+            return data
+        shape = [1] * (ndim - len(axes) - data.ndim) + list(data.shape)
+        for axis in axes:
+            shape.insert(axis, 1)
+        return data.reshape(shape)
+
+    def check(self, x: Tensor) -> None:
+        super().check(x)
+        weight = self._aligned("weight", x.ndim)
+        if isinstance(weight, Tensor):
+            shape = (1,) * (x.ndim - weight.ndim) + tuple(weight.shape)
+            if any(shape[axis] != 1 for axis in self._axes(x.ndim)):
+                raise ValueError(
+                    f"{type(self).__name__}'s weight has shape {tuple(weight.shape)}, which does "
+                    f"not broadcast to the lengths taken along axes {self._axes(x.ndim)} of "
+                    f"{tuple(x.shape)}. Give it size 1 on those axes."
+                )
+
+    def _couples(self, axis: int, ndim: int) -> bool:
+        return axis in self._axes(ndim)
+
+    def _signature(self) -> str:
+        return f"{type(self).__name__}{list(self.dim)}"
+
+
+class L2(L21):
+    """`weight * |x|`, the Euclidean length of the whole tensor (not its square)."""
+
+    def __init__(self, weight: Data) -> None:
+        super().__init__(weight, ())
+
+    def _axes(self, ndim: int) -> tuple[int, ...]:
+        return tuple(range(ndim))
+
+
+class Huber(L21):
+    """`sum(weight * h(|x|))`: `h(t) = t^2 / (2 delta)` up to `delta`, and `t - delta / 2` beyond.
+
+    `|x|` is each entry's modulus or, given `dim`, the length along those axes.
+    """
+
+    def __init__(self, weight: Data, delta: float, dim: Dims = ()) -> None:
+        super().__init__(weight, dim)
+        self.delta = checked_number("Huber's delta", delta)
+
+    def value(self, x: Tensor) -> Tensor:
+        lengths = self._lengths(x)
+        capped = lengths.clamp_max(self.delta)
+        return (self._like("weight", x) * capped * (lengths - capped / 2)).sum() / self.delta
+
+    def prox(self, x: Tensor, step: float) -> Tensor:
+        radius = step * self._like("weight", x)
+        return x - self._pull(x, radius, self.delta)
+
+    def prox_conjugate(self, y: Tensor, step: float) -> Tensor:
+        return self._pull(y, self._like("weight", y), step * self.delta)
+
+    def _gap(self, x: Tensor, y: Tensor, touch: Tensor) -> Tensor:
+        return Regularizer._gap(self, x, y, touch)
+
+    def _pull(self, x: Tensor, radius: Data, softness: float) -> Tensor:
+        damped = x * (radius / (radius + softness))
+        return damped * clip_factor(self._lengths(damped), radius)
+
+
+class SquaredL2(_Weighted):
+    """`sum(weight * |x|^2) / 2`."""
+
+    def value(self, x: Tensor) -> Tensor:
+        return (self._like("weight", x) * squared_modulus(x)).sum() / 2
+
+    def prox(self, x: Tensor, step: float) -> Tensor:
+        return x / (1 + step * self._like("weight", x))
+
+    def prox_conjugate(self, y: Tensor, step: float) -> Tensor:
+        weight = self._like("weight", y)
+        return y * (weight / (weight + step))
+
+    def _couples(self, axis: int, ndim: int) -> bool:
+        return False
+
+
+class GroupL1(_SumOfLengths):
+    """The group lasso: the sum of `weight` times each group's Euclidean length.
+
+    `groups` holds each entry's group number, from 0, and broadcasts against the argument. `weight`
+    is a number, or a vector with an entry for each group. For groups that run along axes, as the
+    filters of a convolution do, `L21` is quicker.
+    """
+
+    def __init__(self, weight: Data, groups: Tensor | Sequence[int]) -> None:
+        super().__init__(weight)
+        labels = torch.as_tensor(groups)
+        if labels.is_floating_point() or labels.is_complex() or (labels < 0).any():
+            raise ValueError("GroupL1's groups must be whole numbers from 0, one for each entry.")
+        self.groups = labels.long()
+        self._count = int(self.groups.max()) + 1
+
+    def _group_lengths(self, x: Tensor) -> Tensor:
+        squares, labels = squared_modulus(x).flatten(), self.groups.expand(x.shape).flatten()
+        return _root(squares.new_zeros(self._count).index_add(0, labels, squares))
+
+    def _lengths(self, x: Tensor) -> Tensor:
+        return self._group_lengths(x)[self.groups]
+
+    def _aligned(self, name: str, ndim: int) -> Data:
+        weight = getattr(self, name)
+        return weight.expand(self._count)[self.groups] if isinstance(weight, Tensor) else weight
+
+    def value(self, x: Tensor) -> Tensor:
+        return (self.weight * self._group_lengths(x)).sum()
+
+    def check(self, x: Tensor) -> None:
+        check_fits("GroupL1's groups", self.groups, x)
+        if isinstance(self.weight, Tensor) and self.weight.shape not in [(), (1,), (self._count,)]:
+            raise ValueError(
+                f"GroupL1's weight has shape {tuple(self.weight.shape)}, which does not broadcast "
+                f"to its {self._count} groups. Give one number, or one for each group."
+            )
+        super().check(x)
+
+
+class Nuclear(_Norm):
+    """`weight` times the sum of singular values of the matrices in the last two axes.
+
+    A tensor `weight` has size 1 on the last two axes.
+    """
+
+    def value(self, x: Tensor) -> Tensor:
+        return (self._like("weight", x) * torch.linalg.svdvals(x).unsqueeze(-2)).sum()
+
+    def prox(self, x: Tensor, step: float) -> Tensor:
+        left, values, right = torch.linalg.svd(x, full_matrices=False)
+        return (left * (values.unsqueeze(-2) - step * self._like("weight", x)).relu()) @ right
+
+    def prox_conjugate(self, y: Tensor, step: float) -> Tensor:
+        left, values, right = torch.linalg.svd(y, full_matrices=False)
+        return (left * values.unsqueeze(-2).clamp(max=self._like("weight", y))) @ right
+
+    def check(self, x: Tensor) -> None:
+        if x.ndim < 2:
+            raise ValueError(
+                f"Nuclear needs a matrix, but its argument has shape {tuple(x.shape)}. "
+                "Use an operator that reshapes it, or keep vectors in another param group."
+            )
+        if isinstance(self.weight, Tensor) and any(size != 1 for size in self.weight.shape[-2:]):
+            raise ValueError(
+                f"Nuclear's weight has shape {tuple(self.weight.shape)}, which does not broadcast "
+                "to one weight a matrix. Give it size 1 on the last two axes."
+            )
+        super().check(x)
+
+    def _couples(self, axis: int, ndim: int) -> bool:
+        return axis >= ndim - 2

@@ -1,0 +1,144 @@
+"""The inexact prox of the accelerated methods: dual sweeps and their stopping test.
+
+Several sweeps share one pass over memory. They follow each other `lag` cells apart, so a cell is
+still cached when the next sweep reaches it. A thread first does all that depends on its own band
+alone, a trapezoid that narrows with each sweep. A second round fills the wedges between bands.
+"""
+
+import numpy as np
+from numba import prange
+from numpy import ndarray as Array
+
+from torch_apda import sweeps
+from torch_apda.kernels import cells
+from torch_apda.kernels.grid import SEGMENT, Grid
+from torch_apda.kernels.measure import column_totals
+from torch_apda.kernels.runtime import entry, loop, threaded
+
+Arrays = tuple[Array, ...]  # parameter, gradient, lead, x, y, and the extrapolated y
+Steps = tuple[float, float]  # tau and sigma
+Pass = tuple[int, int, int]  # sweeps since the momentum began, sweeps to do, and 1 to measure too
+
+_MOST_SWEEPS_A_PASS = 12
+
+_dual_momentum = loop(sweeps.dual_momentum)
+_is_accurate = loop(sweeps.is_accurate)
+_next_batch = loop(sweeps.next_batch)
+
+
+@loop
+def _walk(
+    grid: Grid, arrays: Arrays, sums: Array, steps: Steps, work: Pass, span: tuple[int, int, int]
+) -> None:
+    """Do a pass on `span = (begin, end, growth)`, whose ends move outwards by `growth` a sweep."""
+    parameter, gradient, lead, x, y, ahead = arrays
+    (age, count, measure), (begin, end, growth) = work, span
+    real, lag, stages = x.dtype.type, grid.lag, count + measure
+    tau, sigma = real(steps[0]), real(steps[1])
+    squares = np.empty(SEGMENT, x.dtype)
+    pushes = np.empty(stages, x.dtype)
+    for stage in range(stages):
+        pushes[stage] = _dual_momentum(age + stage)
+    for front in range(begin, end + 2 * stages * lag):
+        for stage in range(stages):
+            # A primal step needs duals behind it, and a dual step needs primal values ahead.
+            first = max(begin - growth * stage + (lag if growth < 0 else 0), 0)
+            last = min(end + growth * stage + (lag if growth > 0 else 0), grid.cells)
+            number = front - stage * lag
+            if first <= number < last:
+                source = y if stage == count or age + stage == 0 else ahead
+                cells.primal_step(grid, number, x, parameter, gradient, source, tau)
+            number -= lag
+            first = max(begin - growth * (stage + 1), 0)
+            if not first <= number < min(end + growth * (stage + 1), grid.cells):
+                continue
+            if stage == count:
+                cells.prox_sums(grid, number, (x, parameter, lead), y, squares, sums)
+                continue
+            if age + stage == 0:
+                cells.copy_dual(grid, number, ahead, y)
+            cells.dual_step(grid, number, (x, None, tau), (ahead, y, pushes[stage]), sigma, squares)
+
+
+@loop
+def _walk_band(
+    grid: Grid, arrays: Arrays, sums: Array, steps: Steps, work: Pass, place: tuple[int, int, int]
+) -> None:
+    band, bands, wedges = place
+    begin, end = grid.cells * band // bands, grid.cells * (band + 1) // bands
+    if wedges:
+        _walk(grid, arrays, sums, steps, work, (begin, begin, grid.lag))
+        if band == 0:  # the two outer wedges are half as wide
+            _walk(grid, arrays, sums, steps, work, (grid.cells, grid.cells, grid.lag))
+    else:
+        _walk(grid, arrays, sums, steps, work, (begin, end, -grid.lag))
+
+
+@threaded
+def _walk_bands(
+    grid: Grid, arrays: Arrays, sums: Array, steps: Steps, work: Pass, bands: int, wedges: int
+) -> None:
+    for band in prange(bands):
+        _walk_band(grid, arrays, sums, steps, work, (np.int64(band), bands, wedges))
+
+
+@entry
+def prox(
+    bands: int,
+    grid: Grid,
+    arrays: Arrays,
+    sums: Array,
+    steps: tuple[float, ...],
+    budget: tuple[int, int, int],
+) -> tuple[float, ...]:
+    """Sweep until accurate, given `(tau, sigma, tolerance, noise)` and `(age, batch, most)`.
+
+    Return the fields of `sweeps.ProxSums`, then the number of sweeps.
+    """
+    (tau, sigma, tolerance, noise), (age, batch, most) = steps, budget
+    depth = _MOST_SWEEPS_A_PASS
+    if grid.lag:  # the wedges at a band's two ends must not meet
+        bands = max(min(bands, grid.cells // (2 * grid.lag)), 1)
+        depth = min(depth, grid.cells // bands // (2 * grid.lag))
+    done = 0
+    while True:
+        stages = batch + 1  # the last one measures
+        while stages:
+            now = min(stages, depth)
+            stages -= now
+            measure = np.int64(stages == 0)
+            work = (age + done, now - measure, measure)
+            for wedges in range(2 if grid.lag else 1):
+                if bands > 1:
+                    _walk_bands(grid, arrays, sums, (tau, sigma), work, bands, wedges)
+                else:
+                    _walk_band(grid, arrays, sums, (tau, sigma), work, (bands - 1, bands, wedges))
+            done += now - measure
+        total = column_totals(sums)
+        gap, moved, size, dual_size = total[0], total[1], total[4], total[5]
+        if done >= most or _is_accurate(gap, moved / tau, size * dual_size, tolerance, noise):
+            return gap, moved, total[2], total[3], size, dual_size, float(done)
+        batch = _next_batch(done, most)
+
+
+@loop
+def _lead_band(grid: Grid, arrays: Arrays, momentum: float, band: int, bands: int) -> None:
+    parameter, previous, gradient, previous_gradient, x, lead = arrays
+    for number in range(grid.cells * band // bands, grid.cells * (band + 1) // bands):
+        cells.remember(grid, number, parameter, gradient, previous, previous_gradient)
+        cells.momentum_step(grid, number, parameter, x, lead, x.dtype.type(momentum))
+
+
+@threaded
+def _lead_bands(grid: Grid, arrays: Arrays, momentum: float, bands: int) -> None:
+    for band in prange(bands):
+        _lead_band(grid, arrays, momentum, np.int64(band), bands)
+
+
+@entry
+def extrapolate(bands: int, grid: Grid, arrays: Arrays, momentum: float) -> None:
+    """Move on, with `arrays = (parameter, previous, gradient, previous_gradient, x, lead)`."""
+    if bands > 1:
+        _lead_bands(grid, arrays, momentum, bands)
+    else:
+        _lead_band(grid, arrays, momentum, bands - 1, bands)

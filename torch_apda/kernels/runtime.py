@@ -1,0 +1,66 @@
+"""How kernels are compiled, and how they share threads with PyTorch."""
+
+import os
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import torch
+
+from torch_apda.kernels import IMPORTING_PROCESS
+
+_ENTRIES_PER_THREAD = 8192  # below this, waking a thread costs more than it saves
+
+# Sums may be reordered for SIMD. Flags that assume finite numbers would hide a NaN gradient.
+_FAST_MATH = {"contract", "nsz", "reassoc"}
+
+
+def _compiler(**options: Any) -> Callable[[Any], Any]:
+    def compile_lazily(function: Any) -> Any:
+        settings = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}} | options
+        try:
+            return numba.njit(**settings)(function)
+        except RuntimeError:  # no writable folder for the cache
+            return numba.njit(**settings | {"cache": False})(function)
+
+    return compile_lazily
+
+
+_INTERNAL = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+element = _compiler(forceinline=True, **_INTERNAL)
+loop = _compiler(**_INTERNAL)
+summing_loop = _compiler(fastmath=_FAST_MATH, **_INTERNAL)
+threaded = _compiler(parallel=True, **_INTERNAL)
+entry = _compiler(cache=True, no_cfunc_wrapper=True)
+
+
+class _Pool:
+    """Numba's thread pool, which not every threading layer lets threads or forks share."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._local = threading.local()
+        threads = torch.get_num_threads()
+        numba.get_num_threads()  # starts the pool, which can reset OpenMP's count, and PyTorch's
+        if torch.get_num_threads() != threads:
+            torch.set_num_threads(threads)
+        self._size = numba.config.NUMBA_NUM_THREADS
+        self._exclusive = numba.threading_layer() == "workqueue"
+
+    def run(self, kernel: Any, entries: int, *arguments: Any) -> Any:
+        """Call `kernel(bands, *arguments)`. With one band a kernel leaves the pool alone."""
+        if entries < 2 * _ENTRIES_PER_THREAD or os.getpid() != IMPORTING_PROCESS:
+            return kernel(1, *arguments)  # GNU OpenMP does not survive a fork
+        threads = min(torch.get_num_threads(), self._size)
+        if getattr(self._local, "threads", None) != threads:
+            numba.set_num_threads(threads)
+            self._local.threads = threads
+        bands = min(threads, entries // _ENTRIES_PER_THREAD)
+        if not self._exclusive:
+            return kernel(bands, *arguments)
+        with self._lock:
+            return kernel(bands, *arguments)
+
+
+run = _Pool().run

@@ -1,0 +1,1 @@
+"""Linear operators, their adjoints and their norms."""

@@ -1,0 +1,158 @@
+"""Operators made from other things: matrices, callables, and other libraries' operators."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_apda.operators.base import (
+    Identity,
+    LinearOperator,
+    Output,
+    apply_with_adjoint,
+    norm_bound_of,
+)
+
+
+class _Matrix(LinearOperator):
+    """`x -> matrix @ x`, on `x` flattened where only that fits."""
+
+    matrix: Tensor
+
+    def __init__(self, matrix: Tensor, *, strict_dtype: bool) -> None:
+        super().__init__()
+        if matrix.ndim != 2:
+            raise ValueError(
+                f"A matrix operator needs two axes, got shape {tuple(matrix.shape)}. "
+                "To scale each entry, use Mask."
+            )
+        self.register_buffer("matrix", matrix)
+        self._strict_dtype = strict_dtype
+        self._cached: tuple[Any, Tensor, Tensor] | None = None
+
+    def forward(self, x: Tensor) -> Tensor:
+        columns = self.matrix.shape[1]
+        if not x.ndim or x.shape[0 if x.ndim == 1 else -2] != columns:
+            if x.numel() != columns:
+                raise ValueError(
+                    f"The matrix has shape {tuple(self.matrix.shape)}, which does not fit an input "
+                    f"of shape {tuple(x.shape)}. It needs a column for each row or entry of it."
+                )
+            x = x.flatten()
+        if self._strict_dtype and self.matrix.dtype.to_real() != x.dtype.to_real():
+            raise TypeError(
+                f"The matrix has dtype {self.matrix.dtype}, but its input has dtype {x.dtype}. "
+                "Convert one with .to(dtype)."
+            )
+        x = x.to(x.dtype.to_complex()) if self.matrix.is_complex() else x
+        if self.matrix.layout == torch.strided:
+            return self.matrix.to(x.dtype) @ x
+        matrix, transposed = self._compressed(x.dtype)
+        return apply_with_adjoint(x, matrix.matmul, transposed.matmul)
+
+    def _compressed(self, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        """The sparse matrix and its adjoint by rows, the only layout with a fast product."""
+        key = (dtype, self.matrix.device, self.matrix._version)
+        if self._cached is None or self._cached[0] != key:
+            if self.matrix.requires_grad:
+                raise TypeError("A sparse matrix gets no gradient here. Pass matrix.detach().")
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+                entries = self.matrix.to_sparse_coo().to(dtype).coalesce()
+                adjoint = entries.t().conj().resolve_conj().coalesce()
+                self._cached = (key, entries.to_sparse_csr(), adjoint.to_sparse_csr())
+        return self._cached[1:]
+
+    def _signature(self) -> str:
+        return "matrix"
+
+
+class _Callable(LinearOperator):
+    """A user's module or function, with whatever adjoint and norm bound it declares."""
+
+    _vetted = False
+
+    def __init__(self, source: Any, *, physics: bool) -> None:
+        super().__init__()
+        self.source, self._physics = source, physics
+        self.adjoint = getattr(source, "A_adjoint" if physics else "adjoint", None)
+
+    @property
+    def norm_bound(self) -> float | None:
+        return norm_bound_of(self.source)
+
+    def forward(self, *inputs: Tensor) -> Output:
+        # Calling a DeepInverse physics would add its noise.
+        return self.source.A(*inputs) if self._physics else self.source(*inputs)
+
+    def _signature(self) -> str:
+        return "callable"
+
+
+class _ArrayOperator(LinearOperator):
+    """A SciPy or PyLops operator, which works on flat NumPy arrays."""
+
+    _vetted = False
+
+    def __init__(self, source: Any) -> None:
+        super().__init__()
+        self.source = source
+
+    def forward(self, x: Tensor) -> Tensor:
+        if x.numel() != self.source.shape[1]:
+            raise ValueError(
+                f"The operator has shape {self.source.shape}, which does not fit an input of "
+                f"shape {tuple(x.shape)}. It needs a column for each entry."
+            )
+        y = apply_with_adjoint(x.flatten(), self._matvec, self._rmatvec)
+        return y.reshape(tuple(getattr(self.source, "dimsd", [-1])))
+
+    def _matvec(self, x: Tensor) -> Tensor:
+        return self._through(self.source.matvec, x)
+
+    def _rmatvec(self, y: Tensor) -> Tensor:
+        return self._through(self.source.rmatvec, y)
+
+    def _through(self, function: Any, x: Tensor) -> Tensor:
+        array = x.numpy(force=True).copy()
+        if x.is_complex() and not np.issubdtype(self.source.dtype, np.complexfloating):
+            # A real operator may silently drop an imaginary part.
+            result = torch.tensor(function(array.real.copy()) + 1j * function(array.imag.copy()))
+        else:
+            result = torch.tensor(np.ascontiguousarray(function(array)))
+        dtype = x.dtype.to_complex() if result.is_complex() else x.dtype.to_real()
+        return result.to(x.device, dtype)
+
+    def _signature(self) -> str:
+        return "callable"
+
+
+def as_operator(source: Any) -> LinearOperator:
+    """Wrap any supported kind of operator as a `LinearOperator`."""
+    if source is None:
+        return Identity()
+    if isinstance(source, LinearOperator):
+        return source
+    if isinstance(source, type):
+        raise TypeError(f"Pass an instance, such as {source.__name__}(), not the class.")
+    if isinstance(source, Tensor):
+        return _Matrix(source, strict_dtype=True)
+    if isinstance(source, np.ndarray):
+        return _Matrix(torch.tensor(np.ascontiguousarray(source)), strict_dtype=False)
+    if hasattr(source, "tocoo"):
+        entries = source.tocoo()
+        places = torch.tensor(np.stack([entries.row, entries.col]), dtype=torch.int64)
+        matrix = torch.sparse_coo_tensor(
+            places, torch.tensor(entries.data), entries.shape, check_invariants=True
+        )
+        return _Matrix(matrix, strict_dtype=False)
+    if hasattr(source, "matvec") and hasattr(source, "rmatvec"):
+        return _ArrayOperator(source)
+    if callable(source) and not hasattr(source, "prox"):
+        return _Callable(source, physics=hasattr(source, "A_adjoint"))
+    raise TypeError(
+        f"{source!r} is not a linear operator. The arguments are (params, operator, regularizer): "
+        "pass a linear module, a function, a matrix, or None for the identity."
+    )

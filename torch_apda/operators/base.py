@@ -1,0 +1,154 @@
+"""The operator base class, and the ways to combine operators."""
+
+import cmath
+import math
+import numbers
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+Output = Tensor | tuple[Tensor, ...]
+
+
+class LinearOperator(nn.Module):
+    """A linear map that composes with `@` and scales with `*`.
+
+    Subclasses define `forward`. They may define `adjoint(y)`, which autograd supplies otherwise,
+    and `norm_bound`, an upper bound on the operator's norm, which is estimated otherwise.
+    """
+
+    def __matmul__(self, other: Any) -> "LinearOperator":
+        if isinstance(other, Tensor):
+            raise TypeError("To apply an operator, call it. To compose with a matrix, use Compose.")
+        return Compose(self, other)
+
+    def __rmatmul__(self, other: Any) -> "LinearOperator":
+        return Compose(other, self)
+
+    def __mul__(self, factor: complex) -> "LinearOperator":
+        return Compose(_Scale(factor), self)
+
+    __rmul__ = __mul__
+
+    def _signature(self) -> str:
+        """What a checkpoint must agree on."""
+        return type(self).__name__
+
+
+def norm_bound_of(operator: Any) -> float | None:
+    """The operator's own `norm_bound`, be it a number or a method."""
+    bound = getattr(operator, "norm_bound", None)
+    bound = bound() if callable(bound) else bound
+    return None if bound is None else float(bound)
+
+
+def is_library_code(operator: Any) -> bool:
+    """Whether the operator is made only of this package's classes, which need no checking."""
+    return all(
+        type(module).__module__.startswith("torch_apda.") and getattr(module, "_vetted", True)
+        for module in operator.modules()
+        if not isinstance(module, nn.ModuleList)
+    )
+
+
+class Identity(LinearOperator):
+    """`x -> x`."""
+
+    norm_bound = 1.0
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return y
+
+
+class _Scale(LinearOperator):
+    def __init__(self, factor: complex) -> None:
+        super().__init__()
+        if not isinstance(factor, numbers.Complex) or not cmath.isfinite(factor):
+            raise TypeError(
+                f"An operator is scaled by a finite number, got {factor!r}. "
+                "To scale each entry, compose with Mask."
+            )
+        self.factor, self.norm_bound = factor, abs(factor)
+
+    def forward(self, *inputs: Tensor) -> Output:
+        scaled = tuple(x * self.factor for x in inputs)
+        return scaled[0] if len(scaled) == 1 else scaled
+
+
+class _Combination(LinearOperator):
+    def __init__(self, *operators: Any) -> None:
+        from torch_apda.operators.adapters import as_operator  # the adapters subclass this module
+
+        super().__init__()
+        if not operators:
+            raise ValueError(f"{type(self).__name__} needs at least one operator.")
+        self.operators = nn.ModuleList(map(as_operator, operators))
+
+    def _bounds(self) -> list[float] | None:
+        known = [bound for bound in map(norm_bound_of, self.operators) if bound is not None]
+        return known if len(known) == len(self.operators) else None
+
+    def _signature(self) -> str:
+        parts = [part._signature() for part in self.operators if isinstance(part, LinearOperator)]
+        return f"{type(self).__name__}({', '.join(parts)})"
+
+
+class Compose(_Combination):
+    """`Compose(A, B)(x) = A(B(x))`, the same as `A @ B`. Any kind of operator can take part."""
+
+    @property
+    def norm_bound(self) -> float | None:
+        bounds = self._bounds()
+        return None if bounds is None else math.prod(bounds)
+
+    def forward(self, *inputs: Tensor) -> Output:
+        for operator in reversed(self.operators):
+            inputs = as_tuple(operator(*inputs))
+        return inputs[0] if len(inputs) == 1 else inputs
+
+
+class Stack(_Combination):
+    """`Stack(A, B)(x) = (A(x), B(x))`."""
+
+    @property
+    def norm_bound(self) -> float | None:
+        bounds = self._bounds()
+        return None if bounds is None else math.hypot(*bounds)
+
+    def forward(self, *inputs: Tensor) -> tuple[Tensor, ...]:
+        return tuple(y for operator in self.operators for y in as_tuple(operator(*inputs)))
+
+
+def as_tuple(output: Any) -> tuple[Tensor, ...]:
+    """An operator's output as a tuple of tensors."""
+    parts = tuple(output) if isinstance(output, tuple | list) else (output,)
+    if not parts or not all(isinstance(part, Tensor) for part in parts):
+        raise TypeError(
+            f"An operator must return a tensor or a tuple of tensors, got {type(output).__name__}."
+        )
+    return parts
+
+
+def in_domain(x: Tensor, dtype: torch.dtype) -> Tensor:
+    """An adjoint's result in the input's dtype: a real input sees only the real part."""
+    return (x.real if x.is_complex() and not dtype.is_complex else x).to(dtype)
+
+
+class _KnownAdjoint(torch.autograd.Function):
+    @staticmethod
+    def forward(context: Any, x: Tensor, forward: Any, adjoint: Any) -> Tensor:
+        context.adjoint, context.dtype = adjoint, x.dtype
+        return forward(x)
+
+    @staticmethod
+    def backward(context: Any, y: Tensor) -> tuple[Tensor, None, None]:
+        return in_domain(context.adjoint(y), context.dtype), None, None
+
+
+def apply_with_adjoint(x: Tensor, forward: Any, adjoint: Any) -> Tensor:
+    """Return `forward(x)`, telling autograd that its backward pass is `adjoint`."""
+    return _KnownAdjoint.apply(x, forward, adjoint)

@@ -1,0 +1,209 @@
+"""An operator tied to its inputs' shapes and dtypes, with a checked adjoint and norm bound."""
+
+import math
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_apda._numbers import checked_number, working_dtype
+from torch_apda.operators.base import (
+    LinearOperator,
+    as_tuple,
+    in_domain,
+    is_library_code,
+    norm_bound_of,
+)
+from torch_apda.operators.norm import (
+    Vector,
+    dot,
+    eigenvalue_from_above,
+    eigenvalue_from_below,
+    length,
+)
+
+_BOUND_CHECK_STEPS = 10
+
+
+class Space(NamedTuple):
+    """The tensors of one shape, dtype and device."""
+
+    shape: torch.Size
+    dtype: torch.dtype
+    device: torch.device
+
+    @classmethod
+    def of(cls, x: Tensor) -> "Space":
+        return cls(x.shape, x.dtype, x.device)
+
+    def zeros(self) -> Tensor:
+        return torch.zeros(self.shape, dtype=working_dtype(self.dtype), device=self.device)
+
+    def example(self) -> Tensor:
+        """A member that takes no memory."""
+        return self._replace(shape=torch.Size()).zeros().expand(self.shape)
+
+    def random(self, generator: torch.Generator) -> Tensor:
+        dtype = working_dtype(self.dtype)
+        return torch.randn(self.shape, dtype=dtype, generator=generator, device="cpu").to(
+            self.device
+        )
+
+
+def random_state_kept(devices: Sequence[torch.device]) -> AbstractContextManager[None]:
+    """Undo whatever the block draws from the global generators of the CPU and `devices`."""
+    others = list({device for device in devices if device.type not in ("cpu", "meta")})
+    if not others:
+        return torch.random.fork_rng([])
+    return torch.random.fork_rng(others, device_type=others[0].type)
+
+
+class BoundOperator:
+    """`forward` and `adjoint` on tuples of tensors, and an upper bound `norm`."""
+
+    def __init__(
+        self, module: LinearOperator, inputs: Sequence[Space], norm: float | None = None
+    ) -> None:
+        self.module, self.inputs = module, inputs
+        self._own_adjoint = getattr(module, "adjoint", None)
+        # Library operators take any precision; a user's module expects the parameter's own.
+        vetted, own_norm = is_library_code(module), norm_bound_of(module)
+        self._casts = not vetted or own_norm is None
+        self._generator = torch.Generator().manual_seed(0)
+        with torch.no_grad(), random_state_kept([space.device for space in inputs]):
+            self.outputs = self._trial_run()
+            if not vetted:
+                self._check_linear()
+                self._check_adjoint()
+            self.norm = self._checked_norm(norm, own_norm if vetted else None, own_norm)
+
+    def forward(self, xs: Vector) -> tuple[Tensor, ...]:
+        if self._casts:  # the copy also shields the iterate from a function that works in place
+            xs = [x.to(space.dtype, copy=True) for x, space in zip(xs, self.inputs, strict=True)]
+        return tuple(y.to(working_dtype(y.dtype)) for y in as_tuple(self.module(*xs)))
+
+    def adjoint(self, ys: Vector) -> tuple[Tensor, ...]:
+        if self._own_adjoint is None:
+            xs = self._adjoint_by_autograd(ys)
+        else:
+            if self._casts:
+                ys = [y.to(dtype, copy=True) for y, dtype in zip(ys, self._dtypes, strict=True)]
+            xs = as_tuple(self._own_adjoint(ys[0] if len(ys) == 1 else tuple(ys)))
+        return tuple(
+            in_domain(x, working_dtype(space.dtype))
+            for x, space in zip(xs, self.inputs, strict=True)
+        )
+
+    def _adjoint_by_autograd(self, ys: Vector) -> tuple[Tensor, ...]:
+        differentiable = torch.is_grad_enabled()
+        with torch.inference_mode(False), torch.enable_grad():
+            xs = [space.zeros().requires_grad_() for space in self.inputs]
+            used = [
+                pair for pair in zip(self.forward(xs), ys, strict=True) if pair[0].requires_grad
+            ]
+            if not used:
+                raise RuntimeError("its output does not depend on its input through autograd")
+            outputs, weights = zip(*used, strict=True)
+            return torch.autograd.grad(
+                outputs, xs, weights, create_graph=differentiable, materialize_grads=True
+            )
+
+    def _trial_run(self) -> list[Space]:
+        try:
+            zeros = [space.zeros() for space in self.inputs]
+            if self._casts:
+                zeros = [x.to(space.dtype) for x, space in zip(zeros, self.inputs, strict=True)]
+            images = as_tuple(self.module(*zeros))
+        except (RuntimeError, IndexError, TypeError) as error:
+            described = "; ".join(
+                f"shape {tuple(space.shape)}, dtype {space.dtype}, device {space.device}"
+                for space in self.inputs
+            )
+            raise ValueError(
+                f"The operator failed on its input ({described}): {error}\n"
+                "Make its shape, dtype and device match the parameter's."
+            ) from error
+        if any(y.device != self.inputs[0].device for y in images):
+            raise ValueError(
+                f"The operator's output is not on its input's device, {self.inputs[0].device}. "
+                "Move the operator with .to(device)."
+            )
+        if not all(y.isfinite().all() for y in images if self._casts):
+            raise ValueError("The operator returns NaN or infinity at zero. Check its entries.")
+        if any(y.any() for y in images if self._casts):
+            raise ValueError(
+                "The operator is not linear: it does not map zero to zero. Remove its bias "
+                "(bias=False), or move the offset into Shifted(regularizer, offset)."
+            )
+        self._dtypes = [y.dtype for y in images]
+        return [Space(y.shape, working_dtype(y.dtype), y.device) for y in images]
+
+    def _random(self, spaces: Sequence[Space]) -> list[Tensor]:
+        return [space.random(self._generator) for space in spaces]
+
+    def _tolerance(self) -> float:
+        # Loose enough for operators that compute in single precision whatever their input.
+        coarse = any(working_dtype(space.dtype) != space.dtype for space in self.inputs)
+        return 0.1 if coarse else 2e-3
+
+    def _check_linear(self) -> None:
+        half = any(space.dtype == torch.float16 for space in self.inputs)
+        for scale in (1.0, 10.0 if half else 1e4):  # clamps and saturations show at large scales
+            first, second = self._random(self.inputs), self._random(self.inputs)
+            mixed = [scale * (a - 2 * b) for a, b in zip(first, second, strict=True)]
+            images = zip(self.forward(first), self.forward(second), strict=True)
+            expected = [scale * (a - 2 * b) for a, b in images]
+            errors = [a - b for a, b in zip(self.forward(mixed), expected, strict=True)]
+            if not length(errors) <= self._tolerance() * length(expected):
+                raise ValueError(
+                    "The operator is not linear: A(u - 2v) differs from A(u) - 2 A(v). Remove "
+                    "activations, normalisation and dropout from it, or move them into the loss."
+                )
+
+    def _check_adjoint(self) -> None:
+        source = "autograd's adjoint of the operator" if self._own_adjoint is None else "adjoint"
+        cure = (
+            "Write it in differentiable torch operations, or give it an adjoint method."
+            if self._own_adjoint is None
+            else "Correct the adjoint, or remove it so that autograd supplies one."
+        )
+        size = sum(space.shape.numel() for space in self.outputs)
+        for _ in range(3):
+            xs, ys = self._random(self.inputs), self._random(self.outputs)
+            try:
+                pulled = self.adjoint(ys)
+                if [x.shape for x in pulled] != [x.shape for x in xs]:
+                    raise ValueError(f"it returns shapes {[tuple(x.shape) for x in pulled]}")
+            except (RuntimeError, TypeError, ValueError, NotImplementedError) as error:
+                raise ValueError(f"The {source} failed: {error}\n{cure}") from error
+            pushed = self.forward(xs)
+            typical = length(pushed) * length(ys) / math.sqrt(max(size, 1))
+            left, right = dot(pushed, ys), dot(xs, pulled)
+            if not abs(left - right) <= 3 * self._tolerance() * typical:
+                raise ValueError(
+                    f"The {source} is wrong: <A x, y> = {left:.6g}, but <x, adjoint(y)> = "
+                    f"{right:.6g} for random x and y. {cure}"
+                )
+
+    def _checked_norm(
+        self, given: float | None, proved: float | None, declared: float | None
+    ) -> float:
+        def normal(xs: Vector) -> Vector:
+            return self.adjoint(self.forward(xs))
+
+        bound = declared if given is None else given
+        if bound is None:
+            return math.sqrt(eigenvalue_from_above(normal, self._random(self.inputs)))
+        name = "The operator's norm_bound" if given is None else "operator_norm"
+        bound = checked_number(name, bound, zero_ok=True)
+        if proved is None or bound < proved * (1 - 1e-9):
+            start = self._random(self.inputs)
+            least = math.sqrt(eigenvalue_from_below(normal, start, _BOUND_CHECK_STEPS))
+            if least > bound * (1 + self._tolerance()):
+                raise ValueError(
+                    f"{name} is {bound:.6g}, but the operator's norm is at least {least:.6g}. "
+                    "Give a true upper bound, or leave it out to have one estimated."
+                )
+        return bound

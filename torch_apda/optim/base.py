@@ -1,0 +1,296 @@
+"""The `torch.optim` contract, and everything that the optimizers share."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_apda._numbers import checked_flag, checked_number
+from torch_apda.optim import checkpoint
+from torch_apda.problem import readouts
+from torch_apda.problem.assembly import Group, Needs
+from torch_apda.problem.block import Block
+from torch_apda.problem.problem import PARTS, STARTED_WITH_LOSS, STARTED_WITHOUT_LOSS, Problem
+from torch_apda.stepsize import Secant
+
+Params = Iterable[Tensor] | Iterable[dict[str, Any]] | Iterable[tuple[str, Tensor]]
+Closure = Callable[[], Any]
+
+
+@dataclass
+class Progress:
+    """An optimizer's scalar state. Its fields are part of the checkpoint format."""
+
+    steps: int = 0
+    age: int = 0  # steps since the last restart
+    tau: float = 0.0
+    sigma: float = 0.0
+    smoothness: float = 0.0
+    peak_size: float = 0.0  # the largest |x| so far
+
+
+def parts(*values: Any) -> dict[str, Any]:
+    """The defaults that a group may override, from values in the order of `PARTS`, then `lr`."""
+    return dict(zip((*PARTS, "lr"), values, strict=True))
+
+
+class CompositeOptimizer(torch.optim.Optimizer):
+    """Base of the optimizers for `min f(x) + h(x) + sum_i g_i(A_i x)`.
+
+    A subclass defines `_advance`. Options other than `lr` and the problem's parts hold for all
+    groups, and are read from the first, so that loading a checkpoint restores them.
+    """
+
+    _algorithm: str  # names the optimizer in checkpoints, whatever a subclass is called
+    _progress: Any
+    _shared_options: tuple[str, ...] = ()
+
+    def __init__(
+        self, params: Params, defaults: dict[str, Any], progress: Progress, needs: Needs
+    ) -> None:
+        if needs.fused is not None:
+            checked_flag("fused", needs.fused)
+        self._progress, self._needs = progress, needs
+        self._built: Problem | None = None
+        self._constructing = True
+        bookkeeping = {"format_version": checkpoint.FORMAT_VERSION, "progress": progress}
+        super().__init__(params, defaults | bookkeeping)
+        self._constructing = False
+        self._make_feasible(self.param_groups)
+        self.register_state_dict_post_hook(checkpoint.export)
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Add a group, which may set `lr` and its own parts of the problem."""
+        if not isinstance(param_group, dict):
+            raise TypeError(f"A param group must be a dict, got {type(param_group).__name__}.")
+        group = dict(param_group)
+        first = self.param_groups[0] if self.param_groups else self.defaults
+        for name in self._shared_options:
+            if group.setdefault(name, first[name]) != first[name]:
+                raise ValueError(
+                    f"{name} holds for the whole optimizer, since all groups share one step size. "
+                    "Pass it to the constructor, and scale a group's step with lr."
+                )
+        checked_number("lr", group.get("lr", self.defaults["lr"]), zero_ok=True)
+        if "regularizer" in group and group["regularizer"] is None:
+            group.setdefault("operator", None)
+        if "operator" in group:
+            group.setdefault("operator_norm", None)
+        super().add_param_group(group)
+        if not self._constructing:
+            try:
+                self._make_feasible([group])
+            except Exception:
+                self.param_groups.pop()
+                raise
+
+    def _make_feasible(self, groups: list[Group]) -> None:
+        """Project new parameters now: the loss may be undefined outside the constraint."""
+        problem = self._problem()
+        with problem.exact_arithmetic():
+            for own in problem.variables:
+                new = any(own.group is group for group in groups)
+                if own.constraint is not None and new and own.parameter.requires_grad:
+                    own.read_value()
+                    projected = own.prox(own.value, 0)
+                    if own.value.is_meta or not torch.equal(projected, own.value):
+                        own.value.copy_(projected)
+                        own.write()
+
+    def _problem(self) -> Problem:
+        """The problem, set up anew if a parameter, a part or a weight has been changed."""
+        problem = self._built
+        if problem is None or not problem.is_current(self.param_groups, self.state):
+            if not any(self.state.values()):  # there is no last point to measure from
+                self._progress.age = 0
+            cache = {} if problem is None else problem.cache
+            problem = self._adopt(Problem(self.param_groups, self.state, self._needs, cache))
+        return problem
+
+    def _adopt(self, problem: Problem) -> Problem:
+        self._built, self.state = problem, defaultdict(dict, problem.state)
+        return problem
+
+    def step(self, closure: Closure | None = None) -> Any:
+        """Take one step with one gradient, and return the closure's result, if there is one."""
+        if torch.compiler.is_compiling():  # the step sizes are Python floats that change each step
+            return torch.compiler.disable(self._step)(closure)
+        return self._step(closure)
+
+    def _step(self, closure: Closure | None) -> Any:
+        loss = self._evaluate(closure)
+        problem, progress = self._problem(), self._progress
+        blocks = problem.read()
+        if not blocks:
+            return loss
+        with problem.step_context():
+            secant = self._measure(problem, blocks)
+            if not math.isfinite(secant.slope + secant.size + secant.changed):
+                raise _not_finite(blocks, secant)
+            for block in blocks:
+                if block.counters["started"] != STARTED_WITH_LOSS:
+                    self._start(block)
+            progress.peak_size = max(progress.peak_size, math.sqrt(secant.size))
+            self._advance(problem, blocks, secant)
+            progress.steps += 1
+            progress.age += 1
+            for block in blocks:
+                for variable in block.variables:
+                    variable.write()
+        return loss
+
+    def _evaluate(self, closure: Closure | None) -> Any:
+        if closure is None:
+            return None
+        with torch.enable_grad():
+            return closure()
+
+    def _start(self, block: Block) -> None:
+        """A block's first step, or first gradient, changes the curvature: begin again."""
+        has_loss = any(variable.parameter.grad is not None for variable in block.variables)
+        started = STARTED_WITH_LOSS if has_loss else STARTED_WITHOUT_LOSS
+        if block.counters["started"] != started:
+            block.counters["started"], self._progress.age = started, 0
+
+    def _measure(self, problem: Problem, blocks: list[Block]) -> Secant:
+        return Secant(*problem.total(self._shares(blocks)))
+
+    def _shares(self, blocks: list[Block]) -> list[Any]:
+        return [block.measure() for block in blocks]
+
+    def _advance(self, problem: Problem, blocks: list[Block], secant: Secant) -> None:
+        raise NotImplementedError
+
+    def _estimate(self, problem: Problem, secant: Secant) -> float:
+        """`L_k`, or the last estimate where `x` has not moved."""
+        if not self._progress.age:
+            return 0.0
+        last, roundoff = self._progress.smoothness, problem.roundoff
+        if secant.moved > roundoff**4 * secant.size and secant.moved > 1e-290:
+            return math.sqrt(secant.changed) / math.sqrt(secant.moved)
+        # If rounding swallowed the step, a stale estimate must not keep it that short for ever.
+        swallowed = 0 < secant.slope < roundoff * secant.size * last * last
+        return last / 2 if swallowed and not secant.changed else last
+
+    def restart(self) -> None:
+        """Carry on after the loss or an operator has changed: keep the duals, forget the steps."""
+        self._adopt(Problem(self.param_groups, self.state, self._needs, {}))
+        self._progress.age = 0
+
+    @property
+    def steps(self) -> int:
+        """The number of steps taken."""
+        return self._progress.steps
+
+    @property
+    def tau(self) -> float:
+        """The last primal step size, before `lr` multiplies it."""
+        return self._progress.tau
+
+    @property
+    def sigma(self) -> float:
+        """The last dual step size, that of the penalty whose operator has the largest norm."""
+        return self._progress.sigma
+
+    @property
+    def smoothness(self) -> float:
+        """The last estimate `L_k` of the gradient's local Lipschitz constant."""
+        return self._progress.smoothness
+
+    @property
+    def operator_norm(self) -> float:
+        """The bound on the norm of all the operators together that the steps use."""
+        return self._problem().norm
+
+    @property
+    def fused(self) -> bool:
+        """Whether every parameter is updated by the fused kernels."""
+        return self._problem().fused
+
+    @property
+    def duals(self) -> list[Tensor]:
+        """The dual variables, by group, penalty, parameter and output. Assign to warm-start."""
+        return [dual.layout.wrapped(dual.value) for dual in self._problem().duals]
+
+    @duals.setter
+    def duals(self, values: Tensor | Sequence[Tensor]) -> None:
+        problem = self._problem()
+        given = [values] if isinstance(values, Tensor) else list(values)
+        if len(given) != len(problem.duals):
+            raise ValueError(f"Give {len(problem.duals)} dual tensor(s), not {len(given)}.")
+        pairs = zip(problem.duals, given, strict=True)
+        copies = [checkpoint.fitted("A dual", new, dual.value, dual.layout) for dual, new in pairs]
+        if any(problem.total([[float(not all(copy.isfinite().all() for copy in copies))]])):
+            raise ValueError("A dual holds NaN or infinity. Give finite values.")
+        for dual, copy in zip(problem.duals, copies, strict=True):
+            dual.value.copy_(copy)
+            if "ahead" in dual.buffers:
+                dual.buffers["ahead"].copy_(copy)
+
+    def penalty(self) -> float:
+        """The value of the non-smooth terms at the parameters. Indicators of sets count as 0."""
+        problem = self._problem()
+        with problem.exact_arithmetic():
+            return readouts.penalty_value(problem)
+
+    def residuals(self) -> readouts.Residuals:
+        """The relative primal and dual residuals of the last step; infinite before the second."""
+        problem, progress = self._problem(), self._progress
+        for variable in problem.variables:
+            variable.read_rate()
+        blocks = [
+            block
+            for block in problem.blocks
+            if block.counters["started"] and any(own.rate for own in block.variables)
+        ]
+        if progress.age < 2 or not blocks:
+            return readouts.Residuals(math.inf, math.inf)
+        with problem.exact_arithmetic():
+            return readouts.residuals(problem, blocks, progress.smoothness, self._least_size())
+
+    def _least_size(self) -> float:
+        """A scale for `x` that survives its convergence to zero."""
+        return 1e-3 * self._progress.peak_size
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Copy in a saved state. One that does not fit is refused, and nothing changes."""
+        state_dict = dict(state_dict)
+        for hook in self._optimizer_load_state_dict_pre_hooks.values():
+            state_dict = hook(self, state_dict) or state_dict
+        checkpoint.restore(self, state_dict)
+        for post_hook in self._optimizer_load_state_dict_post_hooks.values():
+            post_hook(self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        own = {"_progress": self._progress, "_needs": self._needs}
+        return super().__getstate__() | own | {"_built": None, "_constructing": False}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self.defaults.pop("differentiable", None)  # torch adds it, though it means nothing here
+        self.register_state_dict_post_hook(checkpoint.export)
+
+
+def _not_finite(blocks: list[Block], secant: Secant) -> FloatingPointError:
+    if math.isfinite(secant.size):
+        what, cure = (
+            "gradient",
+            "Check the loss and the data; a log or a root may need a constraint.",
+        )
+    else:
+        what, cure = "parameter", "The problem may be unbounded, or a fixed step too long."
+    suspects = [
+        tuple(own.space.shape)
+        for block in blocks
+        for own in block.variables
+        if not (own.gradient if what == "gradient" else own.value).isfinite().all()
+    ]
+    where = f" (shape {suspects[0]})" if suspects else ""
+    return FloatingPointError(
+        f"A {what} is not finite{where}: it holds NaN or infinity, or overflows. {cure} "
+        "This step changed nothing."
+    )

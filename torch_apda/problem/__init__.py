@@ -1,0 +1,1 @@
+"""The problem as the optimizers see it: variables and terms, grouped into blocks."""

@@ -1,0 +1,41 @@
+"""When to stop the dual sweeps of an inexact prox.
+
+These are pure functions of a few numbers. The plain path calls them and the kernels compile them.
+"""
+
+import math
+from typing import NamedTuple
+
+
+class ProxSums(NamedTuple):
+    """Sums at the proximal point `x`, reached from the parameters `z` with the duals `y`."""
+
+    gap: float  # the prox's duality gap
+    moved: float  # |x - z|^2
+    along: float  # <x - z, lead>, where z - lead is the last proximal point
+    lead: float  # |lead|^2
+    size: float  # |x|^2
+    dual_size: float  # |y|^2, each dual weighted by its operator's relative norm
+
+
+def dual_momentum(age: int) -> float:
+    """FISTA's momentum after `age` sweeps. It starts high, since the duals start warm."""
+    return (age + 6) / (age + 9)
+
+
+def is_accurate(gap: float, descent: float, sizes: float, tolerance: float, noise: float) -> bool:
+    """Whether the gap is small beside `descent = |x - z|^2 / tau`, or is lost in rounding.
+
+    `sizes` is `|x|^2 |y|^2`, and `noise` the unit roundoff times the operator's norm.
+    """
+    return not gap > tolerance * descent / 2 + noise * math.sqrt(sizes)
+
+
+def next_batch(done: int, most: int) -> int:
+    """How many more sweeps to do before testing again. A test costs about as much as a sweep."""
+    return min(max(done // 2, 1), most - done)
+
+
+def first_batch(last_batch: int, done: int) -> int:
+    """The next prox's first batch: fewer if this one's sufficed, else as many as it took."""
+    return max(3 * done // 4, 1) if done <= last_batch else done
