@@ -5,6 +5,7 @@ from torch_apda.functions.adapters import Prox, Shifted
 from torch_apda.functions.base import Regularizer
 from torch_apda.functions.indicators import Ball, Box, NonNegative, Point
 from torch_apda.functions.norms import L1, L2, L21, GroupL1, Huber, Nuclear, SquaredL2
+from torch_apda.implicit import differentiable_solve
 from torch_apda.operators.base import Compose, Identity, LinearOperator, Stack
 from torch_apda.operators.gradient import Gradient
 from torch_apda.operators.transforms import FFT, Convolution, Mask, Wavelet
@@ -48,5 +49,6 @@ __all__ = [
     "SquaredL2",
     "Stack",
     "Wavelet",
+    "differentiable_solve",
     "solve",
 ]

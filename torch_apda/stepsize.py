@@ -11,6 +11,7 @@ RULES = (None, "paper", "strongly_convex")
 
 _WIDE_MARGIN = 0.99
 _THETA = 1.05  # adaPDM's constant, which must exceed 1
+_DUAL_EMPHASIS = 1.6  # from about 3 on, beta runs away when x and y circle each other
 _MOST_BETA_UPDATES = 40  # from the last one on, beta is fixed and the convergence proofs apply
 
 
@@ -82,8 +83,9 @@ def balanced_beta(beta: float, primal_way: float, dual_way: float, least_ratio: 
     `beta` to zero, and below it `tau` gains nothing.
     """
     if primal_way:
-        beta = math.sqrt(3 * beta) * dual_way / primal_way if dual_way else beta / 4
-    return bounded_beta(max(beta, 0.3 * least_ratio * least_ratio))
+        balanced = math.sqrt(_DUAL_EMPHASIS * beta) * dual_way / primal_way
+        beta = min(max(balanced, beta / 10), beta * 10)
+    return max(beta, 0.7 * least_ratio * least_ratio)
 
 
 def bounded_beta(beta: float) -> float:

@@ -4,7 +4,11 @@ These are pure functions of a few numbers. The plain path calls them and the ker
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
+
+Steps = tuple[float, float, float, float]  # tau, sigma, the tolerance and the unit roundoff
+Budget = tuple[int, int, int]  # the age of the momentum, the first batch, and the most sweeps
 
 
 class ProxSums(NamedTuple):
@@ -23,12 +27,13 @@ def dual_momentum(age: int) -> float:
     return (age + 6) / (age + 9)
 
 
-def is_accurate(gap: float, descent: float, sizes: float, tolerance: float, noise: float) -> bool:
-    """Whether the gap is small beside `descent = |x - z|^2 / tau`, or is lost in rounding.
-
-    `sizes` is `|x|^2 |y|^2`, and `noise` the unit roundoff times the operator's norm.
-    """
-    return not gap > tolerance * descent / 2 + noise * math.sqrt(sizes)
+def is_accurate(sums: Sequence[float], steps: Steps) -> bool:
+    """Whether the gap in `sums`, a `ProxSums`, is small beside the step, or is lost in rounding."""
+    tau, sigma, tolerance, roundoff = steps
+    gap, moved, size, dual_size = sums[0], sums[1], sums[4], sums[5]
+    force = math.sqrt(dual_size / (tau * sigma))  # |A| |y|, since sigma = 1 / (tau |A|^2)
+    noise = roundoff * force * (math.sqrt(size) + tau * force / 2)
+    return not gap > tolerance * moved / (2 * tau) + noise
 
 
 def next_batch(done: int, most: int) -> int:

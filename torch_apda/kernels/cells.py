@@ -33,13 +33,18 @@ class Cell(NamedTuple):
 
 
 @element
+def _channels(grid: Grid) -> int:
+    return grid.channels if grid.grouping.ndim == COUPLED else 1
+
+
+@element
 def locate(grid: Grid, number: int, channel: int) -> Cell:
     width, height, rows = uint64(grid.width), uint64(grid.height), uint64(grid.rows)
     row, column = uint64(number), uint64(0)
     if grid.segments > 1:
         row, column = row // uint64(grid.segments), row % uint64(grid.segments) * uint64(SEGMENT)
     line, plane = row % height, row // height % uint64(grid.depth)
-    if grid.channels > 1:
+    if _channels(grid) > 1:
         row += (row // rows * uint64(grid.channels - 1) + uint64(channel)) * rows
     return Cell(
         row * width + column,
@@ -135,7 +140,7 @@ def _copy(target: Array, source: Array, start: Index, length: Index) -> None:
 def remember(
     grid: Grid, number: int, x: Array, gradient: Array, previous: Array, previous_gradient: Array
 ) -> None:
-    for channel in range(grid.channels):
+    for channel in range(_channels(grid)):
         cell = locate(grid, number, channel)
         for j in range(cell.length):
             previous[cell.start + j] = x[cell.start + j]
@@ -144,7 +149,7 @@ def remember(
 
 @element
 def copy_dual(grid: Grid, number: int, target: Array, source: Array) -> None:
-    for channel in range(grid.channels):
+    for channel in range(_channels(grid)):
         cell = locate(grid, number, channel)
         for axis in range(max(grid.rank.ndim - 1, 1)):
             _copy(target, source, _component(grid, axis) + cell.start, cell.length)
@@ -157,7 +162,7 @@ def primal_step(
     """`out = clamp(x - tau (gradient + A^T y))`. An empty `y` stands for no penalty."""
     across, vertical, deep = grid.scales[0], grid.scales[1], grid.scales[2]
     y0, y1, y2 = _component(grid, 0), _component(grid, 1), _component(grid, 2)
-    for channel in range(grid.channels):
+    for channel in range(_channels(grid)):
         cell = locate(grid, number, channel)
         low, high = _offset(grid, grid.low, cell), _offset(grid, grid.high, cell)
         up, down = vertical if cell.up else _ZERO, vertical if cell.down else _ZERO
@@ -217,23 +222,23 @@ def dual_step(
     """
     (x, previous, theta), (y, last, push) = primal, dual
     scales = _scales(grid, sigma)
-    if grid.grouping == COUPLED:
+    if grid.grouping.ndim == COUPLED:
         squares[:] = 0
-        for channel in range(grid.channels):
+        for channel in range(_channels(grid)):
             cell = locate(grid, number, channel)
             for j in range(cell.length):
                 change = _forward(grid, cell, j, x, previous, theta, scales)
                 moved = _ascended(grid, y, cell.start + j, change)
                 squares[j] += _dot(grid, moved, moved)
-    for channel in range(grid.channels):
+    for channel in range(_channels(grid)):
         cell = locate(grid, number, channel)
         radii = _offset(grid, grid.radius, cell)
         for j in range(cell.length):
             i, radius = cell.start + j, grid.radius[radii + j]
             moved = _ascended(grid, y, i, _forward(grid, cell, j, x, previous, theta, scales))
-            if grid.rank.ndim > 1 and grid.grouping == COUPLED:
+            if grid.grouping.ndim == COUPLED:
                 new = _shrunk(moved, squares[j], radius)
-            elif grid.rank.ndim > 1 and grid.grouping == ISOTROPIC:
+            elif grid.grouping.ndim == ISOTROPIC:
                 new = _shrunk(moved, _dot(grid, moved, moved), radius)
             else:
                 new = (
@@ -257,15 +262,15 @@ def prox_sums(
     x, parameter, lead = primal
     gap = moved = along = lead_square = size = dual_size = 0.0
     scales = _scales(grid, np.float32(1))
-    coupled = grid.rank.ndim > 1 and grid.grouping == COUPLED
+    coupled = grid.grouping.ndim == COUPLED
     if coupled:
         squares[:] = 0
-        for channel in range(grid.channels):
+        for channel in range(_channels(grid)):
             cell = locate(grid, number, channel)
             for j in range(cell.length):
                 image = _forward(grid, cell, j, x, None, _ZERO, scales)
                 squares[j] += _dot(grid, image, image)
-    for channel in range(grid.channels):
+    for channel in range(_channels(grid)):
         cell = locate(grid, number, channel)
         radii = _offset(grid, grid.radius, cell)
         for j in range(cell.length if y.size else uint64(0)):
@@ -273,7 +278,7 @@ def prox_sums(
             dual = _load(grid, y, cell.start + j)
             if coupled:
                 length = _ZERO if channel else np.sqrt(squares[j])
-            elif grid.rank.ndim > 1 and grid.grouping == ISOTROPIC:
+            elif grid.grouping.ndim == ISOTROPIC:
                 length = np.sqrt(_dot(grid, image, image))
             else:
                 length = abs(image[0]) + abs(image[1]) + abs(image[2])
@@ -295,7 +300,7 @@ def momentum_step(
     grid: Grid, number: int, parameter: Array, x: Array, lead: Array, momentum: Real
 ) -> None:
     """Put `parameter` ahead of the proximal point `x`, and record in `lead` by how much."""
-    for channel in range(grid.channels):
+    for channel in range(_channels(grid)):
         cell = locate(grid, number, channel)
         low, high = _offset(grid, grid.low, cell), _offset(grid, grid.high, cell)
         for j in range(cell.length):

@@ -9,7 +9,7 @@ import numpy as np
 SEGMENT = 2048  # the most entries of a row in one cell, so that a cell stays in the L1 cache
 
 # How the dual components are grouped when they are projected.
-SEPARATE, ISOTROPIC, COUPLED = range(3)
+SEPARATE, ISOTROPIC, COUPLED = range(1, 4)
 
 
 class Grid(NamedTuple):
@@ -29,8 +29,9 @@ class Grid(NamedTuple):
     segments: int  # in one row
     cells: int
     lag: int
-    grouping: int
-    rank: np.ndarray  # has one axis more than the operator, so Numba compiles for each ndim
+    # These two speak through their `ndim`, which Numba compiles in as a constant.
+    grouping: np.ndarray
+    rank: np.ndarray  # has one axis more than the operator
     scales: np.ndarray  # the reciprocal spacings, from the last axis backwards
     radius: np.ndarray
     low: np.ndarray
@@ -54,6 +55,6 @@ def make_grid(
     lag = segments * height if depth > 1 else segments if height > 1 else min(ndim, segments - 1, 1)
     dtype = limits[0].dtype
     scales = np.array([1 / step for step in (*reversed(spacing), 1, 1, 1)[:3]], dtype)
-    rank = np.empty((1,) * (ndim + 1), dtype)
-    counts = (size, width, height, depth, channels, rows, segments, cells, lag, grouping)
-    return Grid(*counts, rank, scales, *limits)
+    constants = [np.empty((1,) * count, dtype) for count in (grouping, ndim + 1)]
+    counts = (size, width, height, depth, channels, rows, segments, cells, lag)
+    return Grid(*counts, *constants, scales, *limits)

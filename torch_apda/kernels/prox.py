@@ -88,14 +88,11 @@ def prox(
     grid: Grid,
     arrays: Arrays,
     sums: Array,
-    steps: tuple[float, ...],
-    budget: tuple[int, int, int],
+    steps: sweeps.Steps,
+    budget: sweeps.Budget,
 ) -> tuple[float, ...]:
-    """Sweep until accurate, given `(tau, sigma, tolerance, noise)` and `(age, batch, most)`.
-
-    Return the fields of `sweeps.ProxSums`, then the number of sweeps.
-    """
-    (tau, sigma, tolerance, noise), (age, batch, most) = steps, budget
+    """Sweep until accurate. Return the fields of `sweeps.ProxSums`, then the number of sweeps."""
+    (tau, sigma, _, _), (age, batch, most) = steps, budget
     depth = _MOST_SWEEPS_A_PASS
     if grid.lag:  # the wedges at a band's two ends must not meet
         bands = max(min(bands, grid.cells // (2 * grid.lag)), 1)
@@ -115,9 +112,8 @@ def prox(
                     _walk_band(grid, arrays, sums, (tau, sigma), work, (bands - 1, bands, wedges))
             done += now - measure
         total = column_totals(sums)
-        gap, moved, size, dual_size = total[0], total[1], total[4], total[5]
-        if done >= most or _is_accurate(gap, moved / tau, size * dual_size, tolerance, noise):
-            return gap, moved, total[2], total[3], size, dual_size, float(done)
+        if done >= most or _is_accurate(total, steps):
+            return total[0], total[1], total[2], total[3], total[4], total[5], float(done)
         batch = _next_batch(done, most)
 
 

@@ -141,12 +141,12 @@ def in_domain(x: Tensor, dtype: torch.dtype) -> Tensor:
 class _KnownAdjoint(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, x: Tensor, forward: Any, adjoint: Any) -> Tensor:
-        context.adjoint, context.dtype = adjoint, x.dtype
+        context.reversed, context.dtype = (adjoint, forward), x.dtype
         return forward(x)
 
     @staticmethod
     def backward(context: Any, y: Tensor) -> tuple[Tensor, None, None]:
-        return in_domain(context.adjoint(y), context.dtype), None, None
+        return in_domain(apply_with_adjoint(y, *context.reversed), context.dtype), None, None
 
 
 def apply_with_adjoint(x: Tensor, forward: Any, adjoint: Any) -> Tensor:

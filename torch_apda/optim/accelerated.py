@@ -17,6 +17,8 @@ from torch_apda.stepsize import Secant
 from torch_apda.sweeps import ProxSums
 
 _DECAY, _OPENING_DECAY = 0.9, 1 / 3
+# Momentum turns unstable at a curvature of 4 L / 3, so an L_k just above L means about that much.
+_HEADROOM, _CAUTIOUS_HEADROOM = 4 / 3, 2.5
 _OVERSHOOT, _CAUTIOUS_OVERSHOOT = 3.0, 0.5  # the largest L_k / L at which a step stands
 _TOLERANCE, _CAUTIOUS_TOLERANCE = 0.5, 0.1
 _MOST_SWEEPS, _LEAST_SWEEPS = 200, 16
@@ -31,6 +33,8 @@ class _Progress(AdaptiveProgress):
     run: int = 0  # steps since the momentum was dropped
     repeats: int = 0  # sweeps allowed so far on a prox that does not change
     longest_way: float = 0.0  # a bound on the last step's length
+    calm: int = 0  # steps since the last overshoot
+    pull: float = 0.0  # a bound on |A^T y|
     cautious: bool = False
     first_residual: float = 0.0
     bold_steps: int = 0
@@ -81,6 +85,7 @@ class AcceleratedAPDA(AdaptiveOptimizer):
         request = self._request(blocks, secant, last_bound)
         sums, progress.accurate = proximal_points(problem, blocks, request)
         stay = progress.cautious and not progress.accurate
+        progress.pull = problem.norm * math.sqrt(sums.dual_size)
         self._guard(sums)
         uphill = sums.moved + sums.along < 0
         still_useful = progress.accurate and not (uphill or request.resume or progress.cautious)
@@ -103,14 +108,14 @@ class AcceleratedAPDA(AdaptiveOptimizer):
             progress.bound = self._curvature_stand_in(problem, blocks)
         progress.opening = progress.accurate = True
         progress.cautious = False
-        progress.run = progress.bold_steps = progress.repeats = 0
+        progress.run = progress.calm = progress.bold_steps = progress.repeats = 0
         progress.first_residual = 0.0
         drop_momentum(blocks)
 
     def _overshot(self, problem: Problem, secant: Secant) -> bool:
         progress = self._progress
         limit = _CAUTIOUS_OVERSHOOT if progress.cautious else _OVERSHOOT
-        if progress.smoothness <= limit * progress.bound or not secant.moved:
+        if progress.smoothness <= limit * progress.bound or self._is_still(problem, secant):
             return False
         # A longer move than ours was the user's, and is not ours to undo.
         slack = 4 * problem.storage_roundoff * math.sqrt(secant.size)
@@ -121,26 +126,29 @@ class AcceleratedAPDA(AdaptiveOptimizer):
         progress = self._progress
         progress.bound = min(max(progress.smoothness, 2 * progress.bound), 10 * progress.bound)
         progress.smoothness = progress.bound / 4  # what was seen out there does not hold here
-        progress.opening, progress.run, progress.longest_way = False, 0, 0.0
+        progress.opening, progress.run, progress.calm, progress.longest_way = False, 0, 0, 0.0
         drop_momentum(blocks)
         for block in blocks:
             for variable in block.variables:
                 variable.value.copy_(variable.previous)
 
     def _next_bound(self, problem: Problem, secant: Secant) -> float:
+        """Raise `L` to the curvature seen, or else try a lower one, ever more gently."""
         progress = self._progress
-        bound = progress.bound
-        measured = progress.smoothness * (1.25 / _CAUTIOUS_OVERSHOOT if progress.cautious else 1)
-        progress.opening = (
-            progress.opening and progress.accurate and measured < bound * _OPENING_DECAY
-        )
-        if not secant.moved:
+        bound, smoothness = progress.bound, progress.smoothness
+        progress.calm += 1
+        progress.opening &= progress.accurate and smoothness < bound * _OPENING_DECAY
+        if self._is_still(problem, secant):  # L_k is rounding noise
             return bound
-        # A longer step makes the prox harder, and magnifies the rounding of the gradient.
-        if progress.accurate and not self._is_still(problem, secant):
-            least = math.sqrt(secant.slope) / (100 * max(progress.reach, progress.peak_size))
-            bound = max(bound * (_OPENING_DECAY if progress.opening else _DECAY), min(least, bound))
-        return max(bound, min(measured, 10 * progress.bound))
+        if smoothness > 1.01 * bound:
+            return min(_HEADROOM * smoothness, 10 * bound)
+        if progress.accurate:
+            decay = _OPENING_DECAY if progress.opening else max(_DECAY, 1 - 1 / progress.calm)
+            least = max(math.sqrt(secant.slope), progress.pull) / self._farthest()
+            bound = max(bound * decay, min(least, bound))
+        elif smoothness < bound / 10:  # the prox limits the step, not the curvature
+            bound *= 2
+        return max(bound, smoothness * (_CAUTIOUS_HEADROOM if progress.cautious else 1))
 
     def _request(self, blocks: list[Block], secant: Secant, last_bound: float) -> ProxRequest:
         """In denoising every step poses the same prox, whose sweeps then carry on unbroken."""

@@ -92,7 +92,7 @@ class AdaptiveOptimizer(CompositeOptimizer):
         for block in blocks:
             directions |= block.directions(dual.value for dual in block.duals)
         (length,) = lengths(problem, laid_out(directions))
-        size = max(math.sqrt(secant.size), self._least_size())
+        size = max(math.sqrt(secant.size), self._least_size()) or natural_scales(problem, blocks)[0]
         progress.force, progress.reach = length, size or math.sqrt(problem.entries)
         progress.smoothness = progress.sigma = progress.mean_square = 0.0
         progress.peak_slope = math.sqrt(secant.slope)
@@ -122,6 +122,9 @@ class AdaptiveOptimizer(CompositeOptimizer):
         """Whether the last step was hardly more than rounding."""
         size = max(secant.size, self._least_size() ** 2)
         return secant.moved <= (_ROUNDING_UNITS * problem.roundoff) ** 2 * size
+
+    def _farthest(self) -> float:
+        return max(super()._farthest(), 10 * self._progress.reach)
 
     def _curvature_stand_in(self, problem: Problem, blocks: list[Block]) -> float:
         """A force over a distance, to set the scale where `f` is linear or absent."""

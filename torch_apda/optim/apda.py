@@ -179,18 +179,20 @@ class APDA(AdaptiveOptimizer):
         elif progress.age == 1:
             beta = (self._curvature_stand_in(problem, blocks) / problem.norm) ** 2
         if progress.age in (1, progress.next_update) and not self._damps_noise():
-            beta = self._rebalance(problem, beta)
+            beta = self._rebalance(problem, secant, beta)
         return stepsize.bounded_beta(beta)
 
-    def _rebalance(self, problem: Problem, beta: float) -> float:
+    def _rebalance(self, problem: Problem, secant: Secant, beta: float) -> float:
         progress, now, size = self._progress, self._sketch, sketch.SIZE
-        primal_way = math.dist(now[:size], progress.anchor[:size])
-        # Distances that rounding could explain say nothing about beta.
-        if progress.age > 1 and primal_way > 100 * problem.roundoff * math.hypot(*now[:size]):
+        if progress.age > 1:
+            primal_way = math.dist(now[:size], progress.anchor[:size])
             dual_way = math.dist(now[size:], progress.anchor[size:])
+            if 0 < secant.size and secant.moved < problem.roundoff**2 * secant.size:
+                primal_way = math.inf  # rounding swallows the steps of x, so lengthen them
             count = progress.log_count
             typical = math.exp(progress.log_smoothness / count) if count else 0.0
-            beta = stepsize.balanced_beta(beta, primal_way, dual_way, typical / problem.norm)
+            least = max(typical / problem.norm, math.hypot(*now[size:]) / self._farthest())
+            beta = stepsize.balanced_beta(beta, primal_way, dual_way, least)
         progress.anchor, progress.log_smoothness, progress.log_count = now, 0.0, 0
         progress.beta_updates += 1
         progress.next_update = stepsize.next_beta_update(progress.age, progress.beta_updates)

@@ -250,7 +250,12 @@ class CompositeOptimizer(torch.optim.Optimizer):
         if progress.age < 2 or not blocks:
             return readouts.Residuals(math.inf, math.inf)
         with problem.exact_arithmetic():
-            return readouts.residuals(problem, blocks, progress.smoothness, self._least_size())
+            scales = progress.smoothness, progress.tau, self._least_size(), self._farthest()
+            return readouts.residuals(problem, blocks, readouts.Scales(*scales))
+
+    def _farthest(self) -> float:
+        """A step longer than this, before its terms cancel, only magnifies their rounding."""
+        return 10 * self._progress.peak_size
 
     def _least_size(self) -> float:
         """A scale for `x` that survives its convergence to zero."""

@@ -104,28 +104,25 @@ class Block:
 
         Return this rank's share of `sweeps.ProxSums`, then 1 if the point is inaccurate, else 0.
         """
-        counters, tau = self.counters, request.tau
-        rate = max(variable.rate for variable in self.variables)
-        sigma = 1 / (rate * tau * self.norm**2) if self.terms else 0.0
+        counters = self.counters
+        tau = request.tau * max(variable.rate for variable in self.variables)
+        steps = (tau, 1 / (tau * (self.norm or 1) ** 2), request.tolerance, self.roundoff)
         age = counters["sweep_age"] if request.resume and not self.closed_form else 0
         most = len(self.terms) if self.closed_form else request.most_sweeps
         batch = min(max(counters["sweep_batch"], 1), most)
-        limits = (request.tolerance, self.roundoff * self.norm)
-        *fields, done = self._sweep((tau, sigma, rate * tau, *limits), (age, batch, most))
+        *sums, done = self._sweep(steps, (age, batch, most))
         counters["sweep_age"] = age + int(done)
         counters["sweep_batch"] = sweeps.first_batch(batch, int(done))
         if self.closed_form:
             share = self.layout.share
-            return 0.0, *[field * share for field in fields[1:]], 0.0
-        sums = sweeps.ProxSums(*fields)
-        descent, sizes = sums.moved / (rate * tau), sums.size * sums.dual_size
-        accurate = sweeps.is_accurate(sums.gap, descent, sizes, *limits)
+            return 0.0, *[total * share for total in sums[1:]], 0.0
         count = self.layout.ranks.count  # every rank holds the same sums
-        return *[field / count for field in fields], float(not accurate)
+        return *[total / count for total in sums], float(not sweeps.is_accurate(sums, steps))
 
-    def _sweep(self, steps: tuple[float, ...], budget: tuple[int, int, int]) -> tuple[float, ...]:
+    def _sweep(self, steps: sweeps.Steps, budget: sweeps.Budget) -> tuple[float, ...]:
         """Return `sweeps.ProxSums` and the number of sweeps: this rank's, if `closed_form`."""
-        (tau, sigma, step, tolerance, noise), (age, batch, most) = steps, budget
+        tau, sigma = steps[0] / max(variable.rate for variable in self.variables), steps[1]
+        age, batch, most = budget
         ys = [dual.value for dual in self.duals]
         ahead = [dual.buffers["ahead"] for dual in self.duals] if age else ys
         done, pairs = 0, []
@@ -140,8 +137,7 @@ class Block:
             done += batch
             self._proximal = self._primal(ys, tau)
             sums = self._prox_sums(pairs, sigma)
-            descent, sizes = sums.moved / step, sums.size * sums.dual_size
-            if done >= most or sweeps.is_accurate(sums.gap, descent, sizes, tolerance, noise):
+            if done >= most or sweeps.is_accurate(sums, steps):
                 break
             batch = sweeps.next_batch(done, most)
         for dual, y, leading in zip(self.duals, ys, ahead, strict=True):
@@ -153,8 +149,10 @@ class Block:
         return {own: own.descend(direction, tau) for own, direction in self.directions(ys).items()}
 
     def _prox_sums(self, pairs: list[tuple[Tensor, Tensor]], sigma: float) -> sweeps.ProxSums:
+        exchanges = self.layout.axis is not None and not self.closed_form
+
         def weight(part: Variable | Dual) -> float:
-            return 1.0 if self.closed_form else part.layout.share
+            return part.layout.share if exchanges else 1.0
 
         columns = []
         for own, x in self._proximal.items():
@@ -171,11 +169,7 @@ class Block:
                 gap = gap + dual.regularizer._gap(image, y, touch).reshape(()) * weight(dual)
                 dual_size = dual_size + squared_norm(y) * (weight(dual) / scale)
         total = torch.cat([gap[None], primal, dual_size[None]])
-        shared = self.layout.axis is not None and not self.closed_form
-        if shared:
-            return sweeps.ProxSums(*self.layout.ranks.total(total))
-        copies = 1 if self.closed_form else self.layout.ranks.count
-        return sweeps.ProxSums(*(total * copies).tolist())
+        return sweeps.ProxSums(*(self.layout.ranks.total(total) if exchanges else total.tolist()))
 
     def extrapolate(self, momentum: float) -> None:
         """Move past the proximal point, by `momentum` times the way from the last one."""

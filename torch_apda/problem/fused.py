@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_apda import sweeps
 from torch_apda.functions.base import Data
 from torch_apda.functions.indicators import Box, NonNegative
 from torch_apda.functions.norms import L1, L21
@@ -83,7 +84,7 @@ class FusedBlock(Block):
         self._x, self._previous = _flat(variable.value), _flat(variable.previous)
         self._previous_gradient = _flat(variable.previous_gradient)
         self._y = _flat(self.duals[0].value) if terms else self._x[:0]
-        self._scale = terms[0].scale if terms else 0.0
+        self._scale = terms[0].scale if terms else 1.0
         box = variable.constraint
         bounds = (box.low, box.high) if isinstance(box, Box) else (-math.inf, math.inf)
         limits = [self._limit(data) for data in (stencil.radius, *bounds)]
@@ -121,15 +122,14 @@ class FusedBlock(Block):
         steps = self._variable.rate * tau, self._scale * sigma, theta
         self._run(self._kernels.primal_dual, self._grid, arrays, steps)
 
-    def _sweep(self, steps: tuple[float, ...], budget: tuple[int, int, int]) -> tuple[float, ...]:
-        _, sigma, step, tolerance, noise = steps
+    def _sweep(self, steps: sweeps.Steps, budget: sweeps.Budget) -> tuple[float, ...]:
         gradient = _flat(self._variable.gradient)
         arrays = self._x, gradient, self._lead, self._point, self._y, self._ahead
-        steps = step, self._scale * sigma, tolerance, noise / math.sqrt(self._scale or 1)
+        steps = steps[0], self._scale * steps[1], steps[2], steps[3]
         *sums, dual_size, done = self._run(
             self._kernels.prox, self._grid, arrays, self._sums, steps, budget
         )
-        return (*sums, dual_size / (self._scale or 1), done)
+        return *sums, dual_size / self._scale, done
 
     def extrapolate(self, momentum: float) -> None:
         gradient = _flat(self._variable.gradient)

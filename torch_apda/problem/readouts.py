@@ -22,6 +22,15 @@ class Residuals(NamedTuple):
     dual: float
 
 
+class Scales(NamedTuple):
+    """What the optimizer knows that tells a residual from rounding."""
+
+    smoothness: float
+    tau: float
+    least_size: float
+    farthest: float
+
+
 def lengths(problem: Problem, *vectors: Sequence[tuple[Tensor, Layout]]) -> list[float]:
     """The Euclidean length of each vector, which is given as tensors with their layouts."""
     device = problem.variables[0].space.device
@@ -79,13 +88,14 @@ def natural_scales(problem: Problem, blocks: list[Block]) -> tuple[float, float]
 
 
 def residuals(
-    problem: Problem, blocks: list[Block], smoothness: float, least_size: float
+    problem: Problem, blocks: list[Block], scales: Scales
 ) -> Residuals:
     """The residuals at the last point whose gradient is known, with the current duals.
 
     They are computed from the optimality conditions themselves, not from the last step, so a step
     that has shrunk to nothing cannot pass for convergence. What rounding explains counts as zero.
     """
+    smoothness, tau, least_size, farthest = scales
     points = {own: own.previous for block in blocks for own in block.variables}
     roundoff = problem.storage_roundoff
     moving = [own for own in points if own.rate]
@@ -116,12 +126,14 @@ def residuals(
 
     images = [image for block in blocks for image in block.images(points)]
     worst = 0.0
+    # x is rounded at its own size, and at that of the two terms that cancel in its step.
+    jitter = 2 * roundoff * size + 4 * problem.roundoff * min(tau * max([slope, *forces]), farthest)
     for (term, dual), image, dual_size in zip(duals, images, dual_sizes, strict=True):
         scale = max(lengths(problem, [(image, dual.layout)])[0], 1e-3 * term.norm * size)
         sigma = (dual_size or force / term.norm or 1.0) / (scale or 1.0)
         ascended = dual.regularizer.prox_conjugate(torch.add(dual.value, image, alpha=sigma), sigma)
         (change,) = lengths(problem, [(ascended - dual.value, dual.layout)])
-        worst = max(worst, _relative(change / sigma, 2 * roundoff * term.norm * size, scale))
+        worst = max(worst, _relative(change / sigma, term.norm * jitter, scale))
     return Residuals(primal, worst)
 
 

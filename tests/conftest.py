@@ -1,0 +1,22 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+
+@pytest.fixture(autouse=True)
+def _isolated():
+    """Seed each test, and run it on one thread: the tensors are small and the workers many."""
+    torch.manual_seed(0)
+    torch.set_num_threads(1)
+
+
+@pytest.fixture
+def paper_data():
+    folder = os.environ.get("APDA_DATA")
+    if not folder:
+        pytest.skip("set APDA_DATA to the folder with the paper's data")
+    return Path(folder)

@@ -1,0 +1,158 @@
+"""Every operator's adjoint and norm bound, from one table, and forward maps against references."""
+
+import deepinv
+import numpy as np
+import pylops
+import pytest
+import pywt
+import scipy.ndimage
+import scipy.sparse as sp
+import scipy.sparse.linalg
+import torch
+from support import difference_matrices
+
+import torch_apda as ta
+from torch_apda._numbers import as_real
+from torch_apda.operators.adapters import as_operator
+from torch_apda.operators.bound import BoundOperator, Space
+from torch_apda.operators.gradient import GradientMinusField, SymmetrizedGradient
+from torch_apda.operators.norm import dot
+
+REAL, COMPLEX = torch.float64, torch.complex128
+RANDOM = np.random.RandomState(0)
+MATRIX = torch.tensor(RANDOM.randn(5, 12) * (RANDOM.rand(5, 12) < 0.5))
+KERNEL = torch.tensor(RANDOM.randn(3, 4))
+IMAGE = (6, 8)
+
+
+def noisy_blur():
+    noise = deepinv.physics.GaussianNoise(1.0)
+    return deepinv.physics.Blur(KERNEL[None, None], padding="circular", noise_model=noise)
+
+
+TABLE = {
+    "identity": (lambda: None, [IMAGE]),
+    "gradient 1-D": (lambda: ta.Gradient(1), [(2, 7)]),
+    "gradient 2-D": (lambda: ta.Gradient(), [IMAGE]),
+    "gradient of one row": (lambda: ta.Gradient(), [(1, 5)]),
+    "gradient 4-D": (lambda: ta.Gradient(4), [(2, 3, 2, 3)]),
+    "periodic, spaced": (lambda: ta.Gradient(boundary="periodic", spacing=(0.5, 3)), [IMAGE]),
+    "TGV first": (lambda: GradientMinusField(ta.Gradient(), 2.0), [IMAGE, (2, *IMAGE)]),
+    "TGV second": (lambda: SymmetrizedGradient(ta.Gradient(), 2.0), [(2, *IMAGE)]),
+    "mask": (lambda: ta.Mask(torch.rand(IMAGE) < 0.5), [(2, *IMAGE)]),
+    "complex mask": (lambda: ta.Mask(torch.randn(8, dtype=COMPLEX)), [IMAGE]),
+    "fft": (lambda: ta.FFT(), [IMAGE]),
+    "convolution": (lambda: ta.Convolution(KERNEL), [(5, 7)]),
+    "zero convolution": (lambda: ta.Convolution(KERNEL, boundary="zero"), [IMAGE]),
+    "complex convolution": (lambda: ta.Convolution(KERNEL * (1 + 2j)), [IMAGE]),
+    "wavelet": (lambda: ta.Wavelet("db2", 2), [IMAGE]),
+    "composed": (lambda: ta.Mask(torch.rand(IMAGE)) @ ta.FFT() @ (-3 * ta.Identity()), [IMAGE]),
+    "composed with a matrix": (lambda: ta.Compose(MATRIX, ta.Gradient(1)), [(12,)]),
+    "stacked": (lambda: 2 * ta.Stack(ta.Gradient(), ta.FFT(), lambda x: x[::2]), [IMAGE]),
+    "dense": (lambda: MATRIX, [(12, 2)]),
+    "complex dense": (lambda: MATRIX * 1j, [(12,)]),
+    "coo": (lambda: MATRIX.to_sparse(), [(12,)]),
+    "complex csr": (lambda: (MATRIX * (1 + 1j)).to_sparse_csr(), [(12, 2)]),
+    "numpy": (lambda: MATRIX.numpy(), [(12,)]),
+    "scipy sparse": (lambda: sp.csr_array(MATRIX.numpy()), [(3, 4)]),
+    "scipy operator": (lambda: sp.linalg.aslinearoperator(MATRIX.numpy()), [(12,)]),
+    "pylops": (lambda: pylops.Gradient(IMAGE), [IMAGE]),
+    "pylops fft": (lambda: pylops.signalprocessing.FFT2D(IMAGE), [IMAGE]),
+    "function of two": (lambda: lambda a, b: (a - b.flip(0), a.cumsum(0)), [(5,), (5,)]),
+    "module": (lambda: torch.nn.Conv2d(1, 2, 3, bias=False).double(), [(1, *IMAGE)]),
+    "deepinv": (noisy_blur, [(1, 1, *IMAGE)]),
+}
+REAL_ONLY = ["module", "deepinv"]
+
+
+def bind(source, shapes, dtype=REAL):
+    spaces = [Space(torch.Size(shape), dtype, torch.device("cpu")) for shape in shapes]
+    return BoundOperator(as_operator(source), spaces)
+
+
+@pytest.mark.filterwarnings("ignore:Sparse CSR")
+@pytest.mark.parametrize(
+    ("name", "dtype"),
+    [(name, REAL) for name in TABLE] + [(name, COMPLEX) for name in TABLE if name not in REAL_ONLY],
+)
+def test_adjoint_and_norm_bound(name, dtype):
+    make, shapes = TABLE[name]
+    operator = bind(make(), shapes, dtype)
+    generator = torch.Generator().manual_seed(1)
+    xs = [space.random(generator) for space in operator.inputs]
+    ys = [space.random(generator) for space in operator.outputs]
+    with torch.no_grad():
+        assert dot(operator.forward(xs), ys) == pytest.approx(dot(xs, operator.adjoint(ys)))
+        columns = []
+        for x in xs:
+            x.zero_()
+        for entries in (as_real(x).view(-1) for x in xs):
+            for index in range(len(entries)):
+                entries[index] = 1
+                columns.append(torch.cat([as_real(y).flatten() for y in operator.forward(xs)]))
+                entries[index] = 0
+    true_norm = float(torch.linalg.matrix_norm(torch.stack(columns), 2))
+    assert true_norm * (1 - 1e-12) <= operator.norm <= 2 * true_norm
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_estimate_is_a_tight_upper_bound_on_a_flat_spectrum_with_one_spike(seed):
+    torch.manual_seed(seed)
+    diagonal = 0.95 * torch.rand(50_000)
+    diagonal[torch.randint(50_000, ())] = 1.0
+    assert 1.0 <= bind(lambda x: diagonal * x, [(50_000,)], torch.float32).norm <= 1.03
+
+
+@pytest.mark.parametrize("periodic", [False, True])
+@pytest.mark.parametrize("ndim", [1, 2, 3])
+def test_gradient_is_forward_differences(ndim, periodic):
+    x = torch.randn(2, 3, 4, 5, dtype=REAL)
+    found = ta.Gradient(ndim, boundary="periodic" if periodic else "neumann", spacing=2)(x)
+    expected = [m @ x.flatten().numpy() / 2 for m in difference_matrices(x.shape, ndim, periodic)]
+    assert found.shape == (ndim, *x.shape)
+    np.testing.assert_allclose(found.flatten(1), expected, atol=1e-14)
+
+
+@pytest.mark.parametrize(("boundary", "mode"), [("periodic", "wrap"), ("zero", "constant")])
+@pytest.mark.parametrize("shape", [IMAGE, (5, 7), (2, 3)])
+def test_convolution_matches_scipy(boundary, mode, shape):
+    x = torch.randn(shape, dtype=REAL, requires_grad=True)
+    convolution = ta.Convolution(KERNEL.clone(), boundary=boundary)
+    expected = scipy.ndimage.convolve(x.detach(), KERNEL, mode=mode)
+    np.testing.assert_allclose(convolution(x).detach(), expected, atol=1e-12)
+    assert torch.autograd.gradgradcheck(lambda x: convolution(x).square(), x)
+    convolution.kernel.mul_(2)
+    np.testing.assert_allclose(convolution(x).detach(), 2 * expected, atol=1e-12)
+
+
+@pytest.mark.filterwarnings("ignore:Level value")
+@pytest.mark.parametrize("name", ["haar", "db3", "sym4"])
+@pytest.mark.parametrize("ndim", [1, 2, 3])
+def test_wavelet_matches_pywavelets(name, ndim):
+    x = torch.randn((8, 16, 12)[:ndim], dtype=REAL)
+    expected, _ = pywt.coeffs_to_array(pywt.wavedecn(x.numpy(), name, "periodization", level=2))
+    np.testing.assert_allclose(ta.Wavelet(name, 2, ndim)(x), expected, atol=1e-12)
+
+
+def test_set_up_leaves_the_random_state_and_the_operators_gradient_alone():
+    module = torch.nn.Conv2d(1, 2, 3, bias=False)
+    x = torch.nn.Parameter(torch.rand(1, 8, 8))
+    random_state = torch.get_rng_state()
+    optimizer = ta.APDA([x], module, ta.L1(0.1))
+    ta.solve(optimizer, lambda: (x - 1).square().sum(), tol=0, max_steps=5)
+    assert torch.equal(torch.get_rng_state(), random_state)
+    assert module.weight.grad is None
+
+
+def test_an_operator_that_works_in_place_does_not_touch_the_parameter():
+    x = torch.nn.Parameter(torch.tensor([3.0, -0.1]))
+
+    class Doubling:
+        def __call__(self, v):
+            return v.mul_(2)
+
+        adjoint = __call__
+
+    optimizer = ta.APDA([x], Doubling(), ta.L1(0.5))
+    ta.solve(optimizer, lambda: 0.5 * (x - torch.tensor([3.0, -0.1])).square().sum())
+    torch.testing.assert_close(x.detach(), torch.tensor([2.0, 0.0]), atol=1e-3, rtol=0)
