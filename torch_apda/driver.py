@@ -13,6 +13,12 @@ from torch_apda._numbers import checked_count, checked_number
 from torch_apda.optim.base import Closure, CompositeOptimizer
 
 
+_NOTHING_TO_DO = (
+    "There is nothing to optimise: no parameter has a gradient and lr > 0. Make the closure "
+    "return a loss of parameters that have requires_grad=True."
+)
+
+
 class ConvergenceWarning(RuntimeWarning):
     """A solver stopped before it reached its tolerance."""
 
@@ -87,10 +93,7 @@ def solve(
             taken = optimizer.steps
             loss = optimizer.step(evaluate)
             if optimizer.steps == taken:
-                raise ValueError(
-                    "There is nothing to optimise: no parameter has a gradient and lr > 0. Make "
-                    "the closure return a loss of parameters that have requires_grad=True."
-                )
+                raise ValueError(_NOTHING_TO_DO)
             bar.update()
             if not due:
                 continue
@@ -121,9 +124,14 @@ def _with_backward(optimizer: CompositeOptimizer, closure: Closure | None) -> Cl
     def evaluate() -> Any:
         for param in params:
             param.grad = None
-        loss = None if closure is None else closure()
-        if getattr(loss, "requires_grad", False) and all(param.grad is None for param in params):
-            loss.backward()  # type: ignore[union-attr]
+        if closure is None:
+            return None
+        loss = closure()
+        if all(param.grad is None for param in params):
+            if getattr(loss, "requires_grad", False):
+                loss.backward()
+            if loss is not None and all(param.grad is None for param in params):
+                raise ValueError(f"{_NOTHING_TO_DO} With no smooth term, pass no closure.")
         return loss
 
     return evaluate

@@ -64,7 +64,7 @@ def proximal_limit(smoothness: float, curvature: float, coupling: float, last: f
 
 def minibatch_limit(smoothness: float, coupling: float) -> float:
     """The heuristic step for averaged gradients and an averaged `smoothness`."""
-    return _reciprocal(max(smoothness, 2 * coupling))
+    return 1.25 * _reciprocal(max(smoothness, 2 * coupling))
 
 
 def growth(theta: float, rule: str | None) -> float:

@@ -32,7 +32,7 @@ def is_accurate(sums: Sequence[float], steps: Steps) -> bool:
     tau, sigma, tolerance, roundoff = steps
     gap, moved, size, dual_size = sums[0], sums[1], sums[4], sums[5]
     force = math.sqrt(dual_size / (tau * sigma))  # |A| |y|, since sigma = 1 / (tau |A|^2)
-    noise = roundoff * force * (math.sqrt(size) + tau * force / 2)
+    noise = roundoff * force * (math.sqrt(size) + tau * force) / 4
     return not gap > tolerance * moved / (2 * tau) + noise
 
 

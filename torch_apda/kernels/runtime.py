@@ -2,7 +2,9 @@
 
 import os
 import threading
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -32,7 +34,16 @@ element = _compiler(forceinline=True, **_INTERNAL)
 loop = _compiler(**_INTERNAL)
 summing_loop = _compiler(fastmath=_FAST_MATH, **_INTERNAL)
 threaded = _compiler(parallel=True, **_INTERNAL)
-entry = _compiler(cache=True, no_cfunc_wrapper=True)
+
+
+def entry(function: Any) -> Any:
+    """Compile a kernel that Python calls, and cache it on disk."""
+    # Numba would notice edits to the kernel's own file only, not to the files that it calls into.
+    folder = Path(__file__).parent
+    sources = [*sorted(folder.glob("*.py")), folder.parent / "sweeps.py"]
+    digest = zlib.crc32(b"".join(path.read_bytes() for path in sources if path.exists()))
+    function.__qualname__ += f"_{digest:08x}"
+    return _compiler(cache=True, no_cfunc_wrapper=True)(function)
 
 
 class _Pool:

@@ -43,6 +43,10 @@ def norm_bound_of(operator: Any) -> float | None:
     return None if bound is None else float(bound)
 
 
+def tensors_of(module: nn.Module) -> list[Tensor]:
+    return [*module.parameters(), *module.buffers()]
+
+
 def is_library_code(operator: Any) -> bool:
     """Whether the operator is made only of this package's classes, which need no checking."""
     return all(

@@ -15,6 +15,7 @@ from torch_apda.operators.base import (
     in_domain,
     is_library_code,
     norm_bound_of,
+    tensors_of,
 )
 from torch_apda.operators.norm import (
     Vector,
@@ -111,6 +112,12 @@ class BoundOperator:
             )
 
     def _trial_run(self) -> list[Space]:
+        device = self.inputs[0].device
+        if device.type != "meta" and any(x.is_meta for x in tensors_of(self.module)):
+            raise ValueError(
+                f"The operator is on device meta, but its input is on device {device}. "
+                "Give it real weights first."
+            )
         try:
             zeros = [space.zeros() for space in self.inputs]
             if self._casts:

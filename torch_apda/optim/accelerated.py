@@ -11,7 +11,7 @@ from typing import Any
 from torch_apda.optim.adaptive import AdaptiveOptimizer, AdaptiveProgress
 from torch_apda.optim.base import Params, parts
 from torch_apda.optim.momentum import NEEDS, drop_momentum, proximal_points
-from torch_apda.problem.block import Block, ProxRequest
+from torch_apda.problem.block import Block, ProxRequest, largest_rate
 from torch_apda.problem.problem import Problem
 from torch_apda.stepsize import Secant
 from torch_apda.sweeps import ProxSums
@@ -22,12 +22,13 @@ _HEADROOM, _CAUTIOUS_HEADROOM = 4 / 3, 2.5
 _OVERSHOOT, _CAUTIOUS_OVERSHOOT = 3.0, 0.5  # the largest L_k / L at which a step stands
 _TOLERANCE, _CAUTIOUS_TOLERANCE = 0.5, 0.1
 _MOST_SWEEPS, _LEAST_SWEEPS = 200, 16
-_ENVELOPE = 1000.0
+_ENVELOPE = 1e5  # generous: on an ill-conditioned problem the residual stays level for long
 
 
 @dataclass
 class _Progress(AdaptiveProgress):
     bound: float = 0.0  # L, the reciprocal of the step
+    first_bound: float = 0.0
     opening: bool = True  # whether L still comes from caution, not from curvature
     accurate: bool = True  # whether the last prox was
     run: int = 0  # steps since the momentum was dropped
@@ -87,10 +88,7 @@ class AcceleratedAPDA(AdaptiveOptimizer):
         stay = progress.cautious and not progress.accurate
         progress.pull = problem.norm * math.sqrt(sums.dual_size)
         self._guard(sums)
-        uphill = sums.moved + sums.along < 0
-        still_useful = progress.accurate and not (uphill or request.resume or progress.cautious)
-        progress.run = progress.run + 1 if still_useful and not self._damps_noise() else 0
-        momentum = max(progress.run - 1, 0) / (progress.run + 2)
+        momentum = self._momentum(sums, request)
         for block in blocks:
             if stay:
                 block.move_to(block.values())
@@ -106,6 +104,7 @@ class AcceleratedAPDA(AdaptiveOptimizer):
             progress.bound = max(progress.smoothness, progress.force / progress.reach)
         else:
             progress.bound = self._curvature_stand_in(problem, blocks)
+        progress.first_bound = progress.bound
         progress.opening = progress.accurate = True
         progress.cautious = False
         progress.run = progress.calm = progress.bold_steps = progress.repeats = 0
@@ -138,22 +137,23 @@ class AcceleratedAPDA(AdaptiveOptimizer):
         bound, smoothness = progress.bound, progress.smoothness
         progress.calm += 1
         progress.opening &= progress.accurate and smoothness < bound * _OPENING_DECAY
-        if self._is_still(problem, secant):  # L_k is rounding noise
-            return bound
+        flat = smoothness < bound / 10
+        if self._is_still(problem, secant) and not (flat and secant.moved):
+            return bound  # rounding inflates L_k
         if smoothness > 1.01 * bound:
             return min(_HEADROOM * smoothness, 10 * bound)
         if progress.accurate:
             decay = _OPENING_DECAY if progress.opening else max(_DECAY, 1 - 1 / progress.calm)
             least = max(math.sqrt(secant.slope), progress.pull) / self._farthest()
             bound = max(bound * decay, min(least, bound))
-        elif smoothness < bound / 10:  # the prox limits the step, not the curvature
-            bound *= 2
+        elif flat:  # the prox limits the step, not the curvature
+            bound = max(bound, min(2 * bound, progress.first_bound))
         return max(bound, smoothness * (_CAUTIOUS_HEADROOM if progress.cautious else 1))
 
     def _request(self, blocks: list[Block], secant: Secant, last_bound: float) -> ProxRequest:
         """In denoising every step poses the same prox, whose sweeps then carry on unbroken."""
         progress = self._progress
-        step = progress.tau * blocks[0].variables[0].rate
+        step = progress.tau * largest_rate(blocks)
         shift = secant.moved - 2 * step * secant.curved + step * step * secant.changed
         same = shift <= 0.01 * secant.moved and abs(progress.bound - last_bound) <= last_bound / 100
         same = same and progress.age > 1 and progress.longest_way > 0 and not self._damps_noise()
@@ -163,6 +163,15 @@ class AcceleratedAPDA(AdaptiveOptimizer):
         progress.repeats = progress.repeats + most if same else 0
         tolerance = _CAUTIOUS_TOLERANCE if progress.cautious else _TOLERANCE
         return ProxRequest(progress.tau, tolerance, most, same)
+
+    def _momentum(self, sums: ProxSums, request: ProxRequest) -> float:
+        """Nesterov's momentum, dropped whenever it could do harm."""
+        progress = self._progress
+        uphill = sums.moved + sums.along < 0
+        rough = not progress.accurate and sums.gap > 10 * progress.bound * sums.moved
+        drop = uphill or rough or request.resume or progress.cautious or self._damps_noise()
+        progress.run = 0 if drop else progress.run + 1
+        return max(progress.run - 1, 0) / (progress.run + 2)
 
     def _guard(self, sums: ProxSums) -> None:
         """Take bold steps only while the residual stays under an envelope that tends to zero."""

@@ -17,7 +17,7 @@ from torch_apda.problem.readouts import laid_out, lengths, natural_scales
 from torch_apda.stepsize import Secant
 
 _ROUNDING_UNITS = 100  # a difference of fewer units of roundoff says little
-_NOISY_STEPS_TO_WARN = 5
+_NOISY_STEPS_TO_WARN = 20
 
 
 @dataclass
@@ -25,6 +25,7 @@ class AdaptiveProgress(Progress):
     reach: float = 0.0  # how far the first steps may go
     force: float = 0.0  # the length of the first descent direction
     first_change: float = 0.0  # |dg| over the probe
+    first_smoothness: float = 0.0
     peak_slope: float = 0.0  # the largest |g| so far
     noisy_steps: int = 0
     warned: bool = False
@@ -139,11 +140,15 @@ class AdaptiveOptimizer(CompositeOptimizer):
         progress, change = self._progress, math.sqrt(secant.changed)
         progress.peak_slope = max(progress.peak_slope, math.sqrt(secant.slope))
         if progress.age == 1:
-            progress.first_change = change
+            progress.first_change, progress.first_smoothness = change, progress.smoothness
+        first, notable = progress.first_change, 0.01 * progress.peak_slope
         # Rounding noise at an optimum is below one of these, however close the run began.
-        loud = change > max(1e-3 * progress.peak_slope, 0.03 * progress.first_change)
-        noisy = loud and self._is_still(problem, secant)
-        progress.noisy_steps = progress.noisy_steps + 1 if noisy else 0
+        loud = change > max(notable, first / 30)
+        # Noise is as large over any distance, so L_k follows the step length instead of f.
+        as_at_first = first > notable and math.sqrt(secant.slope) / 30 < change < 30 * first
+        steady = 1 / 30 < progress.smoothness / (progress.first_smoothness or 1) < 30
+        collapsed = self._is_still(problem, secant) or (as_at_first and not steady)
+        progress.noisy_steps = progress.noisy_steps + collapsed if loud else 0
         if progress.noisy_steps >= _NOISY_STEPS_TO_WARN and not progress.warned:
             warnings.warn(
                 f"The step size has collapsed (tau = {progress.tau:.1e}): the gradient changes "

@@ -13,7 +13,7 @@ from torch_apda.optim.adaptive import AdaptiveOptimizer, AdaptiveProgress
 from torch_apda.optim.base import Params, parts
 from torch_apda.problem import sketch
 from torch_apda.problem.assembly import Needs
-from torch_apda.problem.block import Block
+from torch_apda.problem.block import Block, largest_rate
 from torch_apda.problem.problem import Problem
 from torch_apda.stepsize import Secant
 
@@ -103,7 +103,7 @@ class APDA(AdaptiveOptimizer):
         last_tau = math.inf if progress.age == 1 else progress.tau  # tau_0 is infinite
         beta = self._beta(problem, blocks, secant)
 
-        limit = self._limit(problem, secant, math.sqrt(beta) * problem.norm, last_tau)
+        limit = self._limit(problem, blocks, secant, beta, last_tau)
         tau = min(limit, last_tau * stepsize.growth(progress.theta, options["rule"]))
         sigma, theta = beta * tau, tau / last_tau
 
@@ -120,16 +120,19 @@ class APDA(AdaptiveOptimizer):
     def _damps_noise(self) -> bool:
         return super()._damps_noise() and self.param_groups[0]["rule"] is None
 
-    def _limit(self, problem: Problem, secant: Secant, coupling: float, last_tau: float) -> float:
+    def _limit(
+        self, problem: Problem, blocks: list[Block], secant: Secant, beta: float, last_tau: float
+    ) -> float:
         """The longest step that the rule allows, which is always finite."""
         progress, options = self._progress, self.param_groups[0]
         rule, smoothness = options["rule"], progress.smoothness
+        coupling = math.sqrt(beta) * problem.norm
         if rule == "paper":
             limit = stepsize.paper_limit(smoothness, coupling, options["c"])
         elif rule == "strongly_convex":
             limit = stepsize.strongly_convex_limit(smoothness, coupling)
         elif options["stochastic"]:
-            limit = stepsize.minibatch_limit(smoothness, coupling)
+            limit = stepsize.minibatch_limit(smoothness, coupling * math.sqrt(largest_rate(blocks)))
         elif problem.constrained:
             curvature = secant.curved / secant.moved if secant.moved else 0.0
             limit = stepsize.proximal_limit(smoothness, curvature, coupling, last_tau)
@@ -170,7 +173,8 @@ class APDA(AdaptiveOptimizer):
             progress.beta_measured, progress.beta_updates = False, 0
         if self._is_resolved(problem, secant):
             if self._damps_noise():
-                beta = (smoothness / problem.norm) ** 2 / 4
+                # The dual step grows as a schedule shrinks the primal one, or y would lag behind.
+                beta = (smoothness / problem.norm) ** 2 / (4 * largest_rate(blocks))
             elif not progress.beta_measured:
                 beta, progress.beta_measured = (smoothness / problem.norm) ** 2, True
             if smoothness:

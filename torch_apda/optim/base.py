@@ -75,7 +75,9 @@ class CompositeOptimizer(torch.optim.Optimizer):
                     f"{name} holds for the whole optimizer, since all groups share one step size. "
                     "Pass it to the constructor, and scale a group's step with lr."
                 )
-        checked_number("lr", group.get("lr", self.defaults["lr"]), zero_ok=True)
+        rate = group.get("lr", self.defaults["lr"])
+        checked = checked_number("lr", rate, zero_ok=True)
+        group["lr"] = rate if isinstance(rate, Tensor) else checked
         if "regularizer" in group and group["regularizer"] is None:
             group.setdefault("operator", None)
         if "operator" in group:

@@ -1,7 +1,7 @@
 """`stochastic=True`: both gradients of `L_k` on one batch, and damping of the noise.
 
 The damping is heuristic. The gradient and `L_k` are averaged over steps, and each entry's step is
-shortened in proportion to its gradient's root mean square, as in Adam.
+shortened by the fourth root of its gradient's mean square: halfway to Adam's scaling.
 """
 
 import threading
@@ -94,7 +94,7 @@ def _metric(variable: Variable, mean_square: float) -> Tensor | None:
     separable = variable.constraint is None or isinstance(variable.constraint, Box)
     if not mean_square or variable.is_field or not separable:
         return None
-    return (1 + variable.buffers["mean_square"].real / (_SQUARE_FLOOR * mean_square)).rsqrt()
+    return (1 + variable.buffers["mean_square"].real / (_SQUARE_FLOOR * mean_square)) ** -0.25
 
 
 def secants(

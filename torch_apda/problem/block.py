@@ -105,7 +105,7 @@ class Block:
         Return this rank's share of `sweeps.ProxSums`, then 1 if the point is inaccurate, else 0.
         """
         counters = self.counters
-        tau = request.tau * max(variable.rate for variable in self.variables)
+        tau = request.tau * largest_rate([self])
         steps = (tau, 1 / (tau * (self.norm or 1) ** 2), request.tolerance, self.roundoff)
         age = counters["sweep_age"] if request.resume and not self.closed_form else 0
         most = len(self.terms) if self.closed_form else request.most_sweeps
@@ -121,7 +121,7 @@ class Block:
 
     def _sweep(self, steps: sweeps.Steps, budget: sweeps.Budget) -> tuple[float, ...]:
         """Return `sweeps.ProxSums` and the number of sweeps: this rank's, if `closed_form`."""
-        tau, sigma = steps[0] / max(variable.rate for variable in self.variables), steps[1]
+        tau, sigma = steps[0] / largest_rate([self]), steps[1]
         age, batch, most = budget
         ys = [dual.value for dual in self.duals]
         ahead = [dual.buffers["ahead"] for dual in self.duals] if age else ys
@@ -182,3 +182,8 @@ class Block:
             torch.sub(xs[own], x, out=lead)
         self.move_to(xs)
         self._proximal = {}
+
+
+def largest_rate(blocks: list[Block]) -> float:
+    """The largest `lr` in this step."""
+    return max([variable.rate for block in blocks for variable in block.variables])

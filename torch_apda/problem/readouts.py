@@ -87,9 +87,7 @@ def natural_scales(problem: Problem, blocks: list[Block]) -> tuple[float, float]
     return reach, force
 
 
-def residuals(
-    problem: Problem, blocks: list[Block], scales: Scales
-) -> Residuals:
+def residuals(problem: Problem, blocks: list[Block], scales: Scales) -> Residuals:
     """The residuals at the last point whose gradient is known, with the current duals.
 
     They are computed from the optimality conditions themselves, not from the last step, so a step
@@ -99,15 +97,18 @@ def residuals(
     points = {own: own.previous for block in blocks for own in block.variables}
     roundoff = problem.storage_roundoff
     moving = [own for own in points if own.rate]
-    pulls: Primal = {}
-    for block in blocks:
-        pulls |= block.pulled([dual.value for dual in block.duals], {})
     gradients = {own: own.previous_gradient for own in moving}
-    directions = {own: g + pulls[own] if own in pulls else g for own, g in gradients.items()}
+    directions, pulls = dict(gradients), []  # pulls are kept by term, since terms may cancel
+    for term in (term for block in blocks for term in block.terms):
+        parts = term.operator.adjoint([dual.value for dual in term.duals])
+        for own, part in zip(term.variables, parts, strict=True):
+            pulls.append((part, own.layout))
+            if own.rate:
+                directions[own] = directions[own] + part
     duals = [(term, dual) for block in blocks for term in block.terms for dual in term.duals]
     size, slope, pull, *dual_sizes = lengths(
         problem,
-        *map(laid_out, (points, gradients, pulls)),
+        *(laid_out(points), laid_out(gradients), pulls),
         *([(dual.value, dual.layout)] for _, dual in duals),
     )
     size = max(size, least_size)

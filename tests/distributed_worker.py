@@ -1,0 +1,209 @@
+"""What each rank runs for test_distributed.py. Every check compares with one process."""
+
+import copy
+import datetime
+import json
+import sys
+import traceback
+from pathlib import Path
+from unittest import mock
+
+import pytest
+import torch
+import torch.distributed as dist
+import torch.distributed.checkpoint as dcp
+from support import ADAPTIVE, OPTIMIZERS, assert_identical, blocky, build, run, start_at
+from torch import nn
+from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import fully_shard
+from torch.distributed.tensor import DTensor, Replicate, Shard, distribute_tensor
+
+import torch_apda as ta
+
+CHECKS = {}
+
+
+def check(function):
+    CHECKS[function.__name__] = function
+
+
+def volume_problem(kind, data, parts, mesh=None, placement=None):
+    weights = 0.2 + torch.rand(data.shape, generator=torch.Generator().manual_seed(0)) * 0.8
+    if mesh is not None:
+        data, weights = (distribute_tensor(x, mesh, [placement]) for x in (data, weights))
+    x = start_at(data * 0.5)
+
+    def step():
+        x.grad = weights * (x.detach() - data)
+        optimizer.step()
+
+    optimizer = build(kind, [x], **parts)
+    return x, optimizer, step
+
+
+def agrees(kind, data, parts, mesh, placement, steps=None):
+    whole, reference, whole_step = volume_problem(kind, data, parts | {"fused": False})
+    x, optimizer, step = volume_problem(kind, data, parts, mesh, placement)
+    for _ in range(steps or (25 if kind is ta.APDA else 5)):
+        whole_step()
+        step()
+    torch.testing.assert_close(x.full_tensor(), whole, atol=1e-6, rtol=0)
+    assert optimizer.penalty() == pytest.approx(reference.penalty(), rel=1e-5)
+    assert optimizer.residuals() == pytest.approx(reference.residuals(), rel=1e-2, abs=1e-6)
+
+
+@check
+def ddp_with_split_measurements(mesh, folder):
+    class Image(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.x = start_at(torch.zeros(6, 7, dtype=torch.float64))
+
+        def forward(self, rows):
+            return (rows @ (self.x - blocky(6, 7)).flatten()).square().mean()
+
+    rows = torch.randn(60, 42, dtype=torch.float64)
+    for kind in ADAPTIVE:
+        alone, model = Image(), nn.parallel.DistributedDataParallel(Image())
+        for own, part in [
+            (alone, rows),
+            (model, rows.chunk(dist.get_world_size())[dist.get_rank()]),
+        ]:
+            run(kind(own.parameters(), ta.TV(0.05)), lambda own=own, part=part: own(part), 30)
+        first = model.module.x.detach().clone()
+        dist.broadcast(first, 0)
+        assert torch.equal(model.module.x, first)
+        torch.testing.assert_close(first, alone.x.detach(), atol=1e-6, rtol=0)
+
+
+@check
+def volume_split_along_any_axis(mesh, folder):
+    for placement in [*map(Shard, range(4)), Replicate()]:
+        for kind in OPTIMIZERS if placement == Shard(1) else ADAPTIVE:
+            agrees(kind, blocky(2, 15, 4, 5), {"operator": ta.TV(0.05, 3)}, mesh, placement)
+
+
+@check
+def other_penalties_on_shards(mesh, folder):
+    data = blocky(5, 6)
+    for parts in [
+        {"operator": ta.TV(0.05, boundary="periodic", spacing=(2, 1))},
+        {"operator": ta.TV(data.abs() / 5), "constraint": ta.Box(data - 0.1, 1.0)},
+        {"regularizer": ta.L1(data.abs())},
+        {"operator": ta.TGV(0.01)},
+        {"operator": ta.FFT(), "regularizer": ta.L1(0.05), "constraint": ta.Ball(1.0)},
+        {"regularizer": ta.Shifted(ta.L21(0.1, dim=1), data)},
+    ]:
+        for kind in ADAPTIVE:
+            agrees(kind, data, parts, mesh, Shard(0), 12 if kind is ta.APDA else 3)
+    agrees(ta.APDA, data * (1 + 2j), {"operator": ta.TV(0.05)}, mesh, Shard(1))
+
+
+@check
+def a_rank_with_an_empty_shard(mesh, folder):
+    for kind in ADAPTIVE:
+        for parts in [{"operator": ta.TV(0.05)}, {"regularizer": ta.L1(0.1), "fused": True}]:
+            agrees(kind, blocky(1, 6), parts, mesh, Shard(0))
+
+
+@check
+def only_shards_edges_and_one_all_reduce(mesh, folder):
+    x, optimizer, step = volume_problem(
+        ta.APDA, blocky(40, 8, 9), {"operator": ta.TV(0.05, 3)}, mesh, Shard(0)
+    )
+    step()
+    held = [value for value in optimizer.state[x].values() if isinstance(value, torch.Tensor)]
+    assert sum(value.to_local().numel() for value in held) == 5 * x.to_local().numel()
+    with (
+        mock.patch.object(dist, "all_reduce", wraps=dist.all_reduce) as reductions,
+        mock.patch.object(dist, "batch_isend_irecv", wraps=dist.batch_isend_irecv) as exchanges,
+        mock.patch.object(DTensor, "redistribute", side_effect=AssertionError("gathered")),
+    ):
+        for _ in range(20):
+            step()
+    assert (reductions.call_count, exchanges.call_count) == (20, 40)
+    assert {op.tensor.numel() for call in exchanges.call_args_list for op in call.args[0]} == {72}
+
+
+@check
+def a_non_finite_gradient_raises_on_every_rank(mesh, folder):
+    for kind in ADAPTIVE:
+        x, optimizer, step = volume_problem(
+            kind, blocky(6, 7), {"operator": ta.TV(0.05)}, mesh, Shard(0)
+        )
+        for _ in range(3):
+            step()
+        before = x.full_tensor()
+        if dist.get_rank() == 1:
+            x.grad.to_local()[0, 0] = torch.nan
+        with pytest.raises(FloatingPointError):
+            optimizer.step()
+        assert torch.equal(x.full_tensor(), before)
+        step()
+
+
+@check
+def fsdp2_trains_and_checkpoints(mesh, folder):
+    inputs = torch.randn(12, 4, dtype=torch.float64)
+    own_inputs = inputs.chunk(dist.get_world_size())[dist.get_rank()]
+    original = nn.Sequential(nn.Linear(4, 5), nn.Tanh(), nn.Linear(5, 1)).double()
+
+    def fresh(kind, stochastic, sharded):
+        model = copy.deepcopy(original)
+        model = fully_shard(model, mesh=mesh) if sharded else model
+        first, *others = model.parameters()
+        groups = [{"params": [first], "operator": ta.Gradient()}, {"params": others}]
+        optimizer, batch = (
+            kind(groups, None, ta.L1(0.01), stochastic=stochastic),
+            own_inputs if sharded else inputs,
+        )
+
+        def loss():
+            return (model(batch) - batch[:, :1]).square().mean()
+
+        return model, optimizer, lambda steps: ta.solve(optimizer, loss, tol=0, max_steps=steps)
+
+    def state(model, optimizer):
+        keys = ("model_state_dict", "optim_state_dict")
+        return dict(zip(keys, get_state_dict(model, optimizer), strict=True))
+
+    for index, mode in enumerate([(ta.APDA, False), (ta.APDA, True), (ta.AcceleratedAPDA, False)]):
+        alone, _, advance = fresh(*mode, False)
+        advance(12)
+        model, optimizer, advance = fresh(*mode, True)
+        advance(7)
+        dcp.save(state(model, optimizer), checkpoint_id=folder / str(index))
+        advance(5)
+        expected = [param.full_tensor() for param in model.parameters()]
+        torch.testing.assert_close(expected, list(alone.parameters()), atol=1e-6, rtol=0)
+        for sharded in (True, False):
+            model, optimizer, advance = fresh(*mode, sharded)
+            loaded = state(model, optimizer)
+            dcp.load(loaded, checkpoint_id=folder / str(index))
+            set_state_dict(model, optimizer, **loaded)
+            advance(5)
+            if sharded:
+                assert_identical([param.full_tensor() for param in model.parameters()], expected)
+            else:
+                torch.testing.assert_close(list(model.parameters()), expected, atol=1e-6, rtol=0)
+
+
+def main(rank, count, folder):
+    torch.set_num_threads(1)
+    store, timeout = (folder / "store").as_uri(), datetime.timedelta(seconds=60)
+    dist.init_process_group("gloo", store, timeout, count, rank)
+    mesh, outcomes = init_device_mesh("cpu", (count,)), {}
+    for name, function in CHECKS.items():
+        torch.manual_seed(0)
+        try:
+            function(mesh, folder)
+            outcomes[name] = "passed"
+        except BaseException:
+            outcomes[name] = traceback.format_exc()
+        (folder / f"{rank}.json").write_text(json.dumps(outcomes))
+    dist.destroy_process_group()
+
+
+if __name__ == "__main__":
+    main(int(sys.argv[1]), int(sys.argv[2]), Path(sys.argv[3]))

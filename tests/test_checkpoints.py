@@ -1,0 +1,225 @@
+import copy
+import io
+import pickle
+from pathlib import Path
+
+import pytest
+import torch
+import torch.distributed.checkpoint as dcp
+from support import (
+    ADAPTIVE,
+    OPTIMIZERS,
+    assert_identical,
+    blocky,
+    build,
+    run,
+    snapshot,
+    start_at,
+    weighted_fit,
+)
+from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
+
+import torch_apda as ta
+
+FIXTURES = Path(__file__).parent / "fixtures"
+DATA = blocky(6, 7)
+SETTINGS = {
+    "tv": (torch.float32, {"operator": ta.Gradient(), "regularizer": ta.L21(0.1)}),
+    "complex dual": (torch.float64, {"operator": ta.FFT(), "regularizer": ta.L1(0.1)}),
+    "complex": (torch.complex128, {"penalties": [ta.TV(0.1)]}),
+    "tgv in a box": (torch.float64, {"penalties": [ta.TGV(0.01)], "constraint": ta.Box(0, 1)}),
+    "bfloat16": (torch.bfloat16, {"regularizer": ta.L1(0.1)}),
+    "lambda": (torch.float64, {"operator": lambda x: x.diff(), "regularizer": ta.L1(0.01)}),
+}
+
+
+def set_up(kind, name="tv", start=None, **options):
+    dtype, parts = SETTINGS[name]
+    target = DATA * (1 + 1j) if dtype.is_complex else DATA
+    x = start_at((DATA if start is None else start).to(dtype))
+    return x, build(kind, [x], **parts | options), lambda: weighted_fit(target / 2)(x)
+
+
+def through_a_file(state_dict):
+    file = io.BytesIO()
+    torch.save(state_dict, file)
+    file.seek(0)
+    return torch.load(file, weights_only=True)
+
+
+@pytest.mark.parametrize("kind", OPTIMIZERS)
+@pytest.mark.parametrize("name", SETTINGS)
+def test_resumes_bit_for_bit_from_any_step(kind, name):
+    x, optimizer, loss = set_up(kind, name)
+    saved = {}
+    for step in range(9):
+        saved[step] = x.detach().clone(), optimizer.state_dict()
+        run(optimizer, loss, 1)
+    for step in (0, 1, 2, 6, 7):
+        x, resumed, loss = set_up(kind, name)
+        run(resumed, loss, step % 2)  # loading into a used optimizer must work too
+        resumed.load_state_dict(through_a_file(saved[step][1]))
+        x.data.copy_(saved[step][0])
+        run(resumed, loss, 9 - step)
+        assert_identical(snapshot(resumed), snapshot(optimizer))
+
+
+@pytest.mark.parametrize("kind", ADAPTIVE)
+@pytest.mark.parametrize("fused", [True, False])
+def test_moves_between_fused_and_plain_and_between_precisions(kind, fused):
+    x, optimizer, loss = set_up(kind, fused=fused)
+    run(optimizer, loss, 4)
+    other = start_at(x.double())
+    moved = kind([other], ta.TV(0.1), fused=not fused)
+    moved.load_state_dict(optimizer.state_dict())
+    run(optimizer, loss, 3)
+    run(moved, lambda: weighted_fit(DATA / 2)(other), 3)
+    assert moved.fused != fused
+    torch.testing.assert_close(other.float(), x, atol=1e-4, rtol=0)
+
+
+def test_neither_saving_nor_loading_aliases():
+    _, optimizer, loss = set_up(ta.APDA)
+    run(optimizer, loss, 3)
+    saved = optimizer.state_dict()
+    kept = copy.deepcopy(saved)
+    optimizer.load_state_dict(saved)
+    run(optimizer, loss, 10)
+    assert_identical(saved, kept)
+
+
+def test_options_are_restored_and_hooks_run():
+    _, source, loss = set_up(ta.APDA, beta=3.0, rule="paper", lr=0.5)
+    run(source, loss, 3)
+    source.register_state_dict_post_hook(lambda _, saved: saved | {"note": 1})
+    _, target, _ = set_up(ta.APDA)
+    seen = []
+    target.register_load_state_dict_pre_hook(lambda _, saved: seen.append(saved["note"]))
+    target.register_load_state_dict_post_hook(lambda loaded: seen.append(loaded.steps))
+    target.load_state_dict(source.state_dict())
+    assert seen == [1, 3]
+    assert [target.param_groups[0][key] for key in ("beta", "rule", "lr")] == [3.0, "paper", 0.5]
+
+
+def _newer(saved):
+    saved["param_groups"][0]["format_version"] += 1
+    return saved
+
+
+def _without_a_buffer(saved):
+    del saved["state"][0]["previous"]
+    return saved
+
+
+REFUSED = {
+    "format version 2": lambda: _newer(set_up(ta.APDA)[1].state_dict()),
+    "version 9": lambda: set_up(ta.APDA)[1].state_dict() | {"format_version": 9},
+    "no format version": lambda: torch.optim.Adam([start_at(DATA)]).state_dict(),
+    "shape \\(7, 6\\)": lambda: set_up(ta.APDA, start=DATA.T)[1].state_dict(),
+    "L1 of Gradient": lambda: set_up(ta.APDA, regularizer=ta.L1(0.1))[1].state_dict(),
+    "periodic": lambda: set_up(ta.APDA, operator=ta.Gradient(boundary="periodic"))[1].state_dict(),
+    "constraint Box": lambda: set_up(ta.APDA, constraint=ta.Box(0, 1))[1].state_dict(),
+    "CondatVu": lambda: set_up(ta.CondatVu)[1].state_dict(),
+    "average=True": lambda: set_up(ta.APDA, average=True)[1].state_dict(),
+    "complex": lambda: set_up(ta.APDA, "complex")[1].state_dict(),
+    "hold \\[2\\]": lambda: ta.APDA([start_at(DATA), start_at(DATA)], ta.TV(0.1)).state_dict(),
+    "only one side has previous": lambda: _without_a_buffer(set_up(ta.APDA)[1].state_dict()),
+}
+
+
+@pytest.mark.parametrize("message", REFUSED)
+def test_a_refused_checkpoint_changes_nothing(message):
+    _, optimizer, loss = set_up(ta.APDA)
+    run(optimizer, loss, 3)
+    before = snapshot(optimizer)
+    with pytest.raises(ValueError, match=message):
+        optimizer.load_state_dict(REFUSED[message]())
+    assert_identical(snapshot(optimizer), before)
+
+
+@pytest.mark.parametrize("kind", OPTIMIZERS)
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))])
+@pytest.mark.parametrize("name", ["tv", "tgv in a box"])
+def test_copies_carry_on_independently(kind, duplicate, name):
+    x, optimizer, loss = set_up(kind, name)
+    run(optimizer, loss, 4)
+    twin_x, twin = duplicate((x, optimizer))
+    run(optimizer, loss, 5)
+    run(twin, lambda: weighted_fit(DATA / 2)(twin_x), 5)
+    assert_identical(snapshot(twin), snapshot(optimizer))
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is (disabled|unavailable)")
+@pytest.mark.parametrize("kind", ADAPTIVE)
+@pytest.mark.parametrize("flatten", [False, True])
+@pytest.mark.parametrize("steps", [0, 7])
+def test_distributed_checkpoint(kind, flatten, steps, tmp_path):
+    inputs = torch.randn(9, 4)
+    options = StateDictOptions(flatten_optimizer_state_dict=flatten)
+
+    def fresh(seed):
+        torch.manual_seed(seed)
+        model = torch.nn.Sequential(torch.nn.Linear(4, 3), torch.nn.Linear(3, 2))
+        model[0].bias.requires_grad_(False)
+        optimizer = kind(model.parameters(), None, ta.L1(0.01))
+        return model, optimizer, lambda: (model(inputs) - 1).square().mean()
+
+    def state(model, optimizer):
+        before = copy.deepcopy(model.state_dict())
+        both = get_state_dict(model, optimizer, options=options)
+        assert_identical(model.state_dict(), before)
+        return dict(zip(("model_state_dict", "optim_state_dict"), both, strict=True))
+
+    model, optimizer, loss = fresh(0)
+    run(optimizer, loss, steps)
+    dcp.save(state(model, optimizer), checkpoint_id=tmp_path)
+    run(optimizer, loss, 8)
+
+    model, resumed, loss = fresh(1)
+    loaded = state(model, resumed)
+    dcp.load(loaded, checkpoint_id=tmp_path)
+    set_state_dict(model, resumed, **loaded, options=options)
+    run(resumed, loss, 8)
+    assert_identical(snapshot(resumed), snapshot(optimizer))
+
+
+def test_a_parameter_thawed_before_saving_loads_while_frozen():
+    source = ta.APDA([start_at(DATA), start_at(DATA)], ta.TV(0.1))
+    run(source, lambda: sum(x.square().sum() for x in source.param_groups[0]["params"]), 3)
+    target = ta.APDA([start_at(DATA), DATA.clone()], ta.TV(0.1))
+    target.load_state_dict(source.state_dict())
+    assert_identical(target.duals, source.duals)
+
+
+def every_kind_of_state(kind):
+    """An optimizer with each kind of entry that a state_dict can hold. Fixtures depend on it."""
+    dtypes = (torch.float64, torch.float64, torch.complex128, torch.bfloat16)
+    xs = [start_at(blocky(3, 4).to(dtype)) for dtype in dtypes]
+    groups = [
+        {"params": xs[:1], "operator": ta.Gradient(), "regularizer": ta.L21(0.1), "lr": 0.9},
+        {"params": xs[1:2], "penalties": [ta.TGV(0.1)], "constraint": ta.NonNegative()},
+        {"params": xs[2:], "operator": ta.Identity(), "regularizer": ta.Shifted(ta.L1(0.1), 1.0)},
+    ]
+    optimizer = build(kind, groups, **({"average": True} if kind is ta.APDA else {}))
+    return xs, optimizer, lambda: sum(weighted_fit(blocky(3, 4, seed=1))(x) for x in xs)
+
+
+@pytest.mark.parametrize("kind", OPTIMIZERS)
+@pytest.mark.parametrize(
+    "fixture", sorted(FIXTURES.glob("format_*.pt")), ids=lambda path: path.stem
+)
+def test_every_released_format_loads_whole(kind, fixture):
+    saved = torch.load(fixture, weights_only=True)[kind.__name__]
+    xs, optimizer, loss = every_kind_of_state(kind)
+    optimizer.load_state_dict(saved["optimizer"])
+    assert_identical(optimizer.state_dict()["state"], saved["optimizer"]["state"])
+    assert optimizer.steps == 7
+    for x, values in zip(xs, saved["parameters"], strict=True):
+        x.data.copy_(values)
+    run(optimizer, loss, 1)
+    torch.testing.assert_close(xs[0].detach(), saved["next"], atol=1e-3, rtol=0)
+
+
+def test_the_current_format_has_a_fixture():
+    version = set_up(ta.APDA)[1].state_dict()["format_version"]
+    assert (FIXTURES / f"format_{version}.pt").exists()

@@ -1,0 +1,83 @@
+"""Gradients through the solver, against finite differences."""
+
+import pytest
+import torch
+from support import blocky
+
+import torch_apda as ta
+
+DATA, TRUTH = blocky(5, 6), blocky(5, 6, noise=0)
+KERNEL = torch.tensor([[0.1, 0.1], [0.7, 0.1]], dtype=torch.float64)
+PARTS = {
+    "tv": lambda weight: {"operator": ta.Gradient(), "regularizer": ta.L21(weight)},
+    "anisotropic": lambda weight: {"penalties": [ta.TV(weight, isotropic=False)]},
+    "by pixel": lambda weight: {"penalties": [ta.TV(weight * (1 + TRUTH))]},
+    "tgv": lambda weight: {"penalties": [ta.TGV(weight / 4, weight / 10)]},
+    "boxed": lambda weight: {"penalties": [ta.TV(weight)], "constraint": ta.Box(weight, 0.5)},
+    "lasso": lambda weight: {"constraint": ta.L1(weight)},
+    "spectrum": lambda weight: {"operator": ta.FFT(), "regularizer": ta.L1(weight)},
+    "wavelet": lambda weight: {"operator": ta.Wavelet("haar", 1), "regularizer": ta.L1(weight)},
+    "shifted": lambda weight: {"regularizer": ta.Shifted(ta.Huber(0.1, 0.2), weight)},
+    "operator": lambda weight: {
+        "operator": ta.Convolution(KERNEL - weight),
+        "regularizer": ta.L2(0.5),
+    },
+}
+
+
+def error(name, weight, data, **options):
+    blur = ta.Convolution(KERNEL)
+    options = PARTS[name](weight) | {"tol": 1e-9} | options
+    x = ta.differentiable_solve(lambda x: (blur(x) - data).cosh().sum(), data, **options)
+    return (x - TRUTH).square().sum()
+
+
+@pytest.mark.parametrize("name", PARTS)
+def test_gradients_match_finite_differences(name):
+    weight = torch.tensor(0.03, dtype=torch.float64, requires_grad=True)
+    data, direction, step = DATA.clone().requires_grad_(), torch.randn_like(DATA), 1e-5
+    error(name, weight, data).backward()
+    with torch.no_grad():
+        by_weight = error(name, weight + step, data) - error(name, weight - step, data)
+        by_data = error(name, weight, data + step * direction) - error(
+            name, weight, data - step * direction
+        )
+    assert weight.grad.item() == pytest.approx(by_weight.item() / (2 * step), rel=2e-3, abs=1e-5)
+    assert (data.grad * direction).sum().item() == pytest.approx(
+        by_data.item() / (2 * step), rel=2e-3, abs=1e-5
+    )
+
+
+def test_complex_data():
+    def solution(data):
+        loss = lambda x: (x - data).abs().square().sum()  # noqa: E731
+        return ta.differentiable_solve(loss, torch.zeros_like(data), ta.TV(0.3, 1), tol=1e-10)
+
+    data = torch.randn(4, dtype=torch.complex128, requires_grad=True)
+    assert torch.autograd.gradcheck(solution, data, eps=1e-5, atol=1e-3, fast_mode=True)
+
+
+def test_the_graph_does_not_grow_with_the_steps():
+    def nodes(tol):
+        weight = torch.tensor(0.03, requires_grad=True)
+        seen, waiting = set(), [error("tv", weight, DATA, tol=tol).grad_fn]
+        while waiting:
+            node = waiting.pop()
+            if node is not None and node not in seen:
+                seen.add(node)
+                waiting += [child for child, _ in node.next_functions]
+        assert weight.grad is None
+        return len(seen)
+
+    assert nodes(1e-2) == nodes(1e-9)
+
+
+def test_nothing_to_differentiate_gives_a_plain_tensor():
+    assert not error("tv", 0.03, DATA).requires_grad
+
+
+def test_a_backward_pass_cut_short_warns():
+    with pytest.warns(ta.ConvergenceWarning, match="Not converged"):
+        value = error("tv", torch.tensor(0.03, requires_grad=True), DATA, max_steps=5)
+    with pytest.warns(ta.ConvergenceWarning, match="gradient of differentiable_solve"):
+        value.backward()

@@ -1,0 +1,106 @@
+import math
+
+import pytest
+import torch
+from catalogue import CASES
+from support import ADAPTIVE, start_at
+
+import torch_apda as ta
+
+
+def denoising(kind=ta.APDA, **options):
+    case = CASES["isotropic_tv"]()
+    x = start_at(case.start)
+    return x, kind([x], **case.parts, **options), lambda: case.loss(x)
+
+
+def test_history_and_readouts():
+    x, optimizer, loss = denoising()
+    assert optimizer.residuals() == (math.inf, math.inf)
+    first = 0.1 * ta.Gradient()(x.detach()).norm(dim=0).sum().item()
+    result = ta.solve(optimizer, loss, check_every=10)
+    assert (result.converged, result.reason) == (True, "converged")
+    assert [record.step for record in result.history] == [1, *range(10, result.steps + 1, 10)]
+    assert result.history[0].objective == pytest.approx(first)
+    assert max(result.history[-1][3:5]) <= 1e-4 < max(result.history[-2][3:5])
+    assert optimizer.steps == result.steps
+    assert optimizer.sigma == pytest.approx(optimizer.beta * optimizer.tau)
+    assert optimizer.smoothness == pytest.approx(1)
+
+
+def test_the_closure_may_call_backward_itself():
+    x, optimizer, loss = denoising()
+    ta.solve(optimizer, loss)
+    other, optimizer, loss = denoising()
+
+    def closure():
+        optimizer.zero_grad()
+        value = loss()
+        value.backward()
+        return value
+
+    ta.solve(optimizer, closure)
+    assert torch.equal(x, other)
+
+
+@pytest.mark.parametrize("kind", ADAPTIVE)
+def test_residuals_are_scale_free(kind):
+    case, residuals = CASES["inpainting"](), []
+    for data_scale, loss_scale in [(1, 1), (2.0**-20, 1), (2.0**16, 2.0**-30)]:
+        x = start_at((case.start + 0.1) * data_scale)
+        optimizer = kind([x], ta.TV(0.02 * loss_scale / data_scale))
+
+        def loss(x=x, data_scale=data_scale, loss_scale=loss_scale):
+            return loss_scale * case.loss(x / data_scale)
+
+        ta.solve(optimizer, loss, tol=0, max_steps=15)
+        residuals.append(optimizer.residuals())
+    assert residuals[1:] == [pytest.approx(residuals[0], rel=1e-3)] * 2
+
+
+@pytest.mark.parametrize("options", [{"lr": 1e-12}, {"beta": 1e-14}, {"beta": 1e20}])
+def test_a_step_too_small_to_move_is_not_convergence(options):
+    _, optimizer, loss = denoising(**options)
+    with pytest.warns(ta.ConvergenceWarning, match="stopped falling"):
+        result = ta.solve(optimizer, loss, max_steps=200)
+    assert (result.converged, result.reason) == (False, "max_steps")
+
+
+def test_a_tiny_weight_is_not_convergence():
+    case = CASES["inpainting"]()
+    x = start_at(case.start)
+    with pytest.warns(ta.ConvergenceWarning):
+        ta.solve(ta.APDA([x], ta.TV(1e-9)), lambda: case.loss(x), max_steps=50)
+
+
+def test_a_short_run_says_to_carry_on_and_can(capsys):
+    _, optimizer, loss = denoising()
+    with pytest.warns(ta.ConvergenceWarning, match="raise max_steps"):
+        ta.solve(optimizer, loss, max_steps=7)
+    assert not capsys.readouterr().err
+    assert ta.solve(optimizer, loss, progress=True).converged
+    assert "residual=" in capsys.readouterr().err
+
+
+def test_a_callback_can_stop_the_run():
+    _, optimizer, loss = denoising()
+    result = ta.solve(optimizer, loss, check_every=1, callback=lambda record: record.step == 4)
+    assert (result.reason, result.steps) == ("callback", 4)
+
+
+def test_bad_calls():
+    x, optimizer, loss = denoising()
+    with pytest.raises(TypeError, match="got Adam"):
+        ta.solve(torch.optim.Adam([x]), loss)
+    with pytest.raises(TypeError, match="closure must be a function"):
+        ta.solve(optimizer, loss())
+    with pytest.raises(ValueError, match="max_steps must"):
+        ta.solve(optimizer, loss, max_steps=0)
+    with pytest.raises(ValueError, match="no parameter has a gradient"):
+        ta.solve(optimizer, lambda: loss().detach())
+
+
+def test_a_detached_loss_is_not_taken_for_no_smooth_term():
+    _, optimizer, loss = denoising(constraint=ta.Box(0.1, 1))
+    with pytest.raises(ValueError, match="no parameter has a gradient"):
+        ta.solve(optimizer, lambda: loss().detach())
