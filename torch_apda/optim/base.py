@@ -162,7 +162,7 @@ class CompositeOptimizer(torch.optim.Optimizer):
         return Secant(*problem.total(self._shares(blocks)))
 
     def _shares(self, blocks: list[Block]) -> list[Any]:
-        return [block.measure() for block in blocks]
+        return [block.measure() for block in reversed(blocks)]  # the update begins on cached data
 
     def _advance(self, problem: Problem, blocks: list[Block], secant: Secant) -> None:
         raise NotImplementedError

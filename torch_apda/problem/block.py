@@ -45,6 +45,7 @@ class Block:
         self.closed_form = not terms or (
             len(terms) == 1 and type(terms[0].module) is Identity and not variables[0].constraint
         )
+        self._share = self.layout.share
         self.counters: dict[str, Any] = variables[0].store.entries
         self._proximal: Primal = {}
 
@@ -104,20 +105,20 @@ class Block:
 
         Return this rank's share of `sweeps.ProxSums`, then 1 if the point is inaccurate, else 0.
         """
-        counters = self.counters
-        tau = request.tau * largest_rate([self])
+        counters, tau = self.counters, request.tau * largest_rate([self])
         steps = (tau, 1 / (tau * (self.norm or 1) ** 2), request.tolerance, self.roundoff)
-        age = counters["sweep_age"] if request.resume and not self.closed_form else 0
-        most = len(self.terms) if self.closed_form else request.most_sweeps
-        batch = min(max(counters["sweep_batch"], 1), most)
-        *sums, done = self._sweep(steps, (age, batch, most))
-        counters["sweep_age"] = age + int(done)
-        counters["sweep_batch"] = sweeps.first_batch(batch, int(done))
         if self.closed_form:
-            share = self.layout.share
-            return 0.0, *[total * share for total in sums[1:]], 0.0
-        count = self.layout.ranks.count  # every rank holds the same sums
-        return *[total / count for total in sums], float(not sweeps.is_accurate(sums, steps))
+            found = self._sweep(steps, (0, len(self.terms), len(self.terms)))
+            return 0.0, *[total * self._share for total in found[1:-1]], 0.0
+        age = counters["sweep_age"] if request.resume else 0
+        batch = min(counters["sweep_batch"] or 1, request.most_sweeps)
+        found = self._sweep(steps, (age, batch, request.most_sweeps))
+        sums, done, count = found[:-1], int(found[-1]), self.layout.ranks.count
+        counters["sweep_age"], counters["sweep_batch"] = age + done, sweeps.first_batch(batch, done)
+        missed = done == request.most_sweeps and not sweeps.is_accurate(sums, steps)
+        if count > 1:  # every rank holds the same sums
+            sums = tuple(total / count for total in sums)
+        return *sums, float(missed)
 
     def _sweep(self, steps: sweeps.Steps, budget: sweeps.Budget) -> tuple[float, ...]:
         """Return `sweeps.ProxSums` and the number of sweeps: this rank's, if `closed_form`."""
@@ -186,4 +187,8 @@ class Block:
 
 def largest_rate(blocks: list[Block]) -> float:
     """The largest `lr` in this step."""
-    return max([variable.rate for block in blocks for variable in block.variables])
+    largest = 0.0
+    for block in blocks:
+        for variable in block.variables:
+            largest = variable.rate if variable.rate > largest else largest
+    return largest

@@ -70,7 +70,7 @@ def fuse(block: Block) -> "FusedBlock | str":
 
 
 def _flat(x: Tensor) -> np.ndarray:
-    return x.numpy(force=True).reshape(-1)
+    return x.numpy(force=True).ravel()
 
 
 class FusedBlock(Block):
@@ -113,7 +113,7 @@ class FusedBlock(Block):
 
     def measure(self) -> tuple[float, ...]:
         arrays = self._x, self._previous, _flat(self._variable.gradient), self._previous_gradient
-        sums, share = self._run(self._kernels.measure, *arrays), self.layout.share
+        sums, share = self._run(self._kernels.measure, *arrays), self._share
         return sums if share == 1 else tuple(share * total for total in sums)
 
     def primal_dual(self, tau: float, sigma: float, theta: float) -> None:

@@ -18,6 +18,7 @@ from torch_apda.problem.sharding import Layout
 
 SIZE = 144
 _CHUNK, _WIDEST = 4096, 32
+_LARGE, _STRIDE = 2**16, 7  # a large tensor is sampled first: every seventh slice of a long axis
 
 
 @functools.cache
@@ -66,12 +67,19 @@ def sketch(parts: Sequence[tuple[Tensor, Layout, float]], device: torch.device) 
     total = torch.zeros(SIZE, dtype=sum_dtype(device), device=device)
     for index, (tensor, layout, weight) in enumerate(parts):
         x = as_real(tensor)
-        shape = (*layout.shape, *x.shape[tensor.ndim :])
+        shape, starts = [*layout.shape, *x.shape[tensor.ndim :]], [0] * x.ndim
+        if layout.axis is not None:
+            starts[layout.axis] = layout.extent()[0]
+        long_axes = [axis for axis, size in enumerate(shape) if size >= 64]
+        if long_axes and math.prod(shape) > _LARGE:
+            axis = long_axes[0]
+            x = x[(*[slice(None)] * axis, slice(-starts[axis] % _STRIDE, None, _STRIDE))]
+            shape[axis], starts[axis] = -(-shape[axis] // _STRIDE), -(-starts[axis] // _STRIDE)
+            weight *= math.sqrt(_STRIDE)
         widths = _widths(shape)
-        for axis in sorted(range(x.ndim), key=lambda axis: widths[axis] / max(shape[axis], 1)):
-            start = layout.extent()[0] if axis == layout.axis else 0
+        for axis in [*long_axes, *(axis for axis in range(x.ndim) if axis not in long_axes)]:
             if widths[axis] != shape[axis] or axis == layout.axis:
-                x = _project(x, axis, widths[axis], start, shape[axis])
+                x = _project(x, axis, widths[axis], starts[axis], shape[axis])
         signs = torch.tensor(_signs()[-1 - index % _CHUNK, : x.numel()]).to(total)
         total[: x.numel()] += x.flatten().to(total) * signs * (weight * layout.share)
     return total

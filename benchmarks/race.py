@@ -1,0 +1,106 @@
+"""Race tuned peers against our defaults, and write a table and a plot of error against time.
+
+Usage: python benchmarks/race.py [--full] [--data FOLDER] [--only WORD] [--out results]
+"""
+
+import argparse
+import json
+import math
+import os
+import subprocess
+import sys
+import tempfile
+import warnings
+from dataclasses import asdict
+from pathlib import Path
+
+import numpy as np
+import race_report
+from race_entrants import ENTRANTS
+from race_problems import PROBLEMS
+from race_timing import Heat, Scorer, Stopwatch, drive
+
+FIRST_CALL = """
+import time, torch, torch_apda
+x = torch.nn.Parameter(torch.rand(256, 256))
+torch.optim.SGD([x])  # any optimizer pays for PyTorch's own lazy imports
+began = time.perf_counter()
+torch_apda.solve(torch_apda.{}([x], torch_apda.TV(0.1)), lambda: x.square().sum(), tol=0, max_steps=2)
+print(time.perf_counter() - began)
+"""
+
+
+def first_calls():
+    """Seconds to the second step in a new process: with an empty kernel cache, then a full one."""
+    seconds = {}
+    for name in ("APDA", "AcceleratedAPDA"):
+        with tempfile.TemporaryDirectory() as cache:
+            command = [sys.executable, "-c", FIRST_CALL.format(name)]
+            environment = os.environ | {"NUMBA_CACHE_DIR": cache}
+            seconds[name] = [float(subprocess.check_output(command, env=environment)) for _ in "12"]
+    return seconds
+
+
+def reference_optimum(problem, target):
+    """The lowest objective of a float64 run that goes on until it gains under 1% of `target`."""
+    values = []
+
+    def gain(x):
+        values.append(min([problem.objective(np.asarray(x)), *values[-1:]]))
+        return values[max(len(values) - 15, 0)] / values[-1] - 1 if len(values) > 15 else 1
+
+    drive(ENTRANTS[0], problem, np.float64, None, Scorer(gain, target / 100, math.inf))
+    return values[-1]
+
+
+def run_heat(heat, full, known_settings):
+    """Each entrant's outcome. The time limit is set by ours, so that a miss still gives a ratio."""
+    outcomes, limit = {}, 120.0
+    for entrant in (entrant for entrant in ENTRANTS if entrant.applies(heat.problem)):
+        large = heat.problem.start.size > 10**6
+        first = known_settings.get(entrant.name)
+        drive(
+            entrant, heat.problem, heat.dtype, entrant.settings[-1], Stopwatch(1 + entrant.ours)
+        )  # warm up
+        # The large problems take the settings that won on their 256 x 256 versions.
+        setting = first if large and first else heat.best_setting(entrant, limit / 2, first)
+        outcome = heat.run(entrant, setting, limit, repeat=True)
+        outcome.megabytes = heat.peak_megabytes(entrant, setting)
+        known_settings[entrant.name], outcomes[entrant.name] = setting, asdict(outcome)
+        print(f"  {entrant.name:30} {outcome}", flush=True)
+        if entrant is ENTRANTS[0]:
+            limit = max(
+                3.0 if full else 1.2, min(12 * outcome.seconds, 30.0), 5 * min(outcome.seconds, 60)
+            )
+    return outcomes
+
+
+def main(arguments=None):
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--full", action="store_true", help="add 1e-6 in float64, and 1024 x 1024")
+    parser.add_argument("--data", type=Path, help="the folder with cameraman.tiff and a9a")
+    parser.add_argument("--only", default="", help="run the problems whose names contain this")
+    parser.add_argument("--out", type=Path, default=Path("results"))
+    options = parser.parse_args(arguments)
+    warnings.simplefilter("ignore")  # the peers warn when they are stopped early
+    options.out.mkdir(parents=True, exist_ok=True)
+
+    targets = [(np.float32, 1e-4), (np.float64, 1e-6)] if options.full else [(np.float32, 1e-4)]
+    results, settings = {"first_calls": first_calls(), "heats": []}, {}
+    for name, (build, size) in PROBLEMS.items():
+        if options.only not in name or (size == 1024 and not options.full):
+            continue
+        problem = build(size, options.data)
+        optimum, known = reference_optimum(problem, targets[-1][1]), {}
+        for dtype, target in targets:
+            print(f"{name} to {target:g} of {optimum:.9g}", flush=True)
+            known = settings.setdefault((build, target), dict(known))
+            outcomes = run_heat(Heat(problem, optimum, dtype, target), options.full, known)
+            results["heats"].append({"problem": name, "target": target, "outcomes": outcomes})
+            (options.out / "race.json").write_text(json.dumps(results))
+    race_report.write(results, options.out)
+    print(race_report.summary(results), f"\n\nWrote race.md and race.png in {options.out}")
+
+
+if __name__ == "__main__":
+    main()

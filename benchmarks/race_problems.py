@@ -1,0 +1,152 @@
+"""The race's problems. Their objectives are in NumPy and float64, and use nothing of ours."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import scipy.fft
+import scipy.sparse as sp
+import skimage.data
+import skimage.transform
+from PIL import Image
+from sklearn.datasets import load_digits, load_svmlight_file
+from sklearn.preprocessing import normalize
+
+
+@dataclass
+class Imaging:
+    """`|K x - observed|^2 / 2 + weight TV(x)`; `K` is a mask, a blur, rays, or the identity."""
+
+    start: np.ndarray
+    observed: np.ndarray
+    weight: float
+    mask: np.ndarray | None = None
+    kernel: np.ndarray | None = None
+    rays: sp.csr_matrix | None = None
+
+    def __post_init__(self):
+        self.lipschitz = 1.0
+        if self.kernel is not None:
+            padded = np.zeros(self.start.shape)
+            padded[: len(self.kernel), : len(self.kernel)] = self.kernel
+            self.response = scipy.fft.rfft2(np.roll(padded, -(len(self.kernel) // 2), (0, 1))).real
+        if self.rays is not None:
+            self.lipschitz = float(sp.linalg.svds(self.rays, 1, random_state=0)[1][0] ** 2)
+
+    @property
+    def is_denoising(self):
+        return self.mask is None and self.kernel is None and self.rays is None
+
+    def measure(self, x):
+        if self.kernel is not None:
+            return scipy.fft.irfft2(self.response * scipy.fft.rfft2(x))
+        if self.rays is not None:
+            return self.rays @ x.ravel()
+        return x if self.mask is None else self.mask * x
+
+    def objective(self, x):
+        x = np.asarray(x, np.float64).reshape(self.start.shape)
+        squares = sum(np.diff(x, axis=a, append=x.take([-1], a)) ** 2 for a in range(x.ndim))
+        fit = ((self.measure(x) - self.observed) ** 2).sum() / 2
+        return fit + self.weight * np.sqrt(squares).sum()
+
+
+@dataclass
+class Logistic:
+    """The logistic loss of rows of unit length, plus `weight |x|_1`."""
+
+    features: sp.csr_matrix
+    labels: np.ndarray
+
+    def __post_init__(self):
+        self.signed = (sp.diags(self.labels) @ self.features).tocsr()
+        self.start = np.zeros(self.signed.shape[1])
+        self.weight = float(0.005 * abs(self.signed.sum(0)).max())
+        self.lipschitz = float(sp.linalg.svds(self.signed, 1, random_state=0)[1][0] ** 2 / 4)
+
+    def objective(self, x):
+        x = np.asarray(x, np.float64).ravel()
+        return np.logaddexp(0, -(self.signed @ x)).sum() + self.weight * abs(x).sum()
+
+
+def cameraman(size, data):
+    """The paper's photograph if the data folder is given, else scikit-image's."""
+    image = (
+        Image.open(Path(data, "cameraman.tiff")) if data else Image.fromarray(skimage.data.camera())
+    )
+    return np.asarray(image.resize((size, size), Image.BICUBIC).convert("L"), float) / 255
+
+
+def noise(shape):
+    return np.random.RandomState(0).standard_normal(shape)
+
+
+def inpainting(size, data):
+    truth = cameraman(size, data)
+    mask = np.random.RandomState(10).random_sample(truth.shape) <= 0.4
+    return Imaging(mask * truth, mask * truth, 0.01, mask=mask)
+
+
+def denoising(size, data):
+    noisy = cameraman(size, data) + 0.1 * noise((size, size))
+    return Imaging(noisy, noisy, 0.1)
+
+
+def deblurring(size, data):
+    line = np.exp(-(np.arange(-6, 7) ** 2) / (2 * 1.5**2))
+    truth = cameraman(size, data)
+    problem = Imaging(truth, truth, 1e-3, kernel=np.outer(line, line) / line.sum() ** 2)
+    problem.start = problem.observed = problem.measure(truth) + 0.01 * noise(truth.shape)
+    return problem
+
+
+def tomography(size, data, views=30):
+    """Parallel beams; each pixel is shared between the two detector bins nearest to it."""
+    truth = skimage.transform.resize(skimage.data.shepp_logan_phantom(), (size, size))
+    angles = np.pi * np.arange(views) / views
+    centres = np.indices(truth.shape).reshape(2, -1) - (size - 1) / 2
+    bins = 3 * size // 2
+    positions = np.stack([np.sin(angles), np.cos(angles)], 1) @ centres + (bins - 1) / 2
+    nearest = np.stack([np.floor(positions), np.floor(positions) + 1])
+    rows = (nearest + bins * np.arange(views)[:, None]).astype(int)
+    columns = np.broadcast_to(np.arange(truth.size), rows.shape)
+    shares = 1 - abs(positions - nearest)
+    rays = sp.csr_matrix(
+        (shares.ravel(), (rows.ravel(), columns.ravel())), (bins * views, truth.size)
+    )
+    return Imaging(0 * truth, rays @ truth.ravel() + 0.4 * noise(bins * views), 1.0, rays=rays)
+
+
+def volume(size, data):
+    depth, height, width = np.indices((size,) * 3) / size - 0.5
+    ball = depth**2 + height**2 + width**2 < 0.16
+    truth = 0.5 * ball + 0.5 * ((abs(depth) < 0.15) & (abs(height + width) < 0.2) & ball)
+    noisy = truth + 0.2 * noise(truth.shape)
+    return Imaging(noisy, noisy, 0.15)
+
+
+def logistic(size, data):
+    """a9a if the data folder is given, else odd against even in scikit-learn's digits."""
+    if data:
+        features, labels = load_svmlight_file(str(Path(data, "a9a")))
+    else:
+        features, digits = load_digits(return_X_y=True)
+        labels = 2.0 * (digits % 2) - 1
+    features = normalize(sp.csr_matrix(features))
+    features.indices, features.indptr = (
+        x.astype(np.int32) for x in (features.indices, features.indptr)
+    )
+    return Logistic(features, labels)
+
+
+PROBLEMS = {
+    "inpainting 256²": (inpainting, 256),
+    "denoising 256²": (denoising, 256),
+    "deblurring 256²": (deblurring, 256),
+    "tomography 128²": (tomography, 128),
+    "volume 64³": (volume, 64),
+    "logistic": (logistic, None),
+    "inpainting 1024²": (inpainting, 1024),
+    "denoising 1024²": (denoising, 1024),
+    "deblurring 1024²": (deblurring, 1024),
+}

@@ -1,0 +1,137 @@
+"""Running one entrant on one problem: scoring off the clock, sweeping settings, peak memory."""
+
+import contextlib
+import ctypes
+import gc
+import math
+import re
+import time
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+
+class Finished(Exception):
+    pass
+
+
+class Stopwatch:
+    """Ends a run after `calls` calls, and scores nothing."""
+
+    def __init__(self, calls, first_effort=0):
+        self.calls, self.first_effort, self.effort = calls, first_effort, None
+        self.count, self.began = 0, time.perf_counter()
+
+    def restart_clock(self, effort):
+        self.effort, self.began = effort, time.perf_counter()
+
+    def __call__(self, x, steps=None):
+        self.count += 1
+        self.seconds = time.perf_counter() - self.began
+        if self.count >= self.calls:
+            raise Finished
+
+
+class Scorer(Stopwatch):
+    """Scores the iterates with the clock stopped, every 3% of the way, until one is accurate."""
+
+    def __init__(self, error_of, target, seconds):
+        super().__init__(math.inf)
+        self.error_of, self.target, self.limit = error_of, target, seconds
+        self.curve, self.due = [], 1
+
+    def __call__(self, x, steps=None):
+        super().__call__(x)
+        late = self.seconds > self.limit
+        if self.count >= self.due or late:
+            error = self.error_of(x)
+            self.curve.append((self.seconds, error if math.isfinite(error) else math.inf))
+            self.steps, self.due = steps or self.count, self.count + 1 + self.count // 33
+            # A solver that starts afresh may stop improving without ever taking longer.
+            if late or not error > self.target or error > 1e12 or (self.effort or 0) > 40:
+                raise Finished
+            self.began = time.perf_counter() - self.seconds
+
+
+@dataclass
+class Outcome:
+    setting: object
+    seconds: float  # infinite if the target was not reached
+    steps: int
+    error: float
+    limit: float
+    curve: list = field(repr=False)
+    megabytes: float = math.nan
+
+    def rank(self):
+        return self.seconds, self.error
+
+
+def drive(entrant, problem, dtype, setting, watch):
+    with contextlib.suppress(Finished, FloatingPointError):
+        entrant.solver(problem, dtype, setting, watch)
+    return watch
+
+
+class Heat:
+    """One problem, in one precision, to one relative accuracy."""
+
+    def __init__(self, problem, optimum, dtype, target):
+        self.problem, self.optimum, self.dtype, self.target = problem, optimum, dtype, target
+
+    def error_of(self, x):
+        error = float(self.problem.objective(np.asarray(x)) / self.optimum - 1)
+        if error < -self.target / 10:
+            raise RuntimeError(f"An entrant beat the reference optimum by {-error:.1e}.")
+        return error
+
+    def run(self, entrant, setting, limit, repeat=False):
+        race = entrant, self.problem, self.dtype, setting
+        scorer = drive(*race, Scorer(self.error_of, self.target, limit))
+        curve = scorer.curve or [(limit, math.inf)]
+        seconds = curve[-1][0] if curve[-1][1] <= self.target else math.inf
+        if repeat and seconds < 2:  # scoring cools the caches, so time short runs again without it
+            again = (scorer.count, 0) if scorer.effort is None else (1, scorer.effort)
+            best = min(seconds, *(drive(*race, Stopwatch(*again)).seconds for _ in range(3)))
+            curve, seconds = [(t * best / seconds, error) for t, error in curve], best
+        lowest = min(error for _, error in curve)
+        return Outcome(setting, seconds, getattr(scorer, "steps", 0), lowest, limit, curve)
+
+    def best_setting(self, entrant, limit, first=None):
+        """Walk the entrant's grid from `first`, or the middle, until both neighbours are worse."""
+        grid, tried = list(entrant.settings), {}
+        best = len(grid) // 2 if first is None else grid.index(first)
+        while len(grid) > 1 and (
+            untried := [
+                k for k in (best, best - 1, best + 1) if 0 <= k < len(grid) and k not in tried
+            ]
+        ):
+            seconds = min(limit, 1.1 * tried[best].seconds) if tried else limit
+            tried[untried[0]] = self.run(entrant, grid[untried[0]], seconds)
+            best = min(tried, key=lambda k: tried[k].rank())
+        return grid[best]
+
+    def peak_megabytes(self, entrant, setting):
+        """How far the resident size rises over set-up and the first steps. Linux and glibc only."""
+
+        def megabytes(name):
+            return (
+                int(re.search(rf"{name}:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
+            )
+
+        try:
+            gc.collect()
+            ctypes.CDLL("libc.so.6").malloc_trim(0)
+            Path("/proc/self/clear_refs").write_text("5")
+        except OSError:
+            return math.nan
+        before = megabytes("VmRSS")
+        drive(
+            entrant,
+            self.problem,
+            self.dtype,
+            setting,
+            Stopwatch(8 if len(entrant.settings) > 1 or entrant.ours else 1),
+        )
+        return megabytes("VmHWM") - before
