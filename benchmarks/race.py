@@ -49,7 +49,7 @@ def reference_optimum(problem, target):
         values.append(min([problem.objective(np.asarray(x)), *values[-1:]]))
         return values[max(len(values) - 15, 0)] / values[-1] - 1 if len(values) > 15 else 1
 
-    drive(ENTRANTS[0], problem, np.float64, None, Scorer(gain, target / 100, math.inf))
+    drive(ENTRANTS[0], problem, np.float64, (), Scorer(gain, target / 100, math.inf))
     return values[-1]
 
 
@@ -58,20 +58,19 @@ def run_heat(heat, full, known_settings):
     outcomes, limit = {}, 120.0
     for entrant in (entrant for entrant in ENTRANTS if entrant.applies(heat.problem)):
         large = heat.problem.start.size > 10**6
-        first = known_settings.get(entrant.name)
-        drive(
-            entrant, heat.problem, heat.dtype, entrant.settings[-1], Stopwatch(1 + entrant.ours)
-        )  # warm up
+        middle = tuple(values[len(values) // 2] for values in entrant.grid)
+        first = known_settings.get(entrant.name, middle)
+        drive(entrant, heat.problem, heat.dtype, first, Stopwatch(1 + entrant.ours))  # warm up
         # The large problems take the settings that won on their 256 x 256 versions.
-        setting = first if large and first else heat.best_setting(entrant, limit / 2, first)
+        inherited = large and entrant.name in known_settings
+        setting = first if inherited else heat.best_setting(entrant, limit / 2, first)
         outcome = heat.run(entrant, setting, limit, repeat=True)
         outcome.megabytes = heat.peak_megabytes(entrant, setting)
         known_settings[entrant.name], outcomes[entrant.name] = setting, asdict(outcome)
         print(f"  {entrant.name:30} {outcome}", flush=True)
         if entrant is ENTRANTS[0]:
-            limit = max(
-                3.0 if full else 1.2, min(12 * outcome.seconds, 30.0), 5 * min(outcome.seconds, 60)
-            )
+            limit = max(2.0 if full else 1.0, min(11 * outcome.seconds, 15), 5.2 * outcome.seconds)
+            limit = min(limit, 120.0)
     return outcomes
 
 

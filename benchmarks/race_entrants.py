@@ -1,4 +1,4 @@
-"""The race's entrants. Each is `solver(problem, dtype, setting, watch)`, and never returns.
+"""The race's entrants. Each is `solver(problem, dtype, watch, *settings)`, and never returns.
 
 It calls `watch(x)` after each gradient or iteration, and `watch` ends the run by raising.
 """
@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import copt
+import copt.penalty
 import deepinv
 import numpy as np
 import pylops
@@ -30,7 +31,7 @@ FOREVER = 10**6
 class Entrant(NamedTuple):
     name: str
     solver: Callable
-    settings: Sequence = (None,)  # in order, so that a sweep can walk downhill from the middle
+    grid: Sequence = ()  # the values of each setting, in order
     applies: Callable = lambda problem: True
     ours: bool = False
 
@@ -63,11 +64,11 @@ def smooth_loss(problem, dtype):
 
 
 def training_loop(make_optimizer):
-    def solver(problem, dtype, setting, watch):
+    def solver(problem, dtype, watch, *settings):
         x, loss = torch.nn.Parameter(tensor(problem.start, dtype)), smooth_loss(problem, dtype)
         weight = problem.weight
         penalty = ta.TV(weight, x.ndim) if is_imaging(problem) else ta.Penalty(None, ta.L1(weight))
-        optimizer = make_optimizer([x], penalty, problem, setting)
+        optimizer = make_optimizer([x], penalty, problem, *settings)
         while True:
             optimizer.zero_grad()
             loss(x).backward()
@@ -77,10 +78,13 @@ def training_loop(make_optimizer):
     return solver
 
 
+def stable_steps(problem, squared_norm, share):
+    """Condat-Vu steps at the edge of the stable region, with `sigma |A|^2 = share L`."""
+    return 0.99 / (problem.lipschitz * (0.5 + share)), share * problem.lipschitz / squared_norm
+
+
 def condat_vu(params, penalty, problem, share):
-    """`share` is `tau sigma |A|^2 / (tau L)`; the steps sit at the edge of the stable region."""
-    tau = 0.99 / (problem.lipschitz * (0.5 + share))
-    sigma = share * problem.lipschitz / penalty.operator.norm_bound**2
+    tau, sigma = stable_steps(problem, penalty.operator.norm_bound**2, share)
     return ta.CondatVu(params, penalty, tau=tau, sigma=sigma)
 
 
@@ -97,8 +101,7 @@ def smoothed_objective(problem, dtype, softness):
     return x, objective
 
 
-def adam(problem, dtype, setting, watch):
-    rate, decay = setting
+def adam(problem, dtype, watch, rate, decay):
     x, objective = smoothed_objective(problem, dtype, 1e-6)
     optimizer = torch.optim.Adam([x], rate)
     while True:
@@ -107,7 +110,7 @@ def adam(problem, dtype, setting, watch):
         watch(x.detach())
 
 
-def lbfgs(problem, dtype, softness, watch):
+def lbfgs(problem, dtype, watch, softness):
     x, objective = smoothed_objective(problem, dtype, softness)
     never = {"tolerance_grad": 0, "tolerance_change": 0, "max_iter": FOREVER}
     optimizer = torch.optim.LBFGS([x], history_size=5, line_search_fn="strong_wolfe", **never)
@@ -150,7 +153,7 @@ class ExactDataTerm(pyproximal.ProxOperator):
 
 
 def pyproximal_solver(method):
-    def solver(problem, dtype, tau, watch):
+    def solver(problem, dtype, watch, tau):
         shape, ndim = problem.start.shape, problem.start.ndim
         operator = pylops.Gradient(shape, kind="forward", dtype=dtype)
         squared_norm = 4.0 * ndim
@@ -184,7 +187,7 @@ def pyproximal_solver(method):
     return solver
 
 
-def deepinverse_fista(problem, dtype, inner_steps, watch):
+def deepinverse_fista(problem, dtype, watch, inner_steps, inner_tau):
     measure, observed = measurement(problem, dtype)
     start = tensor(problem.start, dtype)[None, None]
 
@@ -204,9 +207,11 @@ def deepinverse_fista(problem, dtype, inner_steps, watch):
             watch(x)
             return x
 
+    prior = WatchedPrior()
+    prior.TVModel = deepinv.models.TVDenoiser(tau=inner_tau, n_it_max=inner_steps, crit=0)
     model = deepinv.optim.FISTA(
         data_fidelity=deepinv.optim.L2(),
-        prior=WatchedPrior(def_crit=0, n_it_max=inner_steps),
+        prior=prior,
         lambda_reg=problem.weight,
         stepsize=1 / problem.lipschitz,
         max_iter=FOREVER,
@@ -219,31 +224,31 @@ def deepinverse_fista(problem, dtype, inner_steps, watch):
         )
 
 
-def copt_primal_dual(problem, dtype, beta, watch):
-    """copt's line-search primal-dual method; `beta` is its first dual step over its primal one."""
-    shape, loss = problem.start.shape, smooth_loss(problem, dtype)
-    penalty = pyproximal.L21(len(shape), problem.weight)
+def copt_primal_dual(problem, dtype, watch, share, line_search):
+    shape = problem.start.shape
 
     def value_and_gradient(flat):
-        x = tensor(flat, dtype).reshape(shape).requires_grad_()
-        value = loss(x)
-        return value.item(), torch.autograd.grad(value, x)[0].numpy().ravel()
+        residual = problem.measure(flat.reshape(shape)) - problem.observed
+        gradient = problem.measure(residual) if problem.rays is None else problem.rays.T @ residual
+        return (residual**2).sum() / 2, gradient.astype(dtype).ravel()
 
-    tau = 1 / problem.lipschitz
+    tau, sigma = stable_steps(problem, 4 * len(shape), share)
     copt.minimize_primal_dual(
         value_and_gradient,
         problem.start.astype(dtype).ravel(),
-        prox_2=penalty.prox,
+        prox_2=pyproximal.L21(len(shape), problem.weight).prox,
         L=pylops.Gradient(shape, kind="forward", dtype=dtype),
-        step_size=tau,
-        step_size2=beta / tau,
+        # The line search takes step_size2 / step_size for the primal step over the dual one.
+        step_size=sigma**2 / tau if line_search else tau,
+        step_size2=sigma,
+        line_search=line_search,
         tol=0,
         max_iter=FOREVER,
         callback=lambda state: watch(state["x"]),
     )
 
 
-def copt_proximal_gradient(problem, dtype, accelerated, watch):
+def copt_proximal_gradient(problem, dtype, watch, accelerated):
     signed = problem.signed.astype(dtype)
 
     def value_and_gradient(x):
@@ -265,7 +270,7 @@ def copt_proximal_gradient(problem, dtype, accelerated, watch):
 def from_scratch(fit):
     """For solvers with no callback: run afresh with ever more effort, timing each run alone."""
 
-    def solver(problem, dtype, setting, watch):
+    def solver(problem, dtype, watch):
         for effort in itertools.count(watch.first_effort):
             watch.restart_clock(effort)
             watch(*fit(problem, dtype, effort))
@@ -297,41 +302,41 @@ def is_imaging(problem):
     return isinstance(problem, Imaging)
 
 
+def is_denoising(problem):
+    return is_imaging(problem) and all(
+        k is None for k in (problem.mask, problem.kernel, problem.rays)
+    )
+
+
 def is_logistic(problem):
     return isinstance(problem, Logistic)
 
 
-ADAM_SETTINGS = [
-    (0.1, 0.97),
-    (0.1, 0.99),
-    (0.03, 0.99),
-    (0.03, 0.997),
-    (0.01, 0.997),
-    (0.01, 0.999),
-]
+TAUS = half_decades(-4, 2)
 ENTRANTS = [
-    Entrant("AcceleratedAPDA", training_loop(lambda x, g, *_: ta.AcceleratedAPDA(x, g)), ours=True),
-    Entrant("APDA", training_loop(lambda x, g, *_: ta.APDA(x, g)), ours=True),
-    Entrant("CondatVu, tuned", training_loop(condat_vu), half_decades(-3, 3), ours=True),
+    Entrant("AcceleratedAPDA", training_loop(lambda x, g, _: ta.AcceleratedAPDA(x, g)), ours=True),
+    Entrant("APDA", training_loop(lambda x, g, _: ta.APDA(x, g)), ours=True),
+    Entrant("CondatVu, tuned", training_loop(condat_vu), [half_decades(-3, 3)], ours=True),
+    Entrant("PyProximal PrimalDual", pyproximal_solver(PrimalDual), [TAUS], is_imaging),
     Entrant(
-        "PyProximal PrimalDual", pyproximal_solver(PrimalDual), half_decades(-3, 2), is_imaging
+        "PyProximal AdaptivePrimalDual", pyproximal_solver(AdaptivePrimalDual), [TAUS], is_imaging
     ),
     Entrant(
-        "PyProximal AdaptivePrimalDual",
-        pyproximal_solver(AdaptivePrimalDual),
-        half_decades(-3, 2),
+        "DeepInverse FISTA",
+        deepinverse_fista,
+        [[1, 3, 10, 30, 100], half_decades(-2, 0)],
         is_imaging,
     ),
-    Entrant("DeepInverse FISTA", deepinverse_fista, [1, 3, 10, 30, 100], is_imaging),
+    Entrant("scikit-image Chambolle", from_scratch(chambolle), applies=is_denoising),
+    Entrant("copt primal-dual", copt_primal_dual, [half_decades(-3, 3), [True, False]], is_imaging),
     Entrant(
-        "scikit-image Chambolle",
-        from_scratch(chambolle),
-        applies=lambda p: is_imaging(p) and p.is_denoising,
+        "Adam, smoothed TV",
+        adam,
+        [half_decades(-3, 0), [0.9, 0.97, 0.99, 0.997, 0.999]],
+        is_imaging,
     ),
-    Entrant("copt primal-dual", copt_primal_dual, half_decades(-3, 3), is_imaging),
-    Entrant("Adam, smoothed TV", adam, ADAM_SETTINGS, is_imaging),
-    Entrant("L-BFGS, smoothed TV", lbfgs, half_decades(-6, -3), is_imaging),
-    Entrant("copt proximal gradient", copt_proximal_gradient, [True, False], is_logistic),
+    Entrant("L-BFGS, smoothed TV", lbfgs, [half_decades(-7, -2)], is_imaging),
+    Entrant("copt proximal gradient", copt_proximal_gradient, [[True, False]], is_logistic),
     Entrant("liblinear", from_scratch(liblinear), applies=is_logistic),
     Entrant("skglm", from_scratch(skglm_newton), applies=is_logistic),
 ]

@@ -33,10 +33,6 @@ class Imaging:
         if self.rays is not None:
             self.lipschitz = float(sp.linalg.svds(self.rays, 1, random_state=0)[1][0] ** 2)
 
-    @property
-    def is_denoising(self):
-        return self.mask is None and self.kernel is None and self.rays is None
-
     def measure(self, x):
         if self.kernel is not None:
             return scipy.fft.irfft2(self.response * scipy.fft.rfft2(x))

@@ -53,9 +53,8 @@ def details(results):
             cells = [name]
             for outcome in (outcomes[name] for outcomes in heats):
                 missed = f" (at {outcome['error']:.0e})" * (outcome["seconds"] == math.inf)
-                setting = "" if outcome["setting"] is None else str(outcome["setting"])
                 cells += [duration(outcome) + missed, str(outcome["steps"])]
-                cells += [f"{outcome['megabytes']:.0f}", setting.strip("()[]")]
+                cells += [f"{outcome['megabytes']:.0f}", ", ".join(map(str, outcome["setting"]))]
             lines.append(f"| {' | '.join(cells)} |")
     return "\n".join(lines)
 

@@ -70,8 +70,17 @@ class Outcome:
 
 def drive(entrant, problem, dtype, setting, watch):
     with contextlib.suppress(Finished, FloatingPointError):
-        entrant.solver(problem, dtype, setting, watch)
+        entrant.solver(problem, dtype, watch, *setting)
     return watch
+
+
+def around(grid, setting):
+    """The setting itself, then those one place away along an axis."""
+    yield setting
+    for axis, values in enumerate(grid):
+        place = values.index(setting[axis])
+        for value in values[max(place - 1, 0) : place + 2]:
+            yield (*setting[:axis], value, *setting[axis + 1 :])
 
 
 class Heat:
@@ -98,19 +107,16 @@ class Heat:
         lowest = min(error for _, error in curve)
         return Outcome(setting, seconds, getattr(scorer, "steps", 0), lowest, limit, curve)
 
-    def best_setting(self, entrant, limit, first=None):
-        """Walk the entrant's grid from `first`, or the middle, until both neighbours are worse."""
-        grid, tried = list(entrant.settings), {}
-        best = len(grid) // 2 if first is None else grid.index(first)
-        while len(grid) > 1 and (
-            untried := [
-                k for k in (best, best - 1, best + 1) if 0 <= k < len(grid) and k not in tried
-            ]
+    def best_setting(self, entrant, limit, first):
+        """Walk the entrant's grid from `first` until every neighbouring setting is worse."""
+        best, tried = first, {}
+        while entrant.grid and (
+            untried := [s for s in around(entrant.grid, best) if s not in tried]
         ):
             seconds = min(limit, 1.1 * tried[best].seconds) if tried else limit
-            tried[untried[0]] = self.run(entrant, grid[untried[0]], seconds)
-            best = min(tried, key=lambda k: tried[k].rank())
-        return grid[best]
+            tried[untried[0]] = self.run(entrant, untried[0], seconds)
+            best = min(tried, key=lambda setting: tried[setting].rank())
+        return best
 
     def peak_megabytes(self, entrant, setting):
         """How far the resident size rises over set-up and the first steps. Linux and glibc only."""
@@ -132,6 +138,6 @@ class Heat:
             self.problem,
             self.dtype,
             setting,
-            Stopwatch(8 if len(entrant.settings) > 1 or entrant.ours else 1),
+            Stopwatch(6 if entrant.grid or entrant.ours else 1),
         )
         return megabytes("VmHWM") - before

@@ -23,12 +23,21 @@ import torch_apda as ta
 
 FIXTURES = Path(__file__).parent / "fixtures"
 DATA = blocky(6, 7)
+SPARSE = torch.eye(6, dtype=torch.float64).diff(dim=0).to_sparse_csr()
 SETTINGS = {
     "tv": (torch.float32, {"operator": ta.Gradient(), "regularizer": ta.L21(0.1)}),
     "complex dual": (torch.float64, {"operator": ta.FFT(), "regularizer": ta.L1(0.1)}),
     "complex": (torch.complex128, {"penalties": [ta.TV(0.1)]}),
     "tgv in a box": (torch.float64, {"penalties": [ta.TGV(0.01)], "constraint": ta.Box(0, 1)}),
     "bfloat16": (torch.bfloat16, {"regularizer": ta.L1(0.1)}),
+    "sparse": (
+        torch.float64,
+        {
+            "operator": SPARSE,
+            "regularizer": ta.L1(0.1),
+            "penalties": [ta.Penalty(SPARSE, ta.L2(0.1))],
+        },
+    ),
     "lambda": (torch.float64, {"operator": lambda x: x.diff(), "regularizer": ta.L1(0.01)}),
 }
 
@@ -139,7 +148,7 @@ def test_a_refused_checkpoint_changes_nothing(message):
 
 @pytest.mark.parametrize("kind", OPTIMIZERS)
 @pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))])
-@pytest.mark.parametrize("name", ["tv", "tgv in a box"])
+@pytest.mark.parametrize("name", ["tv", "tgv in a box", "sparse"])
 def test_copies_carry_on_independently(kind, duplicate, name):
     x, optimizer, loss = set_up(kind, name)
     run(optimizer, loss, 4)

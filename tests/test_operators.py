@@ -44,6 +44,8 @@ TABLE = {
     "fft": (lambda: ta.FFT(), [IMAGE]),
     "convolution": (lambda: ta.Convolution(KERNEL), [(5, 7)]),
     "zero convolution": (lambda: ta.Convolution(KERNEL, boundary="zero"), [IMAGE]),
+    "direct convolution": (lambda: ta.Convolution(KERNEL), [(2, 4, 32)]),
+    "direct zero convolution": (lambda: ta.Convolution(KERNEL.T, boundary="zero"), [(5, 32)]),
     "complex convolution": (lambda: ta.Convolution(KERNEL * (1 + 2j)), [IMAGE]),
     "wavelet": (lambda: ta.Wavelet("db2", 2), [IMAGE]),
     "composed": (lambda: ta.Mask(torch.rand(IMAGE)) @ ta.FFT() @ (-3 * ta.Identity()), [IMAGE]),
@@ -53,6 +55,9 @@ TABLE = {
     "complex dense": (lambda: MATRIX * 1j, [(12,)]),
     "coo": (lambda: MATRIX.to_sparse(), [(12,)]),
     "complex csr": (lambda: (MATRIX * (1 + 1j)).to_sparse_csr(), [(12, 2)]),
+    "csc": (lambda: MATRIX.to_sparse_csc(), [(12,)]),
+    "blocks": (lambda: MATRIX.to_sparse_bsr((1, 2)), [(12,)]),
+    "integer scipy": (lambda: sp.coo_array(([1, 2, 3], ([0, 0, 1], [1, 1, 2]))), [(3,)]),
     "numpy": (lambda: MATRIX.numpy(), [(12,)]),
     "scipy sparse": (lambda: sp.csr_array(MATRIX.numpy()), [(3, 4)]),
     "scipy operator": (lambda: sp.linalg.aslinearoperator(MATRIX.numpy()), [(12,)]),
@@ -70,7 +75,7 @@ def bind(source, shapes, dtype=REAL):
     return BoundOperator(as_operator(source), spaces)
 
 
-@pytest.mark.filterwarnings("ignore:Sparse CSR")
+@pytest.mark.filterwarnings("ignore:Sparse ... tensor")
 @pytest.mark.parametrize(
     ("name", "dtype"),
     [(name, REAL) for name in TABLE] + [(name, COMPLEX) for name in TABLE if name not in REAL_ONLY],
@@ -114,7 +119,7 @@ def test_gradient_is_forward_differences(ndim, periodic):
 
 
 @pytest.mark.parametrize(("boundary", "mode"), [("periodic", "wrap"), ("zero", "constant")])
-@pytest.mark.parametrize("shape", [IMAGE, (5, 7), (2, 3)])
+@pytest.mark.parametrize("shape", [IMAGE, (5, 7), (2, 3), (2, 33)])
 def test_convolution_matches_scipy(boundary, mode, shape):
     x = torch.randn(shape, dtype=REAL, requires_grad=True)
     convolution = ta.Convolution(KERNEL.clone(), boundary=boundary)

@@ -7,8 +7,9 @@ from torch_apda.functions.indicators import Ball, Box, NonNegative, Point
 from torch_apda.functions.norms import L1, L2, L21, GroupL1, Huber, Nuclear, SquaredL2
 from torch_apda.implicit import differentiable_solve
 from torch_apda.operators.base import Compose, Identity, LinearOperator, Stack
+from torch_apda.operators.convolution import Convolution
 from torch_apda.operators.gradient import Gradient
-from torch_apda.operators.transforms import FFT, Convolution, Mask, Wavelet
+from torch_apda.operators.transforms import FFT, Mask, Wavelet
 from torch_apda.optim.accelerated import AcceleratedAPDA
 from torch_apda.optim.apda import APDA
 from torch_apda.optim.condat_vu import CondatVu

@@ -1,6 +1,7 @@
-"""Fused CPU kernels. `problem.block.Block` is their plain PyTorch twin and defines their results.
+"""Fused CPU kernels. Each has a plain PyTorch twin that defines its result.
 
-Importing the modules here imports Numba, so only `problem.fused` does, on first use.
+The twins are `problem.block.Block` and the FFT in `operators.convolution`. Importing `entries`
+imports Numba, so callers do that on first use.
 """
 
 import os

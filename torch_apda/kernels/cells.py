@@ -7,8 +7,8 @@ Vectors have three components, from the last axis backwards; the compiler drops 
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy import int32, uint64
 from numpy import ndarray as Array
-from numpy import uint64
 
 from torch_apda.kernels.grid import COUPLED, ISOTROPIC, SEGMENT, Grid
 from torch_apda.kernels.runtime import element, loop, summing_loop
@@ -24,11 +24,11 @@ _ZERO = np.float32(0)
 class Cell(NamedTuple):
     start: Index
     length: Index
-    first: Index  # the position in the cell of the row's first entry, or beyond the cell
-    last: Index  # likewise the row's last entry
-    up: Index  # the strides to the neighbouring rows and planes, 0 where there is none
-    down: Index
-    back: Index
+    first: Any  # the value in `grid.columns` at the start of a row, or -1 if the cell has none
+    last: Any  # likewise at the end of a row
+    top: Any  # entries before this one have no row above
+    bottom: Any  # entries from this one on have no row below
+    back: Index  # the strides to the neighbouring planes, 0 where there is none
     ahead: Index
 
 
@@ -39,22 +39,24 @@ def _channels(grid: Grid) -> int:
 
 @element
 def locate(grid: Grid, number: int, channel: int) -> Cell:
-    width, height, rows = uint64(grid.width), uint64(grid.height), uint64(grid.rows)
-    row, column = uint64(number), uint64(0)
+    width, height, planes = uint64(grid.width), uint64(grid.height), uint64(grid.planes)
+    plane, tile = divmod(uint64(number), uint64(grid.tiles))
+    row, column = tile * uint64(grid.stack), uint64(0)
     if grid.segments > 1:
-        row, column = row // uint64(grid.segments), row % uint64(grid.segments) * uint64(SEGMENT)
-    line, plane = row % height, row // height % uint64(grid.depth)
+        row, column = tile // uint64(grid.segments), tile % uint64(grid.segments) * uint64(SEGMENT)
+    level = plane % uint64(grid.depth)
     if _channels(grid) > 1:
-        row += (row // rows * uint64(grid.channels - 1) + uint64(channel)) * rows
+        plane += (plane // planes * uint64(grid.channels - 1) + uint64(channel)) * planes
+    rows, span = min(uint64(grid.stack), height - row), min(uint64(SEGMENT), width - column)
     return Cell(
-        row * width + column,
-        min(uint64(SEGMENT), width - column),
-        uint64(SEGMENT if column else 0),
-        width - column - _ONE,
-        width if line else uint64(0),
-        width if line + _ONE < height else uint64(0),
-        width * height if plane else uint64(0),
-        width * height if plane + _ONE < uint64(grid.depth) else uint64(0),
+        (plane * height + row) * width + column,
+        rows * span,
+        int32(-1 if column else 0),
+        int32(np.int64(span) - 1 if column + span == width else -1),
+        int32(uint64(0) if row else span),
+        int32((rows if row + rows < height else rows - _ONE) * span),
+        width * height if level else uint64(0),
+        width * height if level + _ONE < uint64(grid.depth) else uint64(0),
     )
 
 
@@ -113,8 +115,9 @@ def _forward(
     here = _extrapolated(x, previous, theta, i)
     if grid.rank.ndim == 1:
         return scales[0] * here, _ZERO, _ZERO
-    right = _extrapolated(x, previous, theta, i + _ONE) if j != cell.last else here
-    below = _extrapolated(x, previous, theta, i + cell.down) if grid.rank.ndim > 2 else here
+    right = _extrapolated(x, previous, theta, i + _ONE) if grid.columns[j] != cell.last else here
+    has_below = grid.rank.ndim > 2 and int32(j) < cell.bottom
+    below = _extrapolated(x, previous, theta, i + uint64(grid.width)) if has_below else here
     beyond = _extrapolated(x, previous, theta, i + cell.ahead) if grid.rank.ndim > 3 else here
     return scales[0] * (right - here), scales[1] * (below - here), scales[2] * (beyond - here)
 
@@ -165,17 +168,17 @@ def primal_step(
     for channel in range(_channels(grid)):
         cell = locate(grid, number, channel)
         low, high = _offset(grid, grid.low, cell), _offset(grid, grid.high, cell)
-        up, down = vertical if cell.up else _ZERO, vertical if cell.down else _ZERO
         back, ahead = deep if cell.back else _ZERO, deep if cell.ahead else _ZERO
         for j in range(cell.length):
             i = cell.start + j
             if grid.rank.ndim == 1:
                 pull = y[i] if y.size else _ZERO
             else:
-                inflow = y[y0 + i - _ONE] if j != cell.first else _ZERO
-                pull = across * (inflow - (y[y0 + i] if j != cell.last else _ZERO))
+                inflow = y[y0 + i - _ONE] if grid.columns[j] != cell.first else _ZERO
+                pull = across * (inflow - (y[y0 + i] if grid.columns[j] != cell.last else _ZERO))
             if grid.rank.ndim > 2:
-                pull += up * y[y1 + i - cell.up] - down * y[y1 + i]
+                inflow = y[y1 + i - uint64(grid.width)] if int32(j) >= cell.top else _ZERO
+                pull += vertical * (inflow - (y[y1 + i] if int32(j) < cell.bottom else _ZERO))
             if grid.rank.ndim > 3:
                 pull += back * y[y2 + i - cell.back] - ahead * y[y2 + i]
             moved = x[i] - tau * (gradient[i] + pull)
@@ -198,7 +201,9 @@ def _shrunk(vector: Vector, square: Real, radius: Real) -> Vector:
 @element
 def _commit(grid: Grid, i: Index, new: Vector, y: Array, last: Array | None, push: Real) -> None:
     if last is None:
-        _store(grid, y, i, new)
+        # Most duals of L1 sit at their bound, and a line that is not written is not written back.
+        if grid.rank.ndim > 1 or y[i] != new[0]:
+            _store(grid, y, i, new)
     else:
         old = _load(grid, last, i)
         _store(grid, last, i, new)

@@ -6,18 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-SEGMENT = 2048  # the most entries of a row in one cell, so that a cell stays in the L1 cache
+SEGMENT = 1024  # the most entries in a cell, so that its arrays stay in the L1 cache
 
 # How the dual components are grouped when they are projected.
 SEPARATE, ISOTROPIC, COUPLED = range(1, 4)
 
 
 class Grid(NamedTuple):
-    """A flat tensor cut into cells: segments of its rows, each across all coupled channels.
+    """A flat tensor cut into cells: a few rows of a plane, or a segment of one long row.
 
-    The stencils of a cell reach at most `lag` cells ahead or behind. The dual is flat too, with
-    its components `size` apart. `radius`, `low` and `high` hold either an entry for each of the
-    tensor's, or one constant segment.
+    A cell spans all coupled channels. Its stencils reach at most `lag` cells ahead or behind. The
+    dual is flat too, with its components `size` apart. `radius`, `low` and `high` hold either an
+    entry for each of the tensor's, or one constant segment.
     """
 
     size: int
@@ -25,10 +25,13 @@ class Grid(NamedTuple):
     height: int
     depth: int
     channels: int
-    rows: int  # in one channel
-    segments: int  # in one row
+    planes: int  # in one channel
+    stack: int  # rows in a cell
+    segments: int  # cells in a row
+    tiles: int  # cells in a plane
     cells: int
     lag: int
+    columns: np.ndarray  # the column of each entry of a cell that begins a row
     # These two speak through their `ndim`, which Numba compiles in as a constant.
     grouping: np.ndarray
     rank: np.ndarray  # has one axis more than the operator
@@ -47,14 +50,23 @@ def make_grid(
 ) -> Grid:
     """Lay out a tensor for differences along `len(spacing)` axes; none means the identity."""
     size, ndim = math.prod(shape), len(spacing)
-    width, height, depth = (*reversed(shape[-ndim:]), 1, 1)[:3] if ndim else (size, 1, 1)
+    inner = math.prod(shape[0 if channel_axis is None else channel_axis + 1 :])
     channels = 1 if channel_axis is None else shape[channel_axis]
-    rows = math.prod(shape[0 if channel_axis is None else channel_axis + 1 :]) // width
-    segments = -(-width // SEGMENT)
-    cells = size // (width * channels) * segments
-    lag = segments * height if depth > 1 else segments if height > 1 else min(ndim, segments - 1, 1)
+    width = shape[-1] if ndim else size
+    height = shape[-2] if ndim > 1 else inner // width  # signals are stacked as unrelated rows
+    depth = shape[-3] if ndim > 2 else 1
+    stack, segments = max(SEGMENT // width, 1), -(-width // SEGMENT)
+    tiles = -(-height // stack) * segments
+    cells = size // (width * height * channels) * tiles
+    if depth > 1:
+        lag = tiles
+    elif ndim > 1 and height > stack:
+        lag = segments
+    else:
+        lag = int(ndim > 0 and segments > 1)
     dtype = limits[0].dtype
-    scales = np.array([1 / step for step in (*reversed(spacing), 1, 1, 1)[:3]], dtype)
+    counts = (size, width, height, depth, channels, inner // (width * height))
+    columns = (np.arange(SEGMENT) % width).astype(np.int32)
     constants = [np.empty((1,) * count, dtype) for count in (grouping, ndim + 1)]
-    counts = (size, width, height, depth, channels, rows, segments, cells, lag)
-    return Grid(*counts, *constants, scales, *limits)
+    scales = np.array([1 / step for step in (*reversed(spacing), 1, 1, 1)[:3]], dtype)
+    return Grid(*counts, stack, segments, tiles, cells, lag, columns, *constants, scales, *limits)

@@ -21,7 +21,7 @@ def column_totals(sums: Array) -> Array:
 @summing_loop
 def _sum_chunks(arrays: tuple[Array, ...], sums: Array, begin: int, end: int) -> None:
     x, previous, gradient, previous_gradient = arrays
-    for chunk in range(end - 1, begin - 1, -1):  # backwards, so the update begins on cached data
+    for chunk in range(begin, end):
         moved = changed = curved = size = slope = 0.0
         for i in range(np.uint64(chunk * _CHUNK), np.uint64(min((chunk + 1) * _CHUNK, x.size))):
             here, steep = np.float64(x[i]), np.float64(gradient[i])

@@ -1,6 +1,9 @@
 """Operators made from other things: matrices, callables, and other libraries' operators."""
 
+import copy
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -16,12 +19,41 @@ from torch_apda.operators.base import (
 )
 
 
+_BLOCKED = (torch.sparse_bsr, torch.sparse_bsc)
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+        yield
+
+
+def _with_values(matrix: Tensor, values: Tensor) -> Tensor:
+    """A CSR matrix with new values, and 32-bit indices if they fit: products take half the time."""
+    small = max(len(values), *matrix.shape) < 2**31
+    starts, columns = (
+        x.int() if small else x for x in (matrix.crow_indices(), matrix.col_indices())
+    )
+    return torch.sparse_csr_tensor(starts, columns, values, matrix.shape, check_invariants=False)
+
+
+def _from_scipy(source: Any) -> Tensor:
+    rows = source.tocsr(copy=True)
+    rows.sum_duplicates()
+    parts = map(torch.from_numpy, (rows.indptr, rows.indices, rows.data))
+    with _quietly():
+        return torch.sparse_csr_tensor(*parts, rows.shape, check_invariants=False)  # type: ignore[call-overload]
+
+
 class _Matrix(LinearOperator):
     """`x -> matrix @ x`, on `x` flattened where only that fits."""
 
     matrix: Tensor
 
-    def __init__(self, matrix: Tensor, *, strict_dtype: bool) -> None:
+    def __init__(
+        self, matrix: Tensor, transposed: Tensor | None = None, *, strict_dtype: bool
+    ) -> None:
         super().__init__()
         if matrix.ndim != 2:
             raise ValueError(
@@ -29,8 +61,8 @@ class _Matrix(LinearOperator):
                 "To scale each entry, use Mask."
             )
         self.register_buffer("matrix", matrix)
-        self._strict_dtype = strict_dtype
-        self._cached: tuple[Any, Tensor, Tensor] | None = None
+        self._transposed, self._strict_dtype = transposed, strict_dtype
+        self._cached: tuple[Any, ...] | None = None
 
     def forward(self, x: Tensor) -> Tensor:
         columns = self.matrix.shape[1]
@@ -52,18 +84,28 @@ class _Matrix(LinearOperator):
         matrix, transposed = self._compressed(x.dtype)
         return apply_with_adjoint(x, matrix.matmul, transposed.matmul)
 
-    def _compressed(self, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    def _compressed(self, dtype: torch.dtype) -> tuple[Tensor, ...]:
         """The sparse matrix and its adjoint by rows, the only layout with a fast product."""
         key = (dtype, self.matrix.device, self.matrix._version)
         if self._cached is None or self._cached[0] != key:
             if self.matrix.requires_grad:
                 raise TypeError("A sparse matrix gets no gradient here. Pass matrix.detach().")
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-                entries = self.matrix.to_sparse_coo().to(dtype).coalesce()
-                adjoint = entries.t().conj().resolve_conj().coalesce()
-                self._cached = (key, entries.to_sparse_csr(), adjoint.to_sparse_csr())
+            with _quietly():
+                rows = (
+                    self.matrix.to_sparse_coo() if self.matrix.layout in _BLOCKED else self.matrix
+                )
+                transposed = rows.t() if self._transposed is None else self._transposed
+                matrices = [part.to(rows.device).to_sparse_csr() for part in (rows, transposed)]
+                values = [part.values().to(dtype, copy=True) for part in matrices]
+                values[1].conj_physical_()
+                self._cached = (key, *map(_with_values, matrices, values))
         return self._cached[1:]
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "_Matrix":
+        # PyTorch cannot deep-copy a CSR tensor.
+        strided = self.matrix.layout == torch.strided
+        matrix = copy.deepcopy(self.matrix, memo) if strided else self.matrix.clone()
+        return _Matrix(matrix, self._transposed, strict_dtype=self._strict_dtype)
 
     def _signature(self) -> str:
         return "matrix"
@@ -141,13 +183,8 @@ def as_operator(source: Any) -> LinearOperator:
         return _Matrix(source, strict_dtype=True)
     if isinstance(source, np.ndarray):
         return _Matrix(torch.tensor(np.ascontiguousarray(source)), strict_dtype=False)
-    if hasattr(source, "tocoo"):
-        entries = source.tocoo()
-        places = torch.tensor(np.stack([entries.row, entries.col]), dtype=torch.int64)
-        matrix = torch.sparse_coo_tensor(
-            places, torch.tensor(entries.data), entries.shape, check_invariants=True
-        )
-        return _Matrix(matrix, strict_dtype=False)
+    if hasattr(source, "tocsr"):
+        return _Matrix(_from_scipy(source), _from_scipy(source.T), strict_dtype=False)
     if hasattr(source, "matvec") and hasattr(source, "rmatvec"):
         return _ArrayOperator(source)
     if callable(source) and not hasattr(source, "prox"):

@@ -1,4 +1,4 @@
-"""Masks, convolutions, and Fourier and wavelet transforms."""
+"""Masks, and Fourier and wavelet transforms."""
 
 from typing import Any
 
@@ -6,21 +6,21 @@ import torch
 from torch import Tensor
 
 from torch_apda._numbers import checked_count
-from torch_apda.operators.base import LinearOperator, apply_with_adjoint
+from torch_apda.operators.base import LinearOperator
 
 
-def _finite_tensor(label: str, values: Any) -> Tensor:
+def finite_tensor(label: str, values: Any) -> Tensor:
     tensor = torch.as_tensor(values)
     if not tensor.numel() or not tensor.isfinite().all():
         raise ValueError(f"{label} is empty or holds NaN or infinity. Pass finite values.")
     return tensor
 
 
-def _in_precision_of(data: Tensor, x: Tensor) -> Tensor:
+def in_precision_of(data: Tensor, x: Tensor) -> Tensor:
     return data.to(x.dtype.to_complex() if data.is_complex() else x.dtype.to_real())
 
 
-def _last_axes(name: str, ndim: int, x: Tensor) -> tuple[int, ...]:
+def last_axes(name: str, ndim: int, x: Tensor) -> tuple[int, ...]:
     if x.ndim < ndim:
         raise ValueError(f"{name} needs at least {ndim} axes, got shape {tuple(x.shape)}.")
     return tuple(range(-ndim, 0))
@@ -33,17 +33,17 @@ class Mask(LinearOperator):
 
     def __init__(self, mask: Tensor) -> None:
         super().__init__()
-        self.register_buffer("mask", _finite_tensor("The mask", mask))
+        self.register_buffer("mask", finite_tensor("The mask", mask))
 
     @property
     def norm_bound(self) -> float:
         return float((self.mask.detach() * 1.0).abs().max())
 
     def forward(self, x: Tensor) -> Tensor:
-        return x * _in_precision_of(self.mask, x).expand(x.shape)
+        return x * in_precision_of(self.mask, x).expand(x.shape)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return y * _in_precision_of(self.mask, y).conj()
+        return y * in_precision_of(self.mask, y).conj()
 
 
 class FFT(LinearOperator):
@@ -56,75 +56,10 @@ class FFT(LinearOperator):
         self.ndim = checked_count("FFT's ndim", ndim)
 
     def forward(self, x: Tensor) -> Tensor:
-        return torch.fft.fftn(x, dim=_last_axes("FFT", self.ndim, x), norm="ortho")
+        return torch.fft.fftn(x, dim=last_axes("FFT", self.ndim, x), norm="ortho")
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return torch.fft.ifftn(y, dim=_last_axes("FFT", self.ndim, y), norm="ortho")
-
-
-class Convolution(LinearOperator):
-    """Convolution of the last `kernel.ndim` axes with `kernel`, centred at index `size // 2`.
-
-    The output has the input's shape. `boundary` is `"periodic"` or `"zero"`.
-    """
-
-    kernel: Tensor
-
-    def __init__(self, kernel: Tensor, *, boundary: str = "periodic") -> None:
-        super().__init__()
-        if boundary not in ("periodic", "zero"):
-            raise ValueError(f"boundary must be 'periodic' or 'zero', got {boundary!r}.")
-        self.register_buffer("kernel", _finite_tensor("The kernel", kernel))
-        checked_count("The kernel's number of axes", self.kernel.ndim)
-        self.boundary = boundary
-        self._cached: tuple[Any, Tensor, Tensor] | None = None
-
-    @property
-    def norm_bound(self) -> float:
-        return float(self.kernel.detach().abs().sum())
-
-    def forward(self, x: Tensor) -> Tensor:
-        if self.kernel.requires_grad:
-            return self._convolve(x)
-        # Autograd's own backward pass of a real FFT costs a full complex one.
-        return apply_with_adjoint(x, self._convolve, self.adjoint)
-
-    def adjoint(self, y: Tensor) -> Tensor:
-        return self._convolve(y, conjugate=True)
-
-    def _convolve(self, x: Tensor, conjugate: bool = False) -> Tensor:
-        axes = _last_axes("Convolution", self.kernel.ndim, x)
-        sizes = padded = x.shape[-self.kernel.ndim :]
-        if self.boundary == "zero":
-            padded = torch.Size(n + k - 1 for n, k in zip(sizes, self.kernel.shape, strict=True))
-        real = not (x.is_complex() or self.kernel.is_complex())
-        fft, ifft = (
-            (torch.fft.rfftn, torch.fft.irfftn) if real else (torch.fft.fftn, torch.fft.ifftn)
-        )
-        response = self._responses(x, padded, fft)[conjugate]
-        result = ifft(fft(x, padded, axes).mul_(response), padded, axes)
-        return result if padded == sizes else result[(..., *map(slice, sizes))].contiguous()
-
-    def _responses(self, x: Tensor, sizes: torch.Size, fft: Any) -> tuple[Tensor, Tensor]:
-        """The kernel's transform on a grid of `sizes`, and its conjugate."""
-        cacheable = not (self.kernel.requires_grad or self.kernel.is_inference())
-        key = (sizes, x.dtype, self.kernel.data_ptr(), self.kernel._version) if cacheable else None
-        if key is not None and self._cached is not None and self._cached[0] == key:
-            return self._cached[1:]
-        spread = _in_precision_of(self.kernel, x)
-        for axis, size in enumerate(sizes):
-            width = spread.shape[axis]
-            places = (torch.arange(width, device=spread.device) - width // 2) % size
-            shape = (*spread.shape[:axis], size, *spread.shape[axis + 1 :])
-            spread = spread.new_zeros(shape).index_add(axis, places, spread)
-        response = fft(spread)
-        responses = response, response.conj().resolve_conj()
-        if key is not None and not response.is_inference():
-            self._cached = (key, *responses)
-        return responses
-
-    def _signature(self) -> str:
-        return f"Convolution({self.boundary})"
+        return torch.fft.ifftn(y, dim=last_axes("FFT", self.ndim, y), norm="ortho")
 
 
 class Wavelet(LinearOperator):
@@ -153,7 +88,7 @@ class Wavelet(LinearOperator):
         self.ndim = checked_count("Wavelet's ndim", ndim)
 
     def forward(self, x: Tensor) -> Tensor:
-        axes = _last_axes("Wavelet", self.ndim, x)
+        axes = last_axes("Wavelet", self.ndim, x)
         padding = [n for axis in reversed(axes) for n in (0, -x.shape[axis] % 2**self.levels)]
         return self._decompose(torch.nn.functional.pad(x, padding), axes, self.levels)
 

@@ -1,10 +1,11 @@
 """The `torch.optim` contract, and everything that the optimizers share."""
 
+import copy
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -275,6 +276,15 @@ class CompositeOptimizer(torch.optim.Optimizer):
     def __getstate__(self) -> dict[str, Any]:
         own = {"_progress": self._progress, "_needs": self._needs}
         return super().__getstate__() | own | {"_built": None, "_constructing": False}
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        for group in (self.defaults, *self.param_groups):
+            matrix = group["operator"]
+            if isinstance(matrix, Tensor) and matrix.layout is not torch.strided:
+                memo.setdefault(id(matrix), matrix.clone())  # PyTorch cannot deep-copy CSR
+        twin = memo[id(self)] = type(self).__new__(type(self))
+        twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))
+        return twin
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)

@@ -1,0 +1,124 @@
+"""Convolution: by FFT, or directly where a small kernel on the CPU makes that quicker."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_apda._numbers import checked_count
+from torch_apda.operators.base import LinearOperator, apply_with_adjoint
+from torch_apda.operators.transforms import finite_tensor, in_precision_of, last_axes
+
+_MOST_DIRECT_TAPS = 64  # a pixel; beyond this the FFT wins
+_LEAST_DIRECT_WIDTH = 32
+
+
+class Convolution(LinearOperator):
+    """Convolution of the last `kernel.ndim` axes with `kernel`, centred at index `size // 2`.
+
+    The output has the input's shape. `boundary` is `"periodic"` or `"zero"`.
+    """
+
+    kernel: Tensor
+
+    def __init__(self, kernel: Tensor, *, boundary: str = "periodic") -> None:
+        super().__init__()
+        if boundary not in ("periodic", "zero"):
+            raise ValueError(f"boundary must be 'periodic' or 'zero', got {boundary!r}.")
+        self.register_buffer("kernel", finite_tensor("The kernel", kernel))
+        checked_count("The kernel's number of axes", self.kernel.ndim)
+        self.boundary = boundary
+        self._cache: dict[str, tuple[Any, Any]] = {}
+
+    @property
+    def norm_bound(self) -> float:
+        return float(self.kernel.detach().abs().sum())
+
+    def forward(self, x: Tensor) -> Tensor:
+        if self.kernel.requires_grad:
+            return self._convolve(x)
+        # Autograd's own backward pass of a real FFT costs a full complex one.
+        return apply_with_adjoint(x, self._convolve, self.adjoint)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self._convolve(y, conjugate=True)
+
+    def _convolve(self, x: Tensor, conjugate: bool = False) -> Tensor:
+        axes = last_axes("Convolution", self.kernel.ndim, x)
+        if self._may_be_direct(x):
+            filters = self._cached("filters", x.dtype, lambda: _filters(self.kernel, x.dtype))
+            if filters is not None:
+                return self._directly(x, filters[conjugate], conjugate)
+        sizes = padded = x.shape[-self.kernel.ndim :]
+        if self.boundary == "zero":
+            padded = torch.Size(n + k - 1 for n, k in zip(sizes, self.kernel.shape, strict=True))
+        real = not (x.is_complex() or self.kernel.is_complex())
+        fft, ifft = (
+            (torch.fft.rfftn, torch.fft.irfftn) if real else (torch.fft.fftn, torch.fft.ifftn)
+        )
+        responses = self._cached(
+            "responses",
+            (padded, x.dtype),
+            lambda: _responses(in_precision_of(self.kernel, x), padded, fft),
+        )
+        result = ifft(fft(x, padded, axes).mul_(responses[conjugate]), padded, axes)
+        return result if padded == sizes else result[(..., *map(slice, sizes))].contiguous()
+
+    def _may_be_direct(self, x: Tensor) -> bool:
+        kernel = self.kernel
+        recorded = kernel.requires_grad or (x.requires_grad and torch.is_grad_enabled())
+        plain = type(x) in (Tensor, torch.nn.Parameter) and not torch.compiler.is_compiling()
+        on_cpu = x.is_cpu and kernel.is_cpu and x.dtype in (torch.float32, torch.float64)
+        suits = kernel.ndim == 2 and not kernel.is_complex() and x.shape[-1] >= _LEAST_DIRECT_WIDTH
+        return plain and on_cpu and suits and not recorded
+
+    def _directly(self, x: Tensor, filters: tuple[np.ndarray, ...], conjugate: bool) -> Tensor:
+        from torch_apda.kernels import entries  # importing Numba takes a moment
+
+        images = np.ascontiguousarray(x.numpy(force=True)).reshape(-1, *x.shape[-2:])
+        result = torch.empty(x.shape, dtype=x.dtype, device=x.device)
+        up, left = (size // 2 if conjugate else (size - 1) // 2 for size in self.kernel.shape)
+        arrays = result.numpy().reshape(images.shape), images, *filters
+        entries.run(
+            entries.correlate, x.numel(), arrays, (up, left, int(self.boundary == "periodic"))
+        )
+        return result
+
+    def _cached(self, name: str, key: Any, make: Callable[[], Any]) -> Any:
+        """Something derived from the kernel, made again when the kernel or `key` changes."""
+        kernel = self.kernel
+        if kernel.requires_grad or kernel.is_inference() or torch.compiler.is_compiling():
+            return make()
+        key = (key, kernel.data_ptr(), kernel._version, torch.is_inference_mode_enabled())
+        if name not in self._cache or self._cache[name][0] != key:
+            self._cache[name] = key, make()
+        return self._cache[name][1]
+
+    def _signature(self) -> str:
+        return f"Convolution({self.boundary})"
+
+
+def _responses(kernel: Tensor, sizes: torch.Size, fft: Any) -> tuple[Tensor, Tensor]:
+    """The kernel's transform on a grid of `sizes`, and its conjugate."""
+    for axis, size in enumerate(sizes):
+        width = kernel.shape[axis]
+        places = (torch.arange(width, device=kernel.device) - width // 2) % size
+        shape = (*kernel.shape[:axis], size, *kernel.shape[axis + 1 :])
+        kernel = kernel.new_zeros(shape).index_add(axis, places, kernel)
+    response = fft(kernel)
+    return response, response.conj().resolve_conj()
+
+
+def _filters(kernel: Tensor, dtype: torch.dtype) -> list[tuple[np.ndarray, ...]] | None:
+    """Column and row filters for the convolution, then for its adjoint; `None` if too many."""
+    if sum(kernel.shape) > _MOST_DIRECT_TAPS:
+        return None
+    left, values, right = torch.linalg.svd(kernel.double(), full_matrices=False)
+    rank = int((values > 2 * torch.finfo(dtype).eps * values[0]).sum())
+    if rank * sum(kernel.shape) > _MOST_DIRECT_TAPS:
+        return None
+    adjoint = (left * values).T[:rank], right[:rank]
+    pairs = [tuple(part.flip(1) for part in adjoint), adjoint]
+    return [tuple(part.to(dtype).contiguous().numpy() for part in pair) for pair in pairs]
