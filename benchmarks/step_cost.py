@@ -83,6 +83,13 @@ def main(arguments=None):
             f"| {ours / copy:.2f} | {state_images(step.optimizer):.0f} |"
         )
 
+    # A weight this small needs one sweep: 4 images to measure, 10 to sweep, and 8 to move on.
+    sweeping = stepper(image, lambda params: AcceleratedAPDA(params, TV(1e-9)))
+    ours, copy = medians(sweeping, copier(size * size * 22 // 2), calls=2)
+    print(
+        f"\nAcceleratedAPDA with one sweep at {size}²: {ours * 1e3:.1f} ms, {ours / copy:.2f} of a copy's."
+    )
+
     print("\n| step | ours | Adam's | ratio |\n|---|---|---|---|")
     tiny, resnet = [torch.rand(4, 4)], list(torchvision.models.resnet18().parameters())
     for title, params, make, calls in [

@@ -9,9 +9,9 @@ import numpy as np
 import pywt
 import scipy.ndimage
 import torch
-from support import blocky, difference_matrices
 
 import torch_apda as ta
+from support import blocky, difference_matrices
 
 SHAPE = (8, 9)
 SIZE = 72

@@ -12,7 +12,6 @@ import pytest
 import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
-from support import ADAPTIVE, OPTIMIZERS, assert_identical, blocky, build, run, start_at
 from torch import nn
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 from torch.distributed.device_mesh import init_device_mesh
@@ -20,6 +19,7 @@ from torch.distributed.fsdp import fully_shard
 from torch.distributed.tensor import DTensor, Replicate, Shard, distribute_tensor
 
 import torch_apda as ta
+from support import ADAPTIVE, OPTIMIZERS, assert_identical, blocky, build, run, start_at
 
 CHECKS = {}
 

@@ -6,10 +6,10 @@ import pylops
 import pyproximal
 import pytest
 import torch
-from catalogue import CASES, SHAPE, flat
-from support import ADAPTIVE, OPTIMIZERS, blocky, build, start_at
 
 import torch_apda as ta
+from catalogue import CASES, SHAPE, flat
+from support import ADAPTIVE, OPTIMIZERS, blocky, build, start_at
 
 
 def check_solution(case, optimizer, x, tol, accuracy):

@@ -5,10 +5,10 @@ import math
 import numpy as np
 import pytest
 import torch
-from support import OPTIMIZERS, assert_identical, blocky, build, run, snapshot, start_at
 from torch import nn
 
 import torch_apda as ta
+from support import OPTIMIZERS, assert_identical, blocky, build, run, snapshot, start_at
 from torch_apda import L1, L21, Gradient
 
 

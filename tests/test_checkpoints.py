@@ -6,6 +6,9 @@ from pathlib import Path
 import pytest
 import torch
 import torch.distributed.checkpoint as dcp
+from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
+
+import torch_apda as ta
 from support import (
     ADAPTIVE,
     OPTIMIZERS,
@@ -17,9 +20,6 @@ from support import (
     start_at,
     weighted_fit,
 )
-from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
-
-import torch_apda as ta
 
 FIXTURES = Path(__file__).parent / "fixtures"
 DATA = blocky(6, 7)

@@ -6,8 +6,9 @@ import subprocess
 import sys
 from pathlib import Path
 
-import distributed_worker
 import pytest
+
+import distributed_worker
 
 pytestmark = pytest.mark.xdist_group("distributed")
 LOOPBACK = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}

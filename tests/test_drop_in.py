@@ -3,6 +3,9 @@
 import numpy as np
 import pytest
 import torch
+from torch import nn
+
+import torch_apda as ta
 from catalogue import CASES, flat
 from support import (
     ADAPTIVE,
@@ -15,9 +18,6 @@ from support import (
     start_at,
     weighted_fit,
 )
-from torch import nn
-
-import torch_apda as ta
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 DATA = blocky(8, 9)

@@ -6,11 +6,11 @@ import lightning
 import pytest
 import torch
 from accelerate import Accelerator
-from support import assert_identical
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 import torch_apda as ta
+from support import assert_identical
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
 INPUTS = torch.randn(32, 4, generator=torch.Generator().manual_seed(0))

@@ -2,9 +2,9 @@
 
 import pytest
 import torch
-from support import blocky
 
 import torch_apda as ta
+from support import blocky
 
 DATA, TRUTH = blocky(5, 6), blocky(5, 6, noise=0)
 KERNEL = torch.tensor([[0.1, 0.1], [0.7, 0.1]], dtype=torch.float64)

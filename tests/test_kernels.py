@@ -8,6 +8,8 @@ import tracemalloc
 
 import pytest
 import torch
+
+import torch_apda as ta
 from support import (
     ADAPTIVE,
     OPTIMIZERS,
@@ -15,12 +17,9 @@ from support import (
     blocky,
     build,
     run,
-    snapshot,
     start_at,
     weighted_fit,
 )
-
-import torch_apda as ta
 
 F32, F64 = torch.float32, torch.float64
 

@@ -4,14 +4,14 @@ import warnings
 
 import pytest
 import torch
-from catalogue import CASES
-from digits import accuracy, digits, train
 from sklearn.datasets import load_svmlight_file
 from sklearn.preprocessing import normalize
-from support import ADAPTIVE, assert_identical, run, snapshot, start_at
 from torch import nn
 
 import torch_apda as ta
+from catalogue import CASES
+from digits import accuracy, digits, train
+from support import ADAPTIVE, assert_identical, run, snapshot, start_at
 
 
 def small_cnn():

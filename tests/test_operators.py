@@ -9,9 +9,9 @@ import scipy.ndimage
 import scipy.sparse as sp
 import scipy.sparse.linalg
 import torch
-from support import difference_matrices
 
 import torch_apda as ta
+from support import difference_matrices
 from torch_apda._numbers import as_real
 from torch_apda.operators.adapters import as_operator
 from torch_apda.operators.bound import BoundOperator, Space

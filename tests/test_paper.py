@@ -9,9 +9,9 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import torch
-from support import difference_matrices
 
 import torch_apda as ta
+from support import difference_matrices
 
 WEIGHT = 0.8
 norm = np.linalg.norm

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 import scipy.special
 import torch
-from catalogue import CASES, SHAPE, flat
-from support import ADAPTIVE, blocky, run, start_at
 
 import torch_apda as ta
+from catalogue import CASES, SHAPE, flat
+from support import ADAPTIVE, blocky, run, start_at
 from torch_apda.optim import accelerated
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -200,3 +200,23 @@ def test_the_safeguard_rescues_reckless_settings(monkeypatch, sabotage):
         ta.AcceleratedAPDA([x], **case.parts), lambda: case.loss(x), tol=0, max_steps=3000
     )
     assert result.history[-1].objective == pytest.approx(case.solve()[1], rel=1e-4)
+
+
+@everywhere
+def test_a_linear_loss_on_a_ball_does_not_overflow(kind, dtype):
+    cost = torch.randn(50, dtype=dtype)
+    x = start_at(torch.zeros_like(cost))
+    run(kind([x], constraint=ta.Ball(2.0)), lambda: cost @ x, 2000)
+    torch.testing.assert_close(x.detach(), -2 * cost / cost.norm())
+
+
+@pytest.mark.parametrize("weight", [1e-4, 1e-3])
+def test_weak_inpainting_converges_and_is_not_taken_for_noise(weight):
+    data, mask = blocky(48, 48, dtype=torch.float32), torch.rand(48, 48) < 0.3
+    objectives = []
+    for start in (mask * data, data):
+        x = start_at(start)
+        optimizer = ta.AcceleratedAPDA([x], ta.TV(weight))
+        run(optimizer, lambda x=x: 0.5 * (mask * (x - data)).square().sum(), 1500)
+        objectives.append(optimizer.penalty())
+    assert objectives[0] == pytest.approx(objectives[1], rel=1e-3)

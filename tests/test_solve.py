@@ -2,10 +2,10 @@ import math
 
 import pytest
 import torch
-from catalogue import CASES
-from support import ADAPTIVE, start_at
 
 import torch_apda as ta
+from catalogue import CASES
+from support import ADAPTIVE, start_at
 
 
 def denoising(kind=ta.APDA, **options):

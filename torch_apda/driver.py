@@ -12,7 +12,6 @@ import torch
 from torch_apda._numbers import checked_count, checked_number
 from torch_apda.optim.base import Closure, CompositeOptimizer
 
-
 _NOTHING_TO_DO = (
     "There is nothing to optimise: no parameter has a gradient and lr > 0. Make the closure "
     "return a loss of parameters that have requires_grad=True."

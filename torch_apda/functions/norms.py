@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -62,6 +63,15 @@ class L1(_SumOfLengths):
 
     def _lengths(self, x: Tensor) -> Tensor:
         return x.abs()
+
+    def prox(self, x: Tensor, step: float) -> Tensor:
+        return x - self._clipped(x, step * self._like("weight", x))
+
+    def prox_conjugate(self, y: Tensor, step: float) -> Tensor:
+        return self._clipped(y, self._like("weight", y))
+
+    def _clipped(self, x: Tensor, radius: Any) -> Tensor:
+        return x * clip_factor(x.abs(), radius) if x.is_complex() else x.clamp(-radius, radius)
 
     def _couples(self, axis: int, ndim: int) -> bool:
         return False

@@ -18,7 +18,6 @@ from torch_apda.operators.base import (
     norm_bound_of,
 )
 
-
 _BLOCKED = (torch.sparse_bsr, torch.sparse_bsc)
 
 

@@ -168,9 +168,11 @@ class AcceleratedAPDA(AdaptiveOptimizer):
         """Nesterov's momentum, dropped whenever it could do harm."""
         progress = self._progress
         uphill = sums.moved + sums.along < 0
-        rough = not progress.accurate and sums.gap > 10 * progress.bound * sums.moved
-        drop = uphill or rough or request.resume or progress.cautious or self._damps_noise()
+        rough = sums.gap > 10 * progress.bound * sums.moved
+        drop = uphill or request.resume or progress.cautious or self._damps_noise()
         progress.run = 0 if drop else progress.run + 1
+        if rough:  # momentum would magnify the prox's error; a little is safe if that is rounding
+            progress.run = min(progress.run, 10 if progress.accurate else 0)
         return max(progress.run - 1, 0) / (progress.run + 2)
 
     def _guard(self, sums: ProxSums) -> None:

@@ -75,9 +75,12 @@ class AdaptiveOptimizer(CompositeOptimizer):
             with problem.exact_arithmetic():
                 self._probe(problem, blocks, secant)
         elif self._damps_noise():
-            minibatch.average(progress, problem, blocks, secant, self._estimate(problem, secant))
-            self._iterate(problem, blocks, secant)
-            minibatch.rescale_step(blocks, progress.mean_square)
+            with problem.exact_arithmetic():
+                minibatch.average(
+                    progress, problem, blocks, secant, self._estimate(problem, secant)
+                )
+                self._iterate(problem, blocks, secant)
+                minibatch.rescale_step(blocks, progress.mean_square)
         else:
             progress.smoothness = self._estimate(problem, secant)
             self._watch_for_noise(problem, secant)
@@ -146,8 +149,11 @@ class AdaptiveOptimizer(CompositeOptimizer):
         loud = change > max(notable, first / 30)
         # Noise is as large over any distance, so L_k follows the step length instead of f.
         as_at_first = first > notable and math.sqrt(secant.slope) / 30 < change < 30 * first
-        steady = 1 / 30 < progress.smoothness / (progress.first_smoothness or 1) < 30
-        collapsed = self._is_still(problem, secant) or (as_at_first and not steady)
+        if progress.smoothness > 30 * progress.first_smoothness or not secant.moved:
+            collapsed = as_at_first or self._is_still(problem, secant)
+        else:  # momentum can carry x far on a collapsed step; then curvature seems negative
+            sank = progress.smoothness < progress.first_smoothness / 30
+            collapsed = as_at_first and sank and secant.curved < 0
         progress.noisy_steps = progress.noisy_steps + collapsed if loud else 0
         if progress.noisy_steps >= _NOISY_STEPS_TO_WARN and not progress.warned:
             warnings.warn(

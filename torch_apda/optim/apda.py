@@ -142,7 +142,11 @@ class APDA(AdaptiveOptimizer):
             # L_1 is local, and a loss such as exp(x) can overflow after one long step.
             trusted = progress.reach / progress.force if progress.force else limit
             return min(limit, trusted if trusted < math.inf else 1.0)
-        return limit if secant.moved or coupling or smoothness else min(limit, last_tau)
+        if (
+            limit == math.inf
+        ):  # f is linear here; unchecked, the step would grow until it overflowed
+            return self._farthest() / math.sqrt(secant.slope) if secant.slope else last_tau
+        return limit
 
     def _measure(self, problem: Problem, blocks: list[Block]) -> Secant:
         progress = self._progress
@@ -191,7 +195,7 @@ class APDA(AdaptiveOptimizer):
         if progress.age > 1:
             primal_way = math.dist(now[:size], progress.anchor[:size])
             dual_way = math.dist(now[size:], progress.anchor[size:])
-            if 0 < secant.size and secant.moved < problem.roundoff**2 * secant.size:
+            if secant.size > 0 and secant.moved < problem.roundoff**2 * secant.size:
                 primal_way = math.inf  # rounding swallows the steps of x, so lengthen them
             count = progress.log_count
             typical = math.exp(progress.log_smoothness / count) if count else 0.0

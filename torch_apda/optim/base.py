@@ -227,12 +227,12 @@ class CompositeOptimizer(torch.optim.Optimizer):
             raise ValueError(f"Give {len(problem.duals)} dual tensor(s), not {len(given)}.")
         pairs = zip(problem.duals, given, strict=True)
         copies = [checkpoint.fitted("A dual", new, dual.value, dual.layout) for dual, new in pairs]
-        if any(problem.total([[float(not all(copy.isfinite().all() for copy in copies))]])):
+        if any(problem.total([[float(not all(new.isfinite().all() for new in copies))]])):
             raise ValueError("A dual holds NaN or infinity. Give finite values.")
-        for dual, copy in zip(problem.duals, copies, strict=True):
-            dual.value.copy_(copy)
+        for dual, new in zip(problem.duals, copies, strict=True):
+            dual.value.copy_(new)
             if "ahead" in dual.buffers:
-                dual.buffers["ahead"].copy_(copy)
+                dual.buffers["ahead"].copy_(new)
 
     def penalty(self) -> float:
         """The value of the non-smooth terms at the parameters. Indicators of sets count as 0."""

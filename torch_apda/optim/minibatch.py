@@ -40,7 +40,8 @@ def _buffers_kept() -> Iterator[None]:
         for module in called.modules():
             if module not in saved:
                 named = module.named_buffers(recurse=False) if module.training else ()
-                saved[module] = [(name, x, x.detach().clone()) for name, x in named]
+                dense = [(name, x) for name, x in named if x.layout is torch.strided]
+                saved[module] = [(name, x, x.detach().clone()) for name, x in dense]
 
     with warnings.catch_warnings(), nn.modules.module.register_module_forward_pre_hook(save):
         warnings.filterwarnings("ignore", r"Using `torch.compile\(module\)` when there are global")
@@ -50,7 +51,7 @@ def _buffers_kept() -> Iterator[None]:
             for module, buffers in saved.items():
                 for name, buffer, values in buffers:
                     # Batch norm does not bump versions, so neither does this.
-                    if buffer.layout is torch.strided and buffer.shape == values.shape:
+                    if buffer.shape == values.shape:
                         buffer.data.copy_(values)
                         setattr(module, name, buffer)
 

@@ -53,7 +53,7 @@ class Assembly:
         self._groups = {param: group for group in groups for param in group["params"]}
         _check_params([param for group in groups for param in group["params"]])
         self.ranks = Ranks.of(list(self._groups))
-        self.stores = {param: Store(state.get(param, {})) for param in self._groups}
+        self.stores = {param: Store(state.get(param, {}), param.shape) for param in self._groups}
         self.regularizers: list[Regularizer] = []
         self.signatures: list[list[str]] = []
         self._constraints: dict[int, Regularizer] = {}

@@ -74,7 +74,7 @@ def natural_scales(problem: Problem, blocks: list[Block]) -> tuple[float, float]
     for block in blocks:
         for term in block.terms:
             for dual, image in zip(term.duals, term.forward(block.values()), strict=True):
-                lowest = dual.regularizer.prox(image, _HUGE_STEP)
+                lowest = dual.regularizer.prox(image.clone(), _HUGE_STEP)
                 (distance,) = lengths(problem, [(image - lowest, dual.layout)])
                 try:
                     drop = float(dual.regularizer(image) - dual.regularizer(lowest))

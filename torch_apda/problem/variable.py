@@ -15,8 +15,9 @@ from torch_apda.problem.sharding import Layout, local_space
 class Store:
     """Hands out the buffers of one parameter's state, reusing those of the last set-up."""
 
-    def __init__(self, old: dict[str, Any]) -> None:
-        self._old = old
+    def __init__(self, old: dict[str, Any], shape: torch.Size) -> None:
+        # Nothing carries over to a parameter that has been given a new shape.
+        self._old = old if getattr(old.get("previous"), "shape", None) == shape else {}
         self.entries: dict[str, Any] = {}
 
     def tensor(self, key: str, space: Space, layout: Layout) -> Tensor:
