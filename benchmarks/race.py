@@ -25,7 +25,8 @@ import time, torch, torch_apda
 x = torch.nn.Parameter(torch.rand(256, 256))
 torch.optim.SGD([x])  # any optimizer pays for PyTorch's own lazy imports
 began = time.perf_counter()
-torch_apda.solve(torch_apda.{}([x], torch_apda.TV(0.1)), lambda: x.square().sum(), tol=0, max_steps=2)
+optimizer = torch_apda.{}([x], torch_apda.TV(0.1))
+torch_apda.solve(optimizer, lambda: x.square().sum(), tol=0, max_steps=2)
 print(time.perf_counter() - began)
 """
 

@@ -19,7 +19,7 @@ from torch_apda import APDA, L1, TV, AcceleratedAPDA
 IMAGES_MOVED = 4 + 5 + 5
 
 
-def stepper(params, make):
+def stepper(params, make, autograd=False):
     """A function that times one step on a real problem; the gradient is made outside the clock."""
     targets = [torch.rand_like(param) for param in params]
     weights = [0.1 + torch.rand_like(param) for param in params]
@@ -30,7 +30,11 @@ def stepper(params, make):
 
     def timed_step():
         for param, target, weight in zip(params, targets, weights, strict=True):
-            torch.sub(param.detach(), target, out=param.grad).mul_(weight)
+            if autograd:  # as in a training loop, whose temporaries push the state out of the cache
+                param.grad = None
+                (0.5 * (weight * (param - target).square()).sum()).backward()
+            else:
+                torch.sub(param.detach(), target, out=param.grad).mul_(weight)
         began = time.perf_counter()
         optimizer.step()
         return time.perf_counter() - began
@@ -71,24 +75,28 @@ def main(arguments=None):
     quick = parser.parse_args(arguments).quick
     torch.manual_seed(0)
 
-    print("| TV step, float32 | APDA, ms | ns a pixel | of Adam's | of a copy's | state, images |")
-    print("|---|---|---|---|---|---|")
+    print(
+        "| TV step | ms | ns a pixel | of Adam's | the same, after autograd | of a copy's | state |"
+    )
+    print("|---|---|---|---|---|---|---|")
     for size in (256, 1024) if quick else (256, 512, 1024, 2048, 4096):
         image = [torch.rand(size, size)]
-        step = stepper(image, lambda params: APDA(params, TV(0.1)))
-        rivals = stepper(image, torch.optim.Adam), copier(size * size * IMAGES_MOVED // 2)
-        ours, adam, copy = medians(step, *rivals, calls=max(3, 20_000 // size))
+        calls, makers = max(3, 20_000 // size), [lambda x: APDA(x, TV(0.1)), torch.optim.Adam]
+        looped, looped_adam = medians(*(stepper(image, make, True) for make in makers), calls=calls)
+        step, rival = (stepper(image, make) for make in makers)
+        ours, adam, copy = medians(
+            step, rival, copier(size * size * IMAGES_MOVED // 2), calls=calls
+        )
         print(
             f"| {size}² | {ours * 1e3:.2f} | {ours * 1e9 / size**2:.2f} | {ours / adam:.2f} "
-            f"| {ours / copy:.2f} | {state_images(step.optimizer):.0f} |"
+            f"| {looped / looped_adam:.2f} | {ours / copy:.2f} "
+            f"| {state_images(step.optimizer):.0f} images |"
         )
 
     # A weight this small needs one sweep: 4 images to measure, 10 to sweep, and 8 to move on.
     sweeping = stepper(image, lambda params: AcceleratedAPDA(params, TV(1e-9)))
     ours, copy = medians(sweeping, copier(size * size * 22 // 2), calls=2)
-    print(
-        f"\nAcceleratedAPDA with one sweep at {size}²: {ours * 1e3:.1f} ms, {ours / copy:.2f} of a copy's."
-    )
+    print(f"\nOne accelerated sweep, {size}²: {ours * 1e3:.1f} ms, {ours / copy:.2f} of a copy's.")
 
     print("\n| step | ours | Adam's | ratio |\n|---|---|---|---|")
     tiny, resnet = [torch.rand(4, 4)], list(torchvision.models.resnet18().parameters())
@@ -111,7 +119,8 @@ def main(arguments=None):
         ours, adam = medians(stepper(params, make), stepper(params, torch.optim.Adam), calls=calls)
         unit, scale = ("µs", 1e6) if params is tiny else ("ms", 1e3)
         print(
-            f"| {title} | {ours * scale:.1f} {unit} | {adam * scale:.1f} {unit} | {ours / adam:.2f} |"
+            f"| {title} | {ours * scale:.1f} {unit} | {adam * scale:.1f} {unit} "
+            f"| {ours / adam:.2f} |"
         )
 
 

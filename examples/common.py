@@ -21,13 +21,13 @@ def option_parser(docstring):
     return parser
 
 
-def photograph(source, size, mode="L"):
-    """A picture in [0, 1], from a file or by its name in scikit-image. Colour has channels first."""
+def photograph(source, size):
+    """A grey picture in [0, 1], from a file or by its name in scikit-image."""
     if isinstance(source, Path):
         image = Image.open(source)
     else:
         image = Image.fromarray(getattr(skimage.data, source)())
-    image = image.resize((size, size), Image.BICUBIC).convert(mode)
+    image = image.resize((size, size), Image.BICUBIC).convert("L")
     return pil_to_tensor(image).squeeze(0) / 255
 
 
@@ -53,7 +53,9 @@ def ssim(image, truth, data_range=1.0):
 
 def draw(axis, image, title):
     shown = image.detach().clamp(0, 1)
-    axis.imshow(shown.movedim(0, -1) if shown.ndim == 3 else shown, cmap="gray", vmin=0, vmax=1)
+    axis.imshow(
+        (shown.movedim(0, -1) if shown.ndim == 3 else shown).numpy(), cmap="gray", vmin=0, vmax=1
+    )
     axis.set_title(title, fontsize="medium")
     axis.axis("off")
 

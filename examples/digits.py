@@ -57,7 +57,7 @@ def small_resnet():
 def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--epochs", type=int, default=30)
-    parser.add_argument("--weight", type=float, default=2e-3, help="of the penalty on filters")
+    parser.add_argument("--weight", type=float, default=0.4, help="of the penalty on filters")
     options = parser.parse_args(arguments)
 
     torch.manual_seed(0)

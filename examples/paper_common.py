@@ -35,9 +35,10 @@ def plot_runs(axes, runs, optimum, title=""):
         style = {"color": f"C{index}", "label": name, "linewidth": 1}
         steps = np.arange(1, len(run.tau) + 1)
         axes[0].semilogy(steps, np.maximum(run.objective / optimum - 1, 1e-15), **style)
-        if "APDA" in name.split(",")[0].split() or "Condat" in name:  # the first step is a probe
-            axes[1].semilogy(steps[1:], run.tau[1:], **style)
-            axes[2].semilogy(steps[1:], run.sigma[1:], **style)
+        if name.startswith(("APDA", "Condat")):  # the first step is a probe
+            dots = style | {"linestyle": "none", "marker": ".", "markersize": 1.5}
+            axes[1].semilogy(steps[1:], run.tau[1:], **dots)
+            axes[2].semilogy(steps[1:], run.sigma[1:], **dots)
     for axis, label in zip(axes, ["relative error", "primal step", "dual step"], strict=True):
         axis.set(xlabel="gradients", title=f"{title}{label}")
     axes[0].legend(fontsize="x-small")
@@ -58,11 +59,12 @@ def cameraman(options, size):
     return photograph(options.data / "cameraman.tiff" if options.data else "camera", size)
 
 
-def report_images(path, truth, runs, optimum):
+def report_images(path, truth, runs, not_plotted=None):
     """Print and plot an imaging experiment. Return PSNR and SSIM by run, in the paper's terms."""
     figure = plt.figure(figsize=(12, 6), layout="constrained")
     top, bottom = figure.subfigures(2)
-    plot_runs(top.subplots(1, 3), runs, optimum)
+    plot_runs(top.subplots(1, 3), runs, min(run.objective.min() for run in runs.values()))
+    runs = runs | (not_plotted or {})
     axes = bottom.subplots(1, len(runs) + 1)
     draw(axes[0], truth, "truth")
     scores = {}

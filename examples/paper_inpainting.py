@@ -26,8 +26,7 @@ def main(arguments=None):
         "APDA, default": run(APDA),
         "AcceleratedAPDA": run(AcceleratedAPDA),
     }
-    optimum = min(own.objective.min() for own in runs.values())
-    return report_images(options.out / "paper_inpainting.png", truth, runs, optimum)
+    return report_images(options.out / "paper_inpainting.png", truth, runs)
 
 
 if __name__ == "__main__":

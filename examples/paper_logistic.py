@@ -81,15 +81,11 @@ def experiment(name, features, labels, steps):
     }
     optimum = known[0].optimum if known else min(own.objective.min() for own in runs.values())
     source = "the authors'" if known else "the lowest found"
-    print(
-        f"{name}: {features.shape[0]} rows, lambda {weight:.6f}, optimum {optimum:.10g} ({source})"
-    )
+    print(f"{name}: lambda {weight:.6f}, optimum {optimum:.10g} ({source})")
     for title, own in runs.items():
         close = np.flatnonzero(own.objective / optimum - 1 <= 1e-8)
         when = f"at gradient {close[0] + 1}" if len(close) else "never"
-        print(
-            f"  {title:17} ends {own.objective[-1] - optimum:8.1e} above; within a relative 1e-8 {when}"
-        )
+        print(f"  {title:17} ends {own.objective[-1] - optimum:8.1e} above; relative 1e-8 {when}")
     return runs, optimum
 
 

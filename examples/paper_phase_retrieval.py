@@ -30,8 +30,8 @@ def experiment(truth, steps):
     def loss(x):
         return scale * (intensities - (matrix @ x.flatten()).square()).square().mean()
 
-    def run(kind, **settings):
-        found = trace(partial(kind, penalties=[TV(100.0)], **settings), loss, start, steps, dual)
+    def run(kind, weight=100.0, **settings):
+        found = trace(partial(kind, penalties=[TV(weight)], **settings), loss, start, steps, dual)
         return found._replace(
             x=found.x * (found.x * truth).sum().sign()
         )  # the sign is not measured
@@ -58,12 +58,8 @@ def sweeps(truth, steps, betas, path):
     fixed = np.array(
         [score(CondatVu, **condat_vu_steps(*pair)) for pair in itertools.product(taus, ps)]
     )
-    print(
-        f"At {len(truth)} x {len(truth)}, APDA diverged for {np.isnan(adaptive).sum()} of {len(betas)} betas",
-        end="",
-    )
-    print(f" (PSNR {np.nanmin(adaptive):.1f} to {np.nanmax(adaptive):.1f} dB),")
-    print(f"and Condat-Vu at {np.isnan(fixed).sum()} of {len(fixed)} grid points.")
+    print(f"At {len(truth)} x {len(truth)}, APDA's PSNR by beta is {adaptive.round(1)}.")
+    print(f"Condat-Vu diverged at {np.isnan(fixed).sum()} of {len(fixed)} grid points.")
 
     figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3), layout="constrained")
     left.semilogx(betas, adaptive, "o-", label="Algorithm 1")
@@ -90,8 +86,9 @@ def main(arguments=None):
         "APDA, default": run(APDA),
         "AcceleratedAPDA": run(AcceleratedAPDA),
     }
-    lowest = min(own.objective.min() for own in runs.values())
-    scores = report_images(options.out / "paper_phase_retrieval.png", truth, runs, lowest)
+    # The paper's weight smooths too much for a run that converges. This one has its own objective.
+    lighter = {"APDA, default, weight 30": run(APDA, weight=30.0)}
+    scores = report_images(options.out / "paper_phase_retrieval.png", truth, runs, lighter)
     betas = np.logspace(-3, 4, 3 if options.quick else 8)
     return scores, *sweeps(
         cameraman(options, small), steps, betas, options.out / "paper_phase_sweeps.png"

@@ -20,7 +20,7 @@ def main(arguments=None):
         mean = blur(x) + BACKGROUND
         return (mean - counts * mean.log()).sum()
 
-    print(solve(AcceleratedAPDA([x], TV(0.04), constraint=NonNegative()), loss).message)
+    print(solve(AcceleratedAPDA([x], TV(0.04), constraint=NonNegative()), loss, tol=1e-3).message)
     return compare(options.out / "poisson.png", truth, {"counts": counts / PEAK, "TV": x / PEAK})
 
 

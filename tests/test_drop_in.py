@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 from torch import nn
+from torch.optim.optimizer import register_optimizer_step_post_hook
 
 import torch_apda as ta
 from catalogue import CASES, flat
@@ -207,6 +208,17 @@ def test_step_hooks_run_once():
     optimizer.register_step_post_hook(lambda own, *_: calls.append(own.steps))
     run(optimizer, lambda: fit(x), 2)
     assert calls == [0, 1, 1, 2]
+
+
+def test_global_hooks_and_the_profiler_see_a_step():
+    x, calls = start_at(DATA), []
+    optimizer = ta.APDA([x], ta.TV(0.1))
+    with register_optimizer_step_post_hook(lambda own, *_: calls.append(own.steps)):
+        run(optimizer, lambda: fit(x), 1)
+    with torch.profiler.profile() as profile:
+        run(optimizer, lambda: fit(x), 1)
+    assert calls == [1]
+    assert "Optimizer.step#APDA.step" in [event.name for event in profile.events()]
 
 
 @each_adaptive

@@ -104,3 +104,27 @@ def test_a_detached_loss_is_not_taken_for_no_smooth_term():
     _, optimizer, loss = denoising(constraint=ta.Box(0.1, 1))
     with pytest.raises(ValueError, match="no parameter has a gradient"):
         ta.solve(optimizer, lambda: loss().detach())
+
+
+@pytest.mark.parametrize("kind", ADAPTIVE)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("name", ["lasso", "least_squares"])
+@pytest.mark.parametrize("steps", [40, 600])
+def test_a_changed_loss_is_not_taken_for_convergence(kind, dtype, name, steps):
+    case = CASES[name]()
+    x = start_at(case.start.to(dtype))
+    optimizer = kind([x], **case.parts)
+    ta.solve(optimizer, lambda: case.loss(x - 0.1), tol=0, max_steps=steps)
+    assert ta.solve(optimizer, lambda: case.loss(x), check_every=1).converged
+    torch.testing.assert_close(x.double(), torch.tensor(case.solve()[0]), atol=1e-3, rtol=0)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("kind", ADAPTIVE)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_collapse_on_noise_is_not_taken_for_convergence(kind, dtype):
+    x = start_at(torch.ones(20, dtype=dtype))
+    result = ta.solve(
+        kind([x]), lambda: (x - 3 * torch.randn_like(x)).square().sum(), max_steps=300
+    )
+    assert not result.converged

@@ -153,7 +153,7 @@ def _advice(history: list[Record], tol: float) -> str:
     last = history[-1]
     worst = [max(record.primal_residual, record.dual_residual) for record in history]
     early = [w for w, record in zip(worst, history, strict=True) if record.step <= last.step / 3]
-    if last.step < 100 or worst[-1] < 0.8 * min(early, default=math.inf):
+    if last.step < 100 or min(worst[-2:]) < 0.8 * min(early, default=math.inf):
         cure = "They are still falling: call solve again to carry on, or raise max_steps or tol."
     else:
         cure = (
@@ -162,5 +162,6 @@ def _advice(history: list[Record], tol: float) -> str:
         )
     return (
         f"Not converged: after max_steps={last.step} the primal residual is "
-        f"{last.primal_residual:.1e} and the dual {last.dual_residual:.1e}, with tol={tol:g}. {cure}"
+        f"{last.primal_residual:.1e} and the dual {last.dual_residual:.1e}, with tol={tol:g}. "
+        f"{cure}"
     )

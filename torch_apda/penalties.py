@@ -150,7 +150,7 @@ class TV(_Variation):
 class TGV(_Variation):
     """Second-order total generalised variation, which keeps edges without making staircases.
 
-    It is the least value, over vector fields `w`, of `weight * |grad x - w| + second_weight * |E w|`,
+    It is the least `weight * |grad x - w| + second_weight * |E w|` over vector fields `w`,
     with `E` the symmetrised gradient and `|.|` the sum of lengths. The optimizer holds `w`.
     `second_weight` starts at twice `weight` unless given. The other options are those of `TV`.
     """

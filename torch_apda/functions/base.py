@@ -1,7 +1,7 @@
 """What every regularizer and constraint provides: a value and a proximal map."""
 
 import copy
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, Self
 
 import torch
@@ -133,9 +133,9 @@ class Regularizer:
     def _parts(self) -> list["Regularizer"]:
         return [self]
 
-    def _settings(self) -> Iterator[Setting]:
-        for owner in type(self).__mro__:
-            yield from (item for item in vars(owner).values() if isinstance(item, Setting))
+    def _settings(self) -> list[Setting]:
+        items = [item for owner in type(self).__mro__ for item in vars(owner).values()]
+        return [item for item in items if isinstance(item, Setting)]
 
     def _tensors(self) -> list[Tensor]:
         values = (getattr(self, setting.name) for setting in self._settings())

@@ -64,9 +64,12 @@ def make_grid(
         lag = segments
     else:
         lag = int(ndim > 0 and segments > 1)
-    dtype = limits[0].dtype
+    radius, low, high = limits
+    dtype = radius.dtype
     counts = (size, width, height, depth, channels, inner // (width * height))
     columns = (np.arange(SEGMENT) % width).astype(np.int32)
-    constants = [np.empty((1,) * count, dtype) for count in (grouping, ndim + 1)]
+    constants = np.empty((1,) * grouping, dtype), np.empty((1,) * (ndim + 1), dtype)
     scales = np.array([1 / step for step in (*reversed(spacing), 1, 1, 1)[:3]], dtype)
-    return Grid(*counts, stack, segments, tiles, cells, lag, columns, *constants, scales, *limits)
+    return Grid(
+        *counts, stack, segments, tiles, cells, lag, columns, *constants, scales, radius, low, high
+    )

@@ -103,7 +103,7 @@ def prox(
         while stages:
             now = min(stages, depth)
             stages -= now
-            measure = np.int64(stages == 0)
+            measure = int(stages == 0)
             work = (age + done, now - measure, measure)
             for wedges in range(2 if grid.lag else 1):
                 if bands > 1:

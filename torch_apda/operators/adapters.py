@@ -40,9 +40,9 @@ def _with_values(matrix: Tensor, values: Tensor) -> Tensor:
 def _from_scipy(source: Any) -> Tensor:
     rows = source.tocsr(copy=True)
     rows.sum_duplicates()
-    parts = map(torch.from_numpy, (rows.indptr, rows.indices, rows.data))
+    starts, columns, values = map(torch.from_numpy, (rows.indptr, rows.indices, rows.data))
     with _quietly():
-        return torch.sparse_csr_tensor(*parts, rows.shape, check_invariants=False)  # type: ignore[call-overload]
+        return torch.sparse_csr_tensor(starts, columns, values, rows.shape, check_invariants=False)
 
 
 class _Matrix(LinearOperator):

@@ -76,7 +76,8 @@ class _Scale(LinearOperator):
                 f"An operator is scaled by a finite number, got {factor!r}. "
                 "To scale each entry, compose with Mask."
             )
-        self.factor, self.norm_bound = factor, abs(factor)
+        self.factor: complex = factor
+        self.norm_bound = abs(factor)
 
     def forward(self, *inputs: Tensor) -> Output:
         scaled = tuple(x * self.factor for x in inputs)

@@ -96,7 +96,7 @@ class Wavelet(LinearOperator):
         for axis in axes:
             x = self._split(x.movedim(axis, -1)).movedim(-1, axis)
         if levels > 1:
-            coarse = (..., *(slice(x.shape[axis] // 2) for axis in axes))
+            coarse: Any = (..., *(slice(x.shape[axis] // 2) for axis in axes))
             x[coarse] = self._decompose(x[coarse], axes, levels - 1)
         return x
 

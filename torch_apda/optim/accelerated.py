@@ -36,6 +36,7 @@ class _Progress(AdaptiveProgress):
     longest_way: float = 0.0  # a bound on the last step's length
     calm: int = 0  # steps since the last overshoot
     pull: float = 0.0  # a bound on |A^T y|
+    went_back: bool = False
     cautious: bool = False
     first_residual: float = 0.0
     bold_steps: int = 0
@@ -70,7 +71,7 @@ class AcceleratedAPDA(AdaptiveOptimizer):
 
     def _iterate(self, problem: Problem, blocks: list[Block], secant: Secant) -> None:
         progress = self._progress
-        last_bound = progress.bound
+        last_bound, progress.went_back = progress.bound, False
         if progress.age == 1:
             self._open(problem, blocks, secant)
         elif self._damps_noise():
@@ -79,7 +80,7 @@ class AcceleratedAPDA(AdaptiveOptimizer):
             self._go_back(blocks)
             return
         else:
-            progress.bound = self._next_bound(problem, secant)
+            progress.bound = self._next_bound(secant)
         progress.tau = 1 / progress.bound
         progress.sigma = progress.bound / problem.norm**2 if problem.norm else 0.0
 
@@ -114,7 +115,7 @@ class AcceleratedAPDA(AdaptiveOptimizer):
     def _overshot(self, problem: Problem, secant: Secant) -> bool:
         progress = self._progress
         limit = _CAUTIOUS_OVERSHOOT if progress.cautious else _OVERSHOOT
-        if progress.smoothness <= limit * progress.bound or self._is_still(problem, secant):
+        if progress.smoothness <= limit * progress.bound or self._still:
             return False
         # A longer move than ours was the user's, and is not ours to undo.
         slack = 4 * problem.storage_roundoff * math.sqrt(secant.size)
@@ -124,6 +125,7 @@ class AcceleratedAPDA(AdaptiveOptimizer):
         """Return to the last point with a shorter step. Its gradient is taken afresh."""
         progress = self._progress
         progress.bound = min(max(progress.smoothness, 2 * progress.bound), 10 * progress.bound)
+        progress.went_back = True
         progress.smoothness = progress.bound / 4  # what was seen out there does not hold here
         progress.opening, progress.run, progress.calm, progress.longest_way = False, 0, 0, 0.0
         drop_momentum(blocks)
@@ -131,14 +133,17 @@ class AcceleratedAPDA(AdaptiveOptimizer):
             for variable in block.variables:
                 variable.value.copy_(variable.previous)
 
-    def _next_bound(self, problem: Problem, secant: Secant) -> float:
+    def _knows_residuals(self) -> bool:
+        return super()._knows_residuals() and not self._progress.went_back
+
+    def _next_bound(self, secant: Secant) -> float:
         """Raise `L` to the curvature seen, or else try a lower one, ever more gently."""
         progress = self._progress
         bound, smoothness = progress.bound, progress.smoothness
         progress.calm += 1
         progress.opening &= progress.accurate and smoothness < bound * _OPENING_DECAY
         flat = smoothness < bound / 10
-        if self._is_still(problem, secant) and not (flat and secant.moved):
+        if self._still and not (flat and secant.moved):
             return bound  # rounding inflates L_k
         if smoothness > 1.01 * bound:
             return min(_HEADROOM * smoothness, 10 * bound)
@@ -168,11 +173,9 @@ class AcceleratedAPDA(AdaptiveOptimizer):
         """Nesterov's momentum, dropped whenever it could do harm."""
         progress = self._progress
         uphill = sums.moved + sums.along < 0
-        rough = sums.gap > 10 * progress.bound * sums.moved
-        drop = uphill or request.resume or progress.cautious or self._damps_noise()
+        rough = sums.gap > 10 * progress.bound * sums.moved  # momentum would magnify the error
+        drop = uphill or rough or request.resume or progress.cautious or self._damps_noise()
         progress.run = 0 if drop else progress.run + 1
-        if rough:  # momentum would magnify the prox's error; a little is safe if that is rounding
-            progress.run = min(progress.run, 10 if progress.accurate else 0)
         return max(progress.run - 1, 0) / (progress.run + 2)
 
     def _guard(self, sums: ProxSums) -> None:

@@ -1,7 +1,6 @@
 """What the optimizers that estimate their own steps share: the probe, and `L_k`."""
 
 import math
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,15 +8,13 @@ from torch import Tensor
 
 from torch_apda._numbers import checked_flag
 from torch_apda.optim import minibatch
-from torch_apda.optim.base import Closure, CompositeOptimizer, Params, Progress
+from torch_apda.optim.base import ROUNDING_UNITS, Closure, CompositeOptimizer, Params, Progress
+from torch_apda.optim.noise import watch_for_noise
 from torch_apda.problem.assembly import Needs
 from torch_apda.problem.block import Block, Primal
 from torch_apda.problem.problem import Problem
 from torch_apda.problem.readouts import laid_out, lengths, natural_scales
 from torch_apda.stepsize import Secant
-
-_ROUNDING_UNITS = 100  # a difference of fewer units of roundoff says little
-_NOISY_STEPS_TO_WARN = 20
 
 
 @dataclass
@@ -26,8 +23,7 @@ class AdaptiveProgress(Progress):
     force: float = 0.0  # the length of the first descent direction
     first_change: float = 0.0  # |dg| over the probe
     first_smoothness: float = 0.0
-    peak_slope: float = 0.0  # the largest |g| so far
-    noisy_steps: int = 0
+    noise_evidence: int = 0
     warned: bool = False
     mean_square: float = 0.0  # of the gradient's entries, on minibatches
 
@@ -83,7 +79,7 @@ class AdaptiveOptimizer(CompositeOptimizer):
                 minibatch.rescale_step(blocks, progress.mean_square)
         else:
             progress.smoothness = self._estimate(problem, secant)
-            self._watch_for_noise(problem, secant)
+            watch_for_noise(progress, secant, self._still)
             self._iterate(problem, blocks, secant)
 
     def _iterate(self, problem: Problem, blocks: list[Block], secant: Secant) -> None:
@@ -99,7 +95,6 @@ class AdaptiveOptimizer(CompositeOptimizer):
         size = max(math.sqrt(secant.size), self._least_size()) or natural_scales(problem, blocks)[0]
         progress.force, progress.reach = length, size or math.sqrt(problem.entries)
         progress.smoothness = progress.sigma = progress.mean_square = 0.0
-        progress.peak_slope = math.sqrt(secant.slope)
         if not length:  # as when denoising starts at the data: go where the penalties will pull
             tau = None
             for block in blocks:
@@ -120,12 +115,7 @@ class AdaptiveOptimizer(CompositeOptimizer):
 
     def _is_resolved(self, problem: Problem, secant: Secant) -> bool:
         """Whether the gradient changed by more than its rounding, so that `L_k` means something."""
-        return secant.changed > (_ROUNDING_UNITS * problem.roundoff) ** 2 * secant.slope
-
-    def _is_still(self, problem: Problem, secant: Secant) -> bool:
-        """Whether the last step was hardly more than rounding."""
-        size = max(secant.size, self._least_size() ** 2)
-        return secant.moved <= (_ROUNDING_UNITS * problem.roundoff) ** 2 * size
+        return secant.changed > (ROUNDING_UNITS * problem.roundoff) ** 2 * secant.slope
 
     def _farthest(self) -> float:
         return max(super()._farthest(), 10 * self._progress.reach)
@@ -137,30 +127,3 @@ class AdaptiveOptimizer(CompositeOptimizer):
             reach, force = natural_scales(problem, blocks)
         unknown = problem.norm * math.sqrt(problem.entries) or 1.0
         return (max(progress.force, force) or unknown) / max(reach, progress.reach)
-
-    def _watch_for_noise(self, problem: Problem, secant: Secant) -> None:
-        """Warn once if the gradient keeps changing though `x` has all but stopped."""
-        progress, change = self._progress, math.sqrt(secant.changed)
-        progress.peak_slope = max(progress.peak_slope, math.sqrt(secant.slope))
-        if progress.age == 1:
-            progress.first_change, progress.first_smoothness = change, progress.smoothness
-        first, notable = progress.first_change, 0.01 * progress.peak_slope
-        # Rounding noise at an optimum is below one of these, however close the run began.
-        loud = change > max(notable, first / 30)
-        # Noise is as large over any distance, so L_k follows the step length instead of f.
-        as_at_first = first > notable and math.sqrt(secant.slope) / 30 < change < 30 * first
-        if progress.smoothness > 30 * progress.first_smoothness or not secant.moved:
-            collapsed = as_at_first or self._is_still(problem, secant)
-        else:  # momentum can carry x far on a collapsed step; then curvature seems negative
-            sank = progress.smoothness < progress.first_smoothness / 30
-            collapsed = as_at_first and sank and secant.curved < 0
-        progress.noisy_steps = progress.noisy_steps + collapsed if loud else 0
-        if progress.noisy_steps >= _NOISY_STEPS_TO_WARN and not progress.warned:
-            warnings.warn(
-                f"The step size has collapsed (tau = {progress.tau:.1e}): the gradient changes "
-                "though the parameters do not, as with minibatches or dropout. Pass "
-                "stochastic=True and call optimizer.step(closure).",
-                RuntimeWarning,
-                stacklevel=2,
-            )
-            progress.warned = True

@@ -217,7 +217,7 @@ class APDA(AdaptiveOptimizer):
 
     @property
     def beta(self) -> float:
-        """The ratio `sigma / tau` in use; 0 until an automatic one is chosen, at the second step."""
+        """The ratio `sigma / tau` in use; an automatic one is 0 until the second step."""
         fixed = self.param_groups[0]["beta"]
         return self._progress.beta if fixed == "auto" else fixed
 

@@ -9,6 +9,7 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor
+from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
 
 from torch_apda._numbers import checked_flag, checked_number
 from torch_apda.optim import checkpoint
@@ -21,6 +22,8 @@ from torch_apda.stepsize import Secant
 Params = Iterable[Tensor] | Iterable[dict[str, Any]] | Iterable[tuple[str, Tensor]]
 Closure = Callable[[], Any]
 
+ROUNDING_UNITS = 100  # a difference of fewer units of roundoff says little
+
 
 @dataclass
 class Progress:
@@ -32,6 +35,9 @@ class Progress:
     sigma: float = 0.0
     smoothness: float = 0.0
     peak_size: float = 0.0  # the largest |x| so far
+    peak_slope: float = 0.0  # the largest |g| since the last restart
+    clear_smoothness: float = 0.0  # the last L_k from a step well above rounding
+    trusted_smoothness: float = 0.0  # the lesser of the last two: a change of loss spoils one
 
 
 def parts(*values: Any) -> dict[str, Any]:
@@ -48,6 +54,7 @@ class CompositeOptimizer(torch.optim.Optimizer):
 
     _algorithm: str  # names the optimizer in checkpoints, whatever a subclass is called
     _progress: Any
+    _still: bool  # within a step: whether the last one was hardly more than rounding
     _shared_options: tuple[str, ...] = ()
 
     def __init__(
@@ -100,7 +107,7 @@ class CompositeOptimizer(torch.optim.Optimizer):
                 if own.constraint is not None and new and own.parameter.requires_grad:
                     own.read_value()
                     projected = own.prox(own.value, 0)
-                    if own.value.is_meta or not torch.equal(projected, own.value):
+                    if not torch.equal(projected, own.value):
                         own.value.copy_(projected)
                         own.write()
 
@@ -121,10 +128,22 @@ class CompositeOptimizer(torch.optim.Optimizer):
     def step(self, closure: Closure | None = None) -> Any:
         """Take one step with one gradient, and return the closure's result, if there is one."""
         if torch.compiler.is_compiling():  # the step sizes are Python floats that change each step
-            return torch.compiler.disable(self._step)(closure)
+            return torch.compiler.disable(CompositeOptimizer.step)(self, closure)
+        if (
+            self._optimizer_step_pre_hooks
+            or self._optimizer_step_post_hooks
+            or _global_optimizer_pre_hooks
+            or _global_optimizer_post_hooks
+            or torch.autograd._profiler_enabled()
+        ):
+            observed: Any = self.profile_hook_step(CompositeOptimizer._step)
+            return observed(self) if closure is None else observed(self, closure=closure)
         return self._step(closure)
 
-    def _step(self, closure: Closure | None) -> Any:
+    # torch.optim would wrap every call for hooks and the profiler, a third of a small step's time.
+    step.hooked = True  # type: ignore[attr-defined]
+
+    def _step(self, closure: Closure | None = None) -> Any:
         loss = self._evaluate(closure)
         problem, progress = self._problem(), self._progress
         blocks = problem.read()
@@ -137,7 +156,7 @@ class CompositeOptimizer(torch.optim.Optimizer):
             for block in blocks:
                 if block.counters["started"] != STARTED_WITH_LOSS:
                     self._start(block)
-            progress.peak_size = max(progress.peak_size, math.sqrt(secant.size))
+            self._take_stock(problem, secant)
             self._advance(problem, blocks, secant)
             progress.steps += 1
             progress.age += 1
@@ -168,14 +187,33 @@ class CompositeOptimizer(torch.optim.Optimizer):
     def _advance(self, problem: Problem, blocks: list[Block], secant: Secant) -> None:
         raise NotImplementedError
 
+    def _take_stock(self, problem: Problem, secant: Secant) -> None:
+        """Note the scales of the problem, which later tell progress from rounding."""
+        progress = self._progress
+        progress.peak_size = max(progress.peak_size, math.sqrt(secant.size))
+        progress.peak_slope = max(progress.peak_slope * bool(progress.age), math.sqrt(secant.slope))
+        self._still = secant.moved <= (ROUNDING_UNITS * problem.roundoff) ** 2 * max(
+            secant.size, self._least_size() ** 2
+        )
+        if not progress.age:
+            progress.clear_smoothness = progress.trusted_smoothness = 0.0
+        elif not self._still:
+            clear = math.sqrt(secant.changed) / math.sqrt(secant.moved)
+            progress.trusted_smoothness = min(clear, progress.clear_smoothness or clear)
+            progress.clear_smoothness = clear
+
     def _estimate(self, problem: Problem, secant: Secant) -> float:
         """`L_k`, or the last estimate where `x` has not moved."""
-        if not self._progress.age:
+        progress, roundoff = self._progress, problem.roundoff
+        if not progress.age:
             return 0.0
-        last, roundoff = self._progress.smoothness, problem.roundoff
         if secant.moved > roundoff**4 * secant.size and secant.moved > 1e-290:
-            return math.sqrt(secant.changed) / math.sqrt(secant.moved)
+            smoothness = math.sqrt(secant.changed) / math.sqrt(secant.moved)
+            if self._still and progress.clear_smoothness:  # rounding can inflate it without limit
+                return min(smoothness, 1e3 * progress.clear_smoothness)
+            return smoothness
         # If rounding swallowed the step, a stale estimate must not keep it that short for ever.
+        last = progress.smoothness
         swallowed = 0 < secant.slope < roundoff * secant.size * last * last
         return last / 2 if swallowed and not secant.changed else last
 
@@ -241,7 +279,7 @@ class CompositeOptimizer(torch.optim.Optimizer):
             return readouts.penalty_value(problem)
 
     def residuals(self) -> readouts.Residuals:
-        """The relative primal and dual residuals of the last step; infinite before the second."""
+        """The relative primal and dual residuals of the last step; infinite if it gave none."""
         problem, progress = self._problem(), self._progress
         for variable in problem.variables:
             variable.read_rate()
@@ -250,11 +288,21 @@ class CompositeOptimizer(torch.optim.Optimizer):
             for block in problem.blocks
             if block.counters["started"] and any(own.rate for own in block.variables)
         ]
-        if progress.age < 2 or not blocks:
+        if not blocks or not self._knows_residuals():
             return readouts.Residuals(math.inf, math.inf)
         with problem.exact_arithmetic():
-            scales = progress.smoothness, progress.tau, self._least_size(), self._farthest()
-            return readouts.residuals(problem, blocks, readouts.Scales(*scales))
+            scales = readouts.Scales(
+                progress.trusted_smoothness,
+                progress.tau,
+                progress.peak_slope,
+                self._least_size(),
+                self._farthest(),
+            )
+            return readouts.residuals(problem, blocks, scales)
+
+    def _knows_residuals(self) -> bool:
+        """Whether the stored gradient and the duals come from the last step's loss."""
+        return self._progress.age >= 2
 
     def _farthest(self) -> float:
         """A step longer than this, before its terms cancel, only magnifies their rounding."""

@@ -131,7 +131,8 @@ class Problem:
 
         However many there are, this takes one all-reduce and one synchronisation with the host.
         """
-        numbers, tensors = [], []
+        numbers: list[Any] = []
+        tensors: list[Any] = []
         for share in shares:
             (tensors if isinstance(share, Tensor) else numbers).append(share)
         summed = numbers[0] if len(numbers) == 1 else [sum(c) for c in zip(*numbers, strict=True)]

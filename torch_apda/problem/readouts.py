@@ -27,6 +27,7 @@ class Scales(NamedTuple):
 
     smoothness: float
     tau: float
+    peak_slope: float
     least_size: float
     farthest: float
 
@@ -93,7 +94,7 @@ def residuals(problem: Problem, blocks: list[Block], scales: Scales) -> Residual
     They are computed from the optimality conditions themselves, not from the last step, so a step
     that has shrunk to nothing cannot pass for convergence. What rounding explains counts as zero.
     """
-    smoothness, tau, least_size, farthest = scales
+    smoothness, tau, peak_slope, least_size, farthest = scales
     points = {own: own.previous for block in blocks for own in block.variables}
     roundoff = problem.storage_roundoff
     moving = [own for own in points if own.rate]
@@ -114,7 +115,8 @@ def residuals(problem: Problem, blocks: list[Block], scales: Scales) -> Residual
     size = max(size, least_size)
     forces = [term.norm * length for (term, _), length in zip(duals, dual_sizes, strict=True)]
     # Where the gradient and A^T y both vanish at the optimum, something else must set the scale.
-    force = max(slope, pull, 1e-2 * (max(forces, default=0.0) or smoothness * size))
+    fallback = max(forces, default=0.0) / 100 or min(smoothness * size / 100, peak_slope)
+    force = max(slope, pull, fallback)
     if force and problem.constrained:
         step = (size or 1.0) / force
         for own, direction in directions.items():
