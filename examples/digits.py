@@ -42,7 +42,15 @@ def train(model, optimizer, data, epochs, scheduler=None):
 def accuracy(model, data):
     images, labels = data
     with torch.no_grad():
-        return (model.eval()(images).argmax(1) == labels).float().mean().item()
+        return (model.eval()(images).argmax(1) == labels).double().mean().item()
+
+
+def small_cnn():
+    return nn.Sequential(
+        *(nn.Conv2d(1, 8, 3, padding=1), nn.ReLU(), nn.MaxPool2d(2)),
+        *(nn.Conv2d(8, 16, 3, padding=1), nn.ReLU(), nn.MaxPool2d(2)),
+        *(nn.Flatten(), nn.Linear(64, 10)),
+    )
 
 
 def small_resnet():

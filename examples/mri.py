@@ -1,4 +1,4 @@
-"""Recover a complex image from a quarter of its Fourier samples, with TV plus wavelets."""
+"""Recover a complex image from a fifth of its Fourier samples, with TV plus wavelets."""
 
 import torch
 

@@ -10,16 +10,8 @@ from torch import nn
 
 import torch_apda as ta
 from catalogue import CASES
-from digits import accuracy, digits, train
+from digits import accuracy, digits, small_cnn, train
 from support import ADAPTIVE, assert_identical, run, snapshot, start_at
-
-
-def small_cnn():
-    return nn.Sequential(
-        *(nn.Conv2d(1, 8, 3, padding=1), nn.ReLU(), nn.MaxPool2d(2)),
-        *(nn.Conv2d(8, 16, 3, padding=1), nn.ReLU(), nn.MaxPool2d(2)),
-        *(nn.Flatten(), nn.Linear(64, 10)),
-    )
 
 
 def noisy_model():

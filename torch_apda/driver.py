@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
 import torch
+from tqdm import tqdm
 
 from torch_apda._numbers import checked_count, checked_number
 from torch_apda.optim.base import Closure, CompositeOptimizer
@@ -81,7 +82,6 @@ def solve(
         )
     tol, max_steps = checked_number("tol", tol, zero_ok=True), checked_count("max_steps", max_steps)
     check_every = None if check_every is None else checked_count("check_every", check_every)
-    from tqdm.auto import tqdm
 
     history: list[Record] = []
     evaluate, began, next_check = _with_backward(optimizer, closure), time.perf_counter(), 1

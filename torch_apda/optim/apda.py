@@ -1,7 +1,7 @@
 """APDA (Vladarean, Malitsky and Cevher, NeurIPS 2021), for `min f(x) + h(x) + sum g_i(A_i x)`."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torch_apda import stepsize
 from torch_apda._numbers import checked_flag, checked_number
-from torch_apda.optim.adaptive import AdaptiveOptimizer, AdaptiveProgress
+from torch_apda.optim import balance
+from torch_apda.optim.adaptive import AdaptiveOptimizer
 from torch_apda.optim.base import Params, parts
-from torch_apda.problem import sketch
 from torch_apda.problem.assembly import Needs
 from torch_apda.problem.block import Block, largest_rate
 from torch_apda.problem.problem import Problem
@@ -19,15 +19,8 @@ from torch_apda.stepsize import Secant
 
 
 @dataclass
-class _Progress(AdaptiveProgress):
+class _Progress(balance.BalanceProgress):
     theta: float = 1.0
-    beta: float = 0.0
-    beta_measured: bool = False  # whether it began from L_k, not from a stand-in
-    beta_updates: int = 0
-    next_update: int = 0
-    log_smoothness: float = 0.0  # summed since the last update
-    log_count: int = 0
-    anchor: list[float] = field(default_factory=lambda: [0.0] * 2 * sketch.SIZE, repr=False)
     total_tau: float = 0.0  # the weight of the ergodic averages
 
 
@@ -59,7 +52,7 @@ class APDA(AdaptiveOptimizer):
     _algorithm = "APDA"
     _shared_options = ("beta", "rule", "c", "tau_init", "stochastic", "average")
     _progress: _Progress
-    _sketch: list[float]  # of the current x and y, on the steps that update beta
+    _position: list[float]  # within a step that updates beta
 
     def __init__(
         self,
@@ -142,69 +135,39 @@ class APDA(AdaptiveOptimizer):
             # L_1 is local, and a loss such as exp(x) can overflow after one long step.
             trusted = progress.reach / progress.force if progress.force else limit
             return min(limit, trusted if trusted < math.inf else 1.0)
-        if (
-            limit == math.inf
-        ):  # f is linear here; unchecked, the step would grow until it overflowed
-            return self._farthest() / math.sqrt(secant.slope) if secant.slope else last_tau
-        return limit
+        if limit < math.inf:
+            return limit
+        # f is linear here; unchecked, the step would grow until it overflowed.
+        return self._farthest() / math.sqrt(secant.slope) if secant.slope else last_tau
 
     def _measure(self, problem: Problem, blocks: list[Block]) -> Secant:
-        progress = self._progress
-        due = progress.age == 1 or progress.age == progress.next_update != 0
-        if not (due and self._tunes_beta(problem)):
+        automatic = self.param_groups[0]["beta"] == "auto" and problem.norm
+        if not (automatic and self._progress.update_is_due()) or self._damps_noise():
             return super()._measure(problem, blocks)
-        device = problem.variables[0].space.device
-        primal = [(own.value, own.layout, 1.0) for own in problem.variables]
-        dual = [(y.value, y.layout, term.scale**-0.5) for term in problem.terms for y in term.duals]
-        with problem.exact_arithmetic():
-            sketches = torch.cat([sketch.sketch(primal, device), sketch.sketch(dual, device)])
-        totals, count = problem.total(self._shares(blocks), sketches), len(Secant._fields)
-        self._sketch = list(totals[count:])
-        return Secant(*totals[:count])
-
-    def _tunes_beta(self, problem: Problem) -> bool:
-        return (
-            bool(self.param_groups[0]["beta"] == "auto" and problem.norm)
-            and not self._damps_noise()
-        )
+        totals = problem.total(self._shares(blocks), balance.position(problem))
+        self._position = list(totals[len(Secant._fields) :])
+        return Secant(*totals[: len(Secant._fields)])
 
     def _beta(self, problem: Problem, blocks: list[Block], secant: Secant) -> float:
         progress, fixed = self._progress, self.param_groups[0]["beta"]
         if fixed != "auto" or not problem.norm:
             return 1.0 if fixed == "auto" else fixed
-        beta, smoothness = progress.beta, progress.smoothness
-        if progress.age == 1:
-            progress.beta_measured, progress.beta_updates = False, 0
-        if self._is_resolved(problem, secant):
-            if self._damps_noise():
-                # The dual step grows as a schedule shrinks the primal one, or y would lag behind.
-                beta = (smoothness / problem.norm) ** 2 / (4 * largest_rate(blocks))
-            elif not progress.beta_measured:
-                beta, progress.beta_measured = (smoothness / problem.norm) ** 2, True
-            if smoothness:
-                progress.log_smoothness += math.log(smoothness)
-                progress.log_count += 1
-        elif progress.age == 1:
-            beta = (self._curvature_stand_in(problem, blocks) / problem.norm) ** 2
-        if progress.age in (1, progress.next_update) and not self._damps_noise():
-            beta = self._rebalance(problem, secant, beta)
-        return stepsize.bounded_beta(beta)
-
-    def _rebalance(self, problem: Problem, secant: Secant, beta: float) -> float:
-        progress, now, size = self._progress, self._sketch, sketch.SIZE
-        if progress.age > 1:
-            primal_way = math.dist(now[:size], progress.anchor[:size])
-            dual_way = math.dist(now[size:], progress.anchor[size:])
-            if secant.size > 0 and secant.moved < problem.roundoff**2 * secant.size:
-                primal_way = math.inf  # rounding swallows the steps of x, so lengthen them
-            count = progress.log_count
-            typical = math.exp(progress.log_smoothness / count) if count else 0.0
-            least = max(typical / problem.norm, math.hypot(*now[size:]) / self._farthest())
-            beta = stepsize.balanced_beta(beta, primal_way, dual_way, least)
-        progress.anchor, progress.log_smoothness, progress.log_count = now, 0.0, 0
-        progress.beta_updates += 1
-        progress.next_update = stepsize.next_beta_update(progress.age, progress.beta_updates)
-        return beta
+        natural = (progress.smoothness / problem.norm) ** 2
+        progress.beta_measured &= progress.age > 1
+        if not self._is_resolved(problem, secant):
+            if progress.age == 1:
+                progress.beta = (self._curvature_stand_in(problem, blocks) / problem.norm) ** 2
+        elif self._damps_noise():
+            # The dual step grows as a schedule shrinks the primal one, or y would lag behind.
+            progress.beta = natural / (4 * largest_rate(blocks))
+        elif progress.smoothness:
+            if not progress.beta_measured:
+                progress.beta, progress.beta_measured = natural, True
+            progress.log_smoothness += math.log(progress.smoothness)
+            progress.log_count += 1
+        if progress.update_is_due() and not self._damps_noise():
+            balance.rebalance(progress, problem, secant, self._position, self._farthest())
+        return stepsize.bounded_beta(progress.beta)
 
     def _update_and_average(self, block: Block, tau: float, sigma: float, theta: float) -> None:
         # The theorem's X_k is the mean of the extrapolated points, weighted by tau.
