@@ -24,6 +24,10 @@ class Secant(NamedTuple):
     size: float  # |x|^2
     slope: float  # |g|^2
 
+    def smoothness(self) -> float:
+        """The paper's `L_k`, for a step that moved."""
+        return math.sqrt(self.changed) / math.sqrt(self.moved)
+
 
 def _reciprocal(value: float) -> float:
     return 1 / value if value else math.inf

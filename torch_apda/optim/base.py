@@ -198,7 +198,7 @@ class CompositeOptimizer(torch.optim.Optimizer):
         if not progress.age:
             progress.clear_smoothness = progress.trusted_smoothness = 0.0
         elif not self._still:
-            clear = math.sqrt(secant.changed) / math.sqrt(secant.moved)
+            clear = secant.smoothness()
             progress.trusted_smoothness = min(clear, progress.clear_smoothness or clear)
             progress.clear_smoothness = clear
 
@@ -208,7 +208,7 @@ class CompositeOptimizer(torch.optim.Optimizer):
         if not progress.age:
             return 0.0
         if secant.moved > roundoff**4 * secant.size and secant.moved > 1e-290:
-            smoothness = math.sqrt(secant.changed) / math.sqrt(secant.moved)
+            smoothness = secant.smoothness()
             if self._still and progress.clear_smoothness:  # rounding can inflate it without limit
                 return min(smoothness, 1e3 * progress.clear_smoothness)
             return smoothness
