@@ -1,5 +1,7 @@
 """Every operator's adjoint and norm bound, from one table, and forward maps against references."""
 
+import copy
+
 import deepinv
 import numpy as np
 import pylops
@@ -161,3 +163,12 @@ def test_an_operator_that_works_in_place_does_not_touch_the_parameter():
     optimizer = ta.APDA([x], Doubling(), ta.L1(0.5))
     ta.solve(optimizer, lambda: 0.5 * (x - torch.tensor([3.0, -0.1])).square().sum())
     torch.testing.assert_close(x.detach(), torch.tensor([2.0, 0.0]), atol=1e-3, rtol=0)
+
+
+def test_an_edited_scipy_matrix_gets_a_new_adjoint():
+    operator = ta.Compose(sp.csr_array(MATRIX.numpy()))
+    operator.load_state_dict(ta.Compose(sp.csr_array(2 * MATRIX.numpy())).state_dict())
+    for own in (operator, copy.deepcopy(operator)):
+        x = torch.ones(12, dtype=REAL, requires_grad=True)
+        own(x).sum().backward()
+        torch.testing.assert_close(x.grad, 2 * MATRIX.sum(0))

@@ -16,6 +16,7 @@ from torch_apda.operators.base import (
     Output,
     apply_with_adjoint,
     norm_bound_of,
+    version_of,
 )
 
 _BLOCKED = (torch.sparse_bsr, torch.sparse_bsc)
@@ -85,7 +86,7 @@ class _Matrix(LinearOperator):
 
     def _compressed(self, dtype: torch.dtype) -> tuple[Tensor, ...]:
         """The sparse matrix and its adjoint by rows, the only layout with a fast product."""
-        key = (dtype, self.matrix.device, self.matrix._version)
+        key = (dtype, self.matrix.device, version_of(self.matrix))
         if self._cached is None or self._cached[0] != key:
             if self.matrix.requires_grad:
                 raise TypeError("A sparse matrix gets no gradient here. Pass matrix.detach().")
@@ -93,18 +94,23 @@ class _Matrix(LinearOperator):
                 rows = (
                     self.matrix.to_sparse_coo() if self.matrix.layout in _BLOCKED else self.matrix
                 )
-                transposed = rows.t() if self._transposed is None else self._transposed
+                given = self._given_transpose()
+                transposed = rows.t() if given is None else given
                 matrices = [part.to(rows.device).to_sparse_csr() for part in (rows, transposed)]
                 values = [part.values().to(dtype, copy=True) for part in matrices]
                 values[1].conj_physical_()
                 self._cached = (key, *map(_with_values, matrices, values))
         return self._cached[1:]
 
+    def _given_transpose(self) -> Tensor | None:
+        """SciPy's transpose, quicker to make than PyTorch's, until the matrix is edited."""
+        return None if version_of(self.matrix) else self._transposed
+
     def __deepcopy__(self, memo: dict[int, Any]) -> "_Matrix":
         # PyTorch cannot deep-copy a CSR tensor.
         strided = self.matrix.layout == torch.strided
         matrix = copy.deepcopy(self.matrix, memo) if strided else self.matrix.clone()
-        return _Matrix(matrix, self._transposed, strict_dtype=self._strict_dtype)
+        return _Matrix(matrix, self._given_transpose(), strict_dtype=self._strict_dtype)
 
     def _signature(self) -> str:
         return "matrix"

@@ -47,6 +47,11 @@ def tensors_of(module: nn.Module) -> list[Tensor]:
     return [*module.parameters(), *module.buffers()]
 
 
+def version_of(x: Tensor) -> int:
+    """How often `x` has been edited in place. Inference tensors keep no count."""
+    return 0 if x.is_inference() else x._version
+
+
 def is_library_code(operator: Any) -> bool:
     """Whether the operator is made only of this package's classes, which need no checking."""
     return all(

@@ -10,7 +10,7 @@ from torch_apda.functions import indicators, norms
 from torch_apda.functions.adapters import as_regularizer
 from torch_apda.functions.base import Regularizer
 from torch_apda.operators.adapters import as_operator
-from torch_apda.operators.base import Identity, tensors_of
+from torch_apda.operators.base import Identity, tensors_of, version_of
 from torch_apda.operators.bound import BoundOperator, Space, random_state_kept
 from torch_apda.operators.gradient import Gradient
 from torch_apda.penalties import Penalty, Summand
@@ -36,10 +36,6 @@ class Needs(NamedTuple):
     dual: tuple[str, ...] = ()
     counters: tuple[str, ...] = ()
     fused: bool | None = None
-
-
-def version_of(x: Tensor) -> int:
-    return 0 if x.is_inference() else x._version
 
 
 class Assembly:

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torch_apda._numbers import sum_dtype
-from torch_apda.operators.base import tensors_of
-from torch_apda.problem.assembly import Assembly, Group, Needs, version_of
+from torch_apda.operators.base import tensors_of, version_of
+from torch_apda.problem.assembly import Assembly, Group, Needs
 from torch_apda.problem.block import Block
 
 PARTS = ("operator", "regularizer", "penalties", "constraint", "operator_norm")
