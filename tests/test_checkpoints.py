@@ -1,6 +1,9 @@
 import copy
 import io
+import os
 import pickle
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -144,6 +147,34 @@ def test_a_refused_checkpoint_changes_nothing(message):
     with pytest.raises(ValueError, match=message):
         optimizer.load_state_dict(REFUSED[message]())
     assert_identical(snapshot(optimizer), before)
+
+
+def print_what_loading_gives():
+    for make in REFUSED.values():
+        try:
+            set_up(ta.APDA)[1].load_state_dict(make())
+        except ValueError as error:
+            print(error)
+    _, source, loss = set_up(ta.APDA, "tgv in a box")
+    source.param_groups[0].update(dict.fromkeys("abcdef", 1))
+    run(source, loss, 8)
+    target = set_up(ta.APDA, "tgv in a box")[1]
+    target.load_state_dict(source.state_dict())
+    print(target.state_dict())
+
+
+def test_loading_does_not_depend_on_the_hash_seed():
+    script = "import test_checkpoints; test_checkpoints.print_what_loading_gives()"
+    first, second = (
+        subprocess.check_output(
+            [sys.executable, "-c", script],
+            cwd=Path(__file__).parent,
+            env=os.environ | {"PYTHONHASHSEED": seed},
+        )
+        for seed in "04"
+    )
+    assert first.count(b"Nothing was changed") == len(REFUSED)
+    assert first == second
 
 
 @pytest.mark.parametrize("kind", OPTIMIZERS)

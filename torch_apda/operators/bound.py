@@ -55,7 +55,7 @@ class Space(NamedTuple):
 
 def random_state_kept(devices: Sequence[torch.device]) -> AbstractContextManager[None]:
     """Undo whatever the block draws from the global generators of the CPU and `devices`."""
-    others = list({device for device in devices if device.type not in ("cpu", "meta")})
+    others = [device for device in dict.fromkeys(devices) if device.type not in ("cpu", "meta")]
     if not others:
         return torch.random.fork_rng([])
     return torch.random.fork_rng(others, device_type=others[0].type)

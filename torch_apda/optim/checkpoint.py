@@ -108,7 +108,7 @@ def _check_entries(saved: dict[str, Any], own: dict[str, Any], param: Tensor) ->
     different = sorted((saved.keys() ^ own.keys()) - {_HALF_PRECISION_COPY})
     if different:
         raise _refusal(f"for {label}, only one side has {', '.join(different)}")
-    for key in saved.keys() & own.keys():
+    for key in filter(saved.__contains__, own):  # in order: the first has the shape of param
         theirs, ours = (
             f"{'complex' if x.is_complex() else 'real'} with shape {tuple(x.shape)}"
             if isinstance(x, Tensor)
@@ -137,5 +137,6 @@ def restore(optimizer: "CompositeOptimizer", state_dict: dict[str, Any]) -> None
     optimizer._adopt(problem)
     vars(optimizer._progress).update(copy.deepcopy(saved_groups[0]["progress"]))
     for saved_group, group in zip(saved_groups, optimizer.param_groups, strict=True):
-        for key in saved_group.keys() - {"params", "progress", *PARTS}:
-            group[key] = copy.deepcopy(saved_group[key])
+        for key, value in saved_group.items():
+            if key not in ("params", "progress", *PARTS):
+                group[key] = copy.deepcopy(value)
