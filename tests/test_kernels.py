@@ -5,6 +5,7 @@ import subprocess
 import sys
 import textwrap
 import tracemalloc
+from pathlib import Path
 
 import pytest
 import torch
@@ -93,6 +94,25 @@ def test_many_bands_give_the_same_bits(kind, monkeypatch):
     expected = [iterate(kind, name, True, 1, 4) for name in names]
     monkeypatch.setattr(entries, "run", lambda kernel, size, *arguments: kernel(7, *arguments))
     assert_identical([iterate(kind, name, True, 1, 4) for name in names], expected)
+
+
+@pytest.mark.parametrize("kind", ADAPTIVE)
+@pytest.mark.parametrize("seed", range(12))
+def test_fused_equals_plain_at_every_width(kind, seed, monkeypatch):
+    """Rows that are shorter than a SIMD vector, or end inside one, take masked loads."""
+    torch.manual_seed(seed)
+    for width in range(1 + seed, 49, 12):
+        shape = (*torch.randint(1, 9, (2,)).tolist(), width)
+        ndim, dtype = [(1, F64), (2, F64), (3, F64), (2, F32)][(seed + width // 12) % 4]
+        parts = {"operator": ta.TV(spread(*shape) / 5, ndim), "constraint": ta.Box(0, 0.5)}
+        monkeypatch.setitem(LAYOUTS, "drawn", (shape, dtype, parts))
+        fused, plain = (iterate(kind, "drawn", fused, 1, 4) for fused in (True, False))
+        torch.testing.assert_close(fused, plain, atol=1e-7 if dtype == F64 else 2e-3, rtol=0)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs mprotect")
+def test_no_kernel_touches_memory_outside_its_arrays():
+    subprocess.run([sys.executable, Path(__file__).with_name("fenced_kernels.py")], check=True)
 
 
 @pytest.mark.parametrize("kind", ADAPTIVE)

@@ -17,7 +17,7 @@ class Grid(NamedTuple):
 
     A cell spans all coupled channels. Its stencils reach at most `lag` cells ahead or behind. The
     dual is flat too, with its components `size` apart. `radius`, `low` and `high` hold either an
-    entry for each of the tensor's, or one constant segment.
+    entry for each of the tensor's, or a single one for all.
     """
 
     size: int
@@ -35,7 +35,9 @@ class Grid(NamedTuple):
     # These two speak through their `ndim`, which Numba compiles in as a constant.
     grouping: np.ndarray
     rank: np.ndarray  # has one axis more than the operator
-    scales: np.ndarray  # the reciprocal spacings, from the last axis backwards
+    column_scale: np.floating  # the reciprocal spacings, from the last axis backwards
+    row_scale: np.floating
+    plane_scale: np.floating
     radius: np.ndarray
     low: np.ndarray
     high: np.ndarray
@@ -64,12 +66,9 @@ def make_grid(
         lag = segments
     else:
         lag = int(ndim > 0 and segments > 1)
-    radius, low, high = limits
-    dtype = radius.dtype
+    dtype = limits[0].dtype
     counts = (size, width, height, depth, channels, inner // (width * height))
-    columns = (np.arange(SEGMENT) % width).astype(np.int32)
+    columns = (np.arange(SEGMENT) % width).astype(np.int16)
     constants = np.empty((1,) * grouping, dtype), np.empty((1,) * (ndim + 1), dtype)
-    scales = np.array([1 / step for step in (*reversed(spacing), 1, 1, 1)[:3]], dtype)
-    return Grid(
-        *counts, stack, segments, tiles, cells, lag, columns, *constants, scales, radius, low, high
-    )
+    scales = tuple(dtype.type(1 / step) for step in (*reversed(spacing), 1, 1, 1)[:3])
+    return Grid(*counts, stack, segments, tiles, cells, lag, columns, *constants, *scales, *limits)

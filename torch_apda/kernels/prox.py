@@ -12,10 +12,11 @@ from numpy import ndarray as Array
 from torch_apda import sweeps
 from torch_apda.kernels import cells
 from torch_apda.kernels.grid import SEGMENT, Grid
-from torch_apda.kernels.measure import column_totals
+from torch_apda.kernels.measure import add_up_rows
 from torch_apda.kernels.runtime import entry, loop, threaded
 
 Arrays = tuple[Array, ...]  # parameter, gradient, lead, x, y, and the extrapolated y
+Room = tuple[Array, Array]  # the sums of each cell, and scratch space
 Steps = tuple[float, float]  # tau and sigma
 Pass = tuple[int, int, int]  # sweeps since the momentum began, sweeps to do, and 1 to measure too
 
@@ -28,17 +29,13 @@ _next_batch = loop(sweeps.next_batch)
 
 @loop
 def _walk(
-    grid: Grid, arrays: Arrays, sums: Array, steps: Steps, work: Pass, span: tuple[int, int, int]
+    grid: Grid, arrays: Arrays, room: Room, steps: Steps, work: Pass, part: tuple[int, int, int]
 ) -> None:
-    """Do a pass on `span = (begin, end, growth)`, whose ends move outwards by `growth` a sweep."""
-    parameter, gradient, lead, x, y, ahead = arrays
-    (age, count, measure), (begin, end, growth) = work, span
+    """Do a pass on `part = (begin, end, growth)`, whose ends move outwards by `growth` a sweep."""
+    (parameter, gradient, lead, x, y, ahead), (sums, squares) = arrays, room
+    (age, count, measure), (begin, end, growth) = work, part
     real, lag, stages = x.dtype.type, grid.lag, count + measure
     tau, sigma = real(steps[0]), real(steps[1])
-    squares = np.empty(SEGMENT, x.dtype)
-    pushes = np.empty(stages, x.dtype)
-    for stage in range(stages):
-        pushes[stage] = _dual_momentum(age + stage)
     for front in range(begin, end + 2 * stages * lag):
         for stage in range(stages):
             # A primal step needs duals behind it, and a dual step needs primal values ahead.
@@ -47,7 +44,7 @@ def _walk(
             number = front - stage * lag
             if first <= number < last:
                 source = y if stage == count or age + stage == 0 else ahead
-                cells.primal_step(grid, number, x, parameter, gradient, source, tau)
+                cells.primal_step(grid, number, None, x, (parameter, gradient), None, source, tau)
             number -= lag
             first = max(begin - growth * (stage + 1), 0)
             if not first <= number < min(end + growth * (stage + 1), grid.cells):
@@ -56,30 +53,31 @@ def _walk(
                 cells.prox_sums(grid, number, (x, parameter, lead), y, squares, sums)
                 continue
             if age + stage == 0:
-                cells.copy_dual(grid, number, ahead, y)
-            cells.dual_step(grid, number, (x, None, tau), (ahead, y, pushes[stage]), sigma, squares)
+                cells.copy_dual(grid, number, None, ahead, y)
+            push = real(_dual_momentum(age + stage))
+            cells.dual_step(grid, number, (x, None, tau), (ahead, y, push), sigma, squares, None)
 
 
 @loop
 def _walk_band(
-    grid: Grid, arrays: Arrays, sums: Array, steps: Steps, work: Pass, place: tuple[int, int, int]
+    grid: Grid, arrays: Arrays, room: Room, steps: Steps, work: Pass, band: int, wedges: int
 ) -> None:
-    band, bands, wedges = place
+    bands, own = len(room[1]), (room[0], room[1][band])
     begin, end = grid.cells * band // bands, grid.cells * (band + 1) // bands
     if wedges:
-        _walk(grid, arrays, sums, steps, work, (begin, begin, grid.lag))
+        _walk(grid, arrays, own, steps, work, (begin, begin, grid.lag))
         if band == 0:  # the two outer wedges are half as wide
-            _walk(grid, arrays, sums, steps, work, (grid.cells, grid.cells, grid.lag))
+            _walk(grid, arrays, own, steps, work, (grid.cells, grid.cells, grid.lag))
     else:
-        _walk(grid, arrays, sums, steps, work, (begin, end, -grid.lag))
+        _walk(grid, arrays, own, steps, work, (begin, end, -grid.lag))
 
 
 @threaded
 def _walk_bands(
-    grid: Grid, arrays: Arrays, sums: Array, steps: Steps, work: Pass, bands: int, wedges: int
+    grid: Grid, arrays: Arrays, room: Room, steps: Steps, work: Pass, wedges: int
 ) -> None:
-    for band in prange(bands):
-        _walk_band(grid, arrays, sums, steps, work, (np.int64(band), bands, wedges))
+    for band in prange(len(room[1])):
+        _walk_band(grid, arrays, room, steps, work, np.int64(band), wedges)
 
 
 @entry
@@ -97,7 +95,7 @@ def prox(
     if grid.lag:  # the wedges at a band's two ends must not meet
         bands = max(min(bands, grid.cells // (2 * grid.lag)), 1)
         depth = min(depth, grid.cells // bands // (2 * grid.lag))
-    done = 0
+    done, room = 0, (sums, np.empty((bands, SEGMENT), arrays[0].dtype))
     while True:
         stages = batch + 1  # the last one measures
         while stages:
@@ -107,11 +105,12 @@ def prox(
             work = (age + done, now - measure, measure)
             for wedges in range(2 if grid.lag else 1):
                 if bands > 1:
-                    _walk_bands(grid, arrays, sums, (tau, sigma), work, bands, wedges)
+                    _walk_bands(grid, arrays, room, (tau, sigma), work, wedges)
                 else:
-                    _walk_band(grid, arrays, sums, (tau, sigma), work, (bands - 1, bands, wedges))
+                    _walk_band(grid, arrays, room, (tau, sigma), work, bands - 1, wedges)
             done += now - measure
-        total = column_totals(sums)
+        add_up_rows(sums)
+        total = sums[0]
         if done >= most or _is_accurate(total, steps):
             return total[0], total[1], total[2], total[3], total[4], total[5], float(done)
         batch = _next_batch(done, most)
@@ -119,10 +118,8 @@ def prox(
 
 @loop
 def _lead_band(grid: Grid, arrays: Arrays, momentum: float, band: int, bands: int) -> None:
-    parameter, previous, gradient, previous_gradient, x, lead = arrays
     for number in range(grid.cells * band // bands, grid.cells * (band + 1) // bands):
-        cells.remember(grid, number, parameter, gradient, previous, previous_gradient)
-        cells.momentum_step(grid, number, parameter, x, lead, x.dtype.type(momentum))
+        cells.momentum_step(grid, number, None, arrays, momentum)
 
 
 @threaded

@@ -14,12 +14,10 @@ from torch_apda.kernels import IMPORTING_PROCESS
 
 _ENTRIES_PER_THREAD = 8192  # below this, waking a thread costs more than it saves
 
-# Sums may be reordered for SIMD. Flags that assume finite numbers would hide a NaN gradient.
-_FAST_MATH = {"contract", "nsz", "reassoc"}
-
 
 def _compiler(**options: Any) -> Callable[[Any], Any]:
     def compile_lazily(function: Any) -> Any:
+        # The other fast-math flags assume finite numbers, and would hide a NaN gradient.
         settings = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}} | options
         try:
             return numba.njit(**settings)(function)
@@ -30,9 +28,9 @@ def _compiler(**options: Any) -> Callable[[Any], Any]:
 
 
 _INTERNAL = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-element = _compiler(forceinline=True, **_INTERNAL)
-loop = _compiler(**_INTERNAL)
-summing_loop = _compiler(fastmath=_FAST_MATH, **_INTERNAL)
+# These cannot allocate, and so count no references: threads would fight over the counts.
+element = _compiler(forceinline=True, _nrt=False, **_INTERNAL)
+loop = _compiler(_nrt=False, **_INTERNAL)
 threaded = _compiler(parallel=True, **_INTERNAL)
 
 

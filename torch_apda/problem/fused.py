@@ -100,7 +100,7 @@ class FusedBlock(Block):
         if isinstance(data, Tensor) and data.numel() > 1:
             return _flat(data.detach().to(value.dtype).expand(value.shape).contiguous())
         constant = data.item() if isinstance(data, Tensor) else data
-        return _flat(value.new_tensor(constant, dtype=torch.float64).to(value).repeat(grid.SEGMENT))
+        return _flat(value.new_tensor(constant, dtype=torch.float64).to(value))
 
     @functools.cached_property
     def _kernels(self) -> ModuleType:
