@@ -1,20 +1,12 @@
-"""The sums behind the smoothness estimate, in one pass.
-
-It runs backwards: it begins where the gradient was last written, and ends where the update begins.
-"""
-
-from typing import Any
+"""The sums behind the smoothness estimate, in one pass."""
 
 import numpy as np
 from numba import prange
 from numpy import ndarray as Array
 
-from torch_apda.kernels import lanes
-from torch_apda.kernels.lanes import load, prefetch, widened
-from torch_apda.kernels.runtime import element, entry, loop, threaded
+from torch_apda.kernels.runtime import entry, loop, summing_loop, threaded
 
 _CHUNK = 4096  # fixed, so that the result does not depend on the number of threads
-_PREFETCH_SPANS = 32
 
 
 @loop
@@ -25,34 +17,21 @@ def add_up_rows(sums: Array) -> None:
             sums[0, column] += sums[row, column]
 
 
-@element
-def _added(sums: Any, arrays: tuple[Array, ...], i: Any) -> Any:
-    (moved, changed, curved, size, slope), (x, previous, gradient, previous_gradient) = sums, arrays
-    for array in arrays:
-        prefetch(array, i + -_PREFETCH_SPANS * lanes.width(x))
-    here, steep = widened(load(x, i)), widened(load(gradient, i))
-    step, change = here - widened(load(previous, i)), steep - widened(load(previous_gradient, i))
-    moved += step * step
-    changed += change * change
-    curved += step * change
-    size += here * here
-    slope += steep * steep
-    return moved, changed, curved, size, slope
-
-
-@loop
+@summing_loop
 def _sum_chunks(arrays: tuple[Array, ...], sums: Array, begin: int, end: int) -> None:
-    x = arrays[0]
-    zero, width = widened(lanes.zeros(x)), lanes.width(x)
-    for chunk in range(end - 1, begin - 1, -1):
-        found, stop = (zero, zero, zero, zero, zero), min((chunk + 1) * _CHUNK, x.size)
-        tail = stop - stop % width
-        if tail < stop:
-            found = _added(found, arrays, lanes.guarded(x, tail, stop))
-        for first in range(tail - width, chunk * _CHUNK - 1, -width):
-            found = _added(found, arrays, lanes.whole(x, first))
-        for column, parts in enumerate(found):
-            sums[chunk, column] = lanes.total(parts)
+    x, previous, gradient, previous_gradient = arrays
+    for chunk in range(begin, end):
+        moved = changed = curved = size = slope = 0.0
+        for i in range(np.uint64(chunk * _CHUNK), np.uint64(min((chunk + 1) * _CHUNK, x.size))):
+            here, steep = np.float64(x[i]), np.float64(gradient[i])
+            step, change = here - previous[i], steep - previous_gradient[i]
+            moved += step * step
+            changed += change * change
+            curved += step * change
+            size += here * here
+            slope += steep * steep
+        for column, total in enumerate((moved, changed, curved, size, slope)):
+            sums[chunk, column] = total
 
 
 @threaded

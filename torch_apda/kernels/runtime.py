@@ -17,7 +17,7 @@ _ENTRIES_PER_THREAD = 8192  # below this, waking a thread costs more than it sav
 
 def _compiler(**options: Any) -> Callable[[Any], Any]:
     def compile_lazily(function: Any) -> Any:
-        # The other fast-math flags assume finite numbers, and would hide a NaN gradient.
+        # Fast-math flags that assume finite numbers would hide a NaN gradient.
         settings = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}} | options
         try:
             return numba.njit(**settings)(function)
@@ -31,6 +31,7 @@ _INTERNAL = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 # These cannot allocate, and so count no references: threads would fight over the counts.
 element = _compiler(forceinline=True, _nrt=False, **_INTERNAL)
 loop = _compiler(_nrt=False, **_INTERNAL)
+summing_loop = _compiler(fastmath={"contract", "nsz", "reassoc"}, _nrt=False, **_INTERNAL)
 threaded = _compiler(parallel=True, **_INTERNAL)
 
 
