@@ -12,7 +12,9 @@ from torch.utils.data import DataLoader, TensorDataset
 import torch_apda as ta
 from support import assert_identical
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::UserWarning", "ignore::FutureWarning", "error::RuntimeWarning"
+)
 INPUTS = torch.randn(32, 4, generator=torch.Generator().manual_seed(0))
 MODES = [(ta.APDA, False), (ta.APDA, True), (ta.AcceleratedAPDA, False)]
 
@@ -73,6 +75,13 @@ def test_lightning_trains_and_resumes(kind, stochastic, tmp_path):
     trainer = lightning.Trainer(max_epochs=8, accelerator="cpu", **quiet)
     trainer.fit(model, ckpt_path=tmp_path / "saved.ckpt")
     assert_identical(model.state_dict(), by_hand(kind, stochastic))
+
+
+def test_lightning_accumulation_is_noticed():
+    quiet = dict.fromkeys(["logger", "enable_checkpointing", "enable_progress_bar"], False)
+    trainer = lightning.Trainer(max_epochs=2, accumulate_grad_batches=2, accelerator="cpu", **quiet)
+    with pytest.warns(RuntimeWarning, match="accumulate_grad_batches"):
+        trainer.fit(Regression(ta.APDA, True))
 
 
 @pytest.mark.parametrize(("kind", "stochastic"), MODES)

@@ -146,3 +146,24 @@ def test_a_collapse_warns_once_and_names_the_option(kind, dtype, problem):
         warnings.simplefilter("always")
         run(optimizer, loss, 200)
     assert ["stochastic=True" in str(warning.message) for warning in caught] == [True]
+
+
+@pytest.mark.parametrize("zeroed", ["never", "inside", "inside, in place", "outside, in place"])
+def test_accumulating_outside_the_closure_warns_once(zeroed):
+    model = noisy_model()
+    optimizer = ta.APDA(model.parameters(), stochastic=True)
+
+    def closure():
+        if zeroed.startswith("inside"):
+            optimizer.zero_grad(set_to_none=zeroed == "inside")
+        for _ in range(2):
+            model(torch.randn(8, 4)).square().mean().backward()
+
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for _ in range(5):
+            optimizer.zero_grad(set_to_none=False)
+            if not zeroed.startswith("outside"):
+                model(torch.randn(8, 4)).square().mean().backward()
+            optimizer.step(closure)
+    assert ["lr=1/n" in str(warning.message) for warning in caught] == [True] * (zeroed == "never")

@@ -31,9 +31,8 @@ class AdaptiveProgress(Progress):
 class AdaptiveOptimizer(CompositeOptimizer):
     """Its first step probes the curvature; a subclass takes the others, in `_iterate`."""
 
-    _replayed: dict[Tensor, Tensor] | None = (
-        None  # this batch's gradients at the last point, within a step
-    )
+    # Within a step: this batch's gradients at the last point.
+    _replayed: dict[Tensor, Tensor] | None = None
 
     def __init__(
         self, params: Params, defaults: dict[str, Any], progress: AdaptiveProgress, needs: Needs
@@ -54,8 +53,8 @@ class AdaptiveOptimizer(CompositeOptimizer):
                     "optimizer.step(closure), where the closure zeroes the gradients, computes "
                     "the loss on the batch and calls backward()."
                 )
-            problem = self._problem()
-            self._replayed = minibatch.replay(problem, closure) if self._progress.age else {}
+            problem, progress = self._problem(), self._progress
+            self._replayed = minibatch.replay(problem, closure, progress) if progress.age else {}
         return super()._evaluate(closure)
 
     def _shares(self, blocks: list[Block]) -> list[Any]:

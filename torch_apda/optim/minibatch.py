@@ -56,7 +56,25 @@ def _buffers_kept() -> Iterator[None]:
                         setattr(module, name, buffer)
 
 
-def replay(problem: Problem, closure: Callable[[], Any]) -> dict[Tensor, Tensor]:
+@contextmanager
+def _leftover_gradient(params: list[Tensor]) -> Iterator[list[Tensor]]:
+    """Collect one parameter's gradient from before the block, if `backward` adds to it unzeroed."""
+    found: list[Tensor] = []
+    param = next((own for own in params if own.requires_grad and own.grad is not None), None)
+    if param is None or param.grad is None:
+        yield found
+        return
+    before, version = param.grad, param.grad._version
+
+    def look(_: Tensor) -> None:
+        if param.grad is before and before._version == version:
+            found.append(before.clone())
+
+    with param.register_hook(look):
+        yield found
+
+
+def replay(problem: Problem, closure: Callable[[], Any], progress: Any) -> dict[Tensor, Tensor]:
     """Return the closure's gradients at the last point, by parameter, and leave no other trace.
 
     The real call that follows draws the same random numbers, and so the same dropout masks.
@@ -78,8 +96,23 @@ def replay(problem: Problem, closure: Callable[[], Any]) -> dict[Tensor, Tensor]
                 own.memory.copy_(own.previous)
         torch.clear_autocast_cache()
         devices = [param.device for param in params]
-        with random_state_kept(devices), _buffers_kept(), torch.enable_grad():
+        with (
+            random_state_kept(devices),
+            _buffers_kept(),
+            _leftover_gradient(params) as leftover,
+            torch.enable_grad(),
+        ):
             closure()
+        if leftover and not progress.warned and leftover[0].to_dense().any():
+            warnings.warn(
+                "The closure adds to gradients from outside it, so stochastic=True sees only part "
+                "of the curvature, and its steps are too long. Call zero_grad() and run every "
+                "micro-batch inside the closure. If n batches must accumulate outside it, as with "
+                "Lightning's accumulate_grad_batches, pass lr=1/n.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+            progress.warned = True
         # Copied, because DDP may reuse a gradient's memory in the next backward pass.
         return {param: param.grad.detach().clone() for param in params if param.grad is not None}
     finally:
