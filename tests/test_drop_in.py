@@ -251,6 +251,33 @@ def test_carrying_on_when_the_loss_and_weight_change(kind, restart):
     assert_denoised(x)
 
 
+@each_adaptive
+@pytest.mark.parametrize("shape", [(), (9,), (8, 9)])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("in_place", [True, False])
+def test_a_weight_or_bound_edited_through_data_takes_effect(kind, shape, dtype, in_place):
+    weight, high = torch.ones(shape, dtype=dtype), torch.ones(shape, dtype=dtype)
+    x = start_at(DATA)
+    optimizer = kind([x], None, ta.L1(weight), constraint=ta.Box(high=high), fused=True)
+    run(optimizer, lambda: fit(x), 5)
+    for tensor in (weight, high):
+        if in_place:
+            tensor.data.fill_(0.25)
+        else:
+            tensor.data = torch.full_like(tensor, 0.25)
+    run(optimizer, lambda: fit(x), 300)
+    torch.testing.assert_close(x.detach(), shrunk(0.25).clamp(max=0.25), atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("width", [9, 40])
+def test_a_kernel_edited_through_data_takes_effect(width):
+    kernel, x = torch.rand(3, 3), torch.rand(8, width)
+    blur = ta.Convolution(kernel)
+    before = blur(x)
+    kernel.data.mul_(2)
+    torch.testing.assert_close(blur(x), 2 * before)
+
+
 def test_a_part_replaced_in_the_group_or_an_operator_edited_takes_effect():
     x, matrix = start_at(DATA), torch.eye(8, dtype=torch.float64)
     optimizer = ta.APDA([x], matrix, ta.L1(1.0))

@@ -52,6 +52,11 @@ def version_of(x: Tensor) -> int:
     return 0 if x.is_inference() else x._version
 
 
+def stamp_of(x: Tensor) -> tuple[int, int]:
+    """Something that changes when `x` is edited in place, or given other memory by `x.data = `."""
+    return version_of(x), x.data_ptr() if x.layout is torch.strided else 0
+
+
 def is_library_code(operator: Any) -> bool:
     """Whether the operator is made only of this package's classes, which need no checking."""
     return all(

@@ -30,7 +30,7 @@ class Convolution(LinearOperator):
         self.register_buffer("kernel", finite_tensor("The kernel", kernel))
         checked_count("The kernel's number of axes", self.kernel.ndim)
         self.boundary = boundary
-        self._cache: dict[str, tuple[Any, Any]] = {}
+        self._cache: dict[str, tuple[Any, Tensor, Any]] = {}
 
     @property
     def norm_bound(self) -> float:
@@ -92,9 +92,12 @@ class Convolution(LinearOperator):
         if kernel.requires_grad or kernel.is_inference() or torch.compiler.is_compiling():
             return make()
         key = (key, kernel.data_ptr(), kernel._version, torch.is_inference_mode_enabled())
-        if name not in self._cache or self._cache[name][0] != key:
-            self._cache[name] = key, make()
-        return self._cache[name][1]
+        known, values, made = self._cache.get(name, (None, kernel, None))
+        # An edit through `.data` bumps no version. Off the CPU, comparing would make the host wait.
+        if known != key or (kernel.is_cpu and not torch.equal(values, kernel)):
+            made = make()
+            self._cache[name] = key, kernel.clone(), made
+        return made
 
     def _signature(self) -> str:
         return f"Convolution({self.boundary})"

@@ -10,7 +10,7 @@ from torch_apda.functions import indicators, norms
 from torch_apda.functions.adapters import as_regularizer
 from torch_apda.functions.base import Regularizer
 from torch_apda.operators.adapters import as_operator
-from torch_apda.operators.base import Identity, tensors_of, version_of
+from torch_apda.operators.base import Identity, stamp_of, tensors_of
 from torch_apda.operators.bound import BoundOperator, Space, random_state_kept
 from torch_apda.operators.gradient import Gradient
 from torch_apda.penalties import Penalty, Summand
@@ -171,7 +171,7 @@ class Assembly:
 
     def _term(self, summand: Summand, inputs: list[Variable], norm: float | None, key: str) -> Term:
         module, spaces = summand.operator, tuple(variable.space for variable in inputs)
-        contents = tuple((id(x), x.dtype, x.device, version_of(x)) for x in tensors_of(module))
+        contents = tuple((id(x), x.dtype, x.device, stamp_of(x)) for x in tensors_of(module))
         bound: BoundOperator = self._cached(
             (id(module), spaces, norm, contents), lambda: BoundOperator(module, spaces, norm)
         )

@@ -48,6 +48,7 @@ class Block:
         self._share = self.layout.share
         self.counters: dict[str, Any] = variables[0].store.entries
         self._proximal: Primal = {}
+        self.copied_limits: list[tuple[Tensor, Tensor]] = []  # weights or bounds, and as they were
 
     def values(self) -> Primal:
         return {variable: variable.value for variable in self.variables}

@@ -97,10 +97,16 @@ class FusedBlock(Block):
 
     def _limit(self, data: Data) -> np.ndarray:
         value = self._variable.value
-        if isinstance(data, Tensor) and data.numel() > 1:
-            return _flat(data.detach().to(value.dtype).expand(value.shape).contiguous())
-        constant = data.item() if isinstance(data, Tensor) else data
-        return _flat(value.new_tensor(constant, dtype=torch.float64).to(value))
+        if not isinstance(data, Tensor):
+            return _flat(value.new_tensor(data, dtype=torch.float64).to(value))
+        source = data.detach()
+        limit = (
+            source.to(value.dtype).expand(value.shape) if source.numel() > 1 else source.to(value)
+        )
+        limit = limit.contiguous()
+        if limit.data_ptr() != source.data_ptr():
+            self.copied_limits.append((source, source.clone()))
+        return _flat(limit)
 
     @functools.cached_property
     def _kernels(self) -> ModuleType:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_apda._numbers import sum_dtype
-from torch_apda.operators.base import tensors_of, version_of
+from torch_apda.operators.base import stamp_of, tensors_of
 from torch_apda.problem.assembly import Assembly, Group, Needs
 from torch_apda.problem.block import Block
 
@@ -57,7 +57,8 @@ class Problem:
         tensors += [
             x for module in {term.module for term in self.terms} for x in tensors_of(module)
         ]
-        self._versions = [(x, version_of(x)) for x in tensors]
+        self._stamps = [(x, stamp_of(x)) for x in tensors]
+        self._copied_limits = [pair for block in self.blocks for pair in block.copied_limits]
         self._trivial: dict[Block, bool] = {}
 
     def is_current(self, groups: list[Group], state: dict[Tensor, Any]) -> bool:
@@ -73,8 +74,11 @@ class Problem:
         for part, revision in self._revisions:
             if part.revision != revision:
                 return False
-        for x, version in self._versions:
-            if version_of(x) != version:
+        for x, stamp in self._stamps:
+            if stamp_of(x) != stamp:
+                return False
+        for source, copied in self._copied_limits:  # an edit through `.data` bumps no version
+            if not torch.equal(source, copied):
                 return False
         return not self._dormant or not any(
             param.requires_grad or param.grad is not None for param in self._dormant
