@@ -8,8 +8,9 @@ from torch import Tensor
 
 from torch_apda._numbers import checked_flag
 from torch_apda.optim import minibatch
-from torch_apda.optim.base import ROUNDING_UNITS, Closure, CompositeOptimizer, Params, Progress
+from torch_apda.optim.base import Closure, CompositeOptimizer, Params
 from torch_apda.optim.noise import watch_for_noise
+from torch_apda.optim.progress import ROUNDING_UNITS, Progress
 from torch_apda.problem.assembly import Needs
 from torch_apda.problem.block import Block, Primal
 from torch_apda.problem.problem import Problem
@@ -26,6 +27,9 @@ class AdaptiveProgress(Progress):
     noise_evidence: int = 0
     warned: bool = False
     mean_square: float = 0.0  # of the gradient's entries, on minibatches
+
+    def farthest(self) -> float:
+        return max(super().farthest(), 10 * self.reach)
 
 
 class AdaptiveOptimizer(CompositeOptimizer):
@@ -72,13 +76,13 @@ class AdaptiveOptimizer(CompositeOptimizer):
         elif self._damps_noise():
             with problem.exact_arithmetic():
                 minibatch.average(
-                    progress, problem, blocks, secant, self._estimate(problem, secant)
+                    progress, problem, blocks, secant, progress.estimate(problem, secant)
                 )
                 self._iterate(problem, blocks, secant)
                 minibatch.rescale_step(blocks, progress.mean_square)
         else:
-            progress.smoothness = self._estimate(problem, secant)
-            watch_for_noise(progress, secant, self._still)
+            progress.smoothness = progress.estimate(problem, secant)
+            watch_for_noise(progress, secant, progress.is_still(problem, secant))
             self._iterate(problem, blocks, secant)
 
     def _iterate(self, problem: Problem, blocks: list[Block], secant: Secant) -> None:
@@ -91,7 +95,9 @@ class AdaptiveOptimizer(CompositeOptimizer):
         for block in blocks:
             directions |= block.directions(dual.value for dual in block.duals)
         (length,) = lengths(problem, laid_out(directions))
-        size = max(math.sqrt(secant.size), self._least_size()) or natural_scales(problem, blocks)[0]
+        size = (
+            max(math.sqrt(secant.size), progress.least_size()) or natural_scales(problem, blocks)[0]
+        )
         progress.force, progress.reach = length, size or math.sqrt(problem.entries)
         progress.smoothness = progress.sigma = progress.mean_square = 0.0
         if not length:  # as when denoising starts at the data: go where the penalties will pull
@@ -115,9 +121,6 @@ class AdaptiveOptimizer(CompositeOptimizer):
     def _is_resolved(self, problem: Problem, secant: Secant) -> bool:
         """Whether the gradient changed by more than its rounding, so that `L_k` means something."""
         return secant.changed > (ROUNDING_UNITS * problem.roundoff) ** 2 * secant.slope
-
-    def _farthest(self) -> float:
-        return max(super()._farthest(), 10 * self._progress.reach)
 
     def _curvature_stand_in(self, problem: Problem, blocks: list[Block]) -> float:
         """A force over a distance, to set the scale where `f` is linear or absent."""

@@ -138,7 +138,7 @@ class APDA(AdaptiveOptimizer):
         if limit < math.inf:
             return limit
         # f is linear here; unchecked, the step would grow until it overflowed.
-        return self._farthest() / math.sqrt(secant.slope) if secant.slope else last_tau
+        return progress.farthest() / math.sqrt(secant.slope) if secant.slope else last_tau
 
     def _measure(self, problem: Problem, blocks: list[Block]) -> Secant:
         automatic = self.param_groups[0]["beta"] == "auto" and problem.norm
@@ -166,7 +166,7 @@ class APDA(AdaptiveOptimizer):
             progress.log_smoothness += math.log(progress.smoothness)
             progress.log_count += 1
         if progress.update_is_due() and not self._damps_noise():
-            balance.rebalance(progress, problem, secant, self._position, self._farthest())
+            balance.rebalance(progress, problem, secant, self._position, progress.farthest())
         return stepsize.bounded_beta(progress.beta)
 
     def _update_and_average(self, block: Block, tau: float, sigma: float, theta: float) -> None:

@@ -4,7 +4,6 @@ import copy
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
 from typing import Any, Self
 
 import torch
@@ -13,6 +12,7 @@ from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimize
 
 from torch_apda._numbers import checked_flag, checked_number
 from torch_apda.optim import checkpoint
+from torch_apda.optim.progress import Progress
 from torch_apda.problem import readouts
 from torch_apda.problem.assembly import Group, Needs
 from torch_apda.problem.block import Block
@@ -21,23 +21,6 @@ from torch_apda.stepsize import Secant
 
 Params = Iterable[Tensor] | Iterable[dict[str, Any]] | Iterable[tuple[str, Tensor]]
 Closure = Callable[[], Any]
-
-ROUNDING_UNITS = 100  # a difference of fewer units of roundoff says little
-
-
-@dataclass
-class Progress:
-    """An optimizer's scalar state. Its fields are part of the checkpoint format."""
-
-    steps: int = 0
-    age: int = 0  # steps since the last restart
-    tau: float = 0.0
-    sigma: float = 0.0
-    smoothness: float = 0.0
-    peak_size: float = 0.0  # the largest |x| so far
-    peak_slope: float = 0.0  # the largest |g| since the last restart
-    clear_smoothness: float = 0.0  # the last L_k from a step well above rounding
-    trusted_smoothness: float = 0.0  # the lesser of the last two: a change of loss spoils one
 
 
 def parts(*values: Any) -> dict[str, Any]:
@@ -54,7 +37,6 @@ class CompositeOptimizer(torch.optim.Optimizer):
 
     _algorithm: str  # names the optimizer in checkpoints, whatever a subclass is called
     _progress: Any
-    _still: bool  # within a step: whether the last one was hardly more than rounding
     _shared_options: tuple[str, ...] = ()
 
     def __init__(
@@ -156,7 +138,7 @@ class CompositeOptimizer(torch.optim.Optimizer):
             for block in blocks:
                 if block.counters["started"] != STARTED_WITH_LOSS:
                     self._start(block)
-            self._take_stock(problem, secant)
+            progress.take_stock(problem, secant)
             self._advance(problem, blocks, secant)
             progress.steps += 1
             progress.age += 1
@@ -186,36 +168,6 @@ class CompositeOptimizer(torch.optim.Optimizer):
 
     def _advance(self, problem: Problem, blocks: list[Block], secant: Secant) -> None:
         raise NotImplementedError
-
-    def _take_stock(self, problem: Problem, secant: Secant) -> None:
-        """Note the scales of the problem, which later tell progress from rounding."""
-        progress = self._progress
-        progress.peak_size = max(progress.peak_size, math.sqrt(secant.size))
-        progress.peak_slope = max(progress.peak_slope * bool(progress.age), math.sqrt(secant.slope))
-        self._still = secant.moved <= (ROUNDING_UNITS * problem.roundoff) ** 2 * max(
-            secant.size, self._least_size() ** 2
-        )
-        if not progress.age:
-            progress.clear_smoothness = progress.trusted_smoothness = 0.0
-        elif not self._still:
-            clear = secant.smoothness()
-            progress.trusted_smoothness = min(clear, progress.clear_smoothness or clear)
-            progress.clear_smoothness = clear
-
-    def _estimate(self, problem: Problem, secant: Secant) -> float:
-        """`L_k`, or the last estimate where `x` has not moved."""
-        progress, roundoff = self._progress, problem.roundoff
-        if not progress.age:
-            return 0.0
-        if secant.moved > roundoff**4 * secant.size and secant.moved > 1e-290:
-            smoothness = secant.smoothness()
-            if self._still and progress.clear_smoothness:  # rounding can inflate it without limit
-                return min(smoothness, 1e3 * progress.clear_smoothness)
-            return smoothness
-        # If rounding swallowed the step, a stale estimate must not keep it that short for ever.
-        last = progress.smoothness
-        swallowed = 0 < secant.slope < roundoff * secant.size * last * last
-        return last / 2 if swallowed and not secant.changed else last
 
     def restart(self) -> None:
         """Carry on after the loss or an operator has changed: keep the duals, forget the steps."""
@@ -295,22 +247,14 @@ class CompositeOptimizer(torch.optim.Optimizer):
                 progress.trusted_smoothness,
                 progress.tau,
                 progress.peak_slope,
-                self._least_size(),
-                self._farthest(),
+                progress.least_size(),
+                progress.farthest(),
             )
             return readouts.residuals(problem, blocks, scales)
 
     def _knows_residuals(self) -> bool:
         """Whether the stored gradient and the duals come from the last step's loss."""
         return self._progress.age >= 2
-
-    def _farthest(self) -> float:
-        """A step longer than this, before its terms cancel, only magnifies their rounding."""
-        return 10 * self._progress.peak_size
-
-    def _least_size(self) -> float:
-        """A scale for `x` that survives its convergence to zero."""
-        return 1e-3 * self._progress.peak_size
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Copy in a saved state. One that does not fit is refused, and nothing changes."""

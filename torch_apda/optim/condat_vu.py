@@ -3,7 +3,8 @@
 from typing import Any
 
 from torch_apda._numbers import checked_number
-from torch_apda.optim.base import CompositeOptimizer, Params, Progress, parts
+from torch_apda.optim.base import CompositeOptimizer, Params, parts
+from torch_apda.optim.progress import Progress
 from torch_apda.problem.assembly import Needs
 from torch_apda.problem.block import Block
 from torch_apda.problem.problem import Problem
@@ -41,6 +42,6 @@ class CondatVu(CompositeOptimizer):
     def _advance(self, problem: Problem, blocks: list[Block], secant: Secant) -> None:
         progress, options = self._progress, self.param_groups[0]
         progress.tau, progress.sigma = options["tau"], options["sigma"]
-        progress.smoothness = self._estimate(problem, secant)
+        progress.smoothness = progress.estimate(problem, secant)
         for block in blocks:
             block.primal_dual(progress.tau, progress.sigma, 1.0 if progress.age else 0.0)

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from torch_apda._numbers import checked_number
-from torch_apda.optim.base import CompositeOptimizer, Params, Progress, parts
+from torch_apda.optim.base import CompositeOptimizer, Params, parts
 from torch_apda.optim.momentum import NEEDS, drop_momentum, proximal_points
+from torch_apda.optim.progress import Progress
 from torch_apda.problem.block import Block, ProxRequest
 from torch_apda.problem.problem import Problem
 from torch_apda.stepsize import Secant
@@ -55,7 +56,7 @@ class FISTA(CompositeOptimizer):
             drop_momentum(blocks)
         progress.tau = self.param_groups[0]["tau"]
         progress.sigma = 1 / (progress.tau * problem.norm**2) if problem.norm else 0.0
-        progress.smoothness = self._estimate(problem, secant)
+        progress.smoothness = progress.estimate(problem, secant)
         proximal_points(problem, blocks, ProxRequest(progress.tau, _TOLERANCE, _MOST_SWEEPS))
         last, progress.t = progress.t, (1 + math.sqrt(1 + 4 * progress.t**2)) / 2
         for block in blocks:
