@@ -132,6 +132,17 @@ def test_a_step_allocates_nothing_image_sized(kind):
     assert max(peak, *(event.cpu_memory_usage for event in profile.events())) < data.nbytes / 2
 
 
+def test_without_the_compiler_the_plain_path_runs(monkeypatch):
+    monkeypatch.setenv("NUMBA_DISABLE_JIT", "1")
+    monkeypatch.setattr(ta.Convolution, "_directly", None)
+    x, blur = start_at(blocky(8, 40)), ta.Convolution(spread(3, 3))
+    optimizer = ta.APDA([x], ta.TV(0.1))
+    run(optimizer, lambda: blur(x).square().sum(), 3)
+    assert not optimizer.fused
+    with pytest.raises(ValueError, match="NUMBA_DISABLE_JIT"):
+        ta.APDA([x], ta.TV(0.1), fused=True)
+
+
 def test_state_is_four_images():
     x = start_at(blocky(32, 32))
     optimizer = ta.APDA([x], ta.Gradient(), ta.L21(0.1))

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 from numpy import ndarray as Array
 
-from torch_apda.kernels import lanes, stencil
+from torch_apda.kernels import lanes, spans, stencil
 from torch_apda.kernels.grid import COUPLED, ISOTROPIC, Grid
-from torch_apda.kernels.lanes import load, prefetch, store, where, widened
+from torch_apda.kernels.lanes import where, widened
 from torch_apda.kernels.runtime import element
+from torch_apda.kernels.spans import load, prefetch, store
 from torch_apda.kernels.stencil import (
     Cell,
     Real,
@@ -197,7 +198,7 @@ def prox_sums(
     grid: Grid, number: int, primal: tuple[Array, ...], y: Array, squares: Array, sums: Array
 ) -> None:
     """Fill `sums[number]` as `sweeps.ProxSums`, with `primal = (x, parameter, lead)`."""
-    zero = widened(lanes.zeros(y))
+    zero = widened(spans.zeros(y))
     found = _add_prox_sums(grid, number, (zero, zero, zero, zero, zero, zero), primal, y, squares)
     for column, parts in enumerate(found):
         sums[number, column] = lanes.total(parts)

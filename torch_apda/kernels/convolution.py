@@ -9,9 +9,9 @@ import numpy as np
 from numba import prange
 from numpy import ndarray as Array
 
-from torch_apda.kernels import lanes
-from torch_apda.kernels.lanes import load, store, whole
+from torch_apda.kernels import spans
 from torch_apda.kernels.runtime import element, entry, loop, threaded
+from torch_apda.kernels.spans import load, store, whole
 
 Arrays = tuple[Array, ...]  # the output, the images, the column filters and the row filters
 Options = tuple[int, int, int]  # how far the filters reach up and to the left, and 1 if periodic
@@ -20,7 +20,7 @@ Options = tuple[int, int, int]  # how far the filters reach up and to the left, 
 @element
 def _four_spans(like: Array, first: int, width: int) -> Any:
     """Four at a time keep the multipliers busy while each sum waits for its last term."""
-    step = lanes.width(like)
+    step = spans.width(like)
     return (
         whole(like, min(first, width - step)),
         whole(like, min(first + step, width - step)),
@@ -30,29 +30,29 @@ def _four_spans(like: Array, first: int, width: int) -> Any:
 
 
 @element
-def _added(totals: Any, factor: float, values: Array, spans: Any, shift: int) -> Any:
+def _added(totals: Any, factor: float, values: Array, four: Any, shift: int) -> Any:
     return (
-        totals[0] + factor * load(values, spans[0] + shift),
-        totals[1] + factor * load(values, spans[1] + shift),
-        totals[2] + factor * load(values, spans[2] + shift),
-        totals[3] + factor * load(values, spans[3] + shift),
+        totals[0] + factor * load(values, four[0] + shift),
+        totals[1] + factor * load(values, four[1] + shift),
+        totals[2] + factor * load(values, four[2] + shift),
+        totals[3] + factor * load(values, four[3] + shift),
     )
 
 
 @element
 def _filter_columns(padded: Array, image: Array, taps: Array, row: int, options: Options) -> None:
     """One row of the image, filtered down its columns, with margins for the row filter."""
-    (height, width), (up, left, periodic), zero = image.shape, options, lanes.zeros(image)
+    (height, width), (up, left, periodic), zero = image.shape, options, spans.zeros(image)
     begin = 0 if periodic else max(up - row, 0)
     end = len(taps) if periodic else min(height + up - row, len(taps))
     top = (row + begin - up) % height
-    for first in range(0, width, 4 * lanes.width(image)):
-        spans, totals, source = _four_spans(image, first, width), (zero, zero, zero, zero), top
+    for first in range(0, width, 4 * spans.width(image)):
+        four, totals, source = _four_spans(image, first, width), (zero, zero, zero, zero), top
         for tap in range(begin, end):
-            totals = _added(totals, taps[tap], image[0], spans, source * width)
+            totals = _added(totals, taps[tap], image[0], four, source * width)
             source = source + 1 if source + 1 < height else 0
         for k in range(4):
-            store(padded, spans[k] + left, totals[k])
+            store(padded, four[k] + left, totals[k])
     for j in range(left - 1 if periodic else -1, -1, -1):
         padded[j] = padded[j + width]
     for j in range(left + width, len(padded) if periodic else 0):
@@ -61,14 +61,14 @@ def _filter_columns(padded: Array, image: Array, taps: Array, row: int, options:
 
 @element
 def _filter_rows(out: Array, padded: Array, taps: Array) -> None:
-    zero = lanes.zeros(out)
-    for first in range(0, len(out), 4 * lanes.width(out)):
-        spans, totals = _four_spans(out, first, len(out)), (zero, zero, zero, zero)
+    zero = spans.zeros(out)
+    for first in range(0, len(out), 4 * spans.width(out)):
+        four, totals = _four_spans(out, first, len(out)), (zero, zero, zero, zero)
         for term in range(len(taps)):
             for tap in range(taps.shape[1]):
-                totals = _added(totals, taps[term, tap], padded[term], spans, tap)
+                totals = _added(totals, taps[term, tap], padded[term], four, tap)
         for k in range(4):
-            store(out, spans[k], totals[k])
+            store(out, four[k], totals[k])
 
 
 @loop

@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import ndarray as Array
 
-from torch_apda.kernels import lanes
+from torch_apda.kernels import spans
 from torch_apda.kernels.grid import COUPLED, SEGMENT, Grid
-from torch_apda.kernels.lanes import load, store, where
+from torch_apda.kernels.lanes import where
 from torch_apda.kernels.runtime import element
+from torch_apda.kernels.spans import load, store
 
 Real = Any  # lanes or a scalar, of the arrays' dtype
 Span = Any
@@ -81,7 +82,7 @@ def over_cell(function: Any) -> Any:
     body = element(function)
 
     def loop(grid: Grid, number: int, carried: Any, *rest: Any) -> Any:
-        like, width = grid.radius, lanes.width(grid.radius)
+        like, width = grid.radius, spans.width(grid.radius)
         for channel in range(channels(grid)):
             cell = _locate(grid, number, channel)
             # A whole span reads its neighbours unmasked, so they must all lie within the tensor.
@@ -91,11 +92,11 @@ def over_cell(function: Any) -> Any:
             while first < cell.length:
                 if least <= first <= most:
                     while first <= most:
-                        carried = body(grid, cell, lanes.whole(like, first), carried, *rest)
+                        carried = body(grid, cell, spans.whole(like, first), carried, *rest)
                         first += width
                 else:
                     carried = body(
-                        grid, cell, lanes.guarded(like, first, cell.length), carried, *rest
+                        grid, cell, spans.guarded(like, first, cell.length), carried, *rest
                     )
                     first += width
         return carried
@@ -157,7 +158,7 @@ def forward(
         has_right = load(grid.columns, j) != cell.last
         right = where(has_right, _extrapolated(x, previous, theta, i + 1, has_right), here)
     if grid.rank.ndim > 2:
-        has_below = lanes.indices(j) < cell.bottom
+        has_below = spans.indices(j) < cell.bottom
         below = where(has_below, _extrapolated(x, previous, theta, i + grid.width, has_below), here)
     if grid.rank.ndim > 3:
         beyond = _extrapolated(x, previous, theta, i + cell.ahead, None)
@@ -178,7 +179,7 @@ def adjoint(grid: Grid, cell: Cell, j: Span, y: Array) -> Real:
     inflow = load(y, i + (component(grid, 0) - 1), columns != cell.first)
     pull = grid.column_scale * (inflow - where(columns != cell.last, own[0], 0))
     if grid.rank.ndim > 2:
-        places = lanes.indices(j)
+        places = spans.indices(j)
         inflow = load(y, i + (component(grid, 1) - grid.width), places >= cell.top)
         pull += grid.row_scale * (inflow - where(places < cell.bottom, own[1], 0))
     if grid.rank.ndim > 3:

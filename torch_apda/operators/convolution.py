@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_apda._numbers import checked_count
+from torch_apda.kernels import are_disabled
 from torch_apda.operators.base import LinearOperator, apply_with_adjoint
 from torch_apda.operators.transforms import finite_tensor, in_precision_of, last_axes
 
@@ -72,7 +73,7 @@ class Convolution(LinearOperator):
         plain = type(x) in (Tensor, torch.nn.Parameter) and not torch.compiler.is_compiling()
         on_cpu = x.is_cpu and kernel.is_cpu and x.dtype in (torch.float32, torch.float64)
         suits = kernel.ndim == 2 and not kernel.is_complex() and x.shape[-1] >= _LEAST_DIRECT_WIDTH
-        return plain and on_cpu and suits and not recorded
+        return plain and on_cpu and suits and not recorded and not are_disabled()
 
     def _directly(self, x: Tensor, filters: tuple[np.ndarray, ...], conjugate: bool) -> Tensor:
         from torch_apda.kernels import entries  # importing Numba takes a moment

@@ -13,7 +13,7 @@ from torch_apda import sweeps
 from torch_apda.functions.base import Data
 from torch_apda.functions.indicators import Box, NonNegative
 from torch_apda.functions.norms import L1, L21
-from torch_apda.kernels import grid
+from torch_apda.kernels import are_disabled, grid
 from torch_apda.operators.base import Identity
 from torch_apda.operators.gradient import Gradient
 from torch_apda.problem.block import Block
@@ -53,6 +53,8 @@ def _stencil(term: Term, shape: torch.Size) -> _Stencil | str:
 def fuse(block: Block) -> "FusedBlock | str":
     """The block on fused kernels, or the reason that they do not apply."""
     variable = block.variables[0]
+    if are_disabled():
+        return "NUMBA_DISABLE_JIT is set"
     if len(block.variables) > 1 or len(block.terms) > 1:
         return "it has several penalties, or shares one with another tensor"
     if variable.space.device.type != "cpu":
