@@ -7,7 +7,7 @@ BIN := $(VENV)/bin
 .PRECIOUS: $(VENV)/.has-%
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadgroup $(ARGS)
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadgroup --no-loadscope-reorder $(ARGS)
 
 demo: $(VENV)/.has-examples
 	$(BIN)/python examples/restore.py inpaint

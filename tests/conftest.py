@@ -7,6 +7,11 @@ import torch
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 
+def pytest_collection_modifyitems(items):
+    """Run the ranks last: they wait for each other, and crawl unless the cores are free."""
+    items.sort(key=lambda item: item.path.name == "test_distributed.py")
+
+
 @pytest.fixture(autouse=True)
 def _isolated():
     """Seed each test, and run it on one thread: the tensors are small and the workers many."""

@@ -12,7 +12,7 @@ PARTS = {
     "tv": lambda weight: {"operator": ta.Gradient(), "regularizer": ta.L21(weight)},
     "anisotropic": lambda weight: {"penalties": [ta.TV(weight, isotropic=False)]},
     "by pixel": lambda weight: {"penalties": [ta.TV(weight * (1 + TRUTH))]},
-    "tgv": lambda weight: {"penalties": [ta.TGV(weight / 4, weight / 10)]},
+    "tgv": lambda weight: {"penalties": [ta.TGV(weight, 0.7 * weight)]},  # both terms are active
     "boxed": lambda weight: {"penalties": [ta.TV(weight)], "constraint": ta.Box(weight, 0.5)},
     "lasso": lambda weight: {"constraint": ta.L1(weight)},
     "spectrum": lambda weight: {"operator": ta.FFT(), "regularizer": ta.L1(weight)},
@@ -32,6 +32,7 @@ def error(name, weight, data, **options):
     return (x - TRUTH).square().sum()
 
 
+@pytest.mark.filterwarnings("error::torch_apda.ConvergenceWarning")
 @pytest.mark.parametrize("name", PARTS)
 def test_gradients_match_finite_differences(name):
     weight = torch.tensor(0.03, dtype=torch.float64, requires_grad=True)
