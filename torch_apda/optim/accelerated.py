@@ -80,7 +80,7 @@ class AcceleratedAPDA(AdaptiveOptimizer):
             self._go_back(blocks)
             return
         else:
-            progress.bound = self._next_bound(problem, secant)
+            progress.bound = self._next_bound(secant)
         progress.tau = 1 / progress.bound
         progress.sigma = progress.bound / problem.norm**2 if problem.norm else 0.0
 
@@ -115,7 +115,7 @@ class AcceleratedAPDA(AdaptiveOptimizer):
     def _overshot(self, problem: Problem, secant: Secant) -> bool:
         progress = self._progress
         limit = _CAUTIOUS_OVERSHOOT if progress.cautious else _OVERSHOOT
-        if progress.smoothness <= limit * progress.bound or progress.is_still(problem, secant):
+        if progress.smoothness <= limit * progress.bound or self._still:
             return False
         # A longer move than ours was the user's, and is not ours to undo.
         slack = 4 * problem.storage_roundoff * math.sqrt(secant.size)
@@ -136,14 +136,14 @@ class AcceleratedAPDA(AdaptiveOptimizer):
     def _knows_residuals(self) -> bool:
         return super()._knows_residuals() and not self._progress.went_back
 
-    def _next_bound(self, problem: Problem, secant: Secant) -> float:
+    def _next_bound(self, secant: Secant) -> float:
         """Raise `L` to the curvature seen, or else try a lower one, ever more gently."""
         progress = self._progress
         bound, smoothness = progress.bound, progress.smoothness
         progress.calm += 1
         progress.opening &= progress.accurate and smoothness < bound * _OPENING_DECAY
         flat = smoothness < bound / 10
-        if not (flat and secant.moved) and progress.is_still(problem, secant):
+        if self._still and not (flat and secant.moved):
             return bound  # rounding inflates L_k
         if smoothness > 1.01 * bound:
             return min(_HEADROOM * smoothness, 10 * bound)

@@ -82,7 +82,7 @@ class AdaptiveOptimizer(CompositeOptimizer):
                 minibatch.rescale_step(blocks, progress.mean_square)
         else:
             progress.smoothness = progress.estimate(problem, secant)
-            watch_for_noise(progress, secant, progress.is_still(problem, secant))
+            watch_for_noise(progress, secant, self._still)
             self._iterate(problem, blocks, secant)
 
     def _iterate(self, problem: Problem, blocks: list[Block], secant: Secant) -> None:

@@ -37,6 +37,7 @@ class CompositeOptimizer(torch.optim.Optimizer):
 
     _algorithm: str  # names the optimizer in checkpoints, whatever a subclass is called
     _progress: Any
+    _still: bool  # within a step: whether the last one was hardly more than rounding
     _shared_options: tuple[str, ...] = ()
 
     def __init__(
@@ -138,7 +139,7 @@ class CompositeOptimizer(torch.optim.Optimizer):
             for block in blocks:
                 if block.counters["started"] != STARTED_WITH_LOSS:
                     self._start(block)
-            progress.take_stock(problem, secant)
+            self._still = progress.take_stock(problem, secant)
             self._advance(problem, blocks, secant)
             progress.steps += 1
             progress.age += 1

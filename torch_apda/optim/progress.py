@@ -31,20 +31,23 @@ class Progress:
         """A step longer than this, before its terms cancel, only magnifies their rounding."""
         return 10 * self.peak_size
 
-    def is_still(self, problem: Problem, secant: Secant) -> bool:
+    def _is_still(self, problem: Problem, secant: Secant) -> bool:
         """Whether the last step was hardly more than rounding."""
         size = max(secant.size, self.least_size() ** 2)
         return secant.moved <= (ROUNDING_UNITS * problem.roundoff) ** 2 * size
 
-    def take_stock(self, problem: Problem, secant: Secant) -> None:
+    def take_stock(self, problem: Problem, secant: Secant) -> bool:
+        """Note the scales that this step shows, and return whether `x` stood still."""
         self.peak_size = max(self.peak_size, math.sqrt(secant.size))
         self.peak_slope = max(self.peak_slope * bool(self.age), math.sqrt(secant.slope))
+        still = self._is_still(problem, secant)
         if not self.age:
             self.clear_smoothness = self.trusted_smoothness = 0.0
-        elif not self.is_still(problem, secant):
+        elif not still:
             clear = secant.smoothness()
             self.trusted_smoothness = min(clear, self.clear_smoothness or clear)
             self.clear_smoothness = clear
+        return still
 
     def estimate(self, problem: Problem, secant: Secant) -> float:
         """`L_k`, or the last estimate where `x` has not moved."""
@@ -53,7 +56,7 @@ class Progress:
             return 0.0
         if secant.moved > roundoff**4 * secant.size and secant.moved > 1e-290:
             smoothness, ceiling = secant.smoothness(), 1e3 * self.clear_smoothness
-            inflated = 0 < ceiling < smoothness and self.is_still(problem, secant)  # by rounding
+            inflated = 0 < ceiling < smoothness and self._is_still(problem, secant)  # by rounding
             return ceiling if inflated else smoothness
         # If rounding swallowed the step, a stale estimate must not keep it that short for ever.
         swallowed = 0 < secant.slope < roundoff * secant.size * last * last
