@@ -16,6 +16,7 @@ pytestmark = pytest.mark.filterwarnings(
     "ignore::UserWarning", "ignore::FutureWarning", "error::RuntimeWarning"
 )
 INPUTS = torch.randn(32, 4, generator=torch.Generator().manual_seed(0))
+QUIET = dict.fromkeys(["logger", "enable_checkpointing", "enable_progress_bar"], False)
 MODES = [(ta.APDA, False), (ta.APDA, True), (ta.AcceleratedAPDA, False)]
 
 
@@ -67,19 +68,17 @@ def by_hand(kind, stochastic):
 
 @pytest.mark.parametrize(("kind", "stochastic"), MODES)
 def test_lightning_trains_and_resumes(kind, stochastic, tmp_path):
-    quiet = dict.fromkeys(["logger", "enable_checkpointing", "enable_progress_bar"], False)
-    trainer = lightning.Trainer(max_epochs=3, accelerator="cpu", **quiet)
+    trainer = lightning.Trainer(max_epochs=3, accelerator="cpu", **QUIET)
     trainer.fit(Regression(kind, stochastic))
     trainer.save_checkpoint(tmp_path / "saved.ckpt")
     model = Regression(kind, stochastic)
-    trainer = lightning.Trainer(max_epochs=8, accelerator="cpu", **quiet)
+    trainer = lightning.Trainer(max_epochs=8, accelerator="cpu", **QUIET)
     trainer.fit(model, ckpt_path=tmp_path / "saved.ckpt")
     assert_identical(model.state_dict(), by_hand(kind, stochastic))
 
 
 def test_lightning_accumulation_is_noticed():
-    quiet = dict.fromkeys(["logger", "enable_checkpointing", "enable_progress_bar"], False)
-    trainer = lightning.Trainer(max_epochs=2, accumulate_grad_batches=2, accelerator="cpu", **quiet)
+    trainer = lightning.Trainer(max_epochs=2, accumulate_grad_batches=2, accelerator="cpu", **QUIET)
     with pytest.warns(RuntimeWarning, match="accumulate_grad_batches"):
         trainer.fit(Regression(ta.APDA, True))
 

@@ -10,7 +10,7 @@ from numba import prange
 from numpy import ndarray as Array
 
 from torch_apda.kernels import spans
-from torch_apda.kernels.runtime import element, entry, loop, threaded
+from torch_apda.kernels.runtime import band_of, element, entry, loop, threaded
 from torch_apda.kernels.spans import load, store, whole
 
 Arrays = tuple[Array, ...]  # the output, the images, the column filters and the row filters
@@ -75,7 +75,8 @@ def _filter_rows(out: Array, padded: Array, taps: Array) -> None:
 def _filter_band(arrays: Arrays, scratch: Array, options: Options, band: int) -> None:
     (out, x, columns, rows), padded, bands = arrays, scratch[band], len(scratch)
     count, height, _ = x.shape
-    for line in range(count * height * band // bands, count * height * (band + 1) // bands):
+    begin, end = band_of(count * height, band, bands)
+    for line in range(begin, end):
         image, row = divmod(line, height)
         for term in range(len(rows)):
             _filter_columns(padded[term], x[image], columns[term], row, options)

@@ -138,7 +138,7 @@ def total(typing: Any, lanes: Any) -> Any:
             sums, half = builder.fadd(sums, builder.shuffle_vector(sums, sums, partners)), half // 2
         return builder.extract_element(sums, I32(0))
 
-    return (lanes.scalar(lanes), emit) if isinstance(lanes, Lanes) else None
+    return lanes.scalar(lanes), emit
 
 
 @intrinsic

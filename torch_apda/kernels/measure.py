@@ -4,7 +4,7 @@ import numpy as np
 from numba import prange
 from numpy import ndarray as Array
 
-from torch_apda.kernels.runtime import entry, loop, summing_loop, threaded
+from torch_apda.kernels.runtime import band_of, entry, loop, summing_loop, threaded
 
 _CHUNK = 4096  # fixed, so that the result does not depend on the number of threads
 
@@ -37,8 +37,8 @@ def _sum_chunks(arrays: tuple[Array, ...], sums: Array, begin: int, end: int) ->
 @threaded
 def _sum_bands(bands: int, arrays: tuple[Array, ...], sums: Array) -> None:
     for band in prange(bands):
-        number = np.int64(band)
-        _sum_chunks(arrays, sums, len(sums) * number // bands, len(sums) * (number + 1) // bands)
+        begin, end = band_of(len(sums), np.int64(band), bands)
+        _sum_chunks(arrays, sums, begin, end)
 
 
 @entry

@@ -11,7 +11,7 @@ from numpy import ndarray as Array
 
 from torch_apda.kernels.cells import dual_step, primal_step
 from torch_apda.kernels.grid import SEGMENT, Grid
-from torch_apda.kernels.runtime import entry, loop, threaded
+from torch_apda.kernels.runtime import band_of, entry, loop, threaded
 
 Arrays = tuple[Array, ...]
 Steps = tuple[float, float, float]
@@ -25,7 +25,7 @@ def _walk(
     real, bands = x.dtype.type, len(scratch)
     tau, sigma, theta = real(steps[0]), real(steps[1]), real(steps[2])
     primal, dual, gradients = (x, previous, theta), (y, None, theta), (gradient, previous_gradient)
-    begin, end = grid.cells * band // bands, grid.cells * (band + 1) // bands
+    begin, end = band_of(grid.cells, band, bands)
     ready = min(begin + grid.lag, end) if band else begin
     for number in range(begin, ready if catch_up else end):
         if y.size and not catch_up:

@@ -13,7 +13,7 @@ from torch_apda import sweeps
 from torch_apda.kernels import cells
 from torch_apda.kernels.grid import SEGMENT, Grid
 from torch_apda.kernels.measure import add_up_rows
-from torch_apda.kernels.runtime import entry, loop, threaded
+from torch_apda.kernels.runtime import band_of, entry, loop, threaded
 
 Arrays = tuple[Array, ...]  # parameter, gradient, lead, x, y, and the extrapolated y
 Room = tuple[Array, Array]  # the sums of each cell, and scratch space
@@ -63,7 +63,7 @@ def _walk_band(
     grid: Grid, arrays: Arrays, room: Room, steps: Steps, work: Pass, band: int, wedges: int
 ) -> None:
     bands, own = len(room[1]), (room[0], room[1][band])
-    begin, end = grid.cells * band // bands, grid.cells * (band + 1) // bands
+    begin, end = band_of(grid.cells, band, bands)
     if wedges:
         _walk(grid, arrays, own, steps, work, (begin, begin, grid.lag))
         if band == 0:  # the two outer wedges are half as wide
@@ -118,7 +118,8 @@ def prox(
 
 @loop
 def _lead_band(grid: Grid, arrays: Arrays, momentum: float, band: int, bands: int) -> None:
-    for number in range(grid.cells * band // bands, grid.cells * (band + 1) // bands):
+    begin, end = band_of(grid.cells, band, bands)
+    for number in range(begin, end):
         cells.momentum_step(grid, number, None, arrays, momentum)
 
 

@@ -1,5 +1,6 @@
 """How kernels are compiled, and how they share threads with PyTorch."""
 
+import functools
 import os
 import threading
 import zlib
@@ -35,13 +36,23 @@ summing_loop = _compiler(fastmath={"contract", "nsz", "reassoc"}, _nrt=False, **
 threaded = _compiler(parallel=True, **_INTERNAL)
 
 
+@element
+def band_of(count: int, band: int, bands: int) -> tuple[int, int]:
+    """Where one of `bands` even shares of `count` items begins and ends."""
+    return count * band // bands, count * (band + 1) // bands
+
+
+@functools.cache
+def _source_digest() -> int:
+    folder = Path(__file__).parent
+    sources = [*sorted(folder.glob("*.py")), folder.parent / "sweeps.py"]
+    return zlib.crc32(b"".join(path.read_bytes() for path in sources if path.exists()))
+
+
 def entry(function: Any) -> Any:
     """Compile a kernel that Python calls, and cache it on disk."""
     # Numba would notice edits to the kernel's own file only, not to the files that it calls into.
-    folder = Path(__file__).parent
-    sources = [*sorted(folder.glob("*.py")), folder.parent / "sweeps.py"]
-    digest = zlib.crc32(b"".join(path.read_bytes() for path in sources if path.exists()))
-    function.__qualname__ += f"_{digest:08x}"
+    function.__qualname__ += f"_{_source_digest():08x}"
     return _compiler(cache=True, no_cfunc_wrapper=True)(function)
 
 

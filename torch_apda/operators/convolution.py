@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_apda._numbers import checked_count
 from torch_apda.kernels import are_disabled
-from torch_apda.operators.base import LinearOperator, apply_with_adjoint
+from torch_apda.operators.base import LinearOperator, apply_with_adjoint, stamp_of
 from torch_apda.operators.transforms import finite_tensor, in_precision_of, last_axes
 
 _MOST_DIRECT_TAPS = 64  # a pixel; beyond this the FFT wins
@@ -92,7 +92,7 @@ class Convolution(LinearOperator):
         kernel = self.kernel
         if kernel.requires_grad or kernel.is_inference() or torch.compiler.is_compiling():
             return make()
-        key = (key, kernel.data_ptr(), kernel._version, torch.is_inference_mode_enabled())
+        key = (key, stamp_of(kernel), torch.is_inference_mode_enabled())
         known, values, made = self._cache.get(name, (None, kernel, None))
         # An edit through `.data` bumps no version. Off the CPU, comparing would make the host wait.
         if known != key or (kernel.is_cpu and not torch.equal(values, kernel)):

@@ -166,7 +166,7 @@ class APDA(AdaptiveOptimizer):
             progress.log_smoothness += math.log(progress.smoothness)
             progress.log_count += 1
         if progress.update_is_due() and not self._damps_noise():
-            balance.rebalance(progress, problem, secant, self._position, progress.farthest())
+            balance.rebalance(progress, problem, secant, self._position)
         return stepsize.bounded_beta(progress.beta)
 
     def _update_and_average(self, block: Block, tau: float, sigma: float, theta: float) -> None:

@@ -36,11 +36,7 @@ def position(problem: Problem) -> Tensor:
 
 
 def rebalance(
-    progress: BalanceProgress,
-    problem: Problem,
-    secant: stepsize.Secant,
-    now: list[float],
-    farthest: float,
+    progress: BalanceProgress, problem: Problem, secant: stepsize.Secant, now: list[float]
 ) -> None:
     """Update `progress.beta` from the way between the last `position` and this one, `now`."""
     if progress.age > 1:
@@ -50,7 +46,7 @@ def rebalance(
             primal_way = math.inf  # rounding swallows the steps of x, so lengthen them
         count = progress.log_count
         typical = math.exp(progress.log_smoothness / count) if count else 0.0
-        least = max(typical / problem.norm, math.hypot(*now[SIZE:]) / farthest)
+        least = max(typical / problem.norm, math.hypot(*now[SIZE:]) / progress.farthest())
         progress.beta = stepsize.balanced_beta(progress.beta, primal_way, dual_way, least)
     progress.anchor, progress.log_smoothness, progress.log_count = now, 0.0, 0
     progress.beta_updates = progress.beta_updates + 1 if progress.age > 1 else 1

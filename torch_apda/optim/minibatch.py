@@ -58,7 +58,7 @@ def _buffers_kept() -> Iterator[None]:
 
 @contextmanager
 def _leftover_gradient(params: list[Tensor]) -> Iterator[list[Tensor]]:
-    """Collect one parameter's gradient from before the block, if `backward` adds to it unzeroed."""
+    """If `backward` adds to a gradient from before the block, collect whether that is non-zero."""
     found: list[Tensor] = []
     param = next((own for own in params if own.requires_grad and own.grad is not None), None)
     if param is None or param.grad is None:
@@ -68,7 +68,7 @@ def _leftover_gradient(params: list[Tensor]) -> Iterator[list[Tensor]]:
 
     def look(_: Tensor) -> None:
         if param.grad is before and before._version == version:
-            found.append(before.clone())
+            found.append(before.to_dense().any())
 
     with param.register_hook(look):
         yield found
@@ -99,11 +99,11 @@ def replay(problem: Problem, closure: Callable[[], Any], progress: Any) -> dict[
         with (
             random_state_kept(devices),
             _buffers_kept(),
-            _leftover_gradient(params) as leftover,
+            _leftover_gradient([] if progress.warned else params) as leftover,
             torch.enable_grad(),
         ):
             closure()
-        if leftover and not progress.warned and leftover[0].to_dense().any():
+        if any(leftover):
             warnings.warn(
                 "The closure adds to gradients from outside it, so stochastic=True sees only part "
                 "of the curvature, and its steps are too long. Call zero_grad() and run every "
