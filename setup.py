@@ -33,7 +33,9 @@ class BuildKernels(build_ext):
 def in_parallel(compile_sources):
     def compile_each(sources, *arguments, **options):
         with ThreadPoolExecutor(os.cpu_count()) as pool:
-            built = pool.map(lambda own: compile_sources([own], *arguments, **options), sources)
+            built = pool.map(
+                lambda source: compile_sources([source], *arguments, **options), sources
+            )
             return [path for paths in built for path in paths]
 
     return compile_each

@@ -18,4 +18,4 @@ package = Path(sys.modules["torch_apda"].__file__).resolve().parent
 assert ROOT not in package.parents, f"{package} is the checkout's, not an installed copy"
 assert (package / "py.typed").exists()
 assert names["optimizer"].fused == is_fused
-assert sum("C++17 compiler" in str(own.message) for own in caught) == (not is_fused)
+assert sum("C++17 compiler" in str(warning.message) for warning in caught) == (not is_fused)

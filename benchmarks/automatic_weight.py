@@ -22,7 +22,7 @@ KINDS = {
 }
 
 
-def share(name, level, blur):
+def fraction(name, level, blur):
     truth = photograph(name, 256)
     noise = scipy.ndimage.gaussian_filter(np.random.RandomState(2).randn(256, 256), blur)
     noisy = truth + level * torch.tensor(noise / noise.std()).float()
@@ -35,7 +35,7 @@ def main():
     print("| pictures | noise | median | worst |\n|---|---|---|---|")
     for kind, names in KINDS.items():
         for title, blur in {"white": 0, "correlated": 0.8}.items():
-            shares = [share(name, level, blur) for name in names for level in (0.05, 0.1)]
+            fractions = [fraction(name, level, blur) for name in names for level in (0.05, 0.1)]
             print(f"| {kind} | {title} | {statistics.median(shares):.0%} | {min(shares):.0%} |")
 
 

@@ -37,7 +37,7 @@ PROGRAMS = [
 
 def main():
     turns = [
-        [float(subprocess.check_output([sys.executable, "-c", own])) for own in PROGRAMS]
+        [float(subprocess.check_output([sys.executable, "-c", program])) for program in PROGRAMS]
         for _ in range(5)
     ]
     ours, adam = (statistics.median(column) for column in zip(*turns, strict=True))

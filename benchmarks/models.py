@@ -119,12 +119,14 @@ def ours(kind, model):
 
 
 def adam(model, rates):
-    groups = [{"params": own[0], "lr": rate} for own, rate in zip(model.groups, rates, strict=True)]
+    groups = [
+        {"params": group[0], "lr": rate} for group, rate in zip(model.groups, rates, strict=True)
+    ]
     return train(model, torch.optim.Adam(groups), model.objective, True)
 
 
 def prodigy(model):
-    params = [param for own, _ in model.groups for param in own]
+    params = [param for members, _ in model.groups for param in members]
     return train(model, prodigyopt.Prodigy(params), model.objective, True)
 
 

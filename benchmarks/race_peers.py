@@ -126,7 +126,7 @@ def deepinverse_fista(problem, dtype, watch, inner_steps, inner_tau):
         )
 
 
-def copt_primal_dual(problem, dtype, watch, share, line_search):
+def copt_primal_dual(problem, dtype, watch, dual_ratio, line_search):
     shape = problem.start.shape
 
     def value_and_gradient(flat):
@@ -134,7 +134,7 @@ def copt_primal_dual(problem, dtype, watch, share, line_search):
         gradient = problem.measure(residual) if problem.rays is None else problem.rays.T @ residual
         return (residual**2).sum() / 2, gradient.astype(dtype).ravel()
 
-    tau, sigma = stable_steps(problem, 4 * len(shape), share)
+    tau, sigma = stable_steps(problem, 4 * len(shape), dual_ratio)
     copt.minimize_primal_dual(
         value_and_gradient,
         problem.start.astype(dtype).ravel(),

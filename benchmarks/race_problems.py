@@ -94,7 +94,7 @@ class TgvDenoising:
         size = len(self.start)
         line = sp.diags([-np.r_[np.ones(size - 1), 0], np.ones(size - 1)], [0, 1])
         down, across = sp.kron(line, sp.eye(size)), sp.kron(sp.eye(size), line)
-        inside, shear = [sp.diags(own.diagonal()) for own in (down, across)], np.sqrt(0.5)
+        inside, shear = [sp.diags(matrix.diagonal()) for matrix in (down, across)], np.sqrt(0.5)
         rows = [[down, inside[0], None], [across, None, inside[1]], [None, down, None]]
         rows += [[None, None, across], [None, shear * across, shear * down]]
         self.matrix = sp.bmat(rows, "csr")
@@ -192,9 +192,9 @@ def tomography(size, data, views=30):
     nearest = np.stack([np.floor(positions), np.floor(positions) + 1])
     rows = (nearest + bins * np.arange(views)[:, None]).astype(int)
     columns = np.broadcast_to(np.arange(truth.size), rows.shape)
-    shares = 1 - abs(positions - nearest)
+    fractions = 1 - abs(positions - nearest)
     rays = sp.csr_matrix(
-        (shares.ravel(), (rows.ravel(), columns.ravel())), (bins * views, truth.size)
+        (fractions.ravel(), (rows.ravel(), columns.ravel())), (bins * views, truth.size)
     )
     return Imaging(0 * truth, rays @ truth.ravel() + 0.4 * noise(bins * views), 1.0, rays=rays)
 

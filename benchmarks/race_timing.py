@@ -78,7 +78,7 @@ def drive(entrant, problem, dtype, setting, watch):
 def around(grid, setting):
     """The setting itself, then those at most one place away along every axis."""
     yield setting
-    places = [values.index(own) for values, own in zip(grid, setting, strict=True)]
+    places = [values.index(value) for values, value in zip(grid, setting, strict=True)]
     near = [values[max(k - 1, 0) : k + 2] for values, k in zip(grid, places, strict=True)]
     yield from itertools.product(*near)
 

@@ -78,14 +78,16 @@ def one_call(problem, dtype, effort):
     return ta.denoise(noisy, penalty, tol=1e-3 * 0.7**effort), 1
 
 
-def stable_steps(problem, squared_norm, share):
-    """Condat-Vu steps at the edge of the stable region, with `sigma |A|^2 = share L`."""
-    return 0.99 / (problem.lipschitz * (0.5 + share)), share * problem.lipschitz / squared_norm
+def stable_steps(problem, squared_norm, dual_ratio):
+    """Condat-Vu steps at the edge of the stable region, with `sigma |A|^2 = dual_ratio L`."""
+    return 0.99 / (
+        problem.lipschitz * (0.5 + dual_ratio)
+    ), dual_ratio * problem.lipschitz / squared_norm
 
 
-def condat_vu(params, penalties, problem, share):
+def condat_vu(params, penalties, problem, dual_ratio):
     (penalty,) = penalties
-    tau, sigma = stable_steps(problem, penalty.operator.norm_bound**2, share)
+    tau, sigma = stable_steps(problem, penalty.operator.norm_bound**2, dual_ratio)
     return ta.CondatVu(params, penalty, tau=tau, sigma=sigma)
 
 

@@ -59,9 +59,9 @@ def experiment(name, features, labels, steps):
         return min(candidates, key=lambda options: run(kind, steps // 4, **options).objective[-1])
 
     known = [
-        own
-        for key, own in PAPER.items()
-        if name.lower().startswith(key) and own.rows == len(labels)
+        setting
+        for key, setting in PAPER.items()
+        if name.lower().startswith(key) and setting.rows == len(labels)
     ]
     if known:
         adaptive = {"rule": known[0].rule, "beta": known[0].beta}
@@ -82,10 +82,10 @@ def experiment(name, features, labels, steps):
     optimum = known[0].optimum if known else run(AcceleratedAPDA, 4 * steps).objective.min()
     source = "the authors'" if known else "from a longer run"
     print(f"{name}: lambda {weight:.6f}, optimum {optimum:.10g} ({source})")
-    for title, own in runs.items():
-        close = np.flatnonzero(own.objective / optimum - 1 <= 1e-8)
+    for title, found in runs.items():
+        close = np.flatnonzero(found.objective / optimum - 1 <= 1e-8)
         when = f"at gradient {close[0] + 1}" if len(close) else "never"
-        print(f"  {title:17} ends {own.objective[-1] - optimum:8.1e} above; relative 1e-8 {when}")
+        print(f"  {title:17} ends {found.objective[-1] - optimum:8.1e} above; relative 1e-8 {when}")
     return runs, optimum
 
 
@@ -112,7 +112,7 @@ def main(arguments=None):
     except libsvm_files.LibsvmError as error:
         sys.exit(f"error: {error}")
 
-    results = [experiment(*own, 250 if options.quick else 3000) for own in sets]
+    results = [experiment(*data, 250 if options.quick else 3000) for data in sets]
     figure, axes = plt.subplots(
         len(sets), 3, figsize=(12, 3 * len(sets)), squeeze=False, layout="constrained"
     )

@@ -19,14 +19,19 @@ _IMAGEJ_KEYS = ("spacing", "unit", "yunit", "zunit", "finterval", "tunit", "fps"
 
 def read(path):
     with tifffile.TiffFile(path) as file:
-        images = [own for own in file.series if not own.keyframe.is_reduced] or file.series[:1]
+        images = [
+            series for series in file.series if not series.keyframe.is_reduced
+        ] or file.series[:1]
         first, page = images[0], images[0].keyframe
-        if len({(own.shape, own.dtype, own.keyframe.photometric) for own in images}) > 1:
+        if (
+            len({(series.shape, series.dtype, series.keyframe.photometric) for series in images})
+            > 1
+        ):
             raise ImageError(f"it holds {len(images)} images of unlike kinds; save one by itself")
         sizes = [size for size, axis in zip(first.shape, first.axes, strict=True) if axis != "S"]
         check_size(*sizes, *[len(images)] * (len(images) > 1))
         mode = _mode(page)
-        pixels = np.stack([own.asarray() for own in images])
+        pixels = np.stack([series.asarray() for series in images])
         pixels, axes = (pixels, f"Q{first.axes}") if len(images) > 1 else (pixels[0], first.axes)
         if page.samplesperpixel == 1:
             pixels = pixels[..., None] if axes[-1] != "S" else pixels
@@ -86,7 +91,7 @@ def _keep_scale(picture, file, page, axes):
         resolution, unit = page.resolution[::order], page.resolutionunit
         picture.tiff_options |= {"resolution": resolution, "resolutionunit": unit}
         if unit in _PER_INCH:
-            picture.dpi = tuple(_PER_INCH[unit] * own for own in resolution)
+            picture.dpi = tuple(_PER_INCH[unit] * dots for dots in resolution)
     metadata = {"axes": axes + "S" * (len(picture.mode) > 1)}
     if file.is_imagej and set(axes) <= set("TZCYX"):
         kept = {key: value for key, value in file.imagej_metadata.items() if key in _IMAGEJ_KEYS}

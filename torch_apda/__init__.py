@@ -1,7 +1,7 @@
 """PyTorch optimizers for a smooth loss plus non-smooth penalties, with nothing to tune."""
 
+from torch_apda.convergence.stopping import ConvergenceWarning
 from torch_apda.denoising import denoise, denoising_weight
-from torch_apda.diagnosis import ConvergenceWarning
 from torch_apda.driver import solve
 from torch_apda.functions.adapters import Prox, Shifted
 from torch_apda.functions.base import Regularizer

@@ -6,19 +6,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_apda._modes import recording_gradients
-from torch_apda._numbers import (
+from torch_apda.convergence.stopping import ConvergenceWarning
+from torch_apda.driver import solve
+from torch_apda.optim.accelerated import AcceleratedAPDA
+from torch_apda.penalties import TV, Penalty
+from torch_apda.prox.denoiser import Denoiser
+from torch_apda.utils.modes import recording_gradients
+from torch_apda.utils.numbers import (
     as_tensor,
     checked_axis,
     checked_count,
     checked_number,
     working_dtype,
 )
-from torch_apda.diagnosis import ConvergenceWarning
-from torch_apda.driver import solve
-from torch_apda.optim.accelerated import AcceleratedAPDA
-from torch_apda.penalties import TV, Penalty
-from torch_apda.problem.denoiser import Denoiser
 from torch_apda.weights.risk import least_risk_weight
 
 

@@ -11,11 +11,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_apda._modes import recording_gradients
-from torch_apda._numbers import checked_count, checked_flag, checked_number
-from torch_apda.diagnosis import ConvergenceWarning, Judge, Reason, Record, warn_if_flat
+from torch_apda.convergence.stopping import ConvergenceWarning, Judge, Reason, Record, warn_if_flat
 from torch_apda.optim.base import CompositeOptimizer
 from torch_apda.steppers.base import Closure
+from torch_apda.utils.modes import recording_gradients
+from torch_apda.utils.numbers import checked_count, checked_flag, checked_number
 
 _NOTHING_TO_DO = (
     "There is nothing to optimise: no parameter has a gradient and lr > 0. Make the closure "

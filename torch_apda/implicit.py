@@ -14,9 +14,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from torch_apda._modes import recording_gradients
-from torch_apda._numbers import as_real, as_tensor
-from torch_apda.diagnosis import ConvergenceWarning
+from torch_apda.convergence.stopping import ConvergenceWarning
 from torch_apda.driver import solve
 from torch_apda.operators.bound import Space
 from torch_apda.operators.minres import minres
@@ -25,6 +23,8 @@ from torch_apda.optim.accelerated import AcceleratedAPDA
 from torch_apda.problem.assembly import Needs
 from torch_apda.problem.block import Block
 from torch_apda.problem.problem import Problem
+from torch_apda.utils.modes import recording_gradients
+from torch_apda.utils.numbers import as_real, as_tensor
 
 Loss = Callable[[Tensor], Tensor]
 

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from torch_apda import native
-from torch_apda._numbers import working_dtype
 from torch_apda.functions.base import Regularizer
 from torch_apda.operators.base import LinearOperator, as_tuple, is_plain
 from torch_apda.operators.gradient import Gradient
 from torch_apda.operators.stencil import NoKernel, Stencil, grid_of
+from torch_apda.utils.numbers import working_dtype
 
 
 def loss_term(

@@ -9,13 +9,19 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_apda._numbers import as_tensor, checked_axis, checked_flag, checked_number, working_dtype
 from torch_apda.functions.adapters import Scaled, as_regularizer
 from torch_apda.functions.base import Data, Regularizer
 from torch_apda.functions.norms import L1, L21
 from torch_apda.loss_terms import loss_term
 from torch_apda.operators.base import LinearOperator, as_operator, is_library_code
 from torch_apda.operators.gradient import Gradient, GradientMinusField, SymmetrizedGradient
+from torch_apda.utils.numbers import (
+    as_tensor,
+    checked_axis,
+    checked_flag,
+    checked_number,
+    working_dtype,
+)
 
 
 class Summand(NamedTuple):
@@ -123,8 +129,10 @@ class Penalty:
             return summands
         factor = 1 / max(sum(map(math.prod, shapes)), 1)
         return [
-            own._replace(regularizers=tuple(Scaled(part, factor) for part in own.regularizers))
-            for own in summands
+            summand._replace(
+                regularizers=tuple(Scaled(part, factor) for part in summand.regularizers)
+            )
+            for summand in summands
         ]
 
     def _field_shapes(self, shape: Sequence[int]) -> list[tuple[int, ...]]:

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_apda._numbers import as_tensor, same_axes
 from torch_apda.functions.base import Data, Regularizer, Setting, Step
 from torch_apda.functions.indicators import within_rounding
+from torch_apda.utils.numbers import as_tensor, same_axes
 
 ProxMap = Callable[[Tensor, float], Tensor]
 

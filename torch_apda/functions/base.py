@@ -7,7 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torch_apda._numbers import as_tensor, inner, squared_norm
+from torch_apda.utils.numbers import as_tensor, inner, squared_norm
 
 Data = float | Tensor
 Step = Any  # a float; for the library's own functions also a tensor, constant where they couple
@@ -219,7 +219,7 @@ def gap_by_distance(x: Tensor, y: Tensor, touch: Tensor) -> Tensor:
 
 def check_fits(label: str, data: Tensor, x: Tensor) -> None:
     sizes = zip(reversed(data.shape), reversed(x.shape), strict=False)
-    if data.ndim > x.ndim or any(own not in (1, other) for own, other in sizes):
+    if data.ndim > x.ndim or any(size not in (1, wanted) for size, wanted in sizes):
         raise ValueError(
             f"{label}, taken with shape {tuple(data.shape)}, does not broadcast to its "
             f"argument's shape {tuple(x.shape)}. Reshape it, with size 1 on the axes where it is "

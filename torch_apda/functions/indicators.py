@@ -6,9 +6,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_apda._numbers import as_tensor, inner, squared_modulus
 from torch_apda.functions.base import Data, Regularizer, Setting, Step, gap_by_distance
 from torch_apda.functions.norms import L2, L21, Dims
+from torch_apda.utils.numbers import as_tensor, inner, squared_modulus
 
 _ROUNDING_UNITS = 16
 

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_apda._numbers import as_tensor, checked_axis, checked_number, inner, squared_modulus
 from torch_apda.functions.base import Data, Regularizer, Setting, Step, check_fits
+from torch_apda.utils.numbers import as_tensor, checked_axis, checked_number, inner, squared_modulus
 
 Dims = int | Sequence[int]
 
@@ -177,10 +177,10 @@ class Huber(L21):
 
     def prox(self, x: Tensor, step: Step) -> Tensor:
         radius = step * self._like("weight", x)
-        return x - self._pull(x, radius, self.delta)
+        return x - self._clipped(x, radius, self.delta)
 
     def prox_conjugate(self, y: Tensor, step: Step) -> Tensor:
-        return self._pull(y, self._like("weight", y), step * self.delta)
+        return self._clipped(y, self._like("weight", y), step * self.delta)
 
     def _gap(self, x: Tensor, y: Tensor, touch: Callable[[], Tensor]) -> Tensor:
         return Regularizer._gap(self, x, y, touch)
@@ -188,7 +188,7 @@ class Huber(L21):
     def _is_smooth(self) -> bool:
         return True
 
-    def _pull(self, x: Tensor, radius: Data, softness: Step) -> Tensor:
+    def _clipped(self, x: Tensor, radius: Data, softness: Step) -> Tensor:
         damped = x * (radius / (radius + softness))
         return damped * clip_factor(self._lengths(damped), radius)
 

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_apda._numbers import inner, random_state_kept, squared_norm
 from torch_apda.functions.base import Regularizer
+from torch_apda.utils.numbers import inner, random_state_kept, squared_norm
 
 _SLACK = 0.05  # generous, since many a prox is itself an iterative solver
 _STEPS = (0.25, 4.0)
@@ -79,12 +79,12 @@ def _check_against_value(regularizer: Regularizer, x: Tensor, points: dict[float
             return step * float(regularizer.value(u)) + float(inner(u - x, u - x)) / 2
 
         try:
-            own = objective(point)
+            reached = objective(point)
             rivals = [objective(_prox(regularizer, x, step * factor)) for factor in (1 / 3, 3)]
             gain = objective(x) - min(rivals)
         except NotImplementedError:
             return
-        if own - min(rivals) > _SLACK * gain + 1e-4 * abs(own) and gain > 0:
+        if reached - min(rivals) > _SLACK * gain + 1e-4 * abs(reached) and gain > 0:
             raise ValueError(
                 f"The prox of {regularizer!r} does not match its value: prox(x, step) must "
                 "minimise step * value(u) + |u - x|² / 2, and another step does better. Check "

@@ -11,7 +11,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_apda._numbers import as_tensor, same_axes
 from torch_apda.operators.base import (
     Identity,
     LinearOperator,
@@ -22,6 +21,7 @@ from torch_apda.operators.base import (
     norm_bound_of,
     version_of,
 )
+from torch_apda.utils.numbers import as_tensor, same_axes
 
 _BLOCKED = (torch.sparse_bsr, torch.sparse_bsc)
 

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_apda._numbers import checked_number, random_state_kept, working_dtype
 from torch_apda.operators.base import (
     LinearOperator,
     as_tuple,
@@ -25,6 +24,7 @@ from torch_apda.operators.norm import (
 )
 from torch_apda.operators.watch import Watch
 from torch_apda.operators.wavelet import Wavelet
+from torch_apda.utils.numbers import checked_number, random_state_kept, working_dtype
 
 _BOUND_CHECK_STEPS = 10
 
@@ -62,21 +62,21 @@ class BoundOperator:
         self, module: LinearOperator, inputs: Sequence[Space], norm: float | None = None
     ) -> None:
         self.module, self.inputs = module, inputs
-        self._own_adjoint = getattr(module, "adjoint", None)
+        self._given_adjoint = getattr(module, "adjoint", None)
         if type(module) is Wavelet:
-            self._own_adjoint = module._adjoint_for(inputs[0].shape)
+            self._given_adjoint = module._adjoint_for(inputs[0].shape)
         # Library operators take any precision; a user's module expects the parameter's own.
-        vetted, own_norm = is_library_code(module), norm_bound_of(module)
-        self._casts = not vetted or own_norm is None
+        vetted, declared_norm = is_library_code(module), norm_bound_of(module)
+        self._casts = not vetted or declared_norm is None
         self._generator = torch.Generator().manual_seed(0)
         with torch.no_grad(), random_state_kept([space.device for space in inputs]):
             self.outputs = self._trial_run()
-            own_norm = norm_bound_of(module)  # a wavelet's depends on the size
+            declared_norm = norm_bound_of(module)  # a wavelet's depends on the size
             if not vetted:
                 self._check_linear()
                 self._check_adjoint()
             self._given_norm, self._vetted = norm, vetted
-            self.norm = self._checked_norm(norm, own_norm if vetted else None, own_norm)
+            self.norm = self._checked_norm(norm, declared_norm if vetted else None, declared_norm)
             self.watch = None
             if (not vetted or tensors_of(module)) and inputs[0].device.type != "meta":
                 self.watch = Watch(self.forward, self.adjoint, self._random(inputs))
@@ -111,12 +111,12 @@ class BoundOperator:
         return tuple(y.to(working_dtype(y.dtype)) for y in as_tuple(self.module(*xs)))
 
     def adjoint(self, ys: Vector) -> tuple[Tensor, ...]:
-        if self._own_adjoint is None:
+        if self._given_adjoint is None:
             xs = self._adjoint_by_autograd(ys)
         else:
             if self._casts:
                 ys = [y.to(dtype, copy=True) for y, dtype in zip(ys, self._dtypes, strict=True)]
-            xs = as_tuple(self._own_adjoint(ys[0] if len(ys) == 1 else tuple(ys)))
+            xs = as_tuple(self._given_adjoint(ys[0] if len(ys) == 1 else tuple(ys)))
         return tuple(
             in_domain(x, working_dtype(space.dtype))
             for x, space in zip(xs, self.inputs, strict=True)
@@ -195,24 +195,24 @@ class BoundOperator:
                 )
 
     def _check_adjoint(self) -> None:
-        source = "autograd's adjoint of the operator" if self._own_adjoint is None else "adjoint"
+        source = "autograd's adjoint of the operator" if self._given_adjoint is None else "adjoint"
         cure = (
             "Write it in differentiable torch operations, or give it an adjoint method."
-            if self._own_adjoint is None
+            if self._given_adjoint is None
             else "Correct the adjoint, or remove it so that autograd supplies one."
         )
         size = sum(space.shape.numel() for space in self.outputs)
         for _ in range(3):
             xs, ys = self._random(self.inputs), self._random(self.outputs)
             try:
-                pulled = self.adjoint(ys)
-                if [x.shape for x in pulled] != [x.shape for x in xs]:
-                    raise ValueError(f"it returns shapes {[tuple(x.shape) for x in pulled]}")
+                adjoints = self.adjoint(ys)
+                if [x.shape for x in adjoints] != [x.shape for x in xs]:
+                    raise ValueError(f"it returns shapes {[tuple(x.shape) for x in adjoints]}")
             except (RuntimeError, TypeError, ValueError, NotImplementedError) as error:
                 raise ValueError(f"The {source} failed: {error}\n{cure}") from error
-            pushed = self.forward(xs)
-            typical = length(pushed) * length(ys) / math.sqrt(max(size, 1))
-            left, right = dot(pushed, ys), dot(xs, pulled)
+            images = self.forward(xs)
+            typical = length(images) * length(ys) / math.sqrt(max(size, 1))
+            left, right = dot(images, ys), dot(xs, adjoints)
             if not abs(left - right) <= 3 * self._tolerance() * typical:
                 raise ValueError(
                     f"The {source} is wrong: <A x, y> = {left:.6g}, but <x, adjoint(y)> = "

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torch_apda import native
-from torch_apda._numbers import checked_count
 from torch_apda.operators.base import LinearOperator, apply_with_adjoint, is_plain, stamp_of
 from torch_apda.operators.transforms import finite_tensor, in_precision_of, last_axes
+from torch_apda.utils.numbers import checked_count
 
 _MOST_DIRECT_TAPS = 64  # a pixel; beyond this the FFT wins
 _LEAST_DIRECT_WIDTH = 32

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torch_apda._numbers import as_tensor, checked_axis, checked_count, checked_number
 from torch_apda.operators.base import LinearOperator, is_plain
+from torch_apda.utils.numbers import as_tensor, checked_axis, checked_count, checked_number
 
 
 class Gradient(LinearOperator):

@@ -6,11 +6,11 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from torch import Tensor
 
-from torch_apda._numbers import inner
+from torch_apda.utils.numbers import inner
 
 Vector = Sequence[Tensor]
 
-_SHORTFALL = 0.04  # the share of the largest eigenvalue that Lanczos may miss
+_SHORTFALL = 0.04  # the fraction of the largest eigenvalue that Lanczos may miss
 _FAILURE_PROBABILITY = 1e-6
 
 
@@ -45,7 +45,7 @@ def eigenvalue_from_below(matrix: Callable[[Vector], Vector], start: Vector, ste
 def eigenvalue_from_above(matrix: Callable[[Vector], Vector], start: Vector) -> float:
     """An upper bound on the largest eigenvalue of a positive semidefinite map.
 
-    From a random start in `n` dimensions, `k` steps fall short by more than a share `e` with
+    From a random start in `n` dimensions, `k` steps fall short by more than a fraction `e` with
     probability at most `1.648 sqrt(n) exp(-sqrt(e) (2k - 1))`, whatever the spectrum (Kuczynski
     and Wozniakowski, 1992).
     """

@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_apda._numbers import as_tensor, checked_count
 from torch_apda.operators.base import LinearOperator
+from torch_apda.utils.numbers import as_tensor, checked_count
 
 
 def finite_tensor(label: str, values: Any) -> Tensor:

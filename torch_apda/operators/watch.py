@@ -10,8 +10,8 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torch_apda._numbers import as_real, inner, squared_norm
 from torch_apda.operators.norm import Vector, length
+from torch_apda.utils.numbers import as_real, inner, squared_norm
 
 Map = Callable[[Vector], Vector]
 
@@ -75,7 +75,7 @@ class Watch:
             self._iterate(self._forward(self._leading))
 
     def _iterate(self, image: Vector) -> None:
-        pulled = self._adjoint(image)
-        size = length(pulled)
+        adjoint = self._adjoint(image)
+        size = length(adjoint)
         self._estimate = size / length(image) if size else 0.0
-        self._leading = [part / size for part in pulled] if size else self._vector
+        self._leading = [part / size for part in adjoint] if size else self._vector

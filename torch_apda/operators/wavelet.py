@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from torch_apda import native
-from torch_apda._numbers import checked_count
 from torch_apda.operators.base import LinearOperator, apply_with_adjoint, is_plain
 from torch_apda.operators.transforms import last_axes
+from torch_apda.utils.numbers import checked_count
 
 Filter = tuple[float, ...]
 
@@ -79,7 +79,7 @@ class Wavelet(LinearOperator):
             for axis, size in zip(self._spatial_axes, sizes, strict=True)
             if size % 2**self.levels
         ]
-        self.norm_bound = max(self.norm_bound, math.prod(own.norm for _, own in mirrors))
+        self.norm_bound = max(self.norm_bound, math.prod(mirror.norm for _, mirror in mirrors))
         return mirrors
 
     def _weighted(self, y: Tensor, sizes: Sequence[int]) -> Tensor:
@@ -156,12 +156,14 @@ class _Mirror:
     def __init__(self, size: int, low: Filter, levels: int) -> None:
         sources = np.pad(np.arange(size), (0, -size % 2**levels), "symmetric")
         copies = np.bincount(sources)
-        shares: Any = 1 / copies[sources]
+        fractions: Any = 1 / copies[sources]
         for _ in range(levels):
             taps = enumerate(low, 1 - len(low) // 2)
-            shares = sum(tap * np.roll(shares, -shift)[::2] for shift, tap in taps) / math.sqrt(2)
-        self.sources, self.weights = sources.tolist(), shares.tolist()
-        self.norm = math.sqrt(copies.max()) * max(abs(shares).max(), 1.0)
+            fractions = sum(
+                tap * np.roll(fractions, -shift)[::2] for shift, tap in taps
+            ) / math.sqrt(2)
+        self.sources, self.weights = sources.tolist(), fractions.tolist()
+        self.norm = math.sqrt(copies.max()) * max(abs(fractions).max(), 1.0)
 
 
 _mirror = functools.lru_cache(maxsize=64)(_Mirror)

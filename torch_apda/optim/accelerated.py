@@ -2,14 +2,14 @@
 
 from typing import Any
 
-from torch_apda._numbers import checked_flag
 from torch_apda.optim.base import CompositeOptimizer, Params, parts
 from torch_apda.problem.assembly import Group, Needs
+from torch_apda.prox.inner import NEEDS
 from torch_apda.steppers import distance
 from torch_apda.steppers.accelerated import Accelerated
 from torch_apda.steppers.adaptive import Adaptive
 from torch_apda.steppers.base import Stepper
-from torch_apda.steppers.inner import NEEDS
+from torch_apda.utils.numbers import checked_flag
 
 
 class AcceleratedAPDA(CompositeOptimizer):

@@ -4,15 +4,14 @@ from typing import Any
 
 from torch import Tensor
 
-from torch_apda import stepsize
-from torch_apda._numbers import checked_flag, checked_number
 from torch_apda.optim.base import CompositeOptimizer, Params, parts
 from torch_apda.problem.assembly import Group, Needs
-from torch_apda.steppers import distance
+from torch_apda.steppers import distance, step_rules
 from torch_apda.steppers.adaptive import Adaptive
 from torch_apda.steppers.base import Stepper
 from torch_apda.steppers.named_rule import SameBatch, Unassisted
 from torch_apda.steppers.primal_dual import PrimalDual
+from torch_apda.utils.numbers import checked_flag, checked_number
 
 
 class APDA(CompositeOptimizer):
@@ -61,8 +60,8 @@ class APDA(CompositeOptimizer):
         fused: bool | None = None,
         average: bool = False,
     ) -> None:
-        if rule not in stepsize.RULES:
-            raise ValueError(f"rule must be one of {stepsize.RULES}, got {rule!r}.")
+        if rule not in step_rules.RULES:
+            raise ValueError(f"rule must be one of {step_rules.RULES}, got {rule!r}.")
         if isinstance(beta, str) and beta != "auto":
             raise ValueError(f"beta must be 'auto' or a positive number, got {beta!r}.")
         if checked_number("c", c) >= 1:

@@ -11,16 +11,16 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
 
-from torch_apda._numbers import as_tensor, checked_flag, checked_number
-from torch_apda.optim import checkpoint
+from torch_apda.checkpoints import state_dict as checkpoint
+from torch_apda.convergence.residuals import Assessment, Residuals, Scales, assess
 from torch_apda.optim.engine import Engine
 from torch_apda.problem import readouts
 from torch_apda.problem.assembly import PARTS, Group, Needs
 from torch_apda.problem.block import stacked_norm
 from torch_apda.problem.problem import Problem, set_rates
-from torch_apda.problem.residuals import Assessment, Residuals, Scales, assess
-from torch_apda.problem.sharding import whole
 from torch_apda.steppers.base import Closure, Stepper
+from torch_apda.storage.layout import whole
+from torch_apda.utils.numbers import as_tensor, checked_flag, checked_number
 
 Params = Iterable[Tensor] | Iterable[dict[str, Any]] | Iterable[tuple[str, Tensor]]
 

@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 from typing import Any
 
-from torch_apda._numbers import checked_number
 from torch_apda.optim.base import CompositeOptimizer, Params, parts
 from torch_apda.problem.assembly import Group, Needs
 from torch_apda.steppers.base import Step, Stepper
 from torch_apda.steppers.primal_dual import update
+from torch_apda.utils.numbers import checked_number
 
 
 @dataclass

@@ -13,7 +13,7 @@ from torch_apda.problem.block import Block, Share
 from torch_apda.problem.problem import Problem, State, set_rates
 from torch_apda.steppers.base import Closure, Step, Stepper
 from torch_apda.steppers.progress import Progress
-from torch_apda.stepsize import Secant
+from torch_apda.steppers.step_rules import Secant
 
 _SHORTER_SHARES = [0.5 * 0.25**tries for tries in range(14)]
 

@@ -4,11 +4,11 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from torch_apda._numbers import checked_number
 from torch_apda.optim.base import CompositeOptimizer, Params, parts
 from torch_apda.problem.assembly import Group, Needs
+from torch_apda.prox.inner import NEEDS, ProxRequest, solve_prox
 from torch_apda.steppers.base import Step, Stepper
-from torch_apda.steppers.inner import NEEDS, ProxRequest, solve_prox
+from torch_apda.utils.numbers import checked_number
 
 _TOLERANCE, _MOST_SWEEPS = 0.01, 500
 

@@ -7,8 +7,8 @@ import torch
 import torch.distributed as dist
 from torch import nn
 
-from torch_apda._numbers import sum_dtype
 from torch_apda.problem.block import Share
+from torch_apda.utils.numbers import sum_dtype
 
 
 class Replicas:

@@ -13,18 +13,18 @@ from torch_apda.functions.base import Regularizer
 from torch_apda.functions.indicators import Box, NonNegative
 from torch_apda.functions.norms import Norm, SumOfLengths
 from torch_apda.functions.vetting import vet
+from torch_apda.model.term import Dual, Operator, Term
+from torch_apda.model.variable import Proximal, Variable
 from torch_apda.operators.base import Identity, as_operator, tensors_of
 from torch_apda.operators.bound import BoundOperator, Space
 from torch_apda.operators.gradient import Gradient
 from torch_apda.penalties import Penalty, Summand
 from torch_apda.problem.block import Block
-from torch_apda.problem.buffers import Buffers, Store
 from torch_apda.problem.fused import fuse
 from torch_apda.problem.in_place import plain_block
 from torch_apda.problem.packing import packs
-from torch_apda.problem.sharding import GatheredOperator, Layout, Ranks, ShardedGradient, whole
-from torch_apda.problem.term import Dual, Operator, Term
-from torch_apda.problem.variable import Proximal, Variable
+from torch_apda.storage.buffers import Buffers, Store
+from torch_apda.storage.layout import GatheredOperator, Layout, Ranks, ShardedGradient, whole
 
 Group = dict[str, Any]
 PARTS = ("operator", "regularizer", "penalties", "constraint", "operator_norm")

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_apda import sweeps
-from torch_apda._numbers import inner, squared_norm
-from torch_apda.problem.term import Primal, Term
-from torch_apda.problem.variable import Variable
+from torch_apda.model.term import Primal, Term
+from torch_apda.model.variable import Variable
+from torch_apda.prox import accuracy
+from torch_apda.utils.numbers import inner, squared_norm
 
 Share = Tensor | Sequence[float]  # one block's and one rank's part of a few sums
 
@@ -110,7 +110,7 @@ class Block:
         return total
 
     def measure(self, wide: bool) -> list[Share]:
-        """This rank's shares of `stepsize.Secant`."""
+        """This rank's shares of `step_rules.Secant`."""
         return [own.secant(own.previous_gradient, wide) for own in self.variables]
 
     def extrapolated(self, theta: float) -> Primal:
@@ -160,7 +160,7 @@ class Block:
         """Approach the proximal gradient point by FISTA on the dual, a sweep for each of `ages`.
 
         The momentum carries on from the last call unless the first age is 0. `extrapolate` moves
-        to the point. If `measure`, the result is this rank's share of `sweeps.ProxSums`.
+        to the point. If `measure`, the result is this rank's share of `accuracy.ProxSums`.
         """
         sigma, ys = self.dual_step(tau), self.ys()
         ahead = [dual.buffers["ahead"] for dual in self.duals] if ages.start else ys
@@ -168,7 +168,7 @@ class Block:
         for age in ages if self.duals else ():
             origin, values = ahead, self.descend(ahead, tau).points
             new = self.ascend(origin, values, sigma)
-            push = 1 + sweeps.dual_momentum(age)
+            push = 1 + accuracy.dual_momentum(age)
             ahead, ys = [torch.lerp(*pair, push) for pair in zip(ys, new, strict=True)], new
         self._descent = self.descend(ys, tau)
         sums = self._prox_sums(self._descent.points, ys, origin, values, sigma) if measure else ()

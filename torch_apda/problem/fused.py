@@ -8,9 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_apda import native, sweeps
+from torch_apda import native
 from torch_apda.functions.indicators import Box, NonNegative
 from torch_apda.functions.norms import L1
+from torch_apda.model.term import Primal, Term
+from torch_apda.model.variable import Variable
 from torch_apda.native import array
 from torch_apda.operators.base import Identity
 from torch_apda.operators.bound import BoundOperator, Space
@@ -19,8 +21,7 @@ from torch_apda.operators.stencil import Grid, NoKernel, Stencil, grid_of
 from torch_apda.operators.wavelet import Wavelet
 from torch_apda.problem.block import Block, Share
 from torch_apda.problem.in_place import plain_block
-from torch_apda.problem.term import Primal, Term
-from torch_apda.problem.variable import Variable
+from torch_apda.prox import accuracy
 
 _SWEEPS_A_LEVELLING = 16  # which costs about as much
 
@@ -183,7 +184,7 @@ class FusedBlock(KernelBlock):
         if is_exact:
             native.kernels.solve_lines(self._is_double, job)
         else:
-            momenta = tuple(map(sweeps.dual_momentum, ages)) if self.duals else ()
+            momenta = tuple(map(accuracy.dual_momentum, ages)) if self.duals else ()
             native.kernels.sweep(self._is_double, job, momenta)
         if not measure:
             return ()

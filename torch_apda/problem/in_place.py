@@ -2,12 +2,12 @@
 
 from torch import Tensor
 
+from torch_apda.model.term import Term
+from torch_apda.model.variable import Variable
 from torch_apda.operators.base import Identity
 from torch_apda.operators.bound import BoundOperator
 from torch_apda.operators.gradient import Gradient
 from torch_apda.problem.block import Block, Descent
-from torch_apda.problem.term import Term
-from torch_apda.problem.variable import Variable
 
 
 class InPlaceBlock(Block):

@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 
 from torch_apda.functions.base import Step
+from torch_apda.model.term import Dual, Term
+from torch_apda.model.variable import Proximal, Variable
 from torch_apda.operators.base import Identity
 from torch_apda.operators.bound import BoundOperator, Space
 from torch_apda.problem.block import Block
-from torch_apda.problem.buffers import Buffers, Store
-from torch_apda.problem.sharding import Layout
-from torch_apda.problem.term import Dual, Term
-from torch_apda.problem.variable import Proximal, Variable
+from torch_apda.storage.buffers import Buffers, Store
+from torch_apda.storage.layout import Layout
 
 # Packing copies each tensor three times a step, which only pays while calls cost more than bytes.
 _LARGEST_FUSED_MEMBER, _LARGEST_PLAIN_MEMBER, _LARGEST_PACK = 2**13, 2**22, 2**25

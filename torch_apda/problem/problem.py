@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
-from torch_apda._numbers import sum_dtype
+from torch_apda.model.variable import REAL_BUFFERS, Variable
 from torch_apda.operators.base import spatial_axes_of, version_of
 from torch_apda.problem.assembly import PARTS, Assembly, Group, Needs
 from torch_apda.problem.block import STARTED_WITH_LOSS, Block, Share, stacked_norm
 from torch_apda.problem.packing import PackedVariable
-from torch_apda.problem.sharding import is_distributed
-from torch_apda.problem.variable import REAL_BUFFERS, Variable
+from torch_apda.storage.layout import is_distributed
+from torch_apda.utils.numbers import sum_dtype
 
 State = dict[Tensor, Any]
 

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from torch_apda import native
-from torch_apda._numbers import as_tensor, squared_norm
+from torch_apda.model.term import Primal
 from torch_apda.problem.block import Block, Share
 from torch_apda.problem.problem import Problem
-from torch_apda.problem.sharding import Layout
-from torch_apda.problem.term import Primal
+from torch_apda.storage.layout import Layout
+from torch_apda.utils.numbers import as_tensor, squared_norm
 
 _HUGE_STEP = 1e12  # the prox at this step is, near enough, the nearest minimiser
 

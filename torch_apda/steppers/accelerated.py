@@ -8,12 +8,12 @@ import math
 from dataclasses import dataclass, field
 
 from torch_apda.problem.block import Block, largest_rate
+from torch_apda.prox.accuracy import ProxSums
+from torch_apda.prox.inner import InnerSolver, most_sweeps
 from torch_apda.steppers.base import Step, Stepper
 from torch_apda.steppers.bound import StepBound
 from torch_apda.steppers.first_step import curvature_stand_in, is_resolved, take_first_step
-from torch_apda.steppers.inner import InnerSolver, most_sweeps
 from torch_apda.steppers.progress import Progress
-from torch_apda.sweeps import ProxSums
 
 _TOLERANCE, _CAUTIOUS_TOLERANCE = 0.8, 0.1
 _TRAVELLING = 0.015  # of |x|, in one step

@@ -9,8 +9,8 @@ from torch_apda.problem.block import Block, Share
 from torch_apda.problem.problem import Problem
 from torch_apda.steppers import distance
 from torch_apda.steppers.base import Closure, Options, Step, Stepper
+from torch_apda.steppers.probing import Finding, Survey
 from torch_apda.steppers.progress import Progress
-from torch_apda.steppers.survey import Finding, Survey
 
 _SUSPECT_RANGE = 10.0  # of the secants' curvatures; within it no metric could gain much
 _PATIENCE = 32  # steps, after which even a narrow range is looked into: stiff entries hide others

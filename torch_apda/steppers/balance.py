@@ -6,13 +6,13 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from torch_apda import stepsize
 from torch_apda.problem.block import Share
 from torch_apda.problem.problem import Problem
-from torch_apda.problem.sketch import SIZE, sketch
+from torch_apda.steppers import step_rules
 from torch_apda.steppers.base import Options, Step
 from torch_apda.steppers.first_step import curvature_stand_in, is_resolved
 from torch_apda.steppers.progress import Progress
+from torch_apda.steppers.sketch import SIZE, sketch
 
 _WARM_UP = 12  # steps
 
@@ -61,7 +61,7 @@ class Balance:
             self._follow_growth(progress)
         if step.sums:
             self._rebalance(step, list(step.sums))
-        self.beta = stepsize.bounded_beta(self.beta)
+        self.beta = step_rules.bounded_beta(self.beta)
         return self.beta
 
     def _follow_growth(self, progress: Progress) -> None:
@@ -82,10 +82,10 @@ class Balance:
                 primal_distance = math.inf  # rounding swallows the steps of x, so lengthen them
             typical = math.exp(self.log_smoothness / self.log_count) if self.log_count else 0.0
             least = max(typical / problem.norm, math.hypot(*position[SIZE:]) / progress.farthest())
-            self.beta = stepsize.balanced_beta(self.beta, primal_distance, dual_distance, least)
+            self.beta = step_rules.balanced_beta(self.beta, primal_distance, dual_distance, least)
         self.anchor, self.log_smoothness, self.log_count = position, 0.0, 0
         self.updates = self.updates + 1 if progress.age > 1 else 1
-        self.next_update = stepsize.next_beta_update(progress.age, self.updates)
+        self.next_update = step_rules.next_beta_update(progress.age, self.updates)
 
 
 def _whitened(x: Tensor, metric: Tensor | None) -> Tensor:

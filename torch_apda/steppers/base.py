@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_apda.problem.block import Block, Share
 from torch_apda.problem.problem import Problem
 from torch_apda.steppers.progress import Progress
-from torch_apda.stepsize import Secant
+from torch_apda.steppers.step_rules import Secant
 
 Closure = Callable[[], Any]
 Options = dict[str, Any]

@@ -12,11 +12,10 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torch_apda._numbers import as_real, squared_modulus
+from torch_apda.model.variable import Variable
 from torch_apda.problem.block import Block, Share, largest_rate
 from torch_apda.problem.problem import Problem
 from torch_apda.problem.readouts import penalty_shares
-from torch_apda.problem.variable import Variable
 from torch_apda.steppers.annealing import (
     Annealing,
     NoiseAnnealing,
@@ -25,6 +24,7 @@ from torch_apda.steppers.annealing import (
 )
 from torch_apda.steppers.base import Step, Stepper
 from torch_apda.steppers.progress import Progress
+from torch_apda.utils.numbers import as_real, squared_modulus
 
 BUFFERS = ("mean_gradient", "mean_square", "origin", "correlation")
 

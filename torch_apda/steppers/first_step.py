@@ -4,8 +4,8 @@ import math
 
 import torch
 
+from torch_apda.model.term import Primal
 from torch_apda.problem.readouts import metric_length, natural_scales
-from torch_apda.problem.term import Primal
 from torch_apda.steppers.base import Step
 from torch_apda.steppers.progress import ROUNDING_UNITS
 

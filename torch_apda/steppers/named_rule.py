@@ -7,12 +7,12 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
+from torch_apda.optim.replay import replay
 from torch_apda.problem.block import Block, Share
 from torch_apda.problem.problem import Problem
 from torch_apda.steppers.base import Closure, Options, Step, Stepper
 from torch_apda.steppers.primal_dual import PrimalDual
 from torch_apda.steppers.progress import Progress
-from torch_apda.steppers.replay import replay
 
 _EVIDENCE_TO_WARN = 20
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 
 import torch
 
-from torch_apda import stepsize
 from torch_apda.problem.block import Block, Share
 from torch_apda.problem.problem import Problem
+from torch_apda.steppers import step_rules
 from torch_apda.steppers.balance import Balance
 from torch_apda.steppers.base import Options, Step, Stepper
 from torch_apda.steppers.first_step import take_first_step
@@ -30,7 +30,7 @@ class PrimalDual(Stepper):
         last_tau = math.inf if progress.age == 1 else progress.tau  # tau_0 is infinite
         beta = self.balance.choose(step)
 
-        growth = stepsize.growth(self.theta, options["rule"])
+        growth = step_rules.growth(self.theta, options["rule"])
         tau = min(_limit(step, beta, last_tau), last_tau * growth)
         sigma = beta * tau
         theta = tau / last_tau
@@ -69,13 +69,13 @@ def _limit(step: Step, beta: float, last_tau: float) -> float:
     rule, smoothness = options["rule"], progress.smoothness
     coupling = math.sqrt(beta) * step.problem.norm
     if rule == "paper":
-        limit = stepsize.paper_limit(smoothness, coupling, options["c"])
+        limit = step_rules.paper_limit(smoothness, coupling, options["c"])
     elif rule == "strongly_convex":
-        limit = stepsize.strongly_convex_limit(smoothness, coupling)
+        limit = step_rules.strongly_convex_limit(smoothness, coupling)
     elif step.problem.constrained:
-        limit = stepsize.proximal_limit(smoothness, secant.curvature(), coupling, last_tau)
+        limit = step_rules.proximal_limit(smoothness, secant.curvature(), coupling, last_tau)
     else:
-        limit = stepsize.wide_limit(smoothness, coupling, options["c"])
+        limit = step_rules.wide_limit(smoothness, coupling, options["c"])
     if progress.age == 1 and (rule is None or limit == math.inf):
         # L_1 is local, and a loss such as exp(x) can overflow after one long step.
         trusted = progress.radius / progress.force if progress.force else limit

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_apda._numbers import squared_modulus
-from torch_apda.problem.variable import Variable
+from torch_apda.model.variable import Variable
+from torch_apda.utils.numbers import squared_modulus
 
 _ROUNDING_UNITS = 1600  # a probe is at least this long, so that the ladder can shorten it
 

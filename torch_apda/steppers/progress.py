@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from torch_apda.problem.problem import Problem
-from torch_apda.stepsize import Secant
+from torch_apda.steppers.step_rules import Secant
 
 ROUNDING_UNITS = 100  # a difference of fewer units of roundoff says little
 

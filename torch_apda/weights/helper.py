@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_apda._numbers import as_tensor, checked_number
 from torch_apda.driver import solve, unwrapped
 from torch_apda.penalties import TGV, Penalty
 from torch_apda.steppers.base import Closure
+from torch_apda.utils.numbers import as_tensor, checked_number
 from torch_apda.weights.search import least_point, root
 
 
@@ -75,10 +75,10 @@ def find_weight(
 
 
 def _check_penalty(optimizer: Any, penalty: Any) -> None:
-    own = penalty.regularizer if isinstance(penalty, Penalty) else penalty
-    if not any(own is part for part, _ in optimizer._problem()._settings):
+    regularizer = penalty.regularizer if isinstance(penalty, Penalty) else penalty
+    if not any(regularizer is part for part, _ in optimizer._problem()._settings):
         raise ValueError(f"{penalty!r} is not the optimizer's. Pass the very object that it holds.")
-    if not hasattr(own, "weight") or not as_tensor(own.weight).any():
+    if not hasattr(regularizer, "weight") or not as_tensor(regularizer.weight).any():
         raise ValueError(f"{penalty!r} needs a positive weight to start from, such as 0.01.")
 
 

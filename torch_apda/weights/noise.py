@@ -60,7 +60,7 @@ def without_texture(spectrum: Tensor) -> Tensor:
 
     Blurred noise is level at low frequencies, whereas an image's spectrum keeps on rising.
     """
-    return torch.stack([torch.from_numpy(_capped(own.numpy())) for own in spectrum])
+    return torch.stack([torch.from_numpy(_capped(channel.numpy())) for channel in spectrum])
 
 
 def _neighbours_mean(values: Tensor) -> Tensor:
@@ -81,7 +81,7 @@ def _capped(spectrum: np.ndarray) -> np.ndarray:
     squares = squares / max(squares.max(), 1)
     rings = np.ceil(np.sqrt(squares) * _RINGS)
     members = [rings == ring for ring in np.unique(rings)[1:]]
-    levels = np.array([spectrum[own].mean() for own in members])
+    levels = np.array([spectrum[ring].mean() for ring in members])
     if len(levels) < 4 or not levels.all():
         return np.full_like(spectrum, np.median(levels) if len(levels) else 0.0)
     end = max(np.flatnonzero(levels >= levels[len(levels) // 5] / _TAIL)[-1] + 1, 3)
@@ -91,7 +91,7 @@ def _capped(spectrum: np.ndarray) -> np.ndarray:
         end = len(levels)
     start = min(int(0.4 * end), end - 3)
     fitted = members[start:end]
-    places, counts = [squares[own].mean() for own in fitted], [own.sum() for own in fitted]
+    places, counts = [squares[ring].mean() for ring in fitted], [ring.sum() for ring in fitted]
     slope, level = np.polyfit(places, np.log(levels[start:end]), 1, w=np.sqrt(counts))
     centre = np.average(places, weights=counts)
     cap = np.exp(level + slope * centre + min(slope, 0) * (squares - centre))

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_apda.penalties import TV
-from torch_apda.problem.denoiser import Denoiser
+from torch_apda.prox.denoiser import Denoiser
 from torch_apda.weights.noise import flat_spectrum, sample_noise, without_texture
 from torch_apda.weights.search import least_point
 

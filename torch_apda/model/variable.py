@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_apda._numbers import as_real, widened, working_dtype
 from torch_apda.functions.base import Regularizer, Step
 from torch_apda.operators.bound import Space
-from torch_apda.problem.buffers import Buffers, Store
-from torch_apda.problem.sharding import Layout
+from torch_apda.storage.buffers import Buffers, Store
+from torch_apda.storage.layout import Layout
+from torch_apda.utils.numbers import as_real, widened, working_dtype
 
 REAL_BUFFERS = ("metric", "mean_square")
 
@@ -141,7 +141,7 @@ class Variable:
         self.previous_gradient.copy_(self.gradient)
 
     def secant(self, earlier_gradient: Tensor, wide: bool = True) -> Tensor:
-        """This rank's share of `stepsize.Secant`, in the metric; `wide` sums in float64."""
+        """This rank's share of `step_rules.Secant`, in the metric; `wide` sums in float64."""
         now, before, gradient = self.value, self.previous, self.gradient
         if self.rounds:  # the gradients were taken at the rounded points
             now, before = (x.to(self.memory.dtype).to(x.dtype) for x in (now, before))

@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_apda._numbers import working_dtype
 from torch_apda.operators.bound import Space
-from torch_apda.problem.sharding import Layout, local_space
+from torch_apda.storage.layout import Layout, local_space
+from torch_apda.utils.numbers import working_dtype
 
 
 class Store:

@@ -13,8 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_apda._numbers import as_real, sum_dtype
-from torch_apda.problem.sharding import Layout
+from torch_apda.storage.layout import Layout
+from torch_apda.utils.numbers import as_real, sum_dtype
 
 SIZE = 144
 _CHUNK, _WIDEST = 4096, 32

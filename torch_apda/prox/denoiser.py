@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_apda import sweeps
-from torch_apda._numbers import sum_dtype
 from torch_apda.penalties import Penalty
 from torch_apda.problem.assembly import PARTS, Needs
 from torch_apda.problem.problem import Problem
+from torch_apda.prox import accuracy
+from torch_apda.utils.numbers import sum_dtype
 
 _NEEDS = Needs(primal=("lead",), dual=("ahead",))
 _FIRST_SWEEPS = 8
@@ -51,7 +51,7 @@ class Denoiser:
             while True:
                 batch = min(batch, max_sweeps - done)
                 share = self._block.sweep(1.0, range(age, age + batch))
-                sums = sweeps.ProxSums(*self._problem.total([share]))
+                sums = accuracy.ProxSums(*self._problem.total([share]))
                 done, age, x = (
                     done + batch,
                     age + batch,
@@ -70,8 +70,8 @@ class Denoiser:
                 if self._is_lost_in_rounding(sums) and self._widen():
                     age = 0
 
-    def _is_lost_in_rounding(self, sums: sweeps.ProxSums) -> bool:
-        return sweeps.is_accurate(
+    def _is_lost_in_rounding(self, sums: accuracy.ProxSums) -> bool:
+        return accuracy.is_accurate(
             sums, (1.0, self._block.dual_step(1.0), 0.0, 8 * self._block.roundoff)
         )
 

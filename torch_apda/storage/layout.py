@@ -8,10 +8,10 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torch_apda._numbers import as_real
 from torch_apda.operators.bound import BoundOperator, Space
 from torch_apda.operators.gradient import Gradient
 from torch_apda.operators.norm import Vector
+from torch_apda.utils.numbers import as_real
 
 
 def is_distributed(x: Tensor) -> bool:

@@ -16,13 +16,13 @@ from enum import Enum, auto
 import numpy as np
 import torch
 
-from torch_apda._numbers import squared_norm
+from torch_apda.model.variable import Variable
 from torch_apda.problem.problem import Problem
-from torch_apda.problem.variable import Variable
 from torch_apda.steppers import equilibration
 from torch_apda.steppers.base import Step
 from torch_apda.steppers.first_step import is_resolved
 from torch_apda.steppers.probes import Probe, on_host
+from torch_apda.utils.numbers import squared_norm
 
 # The ladder's displacements. The others are compared with the first, which later probes repeat.
 _RUNGS = (1 / 8, 1 / 64, 1.0, 0.0)

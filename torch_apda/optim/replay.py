@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_apda._numbers import random_state_kept
 from torch_apda.problem.problem import Problem
+from torch_apda.utils.numbers import random_state_kept
 
 
 @contextmanager

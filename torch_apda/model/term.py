@@ -7,15 +7,15 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from torch_apda._numbers import as_tensor, weighted_squared_norm
 from torch_apda.functions.base import Data, Regularizer, Step
+from torch_apda.model.variable import Variable
 from torch_apda.operators.base import Identity, LinearOperator
 from torch_apda.operators.gradient import gradient_within
 from torch_apda.operators.norm import Vector
 from torch_apda.operators.stencil import Stencil
-from torch_apda.problem.buffers import Buffers
-from torch_apda.problem.sharding import GatheredOperator, Layout, ShardedGradient
-from torch_apda.problem.variable import Variable
+from torch_apda.storage.buffers import Buffers
+from torch_apda.storage.layout import GatheredOperator, Layout, ShardedGradient
+from torch_apda.utils.numbers import as_tensor, weighted_squared_norm
 
 Primal = dict[Variable, Tensor]
 

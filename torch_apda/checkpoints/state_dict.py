@@ -19,12 +19,12 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torch_apda.optim import migration
+from torch_apda.checkpoints import migration
 from torch_apda.problem.assembly import PARTS, Group, Needs
 from torch_apda.problem.problem import Problem, State
-from torch_apda.problem.sharding import Layout, whole
 from torch_apda.steppers.base import Stepper
 from torch_apda.steppers.progress import Progress
+from torch_apda.storage.layout import Layout, whole
 
 FORMAT_VERSION = 2
 

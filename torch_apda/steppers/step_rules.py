@@ -63,10 +63,10 @@ def proximal_limit(smoothness: float, curvature: float, coupling: float, last: f
         return min(ceiling, _reciprocal(2 * smoothness))
     last = min(last, ceiling)  # a rise in beta must not make `room` negative
     excess = last * smoothness * last * smoothness - last * curvature
-    share = (coupling * last) ** 2
-    room = 1 - 4 * share
-    root = math.hypot(excess, math.sqrt(share * room))
-    total = excess + root if excess >= 0 else share * room / (root - excess)  # without cancellation
+    xi = (coupling * last) ** 2
+    room = 1 - 4 * xi
+    root = math.hypot(excess, math.sqrt(xi * room))
+    total = excess + root if excess >= 0 else xi * room / (root - excess)  # without cancellation
     return min(ceiling, last * math.sqrt(room * _reciprocal(2 * total)))
 
 

@@ -13,14 +13,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_apda._numbers import sum_dtype
+from torch_apda.model.term import Dual, Term
+from torch_apda.model.variable import Variable
 from torch_apda.operators.base import spatial_axes_of
 from torch_apda.problem.block import Block
 from torch_apda.problem.problem import Problem
 from torch_apda.problem.readouts import natural_scales, squared_length
-from torch_apda.problem.sharding import Layout
-from torch_apda.problem.term import Dual, Term
-from torch_apda.problem.variable import Variable
+from torch_apda.storage.layout import Layout
+from torch_apda.utils.numbers import sum_dtype
 
 _MOST_FORGIVEN = 5e-4  # rounding excuses a relative residual up to this, and no more
 _VANISHED = 8.0  # units of roundoff

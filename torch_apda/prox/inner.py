@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from torch_apda import sweeps
 from torch_apda.problem.assembly import Needs
 from torch_apda.problem.block import Block, largest_rate
 from torch_apda.problem.problem import Problem
-from torch_apda.sweeps import ProxSums
+from torch_apda.prox import accuracy
+from torch_apda.prox.accuracy import ProxSums
 
 NEEDS = Needs(primal=("lead",), dual=("ahead",), counters=("sweep_age", "sweep_batch"))
 
@@ -25,7 +25,7 @@ def most_sweeps(blocks: list[Block], age: int) -> int:
 
 class ProxRequest(NamedTuple):
     tau: float
-    tolerance: float  # see `sweeps.is_accurate`
+    tolerance: float  # see `accuracy.is_accurate`
     most_sweeps: int
     resume: bool = False  # keep the dual momentum, because the subproblem is the last one again
 
@@ -65,12 +65,12 @@ class _Run:
     def finishes(self, sums: Sequence[float]) -> bool:
         block, (tau, tolerance, _, _) = self.block, self.request
         steps = tau * largest_rate([block]), block.dual_step(tau), tolerance, block.roundoff
-        self.is_accurate = sweeps.is_accurate(sums, steps)
+        self.is_accurate = accuracy.is_accurate(sums, steps)
         if not self.is_accurate and self.done < self.most:
-            self.batch = sweeps.next_batch(self.done, self.most)
+            self.batch = accuracy.next_batch(self.done, self.most)
             return False
         block.counters["sweep_age"] = self.first_age + self.done
-        block.counters["sweep_batch"] = sweeps.first_batch(self.first_batch, self.done)
+        block.counters["sweep_batch"] = accuracy.first_batch(self.first_batch, self.done)
         return True
 
 

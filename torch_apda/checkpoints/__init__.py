@@ -1,0 +1,1 @@
+"""Saving and loading: the `state_dict` format, and migrations from older ones."""

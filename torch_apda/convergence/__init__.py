@@ -1,0 +1,1 @@
+"""Judging a run: its residuals, when it should stop, and what to say."""

@@ -1,0 +1,1 @@
+"""Where tensors live: their spaces, their shards, and an optimizer's buffers."""
