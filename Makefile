@@ -40,6 +40,6 @@ $(BIN)/python:
 
 # A build that fails must not leave the old kernels in use.
 $(VENV)/.has-%: pyproject.toml setup.py $(CPP) | $(BIN)/python
-	rm -f torch_apda/native/_kernels.*
+	rm -f torch_apda/backends/cpp/_kernels.*
 	$(BIN)/python -m pip install -e ".[$*]"
 	touch $@

@@ -48,7 +48,7 @@ def sources(pattern):
 setup(
     ext_modules=[
         Extension(
-            "torch_apda.native._kernels",
+            "torch_apda.backends.cpp._kernels",
             sources("*.cpp"),
             depends=sources("*.hpp"),
             define_macros=[("Py_LIMITED_API", "0x030B0000")],

@@ -1,148 +1,49 @@
-// From Python's arguments to jobs. Every buffer's type, size and writability is checked here.
+// From Python's records to jobs, with every check that keeps a kernel inside its arrays.
 #pragma once
 
-#include <Python.h>
-
-#include <cstdint>
-#include <cstring>
-#include <deque>
-#include <memory>
-#include <stdexcept>
-#include <string>
-
-#include "jobs.hpp"
+#include "records.hpp"
 
 namespace apda {
 
-struct PythonError {};  // the interpreter's error indicator is already set
-
-inline void require(bool condition, const char *message) {
-  if (!condition) throw std::invalid_argument(message);
-}
-
-template <class... Targets> void unpack(PyObject *tuple, const char *format, Targets... targets) {
-  require(PyTuple_Check(tuple), "expected a tuple");
-  if (!PyArg_ParseTuple(tuple, format, targets...)) throw PythonError{};
-}
-
-template <class Visit> void each_item(PyObject *tuple, Visit visit) {
-  require(PyTuple_Check(tuple), "expected a tuple");
-  for (Py_ssize_t k = 0; k < PyTuple_Size(tuple); ++k) visit(PyTuple_GetItem(tuple, k));
-}
-
-inline double number(PyObject *object) {
-  const double value = PyFloat_AsDouble(object);
-  if (value == -1 && PyErr_Occurred()) throw PythonError{};
-  return value;
-}
-
-// A product of positive sizes, which must not overflow.
-inline Index product(Index a, Index b) {
-  require(a > 0 && b > 0 && a <= PTRDIFF_MAX / 64 / b, "a size is out of range");
-  return a * b;
-}
-
-// Keeps buffers borrowed until the call ends, so that nothing can free them while it runs.
-template <class T> class Arrays {
- public:
-  Arrays() = default;
-  Arrays(const Arrays &) = delete;
-  ~Arrays() {
-    for (Py_buffer &view : views_) PyBuffer_Release(&view);
-  }
-
-  // Sets `size` if it is negative, and otherwise insists on it. None gives null.
-  T *borrow(PyObject *object, Index &size, bool writes, const char *name) {
-    if (object == Py_None) return nullptr;
-    Py_buffer &view = views_.emplace_back();
-    const int flags = PyBUF_C_CONTIGUOUS | PyBUF_FORMAT | (writes ? PyBUF_WRITABLE : 0);
-    if (PyObject_GetBuffer(object, &view, flags) != 0) {
-      views_.pop_back();
-      throw PythonError{};
-    }
-    const bool is_aligned = reinterpret_cast<std::uintptr_t>(view.buf) % alignof(T) == 0;
-    if (std::strcmp(view.format, sizeof(T) == 4 ? "f" : "d") != 0 || !is_aligned) {
-      throw std::invalid_argument(std::string(name) + " has the wrong type of entries");
-    }
-    const Index found = view.len / Index{sizeof(T)};
-    if (size >= 0 && found != size) {
-      throw std::invalid_argument(std::string(name) + " has " + std::to_string(found) +
-                                  " entries, not " + std::to_string(size));
-    }
-    size = found;
-    return static_cast<T *>(view.buf);
-  }
-
-  T *output(PyObject *object, Index size, const char *name) {
-    return borrow(object, size, true, name);
-  }
-  const T *input(PyObject *object, Index size, const char *name) {
-    return borrow(object, size, false, name);
-  }
-  Values<T> values(PyObject *object, Index size, const char *name) {
-    if (PyFloat_Check(object)) return {nullptr, static_cast<T>(number(object))};
-    require(object != Py_None, "expected a number or an array");
-    return {input(object, size, name), 0};
-  }
-
- private:
-  std::deque<Py_buffer> views_;
-};
-
-inline Grid read_grid(PyObject *tuple) {
-  Grid grid;
-  PyObject *axes;
-  unpack(tuple, "nnnO", &grid.size, &grid.channels, &grid.slab_size, &axes);
+template <class T> void read(PyObject *record, Reader<T> &reader, Grid &grid) {
+  READ(grid, size), READ(grid, channels), READ(grid, slab_size);
   require(product(grid.size, 1) % product(grid.channels, grid.slab_size) == 0,
           "the channels do not fit the grid");
-  each_item(axes, [&](PyObject *item) {
-    Index stride, extent;
-    int periodic;
-    unpack(item, "nnp", &stride, &extent, &periodic);
-    require(grid.size % product(stride, extent) == 0 && extent > 1,
+  each_item(record, NAME(axes), [&](PyObject *record) {
+    Axis &axis = grid.axes.emplace_back();
+    READ(axis, stride), READ(axis, extent), READ(axis, is_periodic);
+    require(grid.size % product(axis.stride, axis.extent) == 0 && axis.extent > 1,
             "an axis does not fit the grid");
-    grid.axes.push_back({stride, extent, periodic != 0});
   });
-  return grid;
 }
 
-template <class T> Variable<T> read_variable(PyObject *tuple, const Grid &grid, Arrays<T> &arrays) {
-  Variable<T> own;
-  PyObject *point, *gradient = Py_None, *value = Py_None, *previous = Py_None;
-  PyObject *previous_gradient = Py_None, *lead = Py_None, *prox = nullptr, *pulled = Py_None;
-  double tau = 0;
-  unpack(tuple, "nO|OOOOOdOO", &own.planes, &point, &gradient, &value, &previous,
-         &previous_gradient, &lead, &tau, &prox, &pulled);
-  const Index size = product(own.planes, grid.size);
-  own.point = arrays.output(point, size, "point");
-  own.gradient = arrays.input(gradient, size, "gradient");
-  own.pulled = pulled == Py_None ? own.gradient : arrays.input(pulled, size, "pulled");
-  own.value = arrays.output(value, size, "value");
-  own.previous = arrays.output(previous, size, "previous");
-  own.previous_gradient = arrays.output(previous_gradient, size, "previous_gradient");
-  own.lead = arrays.output(lead, size, "lead");
-  own.tau = static_cast<T>(tau);
-  own.threshold_dual = nullptr;
-  require(prox || !own.value, "a variable that moves needs its prox");
-  if (prox) {
-    PyObject *metric, *low, *high, *threshold, *dual;
-    unpack(prox, "OOOOO", &metric, &low, &high, &threshold, &dual);
-    own.metric = arrays.values(metric, grid.size, "metric");
-    own.low = arrays.values(low, grid.size, "low");
-    own.high = arrays.values(high, grid.size, "high");
-    own.threshold = arrays.values(threshold, grid.size, "threshold");
-    own.threshold_dual = arrays.output(dual, grid.size, "the threshold's dual");
-  }
-  return own;
+template <class T> void add_variable(PyObject *record, Reader<T> &reader, Pass<T> &job) {
+  Variable<T> &variable = job.variables.emplace_back();
+  READ(variable, planes), READ(variable, tau);
+  Index plane_size = job.grid.size, size = product(variable.planes, plane_size);
+  READ_TENSOR(variable, point, size);
+  READ_TENSOR(variable, value, size);
+  READ_TENSOR(variable, gradient, size);
+  READ_TENSOR(variable, direction, size);
+  READ_TENSOR(variable, previous, size);
+  READ_TENSOR(variable, previous_gradient, size);
+  READ_TENSOR(variable, extrapolation, size);
+  READ_TENSOR(variable, metric, plane_size);
+  READ_TENSOR(variable, low, plane_size);
+  READ_TENSOR(variable, high, plane_size);
+  READ_TENSOR(variable, threshold, plane_size);
+  READ_TENSOR(variable, threshold_dual, plane_size);
+  if (!variable.direction) variable.direction = variable.gradient;
 }
 
-template <class T> Tap read_tap(PyObject *tuple, const Stencil<T> &job, const Term<T> &term) {
-  Tap tap;
-  int kind;
-  unpack(tuple, "innnnd", &kind, &tap.component, &tap.variable, &tap.plane, &tap.axis, &tap.factor);
+template <class T>
+void add_tap(PyObject *record, Reader<T> &reader, const Pass<T> &job, Term<T> &term) {
   const auto is_below = [](Index index, auto count) { return 0 <= index && index < Index(count); };
+  const auto kind = number<Index>(attribute(record, NAME(kind)).get());
   require(is_below(kind, 3), "a tap is of no known kind");
+  Tap tap;
   tap.kind = static_cast<Tap::Kind>(kind);
+  READ(tap, component), READ(tap, variable), READ(tap, plane), READ(tap, axis), READ(tap, factor);
   require(is_below(tap.component, term.components) &&
               is_below(tap.variable, job.variables.size()) &&
               is_below(tap.plane, job.variables[tap.variable].planes) &&
@@ -150,40 +51,86 @@ template <class T> Tap read_tap(PyObject *tuple, const Stencil<T> &job, const Te
           "a tap is out of range");
   require(term.taps.empty() || term.taps.back().component <= tap.component,
           "taps are out of order");
-  return tap;
+  term.taps.push_back(tap);
 }
 
-template <class T> Term<T> read_term(PyObject *tuple, const Stencil<T> &job, Arrays<T> &arrays) {
-  Term<T> term;
-  PyObject *form, *taps, *radius, *metric, *y, *start = Py_None, *ahead = Py_None;
-  double delta, sigma;
-  int joins_components, joins_channels;
-  unpack(tuple, "OOddOO|OO", &form, &radius, &delta, &sigma, &metric, &y, &start, &ahead);
-  unpack(form, "Onppn", &taps, &term.components, &joins_components, &joins_channels, &term.width);
-  const Index size = product(term.components, job.grid.size);
+template <class T> void add_term(PyObject *record, Reader<T> &reader, Pass<T> &job) {
+  Term<T> &term = job.terms.emplace_back();
+  READ(term, components), READ(term, joins_components), READ(term, joins_channels);
+  READ(term, width), READ(term, delta), READ(term, sigma);
   require(job.grid.slab_size % product(term.width, 1) == 0, "the groups do not fit the grid");
-  term.joins_components = joins_components, term.joins_channels = joins_channels;
-  term.delta = static_cast<T>(delta), term.sigma = static_cast<T>(sigma);
-  term.radius = arrays.values(radius, job.grid.size, "radius");
-  term.metric = arrays.values(metric, job.grid.size, "the dual metric");
-  term.y = arrays.output(y, size, "y");
-  term.start = arrays.input(start, size, "start");
-  term.ahead = arrays.output(ahead, size, "ahead");
-  each_item(taps, [&](PyObject *item) { term.taps.push_back(read_tap(item, job, term)); });
-  return term;
+  Index plane_size = job.grid.size, size = product(term.components, plane_size);
+  READ_TENSOR(term, radius, plane_size);
+  READ_TENSOR(term, metric, plane_size);
+  READ_TENSOR(term, y, size);
+  READ_TENSOR(term, start, size);
+  READ_TENSOR(term, extrapolated, size);
+  each_item(record, NAME(taps), [&](PyObject *tap) { add_tap(tap, reader, job, term); });
 }
 
-// `description` is (grid, variables, terms, threads).
-template <class T> Stencil<T> read_stencil(PyObject *description, Arrays<T> &arrays) {
-  Stencil<T> job;
-  PyObject *grid, *variables, *terms;
-  unpack(description, "OOOi", &grid, &variables, &terms, &job.threads);
-  job.grid = read_grid(grid);
-  each_item(variables, [&](PyObject *item) {
-    job.variables.push_back(read_variable(item, job.grid, arrays));
-  });
-  each_item(terms, [&](PyObject *item) { job.terms.push_back(read_term(item, job, arrays)); });
-  return job;
+template <class T> void read(PyObject *record, Reader<T> &reader, Pass<T> &job) {
+  READ(job, threads), READ(job, theta), READ(job, momenta);
+  read(attribute(record, NAME(grid)).get(), reader, job.grid);
+  each_item(record, NAME(variables), [&](PyObject *item) { add_variable(item, reader, job); });
+  each_item(record, NAME(terms), [&](PyObject *item) { add_term(item, reader, job); });
+}
+
+template <class T> void read(PyObject *record, Reader<T> &reader, Secant<T> &job) {
+  READ(job, is_wide), READ(job, threads);
+  job.size = job.metric_size = -1;
+  READ_TENSOR(job, x, job.size);
+  READ_TENSOR(job, previous, job.size);
+  READ_TENSOR(job, gradient, job.size);
+  READ_TENSOR(job, previous_gradient, job.size);
+  READ_TENSOR(job, metric, job.metric_size);
+  require(job.x && job.previous && job.gradient && job.previous_gradient && job.size > 0,
+          "an array is missing");
+  require(!job.metric || job.size % product(job.metric_size, 1) == 0, "the metric does not fit");
+}
+
+template <class T> void read(PyObject *record, Reader<T> &reader, Dot<T> &job) {
+  READ(job, threads);
+  job.size = -1;
+  READ_TENSOR(job, first, job.size);
+  READ_TENSOR(job, second, job.size);
+  require(job.first && job.second, "an array is missing");
+}
+
+template <class T> void read(PyObject *record, Reader<T> &reader, Wavelet<T> &job) {
+  READ(job, filters), READ(job, shape), READ(job, width), READ(job, levels);
+  READ(job, is_inverse), READ(job, threads);
+  job.size = -1, job.taps = static_cast<Index>(job.filters.size() / 2);
+  READ_TENSOR(job, input, job.size);
+  READ_TENSOR(job, output, job.size);
+  READ_TENSOR(job, scratch, job.size);
+  require(job.input && job.output && job.scratch, "an array is missing");
+  require(job.taps > 0 && job.filters.size() % 4 == 0, "the filters must have an even length");
+  require(job.levels > 0 && job.levels < 31 && (job.width == 1 || job.width == 2),
+          "the levels or the width are out of range");
+  Index image_size = job.width;
+  for (const Index extent : job.shape) {
+    image_size = product(image_size, extent);
+    require(extent % (Index{1} << job.levels) == 0, "a size cannot be halved at every level");
+  }
+  require(!job.shape.empty() && job.size % image_size == 0, "the shape does not fit the input");
+}
+
+template <class T> void read(PyObject *record, Reader<T> &reader, Correlation<T> &job) {
+  READ(job, height), READ(job, width), READ(job, column_taps), READ(job, row_taps);
+  READ(job, up), READ(job, left), READ(job, is_periodic), READ(job, threads);
+  Index size = -1, column_size = -1;
+  READ_TENSOR(job, input, size);
+  READ_TENSOR(job, output, size);
+  READ_TENSOR(job, columns, column_size);
+  require(job.input && job.output && job.columns, "an array is missing");
+  require(0 <= job.up && job.up < job.column_taps && 0 <= job.left && job.left < job.row_taps,
+          "the centre lies outside the filter");
+  require(size % product(job.height, job.width) == 0 && column_size % job.column_taps == 0,
+          "the shape does not fit the input");
+  job.images = size / (job.height * job.width), job.rank = column_size / job.column_taps;
+  Index row_size = product(job.rank, job.row_taps);
+  READ_TENSOR(job, rows, row_size);
+  require(job.rows, "an array is missing");
 }
 
 // Insist that all `parts` have these arrays.

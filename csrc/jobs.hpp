@@ -1,4 +1,5 @@
-// What the kernels are asked to do. module.cpp has checked every size before a job gets here.
+// What the kernels are asked to do. torch_apda/backends/cpp/jobs.py has the same records, with the
+// same names, and arguments.hpp has checked every size before a job gets here.
 #pragma once
 
 #include <array>
@@ -17,7 +18,7 @@ template <class T> struct Values {
 
 struct Axis {
   Index stride, extent;
-  bool periodic;
+  bool is_periodic;
 };
 
 // A contiguous tensor as real numbers: [slab][channel][slab_size]. Only channels that share a
@@ -30,9 +31,9 @@ struct Grid {
 // A tensor that is optimised: `planes` copies of the grid. A pass uses some of these arrays only.
 template <class T> struct Variable {
   Index planes;
-  T *value, *previous, *previous_gradient, *point, *lead;
+  T *value, *previous, *previous_gradient, *point, *extrapolation;
   const T *gradient;
-  const T *pulled;  // the gradient plus the pull of terms that have no kernel, if there are any
+  const T *direction;  // the gradient plus A^T y of terms that have no kernel, if there are any
   T tau;
   Values<T> metric, low, high, threshold;  // each for one plane
   T *threshold_dual;                       // null if there is no L1 penalty on the variable
@@ -54,7 +55,7 @@ template <class T> struct Term {
   Index width;  // adjacent entries in a group
   T delta, sigma;
   Values<T> radius, metric;
-  T *y, *ahead;
+  T *y, *extrapolated;
   const T *start;  // where a dual step starts from, if not from y
 
   // The taps are in the order of their components.
@@ -67,11 +68,14 @@ template <class T> struct Term {
   }
 };
 
-template <class T> struct Stencil {
+// A walk over a grid.
+template <class T> struct Pass {
   Grid grid;
   std::vector<Variable<T>> variables;
   std::vector<Term<T>> terms;
   int threads;
+  T theta;                 // the weight of the primal extrapolation
+  std::vector<T> momenta;  // one for each sweep
 };
 
 using Sums = std::array<double, 6>;
@@ -79,41 +83,48 @@ using Sums = std::array<double, 6>;
 template <class T> struct Secant {
   const T *x, *previous, *gradient, *previous_gradient, *metric;
   Index size, metric_size;
-  int is_wide;  // whether squares might leave the range of T
+  bool is_wide;  // whether squares might leave the range of T
+  int threads;
+};
+
+template <class T> struct Dot {
+  const T *first, *second;
+  Index size;
   int threads;
 };
 
 template <class T> struct Wavelet {
-  T *out, *scratch;
-  const T *in, *filters;  // the low-pass filter, then the high-pass one
+  T *output, *scratch;
+  const T *input;
+  std::vector<T> filters;  // the low-pass filter, then the high-pass one
   Index size, taps, width, levels;
   std::vector<Index> shape;  // of the transformed axes
-  bool inverse;
+  bool is_inverse;
   int threads;
 };
 
 // A 2-D filter as a sum of `rank` products of a column filter and a row filter.
 template <class T> struct Correlation {
-  T *out;
-  const T *in, *columns, *rows;
+  T *output;
+  const T *input, *columns, *rows;
   Index images, height, width, rank, column_taps, row_taps, up, left;
-  bool periodic;
+  bool is_periodic;
   int threads;
 };
 
 // The kernels for one precision and one instruction set.
 template <class T> struct Kernels {
   Sums (*secant)(const Secant<T> &);
-  double (*dot)(const T *, const T *, Index, int);
-  void (*primal_dual)(const Stencil<T> &, T);
-  void (*sweep)(const Stencil<T> &, const std::vector<double> &);
-  void (*solve_lines)(const Stencil<T> &);
-  double (*level_regions)(const Stencil<T> &);
-  Sums (*prox_sums)(const Stencil<T> &);
-  void (*extrapolate)(const Stencil<T> &, T);
-  void (*ascend)(const Stencil<T> &);
-  void (*adjoint)(const Stencil<T> &);
-  double (*penalty)(const Stencil<T> &);
+  double (*dot)(const Dot<T> &);
+  void (*primal_dual)(const Pass<T> &);
+  void (*sweep)(const Pass<T> &);
+  void (*solve_lines)(const Pass<T> &);
+  double (*level_regions)(const Pass<T> &);
+  Sums (*prox_sums)(const Pass<T> &);
+  void (*extrapolate)(const Pass<T> &);
+  void (*ascend)(const Pass<T> &);
+  void (*adjoint)(const Pass<T> &);
+  double (*penalty)(const Pass<T> &);
   void (*wavelet)(const Wavelet<T> &);
   void (*correlate)(const Correlation<T> &);
 };

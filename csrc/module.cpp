@@ -1,6 +1,8 @@
-// The Python module. It uses the stable ABI alone, and sees tensors only as buffers.
+// The Python module. It uses the stable ABI alone, and sees tensors only through their methods.
 //
-// Each kernel's first argument says whether its arrays are in double precision.
+// Each kernel takes one record, whose field `is_double` chooses the precision.
+
+#include <cstring>
 
 #include "arguments.hpp"
 #include "threads.hpp"
@@ -9,14 +11,6 @@ namespace apda {
 namespace {
 
 const InstructionSet *chosen = nullptr;
-
-template <class T> const Kernels<T> &kernels() {
-  if constexpr (sizeof(T) == 4) {
-    return chosen->singles;
-  } else {
-    return chosen->doubles;
-  }
-}
 
 class ReleasedInterpreter {
  public:
@@ -31,13 +25,18 @@ PyObject *to_python(const Sums &s) {
   return Py_BuildValue("dddddd", s[0], s[1], s[2], s[3], s[4], s[5]);
 }
 
-// Run a kernel while other Python threads go on.
-template <class Kernel, class... Arguments> PyObject *run(Kernel kernel, const Arguments &...all) {
+// Read a job, `check` it, and run its kernel while other Python threads go on.
+template <class Result, template <class> class Job, class T, class Check>
+PyObject *run(Result (*kernel)(const Job<T> &), PyObject *record, Check check) {
+  Reader<T> reader;
+  Job<T> job{};
+  read(record, reader, job);
+  check(job);
   const auto released = [&] {
     const ReleasedInterpreter guard;
-    return kernel(all...);
+    return kernel(job);
   };
-  if constexpr (std::is_void_v<decltype(released())>) {
+  if constexpr (std::is_void_v<Result>) {
     released();
     Py_RETURN_NONE;
   } else {
@@ -45,175 +44,66 @@ template <class Kernel, class... Arguments> PyObject *run(Kernel kernel, const A
   }
 }
 
-template <class T> struct Calls {
+// What each kernel needs of its job, beyond what `read` has checked.
+template <class T> struct Checks {
   using V = Variable<T>;
 
-  static PyObject *secant(PyObject *arguments) {
-    Arrays<T> arrays;
-    Secant<T> job{};
-    PyObject *x, *previous, *gradient, *previous_gradient, *metric;
-    unpack(arguments, "OOOOOpi", &x, &previous, &gradient, &previous_gradient, &metric,
-           &job.is_wide, &job.threads);
-    job.size = job.metric_size = -1;
-    job.x = arrays.borrow(x, job.size, false, "x");
-    job.previous = arrays.input(previous, job.size, "previous");
-    job.gradient = arrays.input(gradient, job.size, "gradient");
-    job.previous_gradient = arrays.input(previous_gradient, job.size, "previous_gradient");
-    job.metric = arrays.borrow(metric, job.metric_size, false, "metric");
-    require(job.x && job.previous && job.gradient && job.previous_gradient && job.size > 0,
-            "an array is missing");
-    require(!job.metric || job.size % product(job.metric_size, 1) == 0, "the metric does not fit");
-    return run(kernels<T>().secant, job);
+  static void secant(const Secant<T> &) {}
+  static void dot(const Dot<T> &) {}
+  static void wavelet(const Wavelet<T> &) {}
+  static void correlate(const Correlation<T> &) {}
+
+  static void penalty(const Pass<T> &job) { require_arrays(job.variables, &V::point); }
+
+  static void ascend(const Pass<T> &job) {
+    require_arrays(job.variables, &V::point);
+    require_arrays(job.terms, &Term<T>::y);
   }
 
-  static PyObject *dot(PyObject *arguments) {
-    Arrays<T> arrays;
-    PyObject *first, *second;
-    Index size = -1;
-    int threads;
-    unpack(arguments, "OOi", &first, &second, &threads);
-    const T *a = arrays.borrow(first, size, false, "a"), *b = arrays.input(second, size, "b");
-    require(a && b, "an array is missing");
-    return run(kernels<T>().dot, a, b, size, threads);
+  static void adjoint(const Pass<T> &job) { ascend(job); }
+
+  static void primal_dual(const Pass<T> &job) {
+    require_arrays(job.variables, &V::value, &V::previous, &V::previous_gradient);
+    require_arrays(job.terms, &Term<T>::y);
   }
 
-  // The stencil passes take a description, and some an argument besides.
-  struct Pass {
-    Arrays<T> arrays;
-    Stencil<T> job;
-    PyObject *argument = Py_None;
-
-    explicit Pass(PyObject *arguments) {
-      PyObject *description;
-      unpack(arguments, "O|O", &description, &argument);
-      job = read_stencil(description, arrays);
-    }
-  };
-
-  static PyObject *primal_dual(PyObject *arguments) {
-    const Pass pass(arguments);
-    require_arrays(pass.job.variables, &V::value, &V::previous, &V::previous_gradient);
-    require_arrays(pass.job.terms, &Term<T>::y);
-    return run(kernels<T>().primal_dual, pass.job, static_cast<T>(number(pass.argument)));
+  static void sweep(const Pass<T> &job) {
+    require_arrays(job.variables, &V::value, &V::point);
+    require_arrays(job.terms, &Term<T>::y, &Term<T>::extrapolated);
   }
 
-  static PyObject *sweep(PyObject *arguments) {
-    const Pass pass(arguments);
-    std::vector<double> momenta;
-    each_item(pass.argument, [&](PyObject *item) { momenta.push_back(number(item)); });
-    require_arrays(pass.job.variables, &V::value, &V::point);
-    require_arrays(pass.job.terms, &Term<T>::y, &Term<T>::ahead);
-    return run(kernels<T>().sweep, pass.job, momenta);
-  }
-
-  static PyObject *solve_lines(PyObject *arguments) {
-    const Pass pass(arguments);
-    const Stencil<T> &job = pass.job;
+  static void solve_lines(const Pass<T> &job) {
     require(job.variables.size() == 1 && job.grid.axes.size() == 1 && job.terms.size() == 1 &&
                 job.terms[0].taps.size() == 1 && job.variables[0].tau > 0,
             "lines need one variable that moves, and one difference");
-    require_arrays(job.variables, &V::value, &V::gradient, &V::point);
-    require_arrays(job.terms, &Term<T>::y);
-    return run(kernels<T>().solve_lines, job);
+    require_arrays(job.variables, &V::value, &V::gradient);
+    ascend(job);
   }
 
-  static PyObject *level_regions(PyObject *arguments) {
-    const Pass pass(arguments);
-    require(pass.job.variables.size() == 1 && pass.job.terms.size() == 1,
+  static void level_regions(const Pass<T> &job) {
+    require(job.variables.size() == 1 && job.terms.size() == 1,
             "regions need one variable and one term");
-    for (const Tap &tap : pass.job.terms[0].taps)
+    for (const Tap &tap : job.terms[0].taps)
       require(tap.kind == Tap::difference, "regions need differences");
-    return at_points(pass, kernels<T>().level_regions);
+    ascend(job);
   }
 
-  static PyObject *prox_sums(PyObject *arguments) {
-    const Pass pass(arguments);
-    for (const V &own : pass.job.variables) require(!own.lead || own.value, "an array is missing");
-    return at_points(pass, kernels<T>().prox_sums);
+  static void prox_sums(const Pass<T> &job) {
+    for (const V &variable : job.variables)
+      require(!variable.extrapolation || variable.value, "an array is missing");
+    ascend(job);
   }
 
-  static PyObject *extrapolate(PyObject *arguments) {
-    const Pass pass(arguments);
-    require_arrays(pass.job.variables, &V::value, &V::previous, &V::previous_gradient, &V::point,
-                   &V::lead);
-    return run(kernels<T>().extrapolate, pass.job, static_cast<T>(number(pass.argument)));
-  }
-
-  static PyObject *ascend(PyObject *arguments) {
-    return at_points(Pass(arguments), kernels<T>().ascend);
-  }
-
-  static PyObject *adjoint(PyObject *arguments) {
-    return at_points(Pass(arguments), kernels<T>().adjoint);
-  }
-
-  template <class Kernel> static PyObject *at_points(const Pass &pass, Kernel kernel) {
-    require_arrays(pass.job.variables, &V::point);
-    require_arrays(pass.job.terms, &Term<T>::y);
-    return run(kernel, pass.job);
-  }
-
-  static PyObject *penalty(PyObject *arguments) {
-    const Pass pass(arguments);
-    require_arrays(pass.job.variables, &V::point);
-    return run(kernels<T>().penalty, pass.job);
-  }
-
-  static PyObject *wavelet(PyObject *arguments) {
-    Arrays<T> arrays;
-    Wavelet<T> job{};
-    PyObject *out, *scratch, *in, *filters, *shape;
-    int inverse;
-    unpack(arguments, "OOOOOnnpi", &out, &scratch, &in, &filters, &shape, &job.width, &job.levels,
-           &inverse, &job.threads);
-    Index filter_size = job.size = -1, image_size = job.width;
-    job.in = arrays.borrow(in, job.size, false, "the input");
-    job.out = arrays.output(out, job.size, "the output");
-    job.scratch = arrays.output(scratch, job.size, "the scratch");
-    job.filters = arrays.borrow(filters, filter_size, false, "the filters");
-    job.taps = filter_size / 2, job.inverse = inverse;
-    require(job.in && job.out && job.scratch && job.filters, "an array is missing");
-    require(filter_size > 0 && filter_size % 4 == 0, "the filters must have an even length");
-    require(job.levels > 0 && job.levels < 31 && (job.width == 1 || job.width == 2),
-            "the levels or the width are out of range");
-    each_item(shape, [&](PyObject *item) {
-      const Index extent = job.shape.emplace_back(PyLong_AsSsize_t(item));
-      if (PyErr_Occurred()) throw PythonError{};
-      image_size = product(image_size, extent);
-      require(extent % (Index{1} << job.levels) == 0, "a size cannot be halved at every level");
-    });
-    require(!job.shape.empty() && job.size % image_size == 0, "the shape does not fit the input");
-    return run(kernels<T>().wavelet, job);
-  }
-
-  static PyObject *correlate(PyObject *arguments) {
-    Arrays<T> arrays;
-    Correlation<T> job{};
-    PyObject *out, *in, *columns, *rows;
-    int periodic;
-    unpack(arguments, "OOOO(nnnnnnp)i", &out, &in, &columns, &rows, &job.height, &job.width,
-           &job.column_taps, &job.row_taps, &job.up, &job.left, &periodic, &job.threads);
-    Index size = -1, column_size = -1;
-    job.in = arrays.borrow(in, size, false, "the input");
-    job.out = arrays.output(out, size, "the output");
-    job.columns = arrays.borrow(columns, column_size, false, "the column filters");
-    require(job.in && job.out && job.columns, "an array is missing");
-    require(0 <= job.up && job.up < job.column_taps && 0 <= job.left && job.left < job.row_taps,
-            "the centre lies outside the filter");
-    require(size % product(job.height, job.width) == 0 && column_size % job.column_taps == 0,
-            "the shape does not fit the input");
-    job.images = size / (job.height * job.width), job.rank = column_size / job.column_taps;
-    job.rows = arrays.input(rows, product(job.rank, job.row_taps), "the row filters");
-    require(job.rows, "an array is missing");
-    job.periodic = periodic;
-    return run(kernels<T>().correlate, job);
+  static void extrapolate(const Pass<T> &job) {
+    require_arrays(job.variables, &V::value, &V::previous, &V::previous_gradient, &V::point,
+                   &V::extrapolation);
   }
 };
 
 // Turn C++'s exceptions into Python's.
-template <class Call> PyObject *guarded(Call call) {
+template <class Work> PyObject *guarded(Work work) {
   try {
-    return call();
+    return work();
   } catch (const PythonError &) {
     return nullptr;
   } catch (const std::invalid_argument &error) {
@@ -221,18 +111,6 @@ template <class Call> PyObject *guarded(Call call) {
   } catch (const std::exception &) {
     return PyErr_NoMemory();
   }
-}
-
-using Call = PyObject *(*)(PyObject *);
-
-template <Call in_single, Call in_double> PyObject *by_precision(PyObject *, PyObject *arguments) {
-  return guarded([&] {
-    require(PyTuple_Size(arguments) > 0, "the precision is missing");
-    const Call call = PyTuple_GetItem(arguments, 0) == Py_True ? in_double : in_single;
-    const std::unique_ptr<PyObject, void (*)(PyObject *)> rest(
-        PyTuple_GetSlice(arguments, 1, PY_SSIZE_T_MAX), Py_DecRef);
-    return rest ? call(rest.get()) : nullptr;
-  });
 }
 
 // Use the best instruction set, or the one named. Return its name, or None if it is not to be had.
@@ -254,8 +132,16 @@ PyObject *share_pool(PyObject *, PyObject *arguments) {
   return PyBool_FromLong(share_pool_of(path));
 }
 
-#define KERNEL(name) \
-  {#name, by_precision<Calls<float>::name, Calls<double>::name>, METH_VARARGS, nullptr}
+#define KERNEL(name)                                                        \
+  {#name,                                                                   \
+   [](PyObject *, PyObject *record) {                                       \
+     return guarded([=] {                                                   \
+       return number<bool>(attribute(record, NAME(is_double)).get())        \
+                  ? run(chosen->doubles.name, record, Checks<double>::name) \
+                  : run(chosen->singles.name, record, Checks<float>::name); \
+     });                                                                    \
+   },                                                                       \
+   METH_O, nullptr}
 
 PyMethodDef methods[] = {
     KERNEL(secant),
@@ -284,5 +170,12 @@ PyModuleDef definition{
 
 PyMODINIT_FUNC PyInit__kernels() {
   apda::chosen = apda::portable_kernels();
-  return PyModule_Create(&apda::definition);
+  return apda::guarded([] {
+    using namespace apda;
+    const Reference torch = checked(PyImport_ImportModule("torch"));
+    const auto dtype = [&](const Name &name) { return attribute(torch.get(), name).release(); };
+    dtypes = {dtype(NAME(float32)), dtype(NAME(float64)), dtype(NAME(complex64)),
+              dtype(NAME(complex128))};
+    return PyModule_Create(&definition);
+  });
 }

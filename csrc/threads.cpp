@@ -14,7 +14,7 @@ namespace apda {
 namespace {
 
 // Entries that pay for a thread: one that is waiting in a pool, and one that must be started.
-constexpr Index pooled_share = 1 << 14, unpooled_share = 1 << 18;
+constexpr Index pooled_grain = 1 << 14, unpooled_grain = 1 << 18;
 
 // GNU's, LLVM's and Intel's OpenMP runtimes all export these, so none is linked at build time.
 struct Pool {
@@ -104,8 +104,8 @@ void run_rounds(int bands, int rounds, const std::function<void(int, int)> &work
 
 int bands_for(Index entries, int threads) {
   if (threads < 0) return -threads;  // tests insist on a count, whatever the size
-  if (entries < 2 * pooled_share || threads < 2) return 1;
-  const Index worthwhile = entries / (has_pool() ? pooled_share : unpooled_share);
+  if (entries < 2 * pooled_grain || threads < 2) return 1;
+  const Index worthwhile = entries / (has_pool() ? pooled_grain : unpooled_grain);
   return static_cast<int>(std::clamp<Index>(worthwhile, 1, threads));
 }
 

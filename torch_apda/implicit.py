@@ -16,13 +16,14 @@ from torch.autograd.function import once_differentiable
 
 from torch_apda.convergence.stopping import ConvergenceWarning
 from torch_apda.driver import solve
-from torch_apda.operators.bound import Space
+from torch_apda.model.operator import Vector
 from torch_apda.operators.minres import minres
-from torch_apda.operators.norm import Vector, eigenvalue_from_below
+from torch_apda.operators.norm import eigenvalue_from_below
 from torch_apda.optim.accelerated import AcceleratedAPDA
 from torch_apda.problem.assembly import Needs
 from torch_apda.problem.block import Block
 from torch_apda.problem.problem import Problem
+from torch_apda.storage.space import Space
 from torch_apda.utils.modes import recording_gradients
 from torch_apda.utils.numbers import as_real, as_tensor
 
@@ -69,7 +70,7 @@ def differentiable_solve(
     if not step.has_inputs:
         return solution
     return _Solution.apply(
-        solution, lambda v: step.pull_back(v, 10 * tol, max_steps), *step.outputs
+        solution, lambda v: step.backward_solve(v, 10 * tol, max_steps), *step.outputs
     )
 
 
@@ -112,14 +113,17 @@ class _RecordedStep:
         block = self._block
         xs = dict(zip(block.variables, z, strict=False))
         start = {block.variables[0]: torch.zeros_like(z[0]) if gradient is None else gradient}
-        pulled = block.pulled(z[self._count :], start)
+        directions = block.updates.plus_adjoints(start, z[self._count :])
         return [
-            *(pulled[own] for own in xs),
+            *(directions[variable] for variable in xs),
             *(y for term in block.terms for y in term.forward(xs)),
         ]
 
     def _proxes(self, z: Vector) -> list[Tensor]:
-        proxes = [own.constraint.prox if own.constraint else None for own in self._block.variables]
+        proxes = [
+            variable.constraint.prox if variable.constraint else None
+            for variable in self._block.variables
+        ]
         maps: list[Any] = [
             *proxes,
             *(dual.regularizer.prox_conjugate for dual in self._block.duals),
@@ -128,21 +132,21 @@ class _RecordedStep:
         return [part if prox is None else prox(part, step) for prox, part, step in triples]
 
     def _hessian(self, vector: Tensor) -> Tensor:
-        return _pulled_back([self._gradient], [self._x], [vector])[0]
+        return _vjp([self._gradient], [self._x], [vector])[0]
 
     def _linearised(self, pq: Vector) -> tuple[Vector, list[Tensor]]:
         """`(Q p, P q)`, and the two left-hand sides."""
-        kept = _pulled_back(self._images, self._leaves, pq)
+        kept = _vjp(self._images, self._leaves, pq)
         coupled = self._coupling(kept, self._hessian(kept[0]))
         rows = zip(coupled, pq, kept, self._signs, self._steps, strict=True)
-        return kept, [c + (own - whole) * (sign / step) for c, whole, own, sign, step in rows]
+        return kept, [c + (part - whole) * (sign / step) for c, whole, part, sign, step in rows]
 
-    def pull_back(self, outer: Tensor, tol: float, max_steps: int) -> Vector:
+    def backward_solve(self, outer: Tensor, tol: float, max_steps: int) -> Vector:
         """`u`, for the solution's gradient `outer`."""
         leaves, roots = self._leaves, [math.sqrt(step) for step in self._steps]
 
         def packed(sides: Vector) -> Tensor:
-            pairs = zip(_pulled_back(self._images, leaves, sides), roots, strict=True)
+            pairs = zip(_vjp(self._images, leaves, sides), roots, strict=True)
             return torch.cat([as_real(part * root).flatten() for part, root in pairs])
 
         def unpacked(flat: Tensor) -> Vector:
@@ -170,10 +174,10 @@ class _RecordedStep:
         # MINRES cannot see what Q and P erase. The equations themselves supply that part.
         pq = unpacked(flat)
         rows = zip(pq, v, self._linearised(pq)[1], self._signs, self._steps, strict=True)
-        return [own * (-sign / step) + wanted - side for own, wanted, side, sign, step in rows]
+        return [part * (-sign / step) + wanted - side for part, wanted, side, sign, step in rows]
 
 
-def _pulled_back(outputs: Vector, inputs: Vector, vectors: Vector) -> Vector:
+def _vjp(outputs: Vector, inputs: Vector, vectors: Vector) -> Vector:
     live = [pair for pair in zip(outputs, vectors, strict=True) if pair[0].requires_grad]
     if not live:
         return [torch.zeros_like(x) for x in inputs]
@@ -185,11 +189,11 @@ class _Solution(torch.autograd.Function):
     """The solution, with its gradient sent into the recorded step."""
 
     @staticmethod
-    def forward(context: Any, solution: Tensor, pull_back: Any, *stepped: Tensor) -> Tensor:
-        context.pull_back = pull_back
+    def forward(context: Any, solution: Tensor, backward_solve: Any, *stepped: Tensor) -> Tensor:
+        context.backward_solve = backward_solve
         return solution.clone()
 
     @staticmethod
     @once_differentiable
     def backward(context: Any, outer: Tensor) -> tuple[Tensor | None, ...]:
-        return None, None, *context.pull_back(outer)
+        return None, None, *context.backward_solve(outer)

@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_apda.backends.choice import choose_backend
 from torch_apda.functions.adapters import Scaled, as_regularizer
 from torch_apda.functions.base import Data, Regularizer
 from torch_apda.functions.norms import L1, L21
-from torch_apda.loss_terms import loss_term
-from torch_apda.operators.base import LinearOperator, as_operator, is_library_code
+from torch_apda.operators.base import LinearOperator, as_operator, as_tuple, is_library_code
 from torch_apda.operators.gradient import Gradient, GradientMinusField, SymmetrizedGradient
+from torch_apda.operators.stencils import stencil_of
 from torch_apda.utils.numbers import (
     as_tensor,
     checked_axis,
@@ -30,6 +31,31 @@ class Summand(NamedTuple):
     operator: LinearOperator
     regularizers: tuple[Regularizer, ...]
     inputs: slice = slice(None)
+
+    def value(self, *inputs: Tensor) -> Tensor:
+        """As a term of the loss, by one kernel each way where there is one."""
+        operator, x = self.operator, inputs[0]
+        is_gradient = type(operator) is Gradient and x.ndim >= -operator._spatial_axes[0]
+        if not is_gradient or len(self.regularizers) > 1 or torch.compiler.is_compiling():
+            return self._plain_value(*inputs)
+        stencil = stencil_of(operator)
+        assert stencil is not None
+        return choose_backend(x).loss_term(x, stencil, self.regularizers[0], self._plain_value)
+
+    def _plain_value(self, *inputs: Tensor) -> Tensor:
+        images, parts = as_tuple(self.operator(*inputs)), self.regularizers
+        if len(parts) not in (1, len(images)):
+            raise ValueError(
+                f"The operator returns {len(images)} tensor(s), but the penalty has {len(parts)} "
+                "regularizers. Give one, or one for each."
+            )
+        values = []
+        for index, image in enumerate(images):
+            part = parts[index % len(parts)]
+            if not torch.compiler.is_compiling():
+                part._check_shapes(image)
+            values.append(part.value(image.to(working_dtype(image.dtype))))
+        return sum(values[1:], values[0])
 
 
 class Penalty:
@@ -84,7 +110,7 @@ class Penalty:
             )
         if self._takes_any_precision:
             inputs = tuple(x.to(working_dtype(x.dtype)) for x in inputs)
-        value = loss_term(summand.operator, summand.regularizers, inputs)
+        value = summand.value(*inputs)
         count = max(sum(x.numel() for x in inputs), 1)
         return value / count if self._reduction == "mean" else value
 

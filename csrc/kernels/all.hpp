@@ -4,7 +4,7 @@
 #include "sums.hpp"
 #include "cells.hpp"
 #include "taps.hpp"
-#include "legs.hpp"
+#include "inline_taps.hpp"
 #include "planes.hpp"
 #include "duals.hpp"
 #include "steps.hpp"

@@ -28,7 +28,7 @@ template <class T> class Interior {
     for (const Axis &axis : axes_) {
       auto &pattern = patterns_.emplace_back();
       const Index period = axis.stride * axis.extent;
-      if (axis.periodic || period > longest_pattern || period == grid.size) continue;
+      if (axis.is_periodic || period > longest_pattern || period == grid.size) continue;
       pattern.resize(2 * period + length);
       fill(pattern.data(), 2 * period + length, T{1});
       for (Index end = period; end <= period + length + period; end += period) {
@@ -95,7 +95,7 @@ template <class T> class Scratch {
 
 template <class T> class Walk {
  public:
-  explicit Walk(const Stencil<T> &job) : grid_(job.grid) {
+  explicit Walk(const Pass<T> &job) : grid_(job.grid) {
     Index width = 1, components = 0, reach = 0;
     for (const auto &term : job.terms) {
       width = std::lcm(width, term.width);
@@ -103,7 +103,7 @@ template <class T> class Walk {
     }
     for (const Axis &axis : grid_.axes) {
       reach = std::max(reach, axis.stride);
-      is_one_way_ &= !axis.periodic && axis.stride < grid_.slab_size;
+      is_one_way_ &= !axis.is_periodic && axis.stride < grid_.slab_size;
     }
     const Index unit = width > 32 ? width : std::lcm(width, Index{16});
     length_ = std::min(std::max(Index{4096 / sizeof(T)} / unit, Index{1}) * unit, grid_.slab_size);

@@ -80,7 +80,7 @@ const T *group_squares(const Term<T> &term, Group group, Index count, Scratch<T>
 }
 
 template <class T, class SourceOf>
-void apply_group(const Stencil<T> &job, const Term<T> &term, SourceOf source_of, Group group,
+void apply_group(const Pass<T> &job, const Term<T> &term, SourceOf source_of, Group group,
                  Cell cell, Scratch<T> &scratch) {
   for (Index k = 0; k < group.count; ++k) {
     apply(job, term, source_of, group.first + k * group.stride, cell, scratch);
@@ -90,7 +90,7 @@ void apply_group(const Stencil<T> &job, const Term<T> &term, SourceOf source_of,
 // For each group call small(its first row, its Image), if it is a few components at one entry;
 // or else large(group), with A x in the image rows.
 template <class T, class SourceOf, class Small, class Large>
-void each_image(const Stencil<T> &job, const Term<T> &term, SourceOf source_of, Cell cell,
+void each_image(const Pass<T> &job, const Term<T> &term, SourceOf source_of, Cell cell,
                 Scratch<T> &scratch, Small small, Large large) {
   const bool has_sums = Index(term.taps.size()) > term.components;
   each_group(job.grid, term, [&](Group group) {
@@ -115,20 +115,22 @@ void each_image(const Stencil<T> &job, const Term<T> &term, SourceOf source_of, 
 }
 
 // Store a new dual entry, and with momentum the point beyond it that the next sweep starts from.
-template <bool has_momentum, class T> void keep(T *y, T *ahead, Index i, T next, T momentum) {
-  if constexpr (has_momentum) ahead[i] = next + momentum * (next - y[i]);
+template <bool has_momentum, class T>
+void keep(T *y, T *extrapolated, Index i, T next, T momentum) {
+  if constexpr (has_momentum) extrapolated[i] = next + momentum * (next - y[i]);
   y[i] = next;
 }
 
 template <bool has_momentum, class T, class Image>
-void ascend_small(const Stencil<T> &job, const Term<T> &term, const T *start, T momentum, Index row,
+void ascend_small(const Pass<T> &job, const Term<T> &term, const T *start, T momentum, Index row,
                   const Image image, Cell cell, Scratch<T> &scratch) {
   constexpr Index rows = Image::rows;
   const Place place = place_of(job.grid, term, cell, row);
   const auto radius = row_of<Image>(scratch, scratch.radius, term.radius, place.in_grid);
   const auto metric = row_of<Image>(scratch, scratch.dual_metric, term.metric, place.in_grid);
   const T *from = start + place.in_dual, sigma = term.sigma, delta = term.delta;
-  T *y = term.y + place.in_dual, *ahead = has_momentum ? term.ahead + place.in_dual : nullptr;
+  T *y = term.y + place.in_dual,
+    *extrapolated = has_momentum ? term.extrapolated + place.in_dual : nullptr;
   const Index size = job.grid.size;
   VECTORISE
   for (Index i = 0; i < cell.count; ++i) {
@@ -137,16 +139,16 @@ void ascend_small(const Stencil<T> &job, const Term<T> &term, const T *start, T 
     const T c = rows > 2 ? from[i + 2 * size] + step * image.template at<2>(i) : 0;
     const T d = rows > 3 ? from[i + 3 * size] + step * image.template at<3>(i) : 0;
     const T factor = clip_factor(length_of<rows>(a, b, c, d), radius[i], step * delta);
-    keep<has_momentum>(y, ahead, i, a * factor, momentum);
-    if (rows > 1) keep<has_momentum>(y, ahead, i + size, b * factor, momentum);
-    if (rows > 2) keep<has_momentum>(y, ahead, i + 2 * size, c * factor, momentum);
-    if (rows > 3) keep<has_momentum>(y, ahead, i + 3 * size, d * factor, momentum);
+    keep<has_momentum>(y, extrapolated, i, a * factor, momentum);
+    if (rows > 1) keep<has_momentum>(y, extrapolated, i + size, b * factor, momentum);
+    if (rows > 2) keep<has_momentum>(y, extrapolated, i + 2 * size, c * factor, momentum);
+    if (rows > 3) keep<has_momentum>(y, extrapolated, i + 3 * size, d * factor, momentum);
   }
 }
 
 template <bool has_momentum, class T>
-void ascend_large(const Stencil<T> &job, const Term<T> &term, const T *start, T momentum,
-                  Group group, Cell cell, Scratch<T> &scratch) {
+void ascend_large(const Pass<T> &job, const Term<T> &term, const T *start, T momentum, Group group,
+                  Cell cell, Scratch<T> &scratch) {
   const Index in_grid = place_of(job.grid, term, cell, group.first).in_grid;
   const T *radius = scratch.row(scratch.radius, term.radius, in_grid);
   const T *metric = scratch.row(scratch.dual_metric, term.metric, in_grid);
@@ -165,17 +167,17 @@ void ascend_large(const Stencil<T> &job, const Term<T> &term, const T *start, T 
   }
   for (Index k = 0, row = group.first; k < group.count; ++k, row += group.stride) {
     const Index in_dual = place_of(job.grid, term, cell, row).in_dual;
-    T *y = term.y + in_dual, *ahead = has_momentum ? term.ahead + in_dual : nullptr;
+    T *y = term.y + in_dual, *extrapolated = has_momentum ? term.extrapolated + in_dual : nullptr;
     const T *v = scratch.image(row);
     VECTORISE
     for (Index i = 0; i < cell.count; ++i)
-      keep<has_momentum>(y, ahead, i, v[i] * factors[i], momentum);
+      keep<has_momentum>(y, extrapolated, i, v[i] * factors[i], momentum);
   }
 }
 
 // y = prox(start + sigma A x).
 template <bool has_momentum, class T, class SourceOf>
-void ascend_cell(const Stencil<T> &job, const Term<T> &term, SourceOf source_of, const T *start,
+void ascend_cell(const Pass<T> &job, const Term<T> &term, SourceOf source_of, const T *start,
                  T momentum, Cell cell, Scratch<T> &scratch) {
   each_image(
       job, term, source_of, cell, scratch,
@@ -206,7 +208,7 @@ double group_value(const Term<T> &term, Group group, const T *radius, Index coun
 
 // The term's value on a cell. If it has a `y`, that gets a subgradient, zero where A x is.
 template <class T, class SourceOf>
-double value_of(const Stencil<T> &job, const Term<T> &term, SourceOf source_of, Cell cell,
+double value_of(const Pass<T> &job, const Term<T> &term, SourceOf source_of, Cell cell,
                 Scratch<T> &scratch) {
   double value = 0;
   each_group(job.grid, term, [&](Group group) {
@@ -227,7 +229,7 @@ double value_of(const Stencil<T> &job, const Term<T> &term, SourceOf source_of, 
 
 // g(A x) - <A x, y> on a small group. The two cancel entry by entry, before any sum can round.
 template <class T, class Image>
-T excess_of(const Stencil<T> &job, const Term<T> &term, Index row, const Image image, Cell cell,
+T excess_of(const Pass<T> &job, const Term<T> &term, Index row, const Image image, Cell cell,
             Scratch<T> &scratch) {
   constexpr Index rows = Image::rows;
   const Place place = place_of(job.grid, term, cell, row);
@@ -240,19 +242,19 @@ T excess_of(const Stencil<T> &job, const Term<T> &term, Index row, const Image i
   for (Index i = 0; i < cell.count; ++i) {
     const T a = image.template at<0>(i), b = image.template at<1>(i);
     const T c = image.template at<2>(i), d = image.template at<3>(i);
-    T own = radius[i] * huber(length_of<rows>(a, b, c, d), delta, inverse_delta) - a * y[i];
-    if (rows > 1) own -= b * y[i + size];
-    if (rows > 2) own -= c * y[i + 2 * size];
-    if (rows > 3) own -= d * y[i + 3 * size];
-    excess += own;
+    T here = radius[i] * huber(length_of<rows>(a, b, c, d), delta, inverse_delta) - a * y[i];
+    if (rows > 1) here -= b * y[i + size];
+    if (rows > 2) here -= c * y[i + 2 * size];
+    if (rows > 3) here -= d * y[i + 3 * size];
+    excess += here;
   }
   return excess;
 }
 
 // The Fenchel gap g(A x) + g*(y) - <A x, y>, and |y|^2 / sigma in the metric.
 template <class T, class SourceOf>
-std::array<double, 2> gap_of(const Stencil<T> &job, const Term<T> &term, SourceOf source_of,
-                             Cell cell, Scratch<T> &scratch) {
+std::array<double, 2> gap_of(const Pass<T> &job, const Term<T> &term, SourceOf source_of, Cell cell,
+                             Scratch<T> &scratch) {
   double gap = 0, size = 0;
   each_image(
       job, term, source_of, cell, scratch,

@@ -22,8 +22,8 @@ template <class T> class Blend {
     for (Index next = 0; next < count; next += block) {
       const Index start = std::min(next, count - block);  // the last block overlaps
       T sums[block] = {};
-      for (const Weighted &own : rows_) {
-        const T *row = own.row + start, weight = own.weight;
+      for (const Weighted &part : rows_) {
+        const T *row = part.row + start, weight = part.weight;
         UNROLL
         for (Index i = 0; i < block; ++i) sums[i] += weight * row[i];
       }
@@ -67,15 +67,15 @@ template <class T> void correlate(const Correlation<T> &job) {
         down.clear();
         for (Index tap = 0; tap < job.column_taps; ++tap) {
           const Index source = row + tap - job.up;
-          if (!job.periodic && (source < 0 || source >= job.height)) continue;
-          down.add(job.in + (line - row + wrapped(source, job.height)) * width,
+          if (!job.is_periodic && (source < 0 || source >= job.height)) continue;
+          down.add(job.input + (line - row + wrapped(source, job.height)) * width,
                    job.columns[term * job.column_taps + tap]);
         }
         T *middle = &filtered[term * padded + job.left];
         down.into(middle, width);
-        if (job.periodic) wrap_margins(middle, width, job.left, job.row_taps - 1 - job.left);
+        if (job.is_periodic) wrap_margins(middle, width, job.left, job.row_taps - 1 - job.left);
       }
-      across.into(job.out + line * width, width);
+      across.into(job.output + line * width, width);
     }
   });
 }
@@ -124,7 +124,7 @@ template <class T> class WaveletPass {
     const Index half = size / 2, band = place >= half;
     blend.clear();
     for (Index tap = 0; tap < job_.taps; ++tap) {
-      if (!job_.inverse) {
+      if (!job_.is_inverse) {
         const Index source = wrapped(2 * (place - band * half) + tap + shift(), size);
         blend.add(in + source * step, filter(band, tap));
       } else if (const Index twice = wrapped(place - tap - shift(), size); twice % 2 == 0) {
@@ -139,7 +139,7 @@ template <class T> class WaveletPass {
     const Index width = job_.width, count = half * width, margin = job_.taps * width;
     T *const halves[] = {memory + margin, memory + 3 * margin + count};
     T *const results = memory + 4 * margin + 2 * count;
-    if (job_.inverse) {
+    if (job_.is_inverse) {
       for (Index k = 0; k < 2; ++k) std::copy_n(in + k * count, count, halves[k]);
     } else {
       (width == 1 ? unzip<1> : unzip<2>)(halves[0], halves[1], in, half);
@@ -149,15 +149,15 @@ template <class T> class WaveletPass {
       blend.clear();
       for (Index tap = 0; tap < job_.taps; ++tap) {
         const Index place = tap + shift(), parity = place & 1, move = (place - parity) / 2 * width;
-        if (!job_.inverse) {
+        if (!job_.is_inverse) {
           blend.add(halves[parity] + move, filter(k, tap));
         } else if (parity == k) {
           for (Index band = 0; band < 2; ++band) blend.add(halves[band] - move, filter(band, tap));
         }
       }
-      blend.into((job_.inverse ? results : out) + k * count, count);
+      blend.into((job_.is_inverse ? results : out) + k * count, count);
     }
-    if (job_.inverse) (width == 1 ? zip<1> : zip<2>)(out, results, results + count, half);
+    if (job_.is_inverse) (width == 1 ? zip<1> : zip<2>)(out, results, results + count, half);
   }
 
   template <Index width> static void unzip(T *even, T *odd, const T *in, Index half) {
@@ -181,12 +181,12 @@ template <class T> class WaveletPass {
 };
 
 template <class T> void wavelet(const Wavelet<T> &job) {
-  if (job.inverse) std::copy_n(job.in, job.size, job.out);
+  if (job.is_inverse) std::copy_n(job.input, job.size, job.output);
   for (Index k = 0; k < job.levels; ++k) {
-    const WaveletPass<T> pass(job, job.inverse ? job.levels - 1 - k : k);
-    const T *in = k || job.inverse ? job.out : job.in;
+    const WaveletPass<T> pass(job, job.is_inverse ? job.levels - 1 - k : k);
+    const T *in = k || job.is_inverse ? job.output : job.input;
     for (std::size_t axis = 0; axis < job.shape.size(); ++axis) {
-      T *out = axis + 1 == job.shape.size() || in == job.scratch ? job.out : job.scratch;
+      T *out = axis + 1 == job.shape.size() || in == job.scratch ? job.output : job.scratch;
       pass.run(out, in, axis);
       in = out;
     }

@@ -47,28 +47,28 @@ template <class T> double value_at(const Values<T> &values, Index i) {
 
 // The job has one variable, and one term with one difference. Bounds must be constant, since only
 // then is the prox with them the clipped prox without.
-template <class T> void solve_lines(const Stencil<T> &job) {
-  const Variable<T> &own = job.variables[0];
+template <class T> void solve_lines(const Pass<T> &job) {
+  const Variable<T> &variable = job.variables[0];
   const Term<T> &term = job.terms[0];
   const double factor = term.taps[0].factor, inverse_factor = 1 / factor;
   const Index stride = job.grid.axes[0].stride, count = job.grid.axes[0].extent;
   const Index lines = job.grid.size / count;
   const int bands =
       static_cast<int>(std::min<Index>(bands_for(8 * job.grid.size, job.threads), lines));
-  const double uniform_curvature = 1 / (double{own.tau} * own.metric.constant);
+  const double uniform_curvature = 1 / (double{variable.tau} * variable.metric.constant);
   run_bands(bands, [&](int band) {
     const std::unique_ptr<Interval[]> kept(new Interval[count]);
     const std::unique_ptr<Knot[]> knots(new Knot[2 * count + 1]);
     const Range range = band_of(lines, band, bands);
     for (Index line = range.begin; line < range.end; ++line) {
       const Index first = line / stride * stride * count + line % stride;
-      const double offset = own.value[first];
+      const double offset = variable.value[first];
       double farthest = 0, stiffness = 0, ceiling = 0, dual = 0;
       const auto entry_at = [&](Index k) {
         const Index i = first + k * stride;
-        const double step = own.tau * value_at(own.metric, i);
-        return Entry{own.value[i] - offset - step * own.gradient[i],
-                     own.metric.entries ? 1 / step : uniform_curvature,
+        const double step = variable.tau * value_at(variable.metric, i);
+        return Entry{variable.value[i] - offset - step * variable.gradient[i],
+                     variable.metric.entries ? 1 / step : uniform_curvature,
                      k + 1 < count ? std::min(factor * value_at(term.radius, i), ceiling) : 0};
       };
       for (Index k = 0; k < count; ++k) {
@@ -82,8 +82,8 @@ template <class T> void solve_lines(const Stencil<T> &job) {
         const Entry entry = entry_at(k);
         dual += entry.curvature * (kept[k].low - entry.target);
         term.y[i] = static_cast<T>(clamped(dual, -entry.radius, entry.radius) * inverse_factor);
-        own.point[i] =
-            clamped(static_cast<T>(kept[k].low + offset), own.low.constant, own.high.constant);
+        variable.point[i] = clamped(static_cast<T>(kept[k].low + offset), variable.low.constant,
+                                    variable.high.constant);
       }
     }
   });

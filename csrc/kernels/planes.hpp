@@ -33,7 +33,7 @@ template <class T, class Source> struct PlaneImage {
 template <class T, class Source>
 std::optional<PlaneImage<T, Source>> as_plane(const Image<2, 1, T, Source> &image,
                                               const Term<T> &term, const Scratch<T> &scratch) {
-  const auto &[down, across] = image.legs;
+  const auto &[down, across] = image.taps;
   const bool is_gradient = down.x.x == across.x.x && down.shift > 0 && across.shift == 1;
   const bool is_uniform = !term.radius.entries && !term.metric.entries;
   if (!is_gradient || !is_uniform || down.inside != scratch.interior.ones()) return {};
@@ -43,7 +43,7 @@ std::optional<PlaneImage<T, Source>> as_plane(const Image<2, 1, T, Source> &imag
 template <class T> struct PlaneDirection : Direction<T> {
   static constexpr bool is_uniform = true;
   T at(Index i) const {
-    const auto &down = this->legs[0], &across = this->legs[1];
+    const auto &down = this->taps[0], &across = this->taps[1];
     return this->start[i] + down.factor * (down.y_before[i] - down.y[i]) +
            across.factor *
                (across.inside_before[i] * across.y[i - 1] - across.inside[i] * across.y[i]);
@@ -51,9 +51,9 @@ template <class T> struct PlaneDirection : Direction<T> {
 };
 
 template <class T>
-bool is_plane(const Direction<T> &along, const Variable<T> &own, const Scratch<T> &scratch) {
-  if (along.count != 2 || own.metric.entries) return false;
-  const auto &down = along.legs[0], &across = along.legs[1];
+bool is_plane(const Direction<T> &along, const Variable<T> &variable, const Scratch<T> &scratch) {
+  if (along.count != 2 || variable.metric.entries) return false;
+  const auto &down = along.taps[0], &across = along.taps[1];
   const T *ones = scratch.interior.ones();
   return down.inside == ones && down.inside_before == ones && down.keep == 1 &&
          across.y - across.y_before == 1;

@@ -22,8 +22,8 @@ class Regions {
 
 // Replace the point by its mean over each region, in the metric. Return what that adds to the
 // prox's quadratic. The job has one variable, and one term with a difference for each component.
-template <class T> double level_regions(const Stencil<T> &job) {
-  const Variable<T> &own = job.variables[0];
+template <class T> double level_regions(const Pass<T> &job) {
+  const Variable<T> &variable = job.variables[0];
   const Term<T> &term = job.terms[0];
   const Index size = job.grid.size;
   constexpr double inside = 1 - 8 * std::numeric_limits<T>::epsilon();
@@ -33,28 +33,29 @@ template <class T> double level_regions(const Stencil<T> &job) {
     const Index period = axis.stride * axis.extent, far = period - axis.stride;
     const T *y = term.y + tap.component * size;
     for (Index start = 0; start < size; start += period) {
-      for (Index i = start; i < start + (axis.periodic ? period : far); ++i) {
+      for (Index i = start; i < start + (axis.is_periodic ? period : far); ++i) {
         if (std::abs(y[i]) >= inside * value_at(term.radius, i)) continue;
         regions.join(i, i < start + far ? i + axis.stride : i - far);
       }
     }
   }
   const auto weight_at = [&](Index i) {
-    return own.metric.entries ? 1.0 / own.metric.entries[i] : 1;
+    return variable.metric.entries ? 1.0 / variable.metric.entries[i] : 1;
   };
   std::vector<std::array<double, 2>> totals(size);
   for (Index i = 0; i < size; ++i) {
     auto &total = totals[regions.first_of(i)];
-    total[0] += weight_at(i) * own.point[i], total[1] += weight_at(i);
+    total[0] += weight_at(i) * variable.point[i], total[1] += weight_at(i);
   }
   double added = 0;
   for (Index i = 0; i < size; ++i) {
     const Index first = regions.first_of(i);
     if (first == i) totals[i][0] /= totals[i][1];
     const T mean = static_cast<T>(totals[first][0]);
-    const double change = mean - own.point[i];
+    const double change = mean - variable.point[i];
     added += weight_at(i) * change * change;
-    own.point[i] = mean;
+    variable.point[i] = mean;
   }
-  return added / (2 * double{own.tau} * (own.metric.entries ? 1 : own.metric.constant));
+  return added /
+         (2 * double{variable.tau} * (variable.metric.entries ? 1 : variable.metric.constant));
 }

@@ -1,28 +1,28 @@
-// The passes over a whole grid. Their twins are the methods of `problem.block.Block`.
+// The passes over a whole grid. Their twins are the methods of `PlainUpdates`.
 
 // Call visit(variable, its index, the plane, the cell in one channel, its offset in the variable).
-template <class T, class Visit> void each_row(const Stencil<T> &job, Cell first, Visit visit) {
+template <class T, class Visit> void each_row(const Pass<T> &job, Cell first, Visit visit) {
   for (std::size_t index = 0; index < job.variables.size(); ++index) {
-    const Variable<T> &own = job.variables[index];
-    for (Index plane = 0; plane < own.planes; ++plane) {
+    const Variable<T> &variable = job.variables[index];
+    for (Index plane = 0; plane < variable.planes; ++plane) {
       for (Index channel = 0; channel < job.grid.channels; ++channel) {
         const Cell cell = in_channel(job.grid, first, channel);
-        visit(own, static_cast<Index>(index), plane, cell, plane * job.grid.size + cell.begin);
+        visit(variable, static_cast<Index>(index), plane, cell, plane * job.grid.size + cell.begin);
       }
     }
   }
 }
 
-template <class T> bool has_box(const Variable<T> &own) {
+template <class T> bool has_box(const Variable<T> &variable) {
   constexpr T infinity = std::numeric_limits<T>::infinity();
-  return own.low.entries || own.high.entries || own.low.constant > -infinity ||
-         own.high.constant < infinity;
+  return variable.low.entries || variable.high.entries || variable.low.constant > -infinity ||
+         variable.high.constant < infinity;
 }
 
-template <class T> void project(T *x, const Variable<T> &own, Cell cell, Scratch<T> &scratch) {
-  if (!has_box(own)) return;
-  const T *low = scratch.row(scratch.low, own.low, cell.begin);
-  const T *high = scratch.row(scratch.high, own.high, cell.begin);
+template <class T> void project(T *x, const Variable<T> &variable, Cell cell, Scratch<T> &scratch) {
+  if (!has_box(variable)) return;
+  const T *low = scratch.row(scratch.low, variable.low, cell.begin);
+  const T *high = scratch.row(scratch.high, variable.high, cell.begin);
   VECTORISE
   for (Index i = 0; i < cell.count; ++i) x[i] = clamped(x[i], low[i], high[i]);
 }
@@ -30,15 +30,16 @@ template <class T> void project(T *x, const Variable<T> &own, Cell cell, Scratch
 // out = value - tau * direction. If it `remembers`, the value and the gradient become the last
 // ones.
 template <class Form, bool remembers, class T>
-void move_along(T *out, const Direction<T> &direction, const Variable<T> &own, Cell cell, Index at,
-                Scratch<T> &scratch) {
+void move_along(T *out, const Direction<T> &direction, const Variable<T> &variable, Cell cell,
+                Index at, Scratch<T> &scratch) {
   const Form along{direction};
-  const auto metric = row_of<Form>(scratch, scratch.metric, own.metric, cell.begin);
-  const T tau = own.tau;
-  const T *x = own.value + at, *gradient = own.gradient ? own.gradient + at : scratch.zeros();
-  T *previous = remembers ? own.previous + at : nullptr;
-  T *previous_gradient =
-      remembers && own.gradient ? own.previous_gradient + at : scratch.spare(scratch.squares);
+  const auto metric = row_of<Form>(scratch, scratch.metric, variable.metric, cell.begin);
+  const T tau = variable.tau;
+  const T *x = variable.value + at,
+          *gradient = variable.gradient ? variable.gradient + at : scratch.zeros();
+  T *previous = remembers ? variable.previous + at : nullptr;
+  T *previous_gradient = remembers && variable.gradient ? variable.previous_gradient + at
+                                                        : scratch.spare(scratch.squares);
   VECTORISE
   for (Index i = 0; i < cell.count; ++i) {
     const T here = x[i], next = here - tau * metric[i] * along.at(i);
@@ -49,22 +50,23 @@ void move_along(T *out, const Direction<T> &direction, const Variable<T> &own, C
 
 // out = prox(value - tau * direction), where `out` may be the value. The last updates the L1 dual.
 template <bool remembers, class T>
-void descend(T *out, const Direction<T> &along, const Variable<T> &own, bool is_last, Cell cell,
-             Index at, Scratch<T> &scratch) {
-  static constexpr std::array by_legs{move_along<KnownDirection<0, T>, remembers, T>,
-                                      move_along<KnownDirection<1, T>, remembers, T>,
-                                      move_along<KnownDirection<2, T>, remembers, T>,
-                                      move_along<KnownDirection<3, T>, remembers, T>,
-                                      move_along<KnownDirection<4, T>, remembers, T>};
-  const auto move = is_plane(along, own, scratch) ? move_along<PlaneDirection<T>, remembers, T>
-                                                  : by_legs[along.count];
-  move(out, along, own, cell, at, scratch);
-  const T tau = own.tau;
+void descend(T *out, const Direction<T> &along, const Variable<T> &variable, bool is_last,
+             Cell cell, Index at, Scratch<T> &scratch) {
+  static constexpr std::array by_tap_count{move_along<KnownDirection<0, T>, remembers, T>,
+                                           move_along<KnownDirection<1, T>, remembers, T>,
+                                           move_along<KnownDirection<2, T>, remembers, T>,
+                                           move_along<KnownDirection<3, T>, remembers, T>,
+                                           move_along<KnownDirection<4, T>, remembers, T>};
+  const auto move = is_plane(along, variable, scratch) ? move_along<PlaneDirection<T>, remembers, T>
+                                                       : by_tap_count[along.count];
+  move(out, along, variable, cell, at, scratch);
+  const T tau = variable.tau;
   if (tau == 0) return;
-  if (own.threshold.entries || own.threshold.constant > 0 || own.threshold_dual) {
-    const T *metric = scratch.row(scratch.metric, own.metric, cell.begin);
-    const T *radius = scratch.row(scratch.threshold, own.threshold, cell.begin);
-    if (T *y = is_last && own.threshold_dual ? own.threshold_dual + cell.begin : nullptr) {
+  if (variable.threshold.entries || variable.threshold.constant > 0 || variable.threshold_dual) {
+    const T *metric = scratch.row(scratch.metric, variable.metric, cell.begin);
+    const T *radius = scratch.row(scratch.threshold, variable.threshold, cell.begin);
+    if (T *y =
+            is_last && variable.threshold_dual ? variable.threshold_dual + cell.begin : nullptr) {
       VECTORISE
       for (Index i = 0; i < cell.count; ++i) {
         y[i] = clamped(out[i] / (tau * metric[i]), -radius[i], radius[i]);
@@ -76,24 +78,27 @@ void descend(T *out, const Direction<T> &along, const Variable<T> &own, bool is_
       out[i] -= clamped(out[i], -threshold, threshold);
     }
   }
-  project(out, own, cell, scratch);
+  project(out, variable, cell, scratch);
 }
 
-template <class T> void remember(const Variable<T> &own, Index at, Index count) {
-  std::copy_n(own.value + at, count, own.previous + at);
-  if (own.gradient) std::copy_n(own.gradient + at, count, own.previous_gradient + at);
+template <class T> void remember(const Variable<T> &variable, Index at, Index count) {
+  std::copy_n(variable.value + at, count, variable.previous + at);
+  if (variable.gradient)
+    std::copy_n(variable.gradient + at, count, variable.previous_gradient + at);
 }
 
 struct AtPoint {
-  template <class T> Plain<T> operator()(const Variable<T> &own) const { return {own.point}; }
+  template <class T> Plain<T> operator()(const Variable<T> &variable) const {
+    return {variable.point};
+  }
 };
 
 // x + theta (x - previous), or else the point. One type for both halves what must be compiled.
-template <class T> struct Ahead {
+template <class T> struct AtExtrapolation {
   std::optional<T> theta;
-  Extrapolated<T> operator()(const Variable<T> &own) const {
-    return theta ? Extrapolated<T>{own.value, own.previous, *theta}
-                 : Extrapolated<T>::of(own.point);
+  Extrapolated<T> operator()(const Variable<T> &variable) const {
+    return theta ? Extrapolated<T>{variable.value, variable.previous, *theta}
+                 : Extrapolated<T>::of(variable.point);
   }
 };
 
@@ -103,8 +108,8 @@ template <class T> const T *start_of(const Term<T> &term) {
 }
 
 // The three updates of the paper's Algorithm 1.
-template <class T> void primal_dual(const Stencil<T> &job, T theta) {
-  const Ahead<T> x_tilde{theta};
+template <class T> void primal_dual(const Pass<T> &job) {
+  const AtExtrapolation<T> x_tilde{job.theta};
   Walk<T>(job).in_order(
       1,
       [&](int, Cell cell, Scratch<T> &scratch) {
@@ -113,30 +118,31 @@ template <class T> void primal_dual(const Stencil<T> &job, T theta) {
         }
       },
       [&](int, Cell first, Scratch<T> &scratch) {
-        each_row(job, first, [&](const auto &own, Index index, Index plane, Cell cell, Index at) {
-          const auto along = direction_of(job, index, plane, y_of<T>, cell, scratch);
-          descend<true>(own.value + at, along, own, true, cell, at, scratch);
-        });
+        each_row(job, first,
+                 [&](const auto &variable, Index index, Index plane, Cell cell, Index at) {
+                   const auto along = direction_of(job, index, plane, y_of<T>, cell, scratch);
+                   descend<true>(variable.value + at, along, variable, true, cell, at, scratch);
+                 });
       });
 }
 
 // One sweep of FISTA on the dual for each momentum; `point` ends as the primal point of y.
-template <class T> void sweep(const Stencil<T> &job, const std::vector<double> &momenta) {
-  const int count = static_cast<int>(momenta.size());
+template <class T> void sweep(const Pass<T> &job) {
+  const int count = static_cast<int>(job.momenta.size());
   const auto find_point = [&](int pass, Cell first, Scratch<T> &scratch) {
     const bool is_last = pass + 1 == count;
     const auto dual_of = [=](const Term<T> &term) {
-      return pass < 0 ? start_of(term) : is_last ? term.y : term.ahead;
+      return pass < 0 ? start_of(term) : is_last ? term.y : term.extrapolated;
     };
-    each_row(job, first, [&](const auto &own, Index index, Index plane, Cell cell, Index at) {
+    each_row(job, first, [&](const auto &variable, Index index, Index plane, Cell cell, Index at) {
       const auto along = direction_of(job, index, plane, dual_of, cell, scratch);
-      descend<false>(own.point + at, along, own, is_last, cell, at, scratch);
+      descend<false>(variable.point + at, along, variable, is_last, cell, at, scratch);
     });
   };
   const auto step_duals = [&](int pass, Cell cell, Scratch<T> &scratch) {
     for (const Term<T> &term : job.terms) {
-      const T *start = pass ? term.ahead : start_of(term);
-      ascend_cell<true>(job, term, AtPoint{}, start, static_cast<T>(momenta[pass]), cell, scratch);
+      const T *start = pass ? term.extrapolated : start_of(term);
+      ascend_cell<true>(job, term, AtPoint{}, start, job.momenta[pass], cell, scratch);
     }
   };
   const Walk<T> walk(job);
@@ -145,76 +151,79 @@ template <class T> void sweep(const Stencil<T> &job, const std::vector<double> &
 }
 
 template <bool in_metric, class T>
-void add_primal_sums(Sums &sums, const Variable<T> &own, Cell cell, Index at) {
-  const T *x = own.point + at, *z = own.value + at, *lead = own.lead + at;
-  const T *metric = in_metric ? own.metric.entries + cell.begin : nullptr;
-  double moved = 0, along = 0, led = 0, size = 0;
-  VECTORISE_SUMS(moved, along, led, size)
+void add_primal_sums(Sums &sums, const Variable<T> &variable, Cell cell, Index at) {
+  const T *x = variable.point + at, *z = variable.value + at,
+          *extrapolation = variable.extrapolation + at;
+  const T *metric = in_metric ? variable.metric.entries + cell.begin : nullptr;
+  double moved = 0, along = 0, extrapolated = 0, size = 0;
+  VECTORISE_SUMS(moved, along, extrapolated, size)
   for (Index i = 0; i < cell.count; ++i) {
-    const double here = x[i], step = x[i] - z[i], ahead = lead[i];
+    const double here = x[i], step = x[i] - z[i], beyond = extrapolation[i];
     double inverse = 1;
     if constexpr (in_metric) inverse = 1 / metric[i];
     moved += step * step * inverse;
-    along += step * ahead * inverse;
-    led += ahead * ahead * inverse;
+    along += step * beyond * inverse;
+    extrapolated += beyond * beyond * inverse;
     size += here * here * inverse;
   }
-  sums[1] += moved, sums[2] += along, sums[3] += led, sums[4] += size;
+  sums[1] += moved, sums[2] += along, sums[3] += extrapolated, sums[4] += size;
 }
 
-// `sweeps.ProxSums` at the points, but for a factor sigma on the last. Without `lead`: the gap.
-template <class T> Sums prox_sums(const Stencil<T> &job) {
+// `ProxSums` at the points, but for a factor sigma on the last. Without `extrapolation`: the gap.
+template <class T> Sums prox_sums(const Pass<T> &job) {
   return Walk<T>(job).sum([&](Cell first, Scratch<T> &scratch) {
     Sums sums{};
     for (const Term<T> &term : job.terms) {
       const auto [gap, size] = gap_of(job, term, AtPoint{}, first, scratch);
       sums[0] += gap, sums[5] += size;
     }
-    each_row(job, first, [&](const auto &own, Index, Index, Cell cell, Index at) {
-      if (!own.lead) return;
-      const auto add = own.metric.entries ? add_primal_sums<true, T> : add_primal_sums<false, T>;
-      add(sums, own, cell, at);
+    each_row(job, first, [&](const auto &variable, Index, Index, Cell cell, Index at) {
+      if (!variable.extrapolation) return;
+      const auto add =
+          variable.metric.entries ? add_primal_sums<true, T> : add_primal_sums<false, T>;
+      add(sums, variable, cell, at);
     });
     return sums;
   });
 }
 
-// Move past the points, by `momentum` times their distance from the last ones.
-template <class T> void extrapolate(const Stencil<T> &job, T momentum) {
+// Move past the points, by `theta` times their distance from the last ones.
+template <class T> void extrapolate(const Pass<T> &job) {
   Walk<T>(job).each([&](Cell first, Scratch<T> &scratch) {
-    each_row(job, first, [&](const auto &own, Index, Index, Cell cell, Index at) {
-      remember(own, at, cell.count);
-      const T *x = own.point + at, push = own.tau == 0 ? 0 : momentum;
-      T *z = own.value + at, *lead = own.lead + at;
+    each_row(job, first, [&](const auto &variable, Index, Index, Cell cell, Index at) {
+      remember(variable, at, cell.count);
+      const T *x = variable.point + at, push = variable.tau == 0 ? 0 : job.theta;
+      T *z = variable.value + at, *extrapolation = variable.extrapolation + at;
       VECTORISE
-      for (Index i = 0; i < cell.count; ++i) z[i] = x[i] + push * (x[i] - z[i] + lead[i]);
-      if (push != 0) project(z, own, cell, scratch);
+      for (Index i = 0; i < cell.count; ++i) z[i] = x[i] + push * (x[i] - z[i] + extrapolation[i]);
+      if (push != 0) project(z, variable, cell, scratch);
       VECTORISE
-      for (Index i = 0; i < cell.count; ++i) lead[i] = z[i] - x[i];
+      for (Index i = 0; i < cell.count; ++i) extrapolation[i] = z[i] - x[i];
     });
   });
 }
 
 // y = prox(start + sigma A point), for a block whose other terms have no kernel.
-template <class T> void ascend(const Stencil<T> &job) {
+template <class T> void ascend(const Pass<T> &job) {
   Walk<T>(job).each([&](Cell cell, Scratch<T> &scratch) {
     for (const Term<T> &term : job.terms) {
-      ascend_cell<false>(job, term, Ahead<T>{}, start_of(term), T{0}, cell, scratch);
+      ascend_cell<false>(job, term, AtExtrapolation<T>{}, start_of(term), T{0}, cell, scratch);
     }
   });
 }
 
 // point = gradient + A^T y.
-template <class T> void adjoint(const Stencil<T> &job) {
+template <class T> void adjoint(const Pass<T> &job) {
   Walk<T>(job).each([&](Cell first, Scratch<T> &scratch) {
-    each_row(job, first, [&](const auto &own, Index index, Index plane, Cell cell, Index at) {
-      std::copy_n(pull(job, index, plane, y_of<T>, cell, scratch), cell.count, own.point + at);
+    each_row(job, first, [&](const auto &variable, Index index, Index plane, Cell cell, Index at) {
+      std::copy_n(gradient_plus_adjoint(job, index, plane, y_of<T>, cell, scratch), cell.count,
+                  variable.point + at);
     });
   });
 }
 
 // The terms' value at the points.
-template <class T> double penalty(const Stencil<T> &job) {
+template <class T> double penalty(const Pass<T> &job) {
   return Walk<T>(job).sum([&](Cell cell, Scratch<T> &scratch) {
     Sums sums{};
     for (const Term<T> &term : job.terms) {

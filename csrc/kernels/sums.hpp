@@ -61,9 +61,9 @@ template <class T> double dot_of(const T *a, const T *b, Index count) {
   return total;
 }
 
-template <class T> double dot(const T *a, const T *b, Index size, int threads) {
-  return sum_chunks(1, size, threads, [&](Index begin, Index count) {
-    return Sums{dot_of(a + begin, b + begin, count)};
+template <class T> double dot(const Dot<T> &job) {
+  return sum_chunks(1, job.size, job.threads, [&](Index begin, Index count) {
+    return Sums{dot_of(job.first + begin, job.second + begin, count)};
   })[0];
 }
 

@@ -47,7 +47,7 @@ void add_tap(T *out, const T *in, Source x, const Tap &tap, const Grid &grid, Ce
     VECTORISE
     for (Index i = 0; i < inside; ++i) out[i] = in[i] + factor * (x[i + stride] - x[i]);
   }
-  if (!axis.periodic) {
+  if (!axis.is_periodic) {
     at_edge(axis, far, cell, [=](Index i) { out[i] = in[i]; });
   } else if (tap.kind == Tap::difference) {
     at_edge(axis, far, cell, [=](Index i) { out[i] = in[i] + factor * (x[i - far] - x[i]); });
@@ -63,7 +63,7 @@ void add_adjoint_tap(T *out, const T *in, const T *y, const Tap &tap, const Grid
   const Index first = std::max(stride - cell.begin, Index{0});
   VECTORISE
   for (Index i = first; i < cell.count; ++i) out[i] = in[i] + factor * (y[i - stride] - y[i]);
-  if (axis.periodic) {
+  if (axis.is_periodic) {
     at_edge(axis, 0, cell, [=](Index i) { out[i] = in[i] + factor * (y[i + far] - y[i]); });
   } else {
     at_edge(axis, 0, cell, [=](Index i) { out[i] = in[i] - factor * y[i]; });
@@ -77,8 +77,8 @@ inline Cell in_channel(const Grid &grid, Cell cell, Index channel) {
 
 // Fill one of the scratch's image rows, which go by channel and then component, with A x.
 template <class T, class SourceOf>
-const T *apply(const Stencil<T> &job, const Term<T> &term, SourceOf source_of, Index row,
-               Cell first, Scratch<T> &scratch) {
+const T *apply(const Pass<T> &job, const Term<T> &term, SourceOf source_of, Index row, Cell first,
+               Scratch<T> &scratch) {
   const Cell cell = in_channel(job.grid, first, row / term.components);
   const auto [begin, end] = term.taps_of(row % term.components);
   T *image = scratch.image(row);
@@ -95,15 +95,15 @@ const T *apply(const Stencil<T> &job, const Term<T> &term, SourceOf source_of, I
 
 // Return gradient + A^T y for one plane of a variable, on a cell in one channel.
 template <class T, class DualOf>
-const T *pull(const Stencil<T> &job, Index variable, Index plane, DualOf dual_of, Cell cell,
-              Scratch<T> &scratch) {
+const T *gradient_plus_adjoint(const Pass<T> &job, Index index, Index plane, DualOf dual_of,
+                               Cell cell, Scratch<T> &scratch) {
   const Index size = job.grid.size;
-  const T *gradient = job.variables[variable].pulled;
+  const T *gradient = job.variables[index].direction;
   const T *in = gradient ? gradient + plane * size + cell.begin : scratch.zeros();
   T *out = scratch.spare(scratch.ping), *other = scratch.spare(scratch.pong);
   for (const Term<T> &term : job.terms) {
     for (const Tap &tap : term.taps) {
-      if (tap.variable != variable || tap.plane != plane) continue;
+      if (tap.variable != index || tap.plane != plane) continue;
       const T *y = dual_of(term) + tap.component * size + cell.begin;
       add_adjoint_tap(out, in, y, tap, job.grid, cell);
       in = out;

@@ -24,7 +24,8 @@ from torch_apda.problem.assembly import PARTS, Group, Needs
 from torch_apda.problem.problem import Problem, State
 from torch_apda.steppers.base import Stepper
 from torch_apda.steppers.progress import Progress
-from torch_apda.storage.layout import Layout, whole
+from torch_apda.storage.layout import Layout
+from torch_apda.storage.ranks import whole
 
 FORMAT_VERSION = 2
 

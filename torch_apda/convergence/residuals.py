@@ -60,7 +60,7 @@ class _Forces(NamedTuple):
 
 
 def _squares(x: Tensor, layout: Layout, batch: Axes) -> Tensor:
-    """This rank's share of the squared length of each image."""
+    """This rank's partial sum of the squared length of each image."""
     if not batch:
         return squared_length(x, layout)
     others = [axis for axis in range(-x.ndim, 0) if axis not in batch]
@@ -72,7 +72,7 @@ def _squares(x: Tensor, layout: Layout, batch: Axes) -> Tensor:
         start, length = layout.extent()
         after = layout.shape[axis] - start - length
         squares = torch.nn.functional.pad(squares, [0, 0] * (-axis - 1) + [start, after])
-    return layout.shared(squares.flatten())
+    return layout.partial_sum(squares.flatten())
 
 
 def _lengths(problem: Problem, squares: Sequence[Tensor]) -> list[np.ndarray]:
@@ -84,7 +84,7 @@ def _batch_axes(problem: Problem, variable: Variable, terms: Sequence[Term]) -> 
     shape, spatial = variable.space.shape, problem.spatial_axes(variable)
     axes = {axis - len(shape) for axis in range(len(shape)) if axis not in spatial}
     for term in terms:
-        if spatial_axes_of(term.module, len(shape)):
+        if spatial_axes_of(term.operator.module, len(shape)):
             for dual in term.duals:
                 ndim = len(dual.layout.shape)
                 axes -= {axis - ndim for axis in dual.regularizer._coupled_axes(ndim)}
@@ -105,8 +105,8 @@ def _relative(
     return np.nan_to_num(ratios, nan=math.inf, posinf=math.inf).max(1)
 
 
-def _in_metric(own: Variable, x: Tensor, power: float) -> Tensor:
-    return x if own.metric is None else x * own.metric**power
+def _in_metric(variable: Variable, x: Tensor, power: float) -> Tensor:
+    return x if variable.metric is None else x * variable.metric**power
 
 
 def _without_outliers(x: Tensor, layout: Layout) -> Tensor:
@@ -120,33 +120,39 @@ def _without_outliers(x: Tensor, layout: Layout) -> Tensor:
 def assess(problem: Problem, blocks: list[Block], scales: Scales) -> Assessment:
     terms = [term for block in blocks for term in block.terms]
     batches = {
-        own: _batch_axes(problem, own, block.terms) for block in blocks for own in block.variables
+        variable: _batch_axes(problem, variable, block.terms)
+        for block in blocks
+        for variable in block.variables
     }
     duals = [(term, dual) for term in terms for dual in term.duals]
     primal, forces, largest_force = _primal(problem, blocks, batches, scales)
-    owners = {own.parameter: own for own in batches if not own.is_field}
-    for field in (own for own in batches if own.is_field):  # it may vanish; its image does not
+    owners = {variable.parameter: variable for variable in batches if not variable.is_field}
+    for field in (
+        variable for variable in batches if variable.is_field
+    ):  # it may vanish; its image does not
         found = forces[field]
         image_size = _each(forces[owners[field.parameter]].size, len(found.size))
         forces[field] = found._replace(size=np.hypot(found.size, image_size))
     # x is rounded at its own size, and at that of the two terms that cancel in its step.
     step_noise = 4 * problem.roundoff * min(scales.tau * largest_force, scales.farthest)
-    points = {own: own.previous for own in batches}
+    points = {variable: variable.previous for variable in batches}
     images = [image for term in terms for image in term.forward(points)]
     dual = np.zeros(2)
-    for (term, own), image in zip(duals, images, strict=True):
+    for (term, term_dual), image in zip(duals, images, strict=True):
         variable = term.variables[0]
-        is_by_image = spatial_axes_of(term.module, len(variable.space.shape))
+        is_by_image = spatial_axes_of(term.operator.module, len(variable.space.shape))
         batch, found = batches[variable], forces[variable]
         if not (batch and is_by_image):
             batch, found = (), _joined([forces[other] for other in term.variables])
-        share = step_noise / math.sqrt(len(found.size))
-        dual = np.maximum(dual, _dual(problem, term, own, image, batch, found, scales, share))
+        image_noise = step_noise / math.sqrt(len(found.size))
+        dual = np.maximum(
+            dual, _dual(problem, term, term_dual, image, batch, found, scales, image_noise)
+        )
     return Assessment(Residuals(float(primal[0]), float(dual[0])), float(max(primal[1], dual[1])))
 
 
 def _each(sizes: np.ndarray, count: int) -> np.ndarray:
-    """The sizes of `count` images: these, if they are as many, or else equal shares."""
+    """The sizes of `count` images: these, if they are as many, or else equal parts."""
     return sizes if len(sizes) == count else np.full(count, np.linalg.norm(sizes) / count**0.5)
 
 
@@ -160,42 +166,52 @@ def _primal(
     problem: Problem, blocks: list[Block], batches: dict[Variable, Axes], scales: Scales
 ) -> tuple[np.ndarray, dict[Variable, _Forces], float]:
     """The residual of `0 in grad f + A^T y + dh`, each variable's scales, and the largest force."""
-    directions = {own: own.previous_gradient for own in batches}
-    pulls = {own: 0.0 * _squares(own.previous, own.layout, batches[own]) for own in batches}
+    directions = {variable: variable.previous_gradient for variable in batches}
+    adjoints = {
+        variable: 0.0 * _squares(variable.previous, variable.layout, batches[variable])
+        for variable in batches
+    }
     sizes = {
-        own: _squares(_in_metric(own, own.previous, -0.5), own.layout, batches[own])
-        for own in batches
+        variable: _squares(
+            _in_metric(variable, variable.previous, -0.5), variable.layout, batches[variable]
+        )
+        for variable in batches
     }
     dual_squares = []
     terms = [term for block in blocks for term in block.terms]
-    for term in terms:  # pulls are kept by term, since terms may cancel
-        parts = term.adjoint([dual.value for dual in term.duals])
-        for own, part in zip(term.variables, parts, strict=True):
-            pulls[own] += _squares(_in_metric(own, part, 0.5), own.layout, batches[own])
-            directions[own] = directions[own] + part
+    for updates, term in [(block.updates, term) for block in blocks for term in block.terms]:
+        # Lengths are kept by term, since terms may cancel.
+        parts = updates.adjoint(term, [dual.value for dual in term.duals])
+        for variable, part in zip(term.variables, parts, strict=True):
+            adjoints[variable] += _squares(
+                _in_metric(variable, part, 0.5), variable.layout, batches[variable]
+            )
+            directions[variable] = directions[variable] + part
         for dual in term.duals:
             y = dual.value if dual.metric is None else dual.value * dual.metric.rsqrt()
             if term.shrinks and term.variables[0].layout.axis == dual.layout.axis:
                 y = _in_metric(term.variables[0], y, 0.5)
             dual_squares.append(_squares(y, dual.layout, ()) * term.norm**2)
     squares = []
-    for own, batch in batches.items():
-        steep = _squares(_in_metric(own, own.previous_gradient, 0.5), own.layout, batch)
+    for variable, batch in batches.items():
+        steep = _squares(
+            _in_metric(variable, variable.previous_gradient, 0.5), variable.layout, batch
+        )
         unit = torch.ones_like(steep) / problem.ranks.count
-        if own.metric is not None:
-            root = own.metric.sqrt().expand(own.value.shape)
-            unit = _squares(root, own.layout, batch) * (
-                len(steep) / max(own.space.shape.numel(), 1)
+        if variable.metric is not None:
+            root = variable.metric.sqrt().expand(variable.value.shape)
+            unit = _squares(root, variable.layout, batch) * (
+                len(steep) / max(variable.space.shape.numel(), 1)
             )
-        squares += [sizes[own], steep * bool(own.rate), pulls[own], unit]
+        squares += [sizes[variable], steep * bool(variable.rate), adjoints[variable], unit]
     found = _lengths(problem, [*squares, *dual_squares])
-    own_sizes, slopes, own_pulls, units = (found[k : len(squares) : 4] for k in range(4))
-    size, slope, pull = (
-        math.hypot(*np.concatenate(x).tolist()) for x in (own_sizes, slopes, own_pulls)
+    image_sizes, slopes, image_adjoints, units = (found[k : len(squares) : 4] for k in range(4))
+    size, slope, adjoint = (
+        math.hypot(*np.concatenate(x).tolist()) for x in (image_sizes, slopes, image_adjoints)
     )
     size = max(size, scales.least_size)
     bound = max([0.0, *(float(x[0]) for x in found[len(squares) :])])  # on |A^T y|
-    force = max(slope, pull, bound / 100)
+    force = max(slope, adjoint, bound / 100)
     # Where the gradient and A^T y both vanish at the optimum, something else must set the scale.
     rounding = _VANISHED * problem.storage_roundoff
     if not bound or force <= rounding * scales.smoothness * size:
@@ -207,49 +223,62 @@ def _primal(
         force = max(force, min(scales.smoothness * robust / 100, scales.peak_slope) * is_idle)
 
     errors = []
-    for own, direction in directions.items():
-        if own.constraint is not None and force:
-            direction = _through_constraint(own, direction, scales, (size or 1.0) / force)
-        errors.append(_squares(_in_metric(own, direction, 0.5), own.layout, batches[own]))
+    for variable, direction in directions.items():
+        if variable.constraint is not None and force:
+            direction = _through_constraint(variable, direction, scales, (size or 1.0) / force)
+        errors.append(
+            _squares(_in_metric(variable, direction, 0.5), variable.layout, batches[variable])
+        )
     errors_found = [
-        x * bool(own.rate) for own, x in zip(batches, _lengths(problem, errors), strict=True)
+        x * bool(variable.rate)
+        for variable, x in zip(batches, _lengths(problem, errors), strict=True)
     ]
     noise = 2 * problem.storage_roundoff * scales.smoothness
     error = np.linalg.norm(np.concatenate(errors_found), axis=0, keepdims=True)
     worst, forces = _relative(error, np.array([noise * size]), np.array([force])), {}
-    has_terms = {own for term in terms for own in term.variables if not own.is_field}
-    for k, own in enumerate(batches):
-        floor = np.minimum(scales.smoothness * own_sizes[k], force) / 100 + 1e-5 * force
-        own_force = np.maximum(np.maximum(slopes[k], own_pulls[k]), floor)
-        is_all = len(batches) == 1 and not batches[own]
-        if is_all or own.is_field:
-            own_force = np.full_like(own_force, force)
-        forces[own] = _Forces(np.array([size]) if is_all else own_sizes[k], own_force, units[k])
-        if own in has_terms:
+    has_terms = {variable for term in terms for variable in term.variables if not variable.is_field}
+    for k, variable in enumerate(batches):
+        floor = np.minimum(scales.smoothness * image_sizes[k], force) / 100 + 1e-5 * force
+        image_force = np.maximum(np.maximum(slopes[k], image_adjoints[k]), floor)
+        is_all = len(batches) == 1 and not batches[variable]
+        if is_all or variable.is_field:
+            image_force = np.full_like(image_force, force)
+        forces[variable] = _Forces(
+            np.array([size]) if is_all else image_sizes[k], image_force, units[k]
+        )
+        if variable in has_terms:
             worst = np.maximum(
-                worst, _relative(errors_found[k], noise * forces[own].size, own_force)
+                worst, _relative(errors_found[k], noise * forces[variable].size, image_force)
             )
     return worst, forces, max(slope, bound)
 
 
 def _robust_size(problem: Problem, variables: list[Variable], scales: Scales) -> float:
     squares = [
-        _squares(_without_outliers(_in_metric(own, own.previous, -0.5), own.layout), own.layout, ())
-        for own in variables
+        _squares(
+            _without_outliers(_in_metric(variable, variable.previous, -0.5), variable.layout),
+            variable.layout,
+            (),
+        )
+        for variable in variables
     ]
     size = math.sqrt(problem.total(squares)[0])
     return max(size, scales.least_size / 1000)
 
 
-def _through_constraint(own: Variable, direction: Tensor, scales: Scales, longest: float) -> Tensor:
+def _through_constraint(
+    variable: Variable, direction: Tensor, scales: Scales, longest: float
+) -> Tensor:
     """What is left of `direction` once the constraint has pushed back.
 
     A longer step would hide whatever distance remains to an edge, and a shorter one lose digits.
     """
-    assert own.constraint is not None
+    assert variable.constraint is not None
     step: float | Tensor = min(longest, 10 / scales.smoothness if scales.smoothness else math.inf)
-    step = step if own.metric is None else own.metric * step
-    return (own.previous - own.constraint.prox(own.previous - step * direction, step)) / step
+    step = step if variable.metric is None else variable.metric * step
+    return (
+        variable.previous - variable.constraint.prox(variable.previous - step * direction, step)
+    ) / step
 
 
 def _dual(
@@ -280,7 +309,7 @@ def _dual(
         shape = [dual.layout.shape[a] if a in batch else 1 for a in range(-image.ndim, 0)]
         step = torch.from_numpy(sigma).view(shape).to(image.dtype.to_real()).to(image.device)
         step = dual.layout.local(step)
-    ascended = dual.regularizer._prox_conjugate_(dual.moved(dual.value, image, step), step)
+    ascended = dual.ascended(dual.value, image, step)
     (change,) = _lengths(problem, [_squares(ascended - dual.value, dual.layout, batch)])
     noise = term.norm * (2 * problem.storage_roundoff * size + step_noise * forces.unit)
     effect = term.norm * force * compliance / _RANGE

@@ -154,7 +154,7 @@ def warn_if_flat(optimizer: CompositeOptimizer) -> None:
     """Warn of an image that has no edges left, though the loss is pulling hard for some."""
     problem = optimizer._problem()
     for term in problem.terms:
-        own, gradient = term.variables[0], gradient_within(term.module)
+        own, gradient = term.variables[0], gradient_within(term.operator.module)
         if gradient is None or len(term.variables) > 1 or own.is_field or not own.rate:
             continue
         if term.duals[0].regularizer._is_set() or not own.space.shape.numel():
@@ -162,11 +162,12 @@ def warn_if_flat(optimizer: CompositeOptimizer) -> None:
         with problem.exact_arithmetic():
             differences = term.forward({own: own.previous})[0] * min(gradient.spacing)
             sizes = [
-                own.layout.shared(x.abs().sum()[None])
+                own.layout.partial_sum(x.abs().sum()[None])
                 for x in (own.previous_gradient, own.previous)
             ]
             variation, force, size = problem.totals(
-                [term.duals[0].layout.shared(differences.abs().sum()[None])], *([x] for x in sizes)
+                [term.duals[0].layout.partial_sum(differences.abs().sum()[None])],
+                *([x] for x in sizes),
             )
         smoothness = optimizer._engine.progress.trusted_smoothness
         wanted = force[0] / smoothness if smoothness and own.metric is None else 0.0

@@ -6,40 +6,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_apda.functions.base import Regularizer, Step
-from torch_apda.operators.bound import Space
-from torch_apda.storage.buffers import Buffers, Store
+from torch_apda.functions.base import Step
+from torch_apda.model.proximal import Proximal
+from torch_apda.storage.buffers import Buffer, Buffers, Store
 from torch_apda.storage.layout import Layout
-from torch_apda.utils.numbers import as_real, widened, working_dtype
+from torch_apda.storage.space import Space
+from torch_apda.utils.numbers import working_dtype
 
-REAL_BUFFERS = ("metric", "mean_square")
-
-
-class Proximal:
-    """A regularizer that acts on a variable by its prox, on the gathered tensor if it must."""
-
-    def __init__(self, regularizer: Regularizer, layout: Layout, gathers: bool) -> None:
-        self.regularizer, self.gathers, self._layout = regularizer, gathers, layout
-
-    def whole(self, x: Any) -> Any:
-        return self._layout.gathered(x) if self.gathers and isinstance(x, Tensor) else x
-
-    def _step(self, step: Step) -> Step:
-        return self.regularizer._step_for(self.whole(step), len(self._layout.shape))
-
-    def prox(self, x: Tensor, step: Step) -> Tensor:
-        return self._local(self.regularizer.prox(self.whole(x), self._step(step)))
-
-    def project(self, x: Tensor) -> Tensor:
-        return self._local(self.regularizer.project(self.whole(x)))
-
-    def subgradient(self, x: Tensor, step: Step) -> Tensor:
-        """`(x - prox(x)) / step`, without the cancellation."""
-        step = self._step(step)
-        return self.regularizer.prox_conjugate(self.whole(x) / step, 1 / step)
-
-    def _local(self, x: Tensor) -> Tensor:
-        return self._layout.local(x) if self.gathers else x
+PREVIOUS = Buffer("previous")  # the last point whose gradient is known
+PREVIOUS_GRADIENT = Buffer("previous_gradient")
+VALUE = Buffer("value")  # of a field, or of a parameter in half precision
+EXTRAPOLATION = Buffer("lead")  # how far momentum has carried the value past the proximal point
+METRIC = Buffer("metric", is_real=True, fill=1.0)
 
 
 class Variable:
@@ -60,7 +38,7 @@ class Variable:
         group: dict[str, Any],
         layout: Layout,
         store: Store,
-        buffers: tuple[str, ...],
+        buffers: tuple[Buffer, ...],
         field: str | None = None,
     ) -> None:
         """Stand for `parameter` or, given the prefix `field`, for a field that belongs to it."""
@@ -74,23 +52,27 @@ class Variable:
         self.metric: Tensor | None = None
         self.rate = 0.0
         self.buffers = Buffers(store, field or "", self.space, layout)
-        for name in ("previous", "previous_gradient", *buffers):
-            self.buffers.add(name, real=name in REAL_BUFFERS)
-        self.rounds = working_dtype(parameter.dtype) != parameter.dtype and not self.is_field
-        if self.rounds or self.is_field:
-            self.value = self.buffers.add("value")
+        for buffer in (PREVIOUS, PREVIOUS_GRADIENT, *buffers):
+            self.buffers.add(buffer)
+        self.is_rounded = working_dtype(parameter.dtype) != parameter.dtype and not self.is_field
+        if self.is_rounded or self.is_field:
+            self.value = self.buffers.add(VALUE)
         self.memory = self.value if self.is_field else layout.local(parameter.detach())
-        if not self.rounds:
+        if not self.is_rounded:
             self.value = self.memory.resolve_conj().contiguous()
         self._staged_gradient: Tensor | None = None
 
     @property
     def previous(self) -> Tensor:
-        return self.buffers["previous"]
+        return self.buffers[PREVIOUS.key]
 
     @property
     def previous_gradient(self) -> Tensor:
-        return self.buffers["previous_gradient"]
+        return self.buffers[PREVIOUS_GRADIENT.key]
+
+    @property
+    def extrapolation(self) -> Tensor:
+        return self.buffers[EXTRAPOLATION.key]
 
     @property
     def is_frozen(self) -> bool:
@@ -101,7 +83,7 @@ class Variable:
         return [part for part in (self.shrinkage, self.constraint) if part is not None]
 
     def read_value(self) -> None:
-        if self.rounds:
+        if self.is_rounded:
             kept = self.value.to(self.memory.dtype) == self.memory
             torch.where(kept, self.value, self.memory, out=self.value)
         elif self.value is not self.memory:
@@ -137,23 +119,13 @@ class Variable:
         self.gradient = self.previous_gradient  # lets `zero_grad` free the user's tensor
 
     def remember(self) -> None:
+        """Keep the value and its gradient, before the value moves on."""
         self.previous.copy_(self.value)
         self.previous_gradient.copy_(self.gradient)
 
-    def secant(self, earlier_gradient: Tensor, wide: bool = True) -> Tensor:
-        """This rank's share of `step_rules.Secant`, in the metric; `wide` sums in float64."""
-        now, before, gradient = self.value, self.previous, self.gradient
-        if self.rounds:  # the gradients were taken at the rounded points
-            now, before = (x.to(self.memory.dtype).to(x.dtype) for x in (now, before))
-        step, change = now - before, gradient - earlier_gradient
-        if self.metric is not None:
-            root = self.metric.sqrt()
-            step, change, now, gradient = step / root, change * root, now / root, gradient * root
-        step, change, size, slope = (
-            widened(x) if wide else as_real(x).reshape(-1) for x in (step, change, now, gradient)
-        )
-        pairs = [(step, step), (change, change), (step, change), (size, size), (slope, slope)]
-        return self.layout.shared(torch.stack([torch.dot(*pair) for pair in pairs]))
+    def move_to(self, x: Tensor) -> None:
+        self.remember()
+        self.value.copy_(x)
 
     def project(self, x: Tensor) -> Tensor:
         """The nearest point at which the constraint is finite."""
@@ -186,9 +158,9 @@ class Variable:
     def gathered_from(self, gradients: dict[Tensor, Tensor]) -> Tensor:
         """Other gradients, by parameter, in the form of `value`; its own where there is none."""
         parts = []
-        for own, present in zip(self.members, self.split(self.gradient), strict=True):
-            other = None if own.is_field else gradients.get(own.parameter)
-            other = present if other is None else own.layout.local(other).to_dense()
+        for member, present in zip(self.members, self.split(self.gradient), strict=True):
+            other = None if member.is_field else gradients.get(member.parameter)
+            other = present if other is None else member.layout.local(other).to_dense()
             parts.append(other.to(self.value.dtype).flatten())
         return torch.cat(parts).view(self.value.shape)
 
@@ -212,7 +184,7 @@ class Variable:
         """Each member's mean of `|x|`, as a factor for `value`."""
         return self.layout.gathered(x).abs().mean()
 
-    def spread(self, values: Sequence[float]) -> Step:
+    def by_member(self, values: Sequence[float]) -> Step:
         """Given a number for each member, a factor for `value`."""
         return values[0]
 

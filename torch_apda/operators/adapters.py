@@ -15,12 +15,12 @@ from torch_apda.operators.base import (
     Identity,
     LinearOperator,
     Output,
-    apply_with_adjoint,
     as_operator,
     as_tuple,
     norm_bound_of,
     version_of,
 )
+from torch_apda.utils.autograd import apply_with_adjoint
 from torch_apda.utils.numbers import as_tensor, same_axes
 
 _BLOCKED = (torch.sparse_bsr, torch.sparse_bsc)

@@ -2,69 +2,48 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torch_apda.model.operator import Operator, Vector
 from torch_apda.operators.base import (
     LinearOperator,
     as_tuple,
-    in_domain,
     is_library_code,
     norm_bound_of,
     tensors_of,
 )
+from torch_apda.operators.gradient import Gradient, gradient_within
 from torch_apda.operators.norm import (
-    Vector,
     dot,
     eigenvalue_from_above,
     eigenvalue_from_below,
     length,
 )
+from torch_apda.operators.stencils import stencil_of
 from torch_apda.operators.watch import Watch
 from torch_apda.operators.wavelet import Wavelet
+from torch_apda.storage.space import Space
+from torch_apda.utils.autograd import in_domain
 from torch_apda.utils.numbers import checked_number, random_state_kept, working_dtype
 
 _BOUND_CHECK_STEPS = 10
 
 
-class Space(NamedTuple):
-    """The tensors of one shape, dtype and device."""
-
-    shape: torch.Size
-    dtype: torch.dtype
-    device: torch.device
-
-    @classmethod
-    def of(cls, x: Tensor) -> "Space":
-        return cls(x.shape, x.dtype, x.device)
-
-    def zeros(self) -> Tensor:
-        with torch.inference_mode(False):  # a buffer must outlive the mode that it was made in
-            return torch.zeros(self.shape, dtype=working_dtype(self.dtype), device=self.device)
-
-    def example(self) -> Tensor:
-        """A member that takes no memory."""
-        return self._replace(shape=torch.Size()).zeros().expand(self.shape)
-
-    def random(self, generator: torch.Generator) -> Tensor:
-        dtype = working_dtype(self.dtype)
-        return torch.randn(self.shape, dtype=dtype, generator=generator, device="cpu").to(
-            self.device
-        )
-
-
-class BoundOperator:
+class BoundOperator(Operator):
     """`forward` and `adjoint` on tuples of tensors, and an upper bound `norm`."""
+
+    module: LinearOperator
 
     def __init__(
         self, module: LinearOperator, inputs: Sequence[Space], norm: float | None = None
     ) -> None:
         self.module, self.inputs = module, inputs
+        self.name, self.stencil = module._signature(), stencil_of(module)
         self._given_adjoint = getattr(module, "adjoint", None)
         if type(module) is Wavelet:
-            self._given_adjoint = module._adjoint_for(inputs[0].shape)
+            self._given_adjoint, self.is_filter_bank = module._adjoint_for(inputs[0].shape), True
         # Library operators take any precision; a user's module expects the parameter's own.
         vetted, declared_norm = is_library_code(module), norm_bound_of(module)
         self._casts = not vetted or declared_norm is None
@@ -121,6 +100,17 @@ class BoundOperator:
             in_domain(x, working_dtype(space.dtype))
             for x, space in zip(xs, self.inputs, strict=True)
         )
+
+    def add_adjoint_(self, x: Tensor, y: Tensor) -> Tensor:
+        if type(self.module) is Gradient:
+            return self.module._add_adjoint_(x, y)
+        return super().add_adjoint_(x, y)
+
+    def longest_steps(self, metrics: Sequence[Tensor]) -> Tensor:
+        if self.stencil is None:
+            return torch.stack([metric.max() for metric in metrics]).max()
+        gradient, metric = gradient_within(self.module), metrics[-1]  # a field has its parameter's
+        return metric if gradient is None else gradient._largest_nearby(metric, gradient(metric))
 
     def _adjoint_by_autograd(self, ys: Vector) -> tuple[Tensor, ...]:
         differentiable = torch.is_grad_enabled()

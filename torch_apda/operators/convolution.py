@@ -3,13 +3,14 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torch_apda import native
-from torch_apda.operators.base import LinearOperator, apply_with_adjoint, is_plain, stamp_of
+from torch_apda.backends.base import SeparableFilter
+from torch_apda.backends.choice import choose_backend
+from torch_apda.operators.base import LinearOperator, stamp_of
 from torch_apda.operators.transforms import finite_tensor, in_precision_of, last_axes
+from torch_apda.utils.autograd import apply_with_adjoint, is_plain
 from torch_apda.utils.numbers import checked_count
 
 _MOST_DIRECT_TAPS = 64  # a pixel; beyond this the FFT wins
@@ -48,10 +49,10 @@ class Convolution(LinearOperator):
 
     def _convolve(self, x: Tensor, conjugate: bool = False) -> Tensor:
         axes = last_axes("Convolution", self.kernel.ndim, x)
-        if self._may_be_direct(x):
-            filters = self._cached("filters", x.dtype, lambda: _filters(self.kernel, x.dtype))
+        if self._may_be_direct(x) and (kernels := choose_backend(x).filters) is not None:
+            filters = self._cached("filters", x.dtype, lambda: _separated(self.kernel, x.dtype))
             if filters is not None:
-                return self._directly(x, filters[conjugate], conjugate)
+                return kernels.correlate(x, filters[conjugate], self.boundary == "periodic")
         sizes = padded = x.shape[-self.kernel.ndim :]
         if self.boundary == "zero":
             padded = torch.Size(n + k - 1 for n, k in zip(sizes, self.kernel.shape, strict=True))
@@ -71,18 +72,7 @@ class Convolution(LinearOperator):
         kernel = self.kernel
         suits = kernel.ndim == 2 and not kernel.is_complex() and x.shape[-1] >= _LEAST_DIRECT_WIDTH
         is_fixed = kernel.is_cpu and not kernel.requires_grad
-        return suits and is_fixed and is_plain(x) and native.accepts(x) and not x.is_complex()
-
-    def _directly(self, x: Tensor, filters: tuple[np.ndarray, ...], conjugate: bool) -> Tensor:
-        result = torch.empty(x.shape, dtype=x.dtype, device=x.device)
-        reach = [size // 2 if conjugate else (size - 1) // 2 for size in self.kernel.shape]
-        native.kernels.correlate(
-            native.is_double(x.dtype),
-            *(native.array(result), native.array(x.contiguous()), *filters),
-            (*x.shape[-2:], *self.kernel.shape, *reach, self.boundary == "periodic"),
-            native.threads(),
-        )
-        return result
+        return suits and is_fixed and is_plain(x) and not x.is_complex()
 
     def _cached(self, name: str, key: Any, make: Callable[[], Any]) -> Any:
         """Something derived from the kernel, made again when the kernel or `key` changes."""
@@ -112,14 +102,17 @@ def _responses(kernel: Tensor, sizes: torch.Size, fft: Any) -> tuple[Tensor, Ten
     return response, response.conj().resolve_conj()
 
 
-def _filters(kernel: Tensor, dtype: torch.dtype) -> list[tuple[np.ndarray, ...]] | None:
-    """Column and row filters for the convolution, then for its adjoint; `None` if too many."""
+def _separated(kernel: Tensor, dtype: torch.dtype) -> list[SeparableFilter] | None:
+    """The filters of the convolution and of its adjoint; `None` if they have too many taps."""
     if sum(kernel.shape) > _MOST_DIRECT_TAPS:
         return None
     left, values, right = torch.linalg.svd(kernel.double(), full_matrices=False)
     rank = int((values > 2 * torch.finfo(dtype).eps * values[0]).sum())
     if not 0 < rank * sum(kernel.shape) <= _MOST_DIRECT_TAPS:
         return None
-    adjoint = (left * values).T[:rank], right[:rank]
-    pairs = [tuple(part.flip(1) for part in adjoint), adjoint]
-    return [tuple(part.to(dtype).contiguous().numpy() for part in pair) for pair in pairs]
+    columns, rows = (part[:rank].to(dtype).contiguous() for part in ((left * values).T, right))
+    height, width = kernel.shape
+    return [
+        SeparableFilter(columns.flip(1), rows.flip(1), (height - 1) // 2, (width - 1) // 2),
+        SeparableFilter(columns, rows, height // 2, width // 2),
+    ]

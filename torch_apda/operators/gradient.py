@@ -4,9 +4,10 @@ import math
 from collections.abc import Sequence
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from torch_apda.operators.base import LinearOperator, is_plain
+from torch_apda.operators.base import LinearOperator
+from torch_apda.utils.autograd import is_plain
 from torch_apda.utils.numbers import as_tensor, checked_axis, checked_count, checked_number
 
 
@@ -95,6 +96,13 @@ class Gradient(LinearOperator):
                 x.narrow(axis, 0, 1).add_(wrapped, alpha=1 / size)
         return x
 
+    def _largest_nearby(self, x: Tensor, differences: Tensor) -> Tensor:
+        """The largest of each entry and its next ones. It overwrites `x`'s `differences`."""
+        for rise, size in zip(differences, self.spacing, strict=True):
+            if size != 1:
+                rise *= size
+        return x + differences.amax(0).relu_()
+
     def extra_repr(self) -> str:
         return f"ndim={self.ndim}, boundary={self.boundary!r}, spacing={self.spacing}"
 
@@ -148,7 +156,7 @@ class SymmetrizedGradient(LinearOperator):
         return (jacobian + jacobian.transpose(0, 1)) * (self.field_scale / 2)
 
 
-def gradient_within(operator: LinearOperator) -> Gradient | None:
+def gradient_within(operator: nn.Module) -> Gradient | None:
     """The gradient whose stencil the operator has, if it is one of this module's."""
     if type(operator) is Gradient:
         return operator

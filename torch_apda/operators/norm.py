@@ -1,14 +1,12 @@
 """Operator norms by the Lanczos method."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
-from torch import Tensor
 
+from torch_apda.model.operator import Vector
 from torch_apda.utils.numbers import inner
-
-Vector = Sequence[Tensor]
 
 _SHORTFALL = 0.04  # the fraction of the largest eigenvalue that Lanczos may miss
 _FAILURE_PROBABILITY = 1e-6

@@ -9,9 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_apda import native
-from torch_apda.operators.base import LinearOperator, apply_with_adjoint, is_plain
+from torch_apda.backends.base import FilterBank
+from torch_apda.backends.choice import choose_backend
+from torch_apda.operators.base import LinearOperator
 from torch_apda.operators.transforms import last_axes
+from torch_apda.utils.autograd import apply_with_adjoint, is_plain
 from torch_apda.utils.numbers import checked_count
 
 Filter = tuple[float, ...]
@@ -50,13 +52,15 @@ class Wavelet(LinearOperator):
         sizes = x.shape[-self.ndim :]
         for axis, mirror in self._mirrors(sizes):
             x = x.index_select(axis, torch.tensor(mirror.sources, device=x.device))
-        if native.accepts(x):
-            y = apply_with_adjoint(
-                x, self._natively, functools.partial(self._natively, inverse=True)
-            )
-        else:
-            y = self._decompose(x, axes, self.levels)
-        return self._weighted(y, sizes)
+        kernels = choose_backend(x).filters
+        if kernels is None:
+            return self._weighted(self._decompose(x, axes, self.levels), sizes)
+        maps = (functools.partial(kernels.wavelet, self._bank, is_inverse=i) for i in (False, True))
+        return self._weighted(apply_with_adjoint(x, *maps), sizes)
+
+    @property
+    def _bank(self) -> FilterBank:
+        return FilterBank(self._low, self._high, self.levels, self.ndim)
 
     def _adjoint_for(self, shape: Sequence[int]) -> Callable[[Tensor], Tensor]:
         """The adjoint, which must be told the size that the mirroring has hidden."""
@@ -64,8 +68,11 @@ class Wavelet(LinearOperator):
 
         def adjoint(y: Tensor) -> Tensor:
             y = self._weighted(y, sizes)
-            is_native = native.accepts(y) and is_plain(y)
-            x = self._natively(y, inverse=True) if is_native else self._compose(y, self.levels)
+            kernels = choose_backend(y).filters
+            if kernels is not None and is_plain(y):
+                x = kernels.wavelet(self._bank, y, is_inverse=True)
+            else:
+                x = self._compose(y, self.levels)
             for axis, mirror in self._mirrors(sizes):
                 folded = torch.zeros_like(x.narrow(axis, 0, sizes[axis]))
                 x = folded.index_add(axis, torch.tensor(mirror.sources, device=x.device), x)
@@ -94,24 +101,6 @@ class Wavelet(LinearOperator):
 
     def _corner(self, x: Tensor, levels: int) -> Any:
         return ..., *(slice(x.shape[axis] >> levels) for axis in self._spatial_axes)
-
-    def _natively(self, x: Tensor, inverse: bool = False) -> Tensor:
-        y = torch.empty(x.shape, dtype=x.dtype, device=x.device)
-        output = native.array(y)
-        is_double = native.is_double(x.dtype)
-        filters = np.array([self._low, self._high], np.float64 if is_double else np.float32)
-        native.kernels.wavelet(
-            *(
-                is_double,
-                output,
-                native.scratch_like(output),
-                native.array(x.contiguous()),
-                filters,
-            ),
-            *(tuple(x.shape[-self.ndim :]), 1 + x.is_complex(), self.levels, inverse),
-            native.threads(),
-        )
-        return y
 
     def _decompose(self, x: Tensor, axes: tuple[int, ...], levels: int) -> Tensor:
         for axis in axes:

@@ -7,7 +7,7 @@ from torch_apda.problem.assembly import Group, Needs
 from torch_apda.prox.inner import NEEDS
 from torch_apda.steppers import distance
 from torch_apda.steppers.accelerated import Accelerated
-from torch_apda.steppers.adaptive import Adaptive
+from torch_apda.steppers.adaptive import ON_DEMAND, Adaptive
 from torch_apda.steppers.base import Stepper
 from torch_apda.utils.numbers import checked_flag
 
@@ -42,4 +42,4 @@ class AcceleratedAPDA(CompositeOptimizer):
     def _plan(options: Group) -> tuple[Needs, Stepper]:
         if options["stochastic"]:
             return NEEDS._replace(primal=(*NEEDS.primal, *distance.BUFFERS)), distance.Minibatch()
-        return NEEDS, Adaptive(Accelerated())
+        return NEEDS._replace(on_demand=ON_DEMAND), Adaptive(Accelerated())

@@ -7,10 +7,10 @@ from torch import Tensor
 from torch_apda.optim.base import CompositeOptimizer, Params, parts
 from torch_apda.problem.assembly import Group, Needs
 from torch_apda.steppers import distance, step_rules
-from torch_apda.steppers.adaptive import Adaptive
+from torch_apda.steppers.adaptive import ON_DEMAND, Adaptive
 from torch_apda.steppers.base import Stepper
 from torch_apda.steppers.named_rule import SameBatch, Unassisted
-from torch_apda.steppers.primal_dual import PrimalDual
+from torch_apda.steppers.primal_dual import AVERAGE, PrimalDual
 from torch_apda.utils.numbers import checked_flag, checked_number
 
 
@@ -79,14 +79,14 @@ class APDA(CompositeOptimizer):
 
     @staticmethod
     def _plan(options: Group) -> tuple[Needs, Stepper]:
-        is_named, averages = options["rule"] is not None, ("average",) * options["average"]
+        is_named, averages = options["rule"] is not None, (AVERAGE,) * options["average"]
         needs = Needs(averages, averages, shrinkage=not (is_named or averages))
         if options["stochastic"]:
             needs = needs._replace(primal=(*averages, *distance.BUFFERS))
             return needs, SameBatch() if is_named or averages else distance.Minibatch()
         if is_named or averages or options["beta"] != "auto":
             return needs, Unassisted(may_shorten=not is_named)
-        return needs, Adaptive(PrimalDual())
+        return needs._replace(on_demand=ON_DEMAND), Adaptive(PrimalDual())
 
     @property
     def beta(self) -> float:
@@ -104,10 +104,10 @@ class APDA(CompositeOptimizer):
             raise RuntimeError("The averages begin at the second step. Take more steps first.")
         problem = self._problem()
         started = {
-            own.parameter: own.layout.wrapped(own.buffers["average"].clone())
+            own.parameter: own.layout.wrapped(own.buffers[AVERAGE.key].clone())
             for block in problem.blocks
             for own in block.variables
             if block.has_started() and not own.is_field
         }
         xs = [started.get(param, param.detach().clone()) for param in problem.state]
-        return xs, [y.layout.wrapped(y.buffers["average"].clone()) for y in problem.duals]
+        return xs, [y.layout.wrapped(y.buffers[AVERAGE.key].clone()) for y in problem.duals]

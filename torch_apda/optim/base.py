@@ -19,7 +19,7 @@ from torch_apda.problem.assembly import PARTS, Group, Needs
 from torch_apda.problem.block import stacked_norm
 from torch_apda.problem.problem import Problem, set_rates
 from torch_apda.steppers.base import Closure, Stepper
-from torch_apda.storage.layout import whole
+from torch_apda.storage.ranks import whole
 from torch_apda.utils.numbers import as_tensor, checked_flag, checked_number
 
 Params = Iterable[Tensor] | Iterable[dict[str, Any]] | Iterable[tuple[str, Tensor]]
@@ -193,8 +193,8 @@ class CompositeOptimizer(torch.optim.Optimizer):
             raise ValueError("A dual holds NaN or infinity. Give finite values.")
         for dual, new in zip(problem.duals, copies, strict=True):
             dual.value.copy_(new)
-            if "ahead" in dual.buffers:
-                dual.buffers["ahead"].copy_(new)
+            if dual.extrapolated is not None:
+                dual.extrapolated.copy_(new)
 
     def penalty(self) -> float:
         """The value of the non-smooth terms at the parameters. Indicators of sets count as 0."""
@@ -202,7 +202,7 @@ class CompositeOptimizer(torch.optim.Optimizer):
         with problem.exact_arithmetic():
             for variable in problem.variables:
                 variable.read_value()
-            return problem.total(readouts.penalty_shares(problem, problem.blocks))[0]
+            return problem.total(readouts.penalty_sums(problem, problem.blocks))[0]
 
     def _objective(self, loss: Any) -> float:
         """`loss` plus the penalties, the same on every rank; NaN if either gives no value."""

@@ -6,7 +6,6 @@ from typing import Any
 from torch_apda.optim.base import CompositeOptimizer, Params, parts
 from torch_apda.problem.assembly import Group, Needs
 from torch_apda.steppers.base import Step, Stepper
-from torch_apda.steppers.primal_dual import update
 from torch_apda.utils.numbers import checked_number
 
 
@@ -16,7 +15,7 @@ class FixedPrimalDual(Stepper):
         progress = step.progress
         progress.tau, progress.sigma = step.options["tau"], step.options["sigma"]
         for block in step.blocks:
-            update(block, progress.tau, progress.sigma, 1.0 if progress.age else 0.0)
+            block.updates.primal_dual(progress.tau, progress.sigma, 1.0 if progress.age else 0.0)
 
 
 class CondatVu(CompositeOptimizer):

@@ -7,13 +7,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_apda.backends.plain import secant_sums
 from torch_apda.optim.replicas import Replicas
 from torch_apda.problem.assembly import Group, Needs
-from torch_apda.problem.block import Block, Share
+from torch_apda.problem.block import Block
 from torch_apda.problem.problem import Problem, State, set_rates
 from torch_apda.steppers.base import Closure, Step, Stepper
 from torch_apda.steppers.progress import Progress
 from torch_apda.steppers.step_rules import Secant
+from torch_apda.storage.ranks import PartialSum
 
 _SHORTER_SHARES = [0.5 * 0.25**tries for tries in range(14)]
 
@@ -118,7 +120,7 @@ class Engine:
             readings = others[len(tensor_rates) :]
             return Measurement(blocks, Secant(*secant), sums, not any(failures), readings)
 
-    def _loss_failures(self, problem: Problem, loss: Any) -> list[Share]:
+    def _loss_failures(self, problem: Problem, loss: Any) -> list[PartialSum]:
         """1 if the closure's loss is not finite: a log may give NaN and yet a finite gradient."""
         if not isinstance(loss, Tensor | float) or not self.stepper.can_shorten():
             return []
@@ -168,10 +170,12 @@ def _write(blocks: list[Block]) -> None:
 
 def _secant_shares(
     blocks: list[Block], earlier: dict[Tensor, Tensor] | None, wide: bool
-) -> list[Share]:
+) -> list[PartialSum]:
     if earlier is None:  # last to first, so that the update begins on cached data
-        return [share for block in reversed(blocks) for share in block.measure(wide)]
-    return [own.secant(own.gathered_from(earlier)) for block in blocks for own in block.variables]
+        return [share for block in reversed(blocks) for share in block.updates.secant(wide)]
+    return [
+        secant_sums(own, own.gathered_from(earlier)) for block in blocks for own in block.variables
+    ]
 
 
 def _not_finite(found: Measurement, closure_helps: bool, tried: str = "") -> FloatingPointError:

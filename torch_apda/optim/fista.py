@@ -28,7 +28,7 @@ class FixedMomentum(Stepper):
         solve_prox(problem, blocks, ProxRequest(progress.tau, _TOLERANCE, _MOST_SWEEPS))
         last, self.t = self.t, (1 + math.sqrt(1 + 4 * self.t**2)) / 2
         for block in blocks:
-            block.extrapolate((last - 1) / self.t)
+            block.updates.extrapolate((last - 1) / self.t)
 
 
 class FISTA(CompositeOptimizer):

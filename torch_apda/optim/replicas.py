@@ -7,7 +7,7 @@ import torch
 import torch.distributed as dist
 from torch import nn
 
-from torch_apda.problem.block import Share
+from torch_apda.storage.ranks import PartialSum
 from torch_apda.utils.numbers import sum_dtype
 
 
@@ -29,7 +29,7 @@ class Replicas:
         if isinstance(module, nn.parallel.DistributedDataParallel):
             self._module = module
 
-    def total(self, share: Share) -> Share:
+    def total(self, share: PartialSum) -> PartialSum:
         if self._module is None:
             return share
         device = self._module.device
@@ -37,6 +37,6 @@ class Replicas:
         dist.all_reduce(total, group=self._module.process_group)
         return total
 
-    def mean(self, value: float) -> Share:
+    def mean(self, value: float) -> PartialSum:
         count = 1 if self._module is None else dist.get_world_size(self._module.process_group)
         return self.total([value / count])

@@ -1,1 +1,1 @@
-"""The problem as the optimizers see it: variables and terms, grouped into blocks."""
+"""The problem as a whole: set up from the param groups, and cut into blocks."""

@@ -1,6 +1,5 @@
 """From param groups to variables, terms and blocks. Bad input is caught here, changing nothing."""
 
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -10,31 +9,35 @@ from torch.nn.parameter import is_lazy
 
 from torch_apda.functions.adapters import as_regularizer
 from torch_apda.functions.base import Regularizer
-from torch_apda.functions.indicators import Box, NonNegative
-from torch_apda.functions.norms import Norm, SumOfLengths
 from torch_apda.functions.vetting import vet
-from torch_apda.model.term import Dual, Operator, Term
-from torch_apda.model.variable import Proximal, Variable
+from torch_apda.model.operator import Operator
+from torch_apda.model.proximal import Proximal
+from torch_apda.model.term import DUAL, Dual, Term
+from torch_apda.model.variable import Variable
 from torch_apda.operators.base import Identity, as_operator, tensors_of
-from torch_apda.operators.bound import BoundOperator, Space
+from torch_apda.operators.bound import BoundOperator
 from torch_apda.operators.gradient import Gradient
+from torch_apda.operators.sharded import GatheredOperator, ShardedGradient
 from torch_apda.penalties import Penalty, Summand
 from torch_apda.problem.block import Block
-from torch_apda.problem.fused import fuse
-from torch_apda.problem.in_place import plain_block
 from torch_apda.problem.packing import packs
-from torch_apda.storage.buffers import Buffers, Store
-from torch_apda.storage.layout import GatheredOperator, Layout, Ranks, ShardedGradient, whole
+from torch_apda.problem.shrinkage import assign_shrinkage
+from torch_apda.storage.buffers import Buffer, Buffers, Store
+from torch_apda.storage.layout import Layout
+from torch_apda.storage.ranks import Ranks, whole
+from torch_apda.storage.space import Space
 
 Group = dict[str, Any]
+State = dict[Tensor, Any]
 PARTS = ("operator", "regularizer", "penalties", "constraint", "operator_norm")
 
 
 class Needs(NamedTuple):
     """What an algorithm asks of the set-up."""
 
-    primal: tuple[str, ...] = ()  # buffers, by name
-    dual: tuple[str, ...] = ()
+    primal: tuple[Buffer, ...] = ()
+    dual: tuple[Buffer, ...] = ()
+    on_demand: tuple[Buffer, ...] = ()  # for `Problem.allocate`; a new optimizer has none of them
     counters: tuple[str, ...] = ()
     fused: bool | None = None
     shrinkage: bool = True  # whether a penalty on a variable itself may join the variable's prox
@@ -44,7 +47,7 @@ class Assembly:
     """One set-up. `cache` carries what has been checked from the last set-up to the next."""
 
     def __init__(
-        self, groups: list[Group], state: dict[Tensor, Any], needs: Needs, cache: dict[Any, Any]
+        self, groups: list[Group], state: State, needs: Needs, cache: dict[Any, Any]
     ) -> None:
         self._needs, self._old_cache = needs, cache
         self.cache: dict[Any, Any] = {}
@@ -135,15 +138,15 @@ class Assembly:
         if constraint is not None and param.numel():
             split = layout.axis is not None
             gathers = split and constraint._couples(layout.axis or 0, param.ndim)
-            own = Layout(param.shape, self.ranks) if gathers else layout
-            fitted = self._fitted(constraint, variable.space, own)
+            prox_layout = Layout(param.shape, self.ranks) if gathers else layout
+            fitted = self._fitted(constraint, variable.space, prox_layout)
             variable.constraint = Proximal(fitted, layout, gathers)
         return variable
 
     def _add_penalties(self, groups: list[Group], penalties: list[list[Penalty]]) -> None:
         applied = set()
-        for group, own_penalties in zip(groups, penalties, strict=True):
-            for penalty in own_penalties:
+        for group, group_penalties in zip(groups, penalties, strict=True):
+            for penalty in group_penalties:
                 if penalty._params is None:
                     awake = [p for p in group["params"] if p in self._variables and p.numel()]
                     self._add_penalty(penalty, [[param] for param in awake])
@@ -181,9 +184,9 @@ class Assembly:
             inputs = [*(self._variables[param] for param in params), *fields]
             for index, summand in enumerate(summands):
                 key = f"{prefix}term{index}_"
-                own = inputs[summand.inputs]
-                bound = self._bound(summand, own, penalty._norm)
-                alike[index][0].append(self._term(summand, own, bound, key))
+                used = inputs[summand.inputs]
+                bound = self._bound(summand, used, penalty._norm)
+                alike[index][0].append(self._term(summand, used, bound, key))
                 alike[index][1].append(bound)
         self.alike += alike
         self.terms += [term for terms, _ in alike for term in terms]
@@ -213,10 +216,10 @@ class Assembly:
         for index, (space, layout) in enumerate(zip(bound.outputs, layouts, strict=True)):
             regularizer = self._fitted(regularizers[index], space, layout)
             buffers = Buffers(inputs[0].buffers.store, f"{key}dual{index}_", space, layout)
-            for name in (*self._needs.dual, ""):
-                buffers.add(name)
+            for buffer in (*self._needs.dual, DUAL):
+                buffers.add(buffer)
             duals.append(Dual(regularizer, layout, buffers))
-        return Term(inputs, summand.operator, operator, duals)
+        return Term(inputs, operator, duals)
 
     def _distributed(
         self, bound: BoundOperator, inputs: list[Variable], regularizer: Regularizer
@@ -232,8 +235,9 @@ class Assembly:
             return bound, [layout]
         is_gradient = type(module) is Gradient and module._spatial_axes[0] == -module.ndim
         if is_gradient and not regularizer._couples(axis + 1, ndim + 1):
-            assert isinstance(module, Gradient)
-            return ShardedGradient(module, layout), [layout.with_leading_axis(module.ndim)]
+            return ShardedGradient(bound, layout), [
+                layout.with_leading_axis(bound.outputs[0].shape[0])
+            ]
         return GatheredOperator(bound, layouts), unsplit
 
     def _fitted(self, source: Regularizer, space: Space, layout: Layout) -> Regularizer:
@@ -251,26 +255,18 @@ class Assembly:
     def _blocks(self) -> list[Block]:
         linked = {variable: [variable] for variable in self.variables}
         for term in self.terms:
-            merged = list(dict.fromkeys(v for own in term.variables for v in linked[own]))
+            merged = list(dict.fromkeys(v for end in term.variables for v in linked[end]))
             linked.update(dict.fromkeys(merged, merged))
         terms: dict[int, list[Term]] = {}
         for term in self.terms:
             terms.setdefault(id(linked[term.variables[0]]), []).append(term)
         for alike in terms.values() if self._needs.shrinkage else ():
-            _assign_shrinkage(alike)
+            assign_shrinkage(alike)
         clusters = {id(cluster): cluster for cluster in linked.values()}
         return [self._block(cluster, terms.get(key, [])) for key, cluster in clusters.items()]
 
     def _block(self, variables: list[Variable], terms: list[Term]) -> Block:
-        if self._needs.fused is False or not variables[0].value.numel():
-            return plain_block(variables, terms)
-        block, lack = fuse(variables, terms)
-        if lack and self._needs.fused:
-            raise ValueError(
-                f"fused=True, but no fused kernel fits the parameter of shape "
-                f"{tuple(variables[0].space.shape)}: {lack}. Use fused=None."
-            )
-        return block
+        return Block(variables, terms, self._needs.fused)
 
 
 def _check_params(params: list[Tensor]) -> None:
@@ -283,32 +279,3 @@ def _check_params(params: list[Tensor]) -> None:
                 f"Parameters must be dense floating-point or complex tensors, got dtype "
                 f"{param.dtype} and layout {param.layout}. Convert it, as with .float()."
             )
-
-
-def _assign_shrinkage(terms: list[Term]) -> None:
-    """Apply a penalty on a variable itself by its prox, which gives exact zeros, where one can."""
-    for term in terms:
-        own, dual = term.variables[0], term.duals[0]
-        if type(term.module) is not Identity or len(term.duals) > 1 or own.shrinkage:
-            continue
-        regularizer, _ = dual.regularizer._unscaled()
-        if own.constraint is None:
-            fits = len(terms) == 1 or (
-                isinstance(regularizer, Norm) and not regularizer._is_foreign()
-            )
-        else:
-            fits = _compose(regularizer, own.constraint.regularizer)
-        if fits:
-            term.shrinks = True
-            own.shrinkage = Proximal(regularizer, own.layout, own.layout.axis != dual.layout.axis)
-
-
-def _compose(penalty: Regularizer, constraint: Regularizer) -> bool:
-    """Whether the prox of the sum is one prox after the other, with the penalty's own dual."""
-    if not isinstance(constraint, Box) or type(constraint) not in (Box, NonNegative):
-        return False
-    if not isinstance(penalty, SumOfLengths) or penalty._is_foreign() or constraint._tensors():
-        return False
-    if penalty._is_entrywise():
-        return bool(constraint.low <= 0 <= constraint.high)
-    return (constraint.low, constraint.high) == (0, math.inf) and not penalty._is_smooth()

@@ -1,42 +1,20 @@
 """The assembled problem: whether it still matches the optimizer, and its sums over all blocks."""
 
 import math
-import operator
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any
 
 import torch
-from torch import Tensor
-from torch.nn.parameter import is_lazy
 
-from torch_apda.model.variable import REAL_BUFFERS, Variable
-from torch_apda.operators.base import spatial_axes_of, version_of
-from torch_apda.problem.assembly import PARTS, Assembly, Group, Needs
-from torch_apda.problem.block import STARTED_WITH_LOSS, Block, Share, stacked_norm
-from torch_apda.problem.packing import PackedVariable
-from torch_apda.storage.layout import is_distributed
-from torch_apda.utils.numbers import sum_dtype
-
-State = dict[Tensor, Any]
-
-# Buffers that exist only while some way of choosing steps has a use for them.
-ON_DEMAND = (
-    "metric",
-    "resume",
-    "response",
-    "origin",
-    "correlation",
-    "mean_gradient",
-    "mean_square",
-)
-
-_parts_of = operator.itemgetter(*PARTS)
-
-
-def _address(x: Any) -> int:
-    x = x._local_tensor if is_distributed(x) else x
-    return x.data_ptr() if isinstance(x, Tensor) else 0
+from torch_apda.model.packed import PackedVariable
+from torch_apda.model.variable import METRIC, Variable
+from torch_apda.operators.base import spatial_axes_of
+from torch_apda.problem.assembly import Assembly, Group, Needs, State
+from torch_apda.problem.block import STARTED_WITH_LOSS, Block, stacked_norm
+from torch_apda.problem.fingerprint import Fingerprint
+from torch_apda.storage.buffers import Buffer
+from torch_apda.storage.ranks import PartialSum
 
 
 class Problem:
@@ -53,72 +31,39 @@ class Problem:
             self.packs, self.stores, self._alike = built.packs, built.stores, built.alike
             self.ranks, self.cache, self.signatures = built.ranks, built.cache, built.signatures
             self.state = {param: store.entries for param, store in self.stores.items()}
-            self._settings = [(part, part._tensors()) for part in dict.fromkeys(built.regularizers)]
-            self._dormant = built.dormant
+            self.regularizers = list(dict.fromkeys(built.regularizers))
+            self._fingerprint = Fingerprint(self.regularizers, built.dormant)
             self.watched = [bound for bound in built.operators if bound.watch is not None]
             self.refresh_norms()
-            for name in ON_DEMAND:
-                if name not in needs.primal and any(name in s.old for s in self.stores.values()):
-                    self.allocate(name)
+            for buffer in needs.on_demand:
+                if any(buffer.key in store.old for store in self.stores.values()):
+                    self.allocate(buffer)
             self.use_metric()
         for store in self.stores.values():
             store.old.clear()
         packed = {block for pack in self.packs for block in pack.members}
         self._schedule = [*self.packs, *(block for block in self.blocks if block not in packed)]
         self.duals = [dual for term in self.terms for dual in term.duals]
-        self.fused = all(block.fused for block in self.blocks)
-        self._is_all_kernels = all(block.is_all_kernels for block in self.blocks)
-        self.constrained = any(own.proximals for own in self.variables)
-        self.entries = sum(own.space.shape.numel() for own in self.variables if not own.is_field)
+        self.fused = not any(block.updates.missing_kernel for block in self.blocks)
+        self._calls_pytorch = any(block.updates.calls_pytorch for block in self.blocks)
+        self.constrained = any(variable.proximals for variable in self.variables)
+        self.entries = sum(
+            variable.space.shape.numel() for variable in self.variables if not variable.is_field
+        )
         self.roundoff = max((block.roundoff for block in self.blocks), default=0.0)
-        dtypes = {own.space.dtype for own in self.variables}
+        dtypes = {variable.space.dtype for variable in self.variables}
         self.storage_roundoff = max((torch.finfo(dtype).eps / 2 for dtype in dtypes), default=0.0)
         self._spatial_axes = {
             term.variables[0]: axes
             for term in self.terms
-            if (axes := spatial_axes_of(term.module, len(term.variables[0].space.shape)))
+            if (axes := spatial_axes_of(term.operator.module, len(term.variables[0].space.shape)))
         }
         self._trivial: dict[Block, bool] = {}
-        self._known = self._fingerprint(groups, self.state)
-
-    def _fingerprint(self, groups: list[Group], state: State) -> tuple[list[Any], list[Any]]:
-        """All that the set-up relies on: objects that must stay the same, and values equal."""
-        objects: list[Any] = []
-        values: list[Any] = []
-        for group in groups:
-            objects += group, *_parts_of(group)
-            if isinstance(group["penalties"], list):
-                objects += group["penalties"]
-            for param in group["params"]:
-                entries = state.get(param)
-                objects += param, entries
-                if entries:
-                    values += _address(param), param.dtype, param.shape, param.stride()
-                    for entry in entries.values():
-                        if type(entry) is not int:
-                            objects.append(entry)
-                            values.append(
-                                entry.data_ptr() if type(entry) is Tensor else _address(entry)
-                            )
-        for part, tensors in self._settings:
-            values.append(part.revision)
-            for x in tensors:
-                values += version_of(x), _address(x)
-        for param in self._dormant:
-            values += is_lazy(param), param.requires_grad, is_lazy(param) or param.grad is None
-        return objects, values
+        self._fingerprint.take(groups, self.state)
 
     def is_current(self, groups: list[Group], state: State) -> bool:
         """The one rule for when to set up again: whenever the fingerprint has changed."""
-        (objects, values), (known_objects, known_values) = (
-            self._fingerprint(groups, state),
-            self._known,
-        )
-        return (
-            values == known_values
-            and len(objects) == len(known_objects)
-            and all(map(operator.is_, objects, known_objects))
-        )
+        return self._fingerprint.matches(groups, state)
 
     def refresh_norms(self) -> None:
         """Derive the terms' and blocks' norms from the operators' bounds."""
@@ -148,51 +93,45 @@ class Problem:
         """The variables for these parameters, packed where a whole pack is among them."""
         wanted, units = set(indices), []
         for block in self._schedule:
-            for own in block.variables:
-                members = [member for member in own.members if member.index in wanted]
-                if not own.is_field:
-                    units += [own] if len(members) == len(own.members) else members
+            for variable in block.variables:
+                members = [member for member in variable.members if member.index in wanted]
+                if not variable.is_field:
+                    units += [variable] if len(members) == len(variable.members) else members
         return units
 
     def spatial_axes(self, variable: Variable) -> tuple[int, ...]:
         """The axes along which a penalty ties the variable's neighbouring entries together."""
         return self._spatial_axes.get(variable, ())
 
-    def allocate(self, name: str) -> None:
-        """Give every variable the buffer `name`, one of `ON_DEMAND`, unless it has it."""
-        real = name in REAL_BUFFERS
-        fresh = [own for own in self.variables if name not in own.buffers and not own.is_field]
+    def allocate(self, buffer: Buffer) -> None:
+        """Give each parameter one of the buffers that are needed on demand, unless it has it."""
+        key = buffer.key
+        lacking = [x for x in self.variables if key not in x.buffers and not x.is_field]
+        if not lacking:
+            return
         with torch.inference_mode(False), torch.no_grad():
-            firsts = [pack.variables[0] for pack in self.packs if fresh]
-            packed = [own for own in firsts if isinstance(own, PackedVariable)]
-            # A pack with nothing saved takes one allocation, not one for each member.
-            blank = [own for own in packed if not any(m.buffers.holds(name) for m in own.members)]
-            members = {member for own in blank for member in own.members}
-            for own in (*fresh, *packed):
-                is_new = not own.buffers.holds(name)
-                own.buffers.store.on_demand.add(own.buffers.key(name))
-                if own not in members:
-                    buffer = own.buffers.add(name, real=real)
-                    if name == "metric" and is_new:
-                        buffer.fill_(1)
-            for own in packed:
-                own.share_out(name, keep=own not in blank)
-        if fresh and hasattr(self, "_known"):
-            self._known = self._fingerprint(self.groups, self.state)
+            packed = [x for pack in self.packs for x in pack.variables]
+            for variable in packed:
+                assert isinstance(variable, PackedVariable)
+                variable.add_buffer(buffer)
+            for variable in lacking:
+                variable.buffers.store.on_demand.add(key)
+                if key not in variable.buffers:
+                    variable.buffers.add(buffer)
+        self._fingerprint.take(self.groups, self.state)
 
-    def release(self, *names: str) -> None:
+    def release(self, *buffers: Buffer) -> None:
         for block in (*self.blocks, *self.packs):
-            for own in block.variables:
-                for name in names:
-                    own.buffers.remove(name)
-        self._known = self._fingerprint(self.groups, self.state)
+            for variable in block.variables:
+                for buffer in buffers:
+                    variable.buffers.remove(buffer.key)
+        self._fingerprint.take(self.groups, self.state)
 
     def use_metric(self) -> None:
-        """Put the `metric` buffers into effect, or their absence."""
+        """Put the `METRIC` buffers into effect, or their absence."""
         for block in (*self.blocks, *self.packs):
-            block.set_metric(
-                {own: own.buffers["metric"] for own in block.variables if "metric" in own.buffers}
-            )
+            holders = [x for x in block.variables if METRIC.key in x.buffers]
+            block.set_metric({variable: variable.buffers[METRIC.key] for variable in holders})
 
     @contextmanager
     def exact_arithmetic(self) -> Iterator[None]:
@@ -205,7 +144,7 @@ class Problem:
 
     def step_context(self) -> Any:
         """`exact_arithmetic`, unless the kernels do all the work and spare its cost."""
-        return nullcontext() if self._is_all_kernels else self.exact_arithmetic()
+        return self.exact_arithmetic() if self._calls_pytorch else nullcontext()
 
     def read(self) -> list[Block]:
         """Fetch values and gradients, and return the blocks that have any.
@@ -234,9 +173,9 @@ class Problem:
         if block not in self._trivial:
             with self.exact_arithmetic():
                 moved = [
-                    own.constraint.prox(torch.zeros_like(own.value), 1.0)
-                    for own in block.variables
-                    if own.constraint is not None
+                    variable.constraint.prox(torch.zeros_like(variable.value), 1.0)
+                    for variable in block.variables
+                    if variable.constraint is not None
                 ]
                 moved += [
                     dual.regularizer.prox_conjugate(torch.zeros_like(dual.value), 1.0)
@@ -246,48 +185,22 @@ class Problem:
                 self._trivial[block] = not any(self.total([[float(any(map(torch.any, moved)))]]))
         return self._trivial[block]
 
-    def total(self, shares: Iterable[Share]) -> Sequence[float]:
+    def total(self, parts: Iterable[PartialSum]) -> Sequence[float]:
         """Add vectors of equal length over blocks and ranks."""
-        return self.totals(shares)[0]
+        return self.totals(parts)[0]
 
-    def totals(self, *quantities: Iterable[Share]) -> list[Sequence[float]]:
+    def totals(self, *quantities: Iterable[PartialSum]) -> list[Sequence[float]]:
         """The `total` of each. Together they take one all-reduce and one wait for the device."""
-        results: list[Any] = []
-        waiting: list[tuple[int, Tensor]] = []
-        is_alone = self.ranks.count == 1
-        for shares in quantities:
-            if is_alone and type(shares) is list and len(shares) < 2:  # the usual case, quickly
-                only = shares[0] if shares else ()
-                if type(only) is tuple:
-                    results.append(only)
-                    continue
-            numbers: list[Any] = []
-            tensors: list[Any] = []
-            for share in shares:
-                (tensors if isinstance(share, Tensor) else numbers).append(share)
-            summed = numbers[0] if len(numbers) == 1 else [*map(sum, zip(*numbers, strict=True))]
-            if tensors or (summed and self.ranks.count > 1):
-                device, dtype = self.device, sum_dtype(self.device)
-                if numbers:
-                    tensors.append(torch.tensor(summed, dtype=dtype, device="cpu"))
-                tensors = [share.to(dtype).to(device) for share in tensors]
-                total = tensors[0] if len(tensors) == 1 else torch.stack(tensors).sum(0)
-                waiting.append((len(results), total))
-            results.append(summed)
-        if waiting:
-            values = iter(self.ranks.total(torch.cat([total for _, total in waiting])))
-            for place, total in waiting:
-                results[place] = [next(values) for _ in range(len(total))]
-        return results
+        return self.ranks.totals(quantities, self.device)
 
 
 def set_rates(variables: Iterable[Variable], fetched: dict[int, float]) -> bool:
     """Read each group's `lr`, from `fetched` if it is there. Return whether any is positive."""
     moves = False
-    for own in variables:
-        rate = fetched.get(id(own.group), own.group["lr"])
-        own.rate = 0.0 if own.is_frozen else float(rate)
-        if not 0 <= own.rate < math.inf:
-            raise ValueError(f"lr must be a finite non-negative number, got {own.rate}.")
-        moves = moves or own.rate > 0
+    for variable in variables:
+        rate = fetched.get(id(variable.group), variable.group["lr"])
+        variable.rate = 0.0 if variable.is_frozen else float(rate)
+        if not 0 <= variable.rate < math.inf:
+            raise ValueError(f"lr must be a finite non-negative number, got {variable.rate}.")
+        moves = moves or variable.rate > 0
     return moves

@@ -3,33 +3,26 @@
 import math
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor
 
-from torch_apda import native
+from torch_apda.backends.choice import choose_backend
 from torch_apda.model.term import Primal
-from torch_apda.problem.block import Block, Share
+from torch_apda.problem.block import Block
 from torch_apda.problem.problem import Problem
 from torch_apda.storage.layout import Layout
-from torch_apda.utils.numbers import as_tensor, squared_norm
+from torch_apda.storage.ranks import PartialSum
+from torch_apda.utils.numbers import as_tensor
 
 _HUGE_STEP = 1e12  # the prox at this step is, near enough, the nearest minimiser
 
 
-def squared_length(x: Tensor, layout: Layout) -> Tensor:
-    """This rank's share, as a tensor of one entry."""
-    if not (x.is_contiguous() and native.accepts(x)):
-        return layout.shared(squared_norm(x)[None])
-    values = native.array(x)
-    square = native.kernels.dot(native.is_double(x.dtype), values, values, native.threads())
-    return torch.tensor([square * layout.share], dtype=torch.float64, device=x.device)
+def squared_length(x: Tensor, layout: Layout, fused: bool | None = None) -> Tensor:
+    """This rank's partial sum, as a tensor of one entry."""
+    return layout.partial_sum(choose_backend(x, fused=fused).squared_norm(x))
 
 
 def _length(problem: Problem, parts: Sequence[tuple[Tensor, Layout]]) -> float:
-    squares = [
-        squared_length(x, layout) if problem.fused else layout.shared(squared_norm(x)[None])
-        for x, layout in parts
-    ]
+    squares = [squared_length(x, layout, problem.fused) for x, layout in parts]
     return math.sqrt(problem.total([[0.0], *squares])[0])
 
 
@@ -38,29 +31,29 @@ def metric_length(problem: Problem, directions: Primal) -> float:
     return _length(
         problem,
         [
-            (x if own.metric is None else x * own.metric.sqrt(), own.layout)
-            for own, x in directions.items()
+            (x if variable.metric is None else x * variable.metric.sqrt(), variable.layout)
+            for variable, x in directions.items()
         ],
     )
 
 
-def penalty_shares(problem: Problem, blocks: list[Block]) -> list[Share]:
+def penalty_sums(problem: Problem, blocks: list[Block]) -> list[PartialSum]:
     """The penalties at the variables' values. Sets count as 0; the residuals speak for them."""
-    shares: list[Share] = [[0.0]]
+    sums: list[PartialSum] = [[0.0]]
     for block in blocks:
         for variable in block.variables:
             part = variable.constraint
             if part is not None and not part.regularizer._is_set():
-                share = 1 / problem.ranks.count if part.gathers else variable.layout.share
+                fraction = 1 / problem.ranks.count if part.gathers else variable.layout.fraction
                 value = part.regularizer(part.whole(variable.value))
-                shares.append(as_tensor(value * share).reshape(1))
+                sums.append(as_tensor(value * fraction).reshape(1))
         for term in block.terms:
-            shares += term.value_shares(block.values())
-    return shares
+            sums += block.updates.penalty(term, block.values())
+    return sums
 
 
 def natural_scales(problem: Problem, blocks: list[Block]) -> tuple[float, float]:
-    """How far the penalties would move `x`, and how hard they pull; 0 where they do not say."""
+    """How far the penalties would move `x`, and with what force; 0 where they do not say."""
     radius = force = 0.0
     for block in blocks:
         for term in block.terms:
@@ -71,7 +64,7 @@ def natural_scales(problem: Problem, blocks: list[Block]) -> tuple[float, float]
                     drop = float(dual.regularizer(image) - dual.regularizer(lowest))
                 except NotImplementedError:
                     drop = 0.0
-                (drop,) = problem.total([[drop * dual.layout.share]])
+                (drop,) = problem.total([[drop * dual.layout.fraction]])
                 if 0 < distance < math.inf:
                     radius = max(radius, distance / term.norm)
                     force = max(force, term.norm * drop / distance if 0 < drop < math.inf else 0)

@@ -5,25 +5,8 @@ These are pure functions of a few numbers.
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 Steps = tuple[float, float, float, float]  # tau, sigma, the tolerance and the unit roundoff
-
-
-class ProxSums(NamedTuple):
-    """Sums at the proximal point `x`, reached from the parameters `z` with the duals `y`."""
-
-    gap: float  # the prox's duality gap
-    moved: float  # |x - z|^2
-    along: float  # <x - z, lead>, where z - lead is the last proximal point
-    lead: float  # |lead|^2
-    size: float  # |x|^2
-    dual_size: float  # |y|^2, each dual weighted by its operator's relative norm
-
-
-def dual_momentum(age: int) -> float:
-    """FISTA's momentum after `age` sweeps. It starts high, since the duals start warm."""
-    return (age + 6) / (age + 9)
 
 
 def is_accurate(sums: Sequence[float], steps: Steps) -> bool:

@@ -5,13 +5,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_apda.backends.base import ProxSums
 from torch_apda.penalties import Penalty
-from torch_apda.problem.assembly import PARTS, Needs
+from torch_apda.problem.assembly import PARTS
 from torch_apda.problem.problem import Problem
 from torch_apda.prox import accuracy
+from torch_apda.prox.inner import NEEDS
 from torch_apda.utils.numbers import sum_dtype
 
-_NEEDS = Needs(primal=("lead",), dual=("ahead",))
 _FIRST_SWEEPS = 8
 
 
@@ -31,7 +32,7 @@ class Denoiser:
         with torch.inference_mode(False):
             x = (data.clone() if data.is_inference() else data.detach()).requires_grad_()
         group = dict.fromkeys(PARTS) | {"params": [x], "penalties": [self._penalty], "lr": 1.0}
-        self._problem = Problem([group], {x: state}, _NEEDS, {})
+        self._problem = Problem([group], {x: state}, NEEDS, {})
         (self._block,) = self._problem.blocks
         self._variable = self._block.variables[0]
         self._variable.rate, self._variable.gradient = 1.0, self._variable.previous_gradient
@@ -50,19 +51,12 @@ class Denoiser:
         with self._problem.exact_arithmetic():
             while True:
                 batch = min(batch, max_sweeps - done)
-                share = self._block.sweep(1.0, range(age, age + batch))
-                sums = accuracy.ProxSums(*self._problem.total([share]))
-                done, age, x = (
-                    done + batch,
-                    age + batch,
-                    self._block.proximal_points()[self._variable],
-                )
-                scale = sums.moved
+                ages = range(age, age + batch)
+                sums = ProxSums(*self._problem.total([self._block.sweep(1.0, ages)]))
+                done, age = done + batch, age + batch
+                x, scale = self._block.updates.proximal_points()[self._variable], sums.moved
                 if 0 < sums.gap <= tol * scale:
-                    values = [
-                        s for t in self._block.terms for s in t.value_shares({self._variable: x})
-                    ]
-                    scale = min(scale, scale / 2 + self._problem.total(values)[0])
+                    scale = min(scale, scale / 2 + self._penalty_at(x))
                 if sums.gap <= tol * scale or done == max_sweeps:
                     gap = max(sums.gap, 0.0)
                     return Denoised(x.clone(), gap / scale if scale else float(gap > 0))
@@ -70,7 +64,11 @@ class Denoiser:
                 if self._is_lost_in_rounding(sums) and self._widen():
                     age = 0
 
-    def _is_lost_in_rounding(self, sums: accuracy.ProxSums) -> bool:
+    def _penalty_at(self, x: Tensor) -> float:
+        (term,) = self._block.terms
+        return self._problem.total(self._block.updates.penalty(term, {self._variable: x}))[0]
+
+    def _is_lost_in_rounding(self, sums: ProxSums) -> bool:
         return accuracy.is_accurate(
             sums, (1.0, self._block.dual_step(1.0), 0.0, 8 * self._block.roundoff)
         )

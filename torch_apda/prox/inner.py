@@ -4,13 +4,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from torch_apda.backends.base import ProxSums
+from torch_apda.model.term import EXTRAPOLATED_DUAL
+from torch_apda.model.variable import EXTRAPOLATION
 from torch_apda.problem.assembly import Needs
 from torch_apda.problem.block import Block, largest_rate
 from torch_apda.problem.problem import Problem
 from torch_apda.prox import accuracy
-from torch_apda.prox.accuracy import ProxSums
 
-NEEDS = Needs(primal=("lead",), dual=("ahead",), counters=("sweep_age", "sweep_batch"))
+NEEDS = Needs(
+    primal=(EXTRAPOLATION,), dual=(EXTRAPOLATED_DUAL,), counters=("sweep_age", "sweep_batch")
+)
 
 _MOST_SWEEPS, _LEAST_SWEEPS = 200, 16
 _COSTLY_SWEEPS = 32
@@ -86,8 +90,8 @@ def solve_prox(
     runs = pending = [_Run(block, request) for block in blocks if block.duals]
     finished: list[Sequence[float]] = []
     while pending or closed_form:
-        shares = [[run.block.sweep(tau, run.next_ages())] for run in pending]
-        exact, *found = problem.totals(closed_form, *shares)
+        parts = [[run.block.sweep(tau, run.next_ages())] for run in pending]
+        exact, *found = problem.totals(closed_form, *parts)
         finished += [exact] if closed_form else []
         closed_form, tested, pending = [], pending, []
         for run, sums in zip(tested, found, strict=True):

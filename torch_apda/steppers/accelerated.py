@@ -7,8 +7,8 @@ and its prox from warm-started sweeps on APDA's duals. docs/algorithm.md has the
 import math
 from dataclasses import dataclass, field
 
+from torch_apda.backends.base import ProxSums
 from torch_apda.problem.block import Block, largest_rate
-from torch_apda.prox.accuracy import ProxSums
 from torch_apda.prox.inner import InnerSolver, most_sweeps
 from torch_apda.steppers.base import Step, Stepper
 from torch_apda.steppers.bound import StepBound
@@ -94,9 +94,9 @@ class Accelerated(Stepper):
             if was_cautious and not self.inner.is_accurate:
                 block.move_to(block.values())
             else:
-                block.extrapolate(momentum)
+                block.updates.extrapolate(momentum)
         distance = math.sqrt(sums.moved)
-        self.last_distance = distance + momentum * (distance + math.sqrt(sums.lead))
+        self.last_distance = distance + momentum * (distance + math.sqrt(sums.extrapolation))
         self.dual_force = problem.norm * math.sqrt(sums.dual_size)
 
     def _start(self, step: Step) -> None:

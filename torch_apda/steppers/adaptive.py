@@ -5,12 +5,16 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from torch_apda.problem.block import Block, Share
+from torch_apda.model.variable import METRIC
+from torch_apda.problem.block import Block
 from torch_apda.problem.problem import Problem
 from torch_apda.steppers import distance
 from torch_apda.steppers.base import Closure, Options, Step, Stepper
-from torch_apda.steppers.probing import Finding, Survey
+from torch_apda.steppers.probing import ITERATE, RESPONSE, Finding, Survey
 from torch_apda.steppers.progress import Progress
+from torch_apda.storage.ranks import PartialSum
+
+ON_DEMAND = (METRIC, ITERATE, RESPONSE, *distance.BUFFERS)
 
 _SUSPECT_RANGE = 10.0  # of the secants' curvatures; within it no metric could gain much
 _PATIENCE = 32  # steps, after which even a narrow range is looked into: stiff entries hide others
@@ -118,7 +122,7 @@ class Adaptive(Stepper):
             self.schedule.postpone(progress.steps, 2 if has_metric else 10)
         if self.is_rough != was_rough:
             self.rough.restart(problem, progress)
-            problem.release("metric", *distance.BUFFERS)
+            problem.release(METRIC, *distance.BUFFERS)
             problem.use_metric()
         if self.is_rough != was_rough or self.survey.needs_restart:
             progress.change_metric()
@@ -137,7 +141,7 @@ class Adaptive(Stepper):
         if self.survey.is_parked and closure is not None:
             self.survey.unpark(problem())
 
-    def shares(self, problem: Problem, progress: Progress, options: Options) -> list[Share]:
+    def shares(self, problem: Problem, progress: Progress, options: Options) -> list[PartialSum]:
         return [] if self.survey.indices else self._current.shares(problem, progress, options)
 
     def park(self, problem: Problem) -> None:

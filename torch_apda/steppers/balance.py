@@ -6,13 +6,13 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from torch_apda.problem.block import Share
 from torch_apda.problem.problem import Problem
 from torch_apda.steppers import step_rules
 from torch_apda.steppers.base import Options, Step
 from torch_apda.steppers.first_step import curvature_stand_in, is_resolved
 from torch_apda.steppers.progress import Progress
 from torch_apda.steppers.sketch import SIZE, sketch
+from torch_apda.storage.ranks import PartialSum
 
 _WARM_UP = 12  # steps
 
@@ -29,7 +29,7 @@ class Balance:
     last_smoothness: float = 0.0  # L_k then
     anchor: list[float] = field(default_factory=lambda: [0.0] * 2 * SIZE, repr=False)
 
-    def shares(self, problem: Problem, progress: Progress, options: Options) -> list[Share]:
+    def shares(self, problem: Problem, progress: Progress, options: Options) -> list[PartialSum]:
         """When an update is due, this rank's share of the sketches of `x` and `y`."""
         is_due = progress.age == 1 or progress.age == self.next_update != 0
         if not (is_due and options["beta"] == "auto" and problem.norm):

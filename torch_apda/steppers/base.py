@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torch_apda.problem.block import Block, Share
+from torch_apda.problem.block import Block
 from torch_apda.problem.problem import Problem
 from torch_apda.steppers.progress import Progress
 from torch_apda.steppers.step_rules import Secant
+from torch_apda.storage.ranks import PartialSum
 
 Closure = Callable[[], Any]
 Options = dict[str, Any]
@@ -41,7 +42,7 @@ class Stepper:
         """Prepare for the closure. A result replaces the last step's gradients in the secant."""
         return None
 
-    def shares(self, problem: Problem, progress: Progress, options: Options) -> list[Share]:
+    def shares(self, problem: Problem, progress: Progress, options: Options) -> list[PartialSum]:
         """Sums to fetch from the device along with the secant's."""
         return []
 

@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 
 from torch_apda.model.variable import Variable
-from torch_apda.problem.block import Block, Share, largest_rate
+from torch_apda.problem.block import Block, largest_rate
 from torch_apda.problem.problem import Problem
-from torch_apda.problem.readouts import penalty_shares
+from torch_apda.problem.readouts import penalty_sums
 from torch_apda.steppers.annealing import (
     Annealing,
     NoiseAnnealing,
@@ -24,9 +24,16 @@ from torch_apda.steppers.annealing import (
 )
 from torch_apda.steppers.base import Step, Stepper
 from torch_apda.steppers.progress import Progress
+from torch_apda.storage.buffers import Buffer
+from torch_apda.storage.ranks import PartialSum
 from torch_apda.utils.numbers import as_real, squared_modulus
 
-BUFFERS = ("mean_gradient", "mean_square", "origin", "correlation")
+BUFFERS = (
+    Buffer("mean_gradient"),
+    Buffer("mean_square", is_real=True),
+    Buffer("origin"),
+    Buffer("correlation"),
+)
 
 _MOMENTUM, _WEIGHTS_MOMENTUM = 0.9, 0.94
 _FIRST_SHARE = 1e-3  # of a tensor's size, for its first step
@@ -105,7 +112,7 @@ class DistanceSteps(Stepper):
             for name in ("mean_square", "correlation"):
                 own.buffers[name].zero_()
 
-    def _sums(self, own: Variable, imbalance: Tensor) -> Share:
+    def _sums(self, own: Variable, imbalance: Tensor) -> PartialSum:
         """For each member: `<g, x_0 - x>`, the summed gradients' 1-norm, `|g|²` and `|x|²`."""
         force = _free_part(own, imbalance)
         products = as_real((own.buffers["origin"] - own.value).conj() * force)
@@ -121,7 +128,7 @@ class DistanceSteps(Stepper):
             ]
         ]
         sums = [norms[0] - norms[1], norms[2], norms[3].square(), norms[4].square()]
-        return own.layout.shared(torch.stack(sums, 1).flatten())
+        return own.layout.partial_sum(torch.stack(sums, 1).flatten())
 
     def _metric(
         self, own: Variable, imbalance: Tensor, sums: Sequence[float], step: Step
@@ -155,7 +162,7 @@ class DistanceSteps(Stepper):
             estimate.distance *= estimate.growth
             estimate.numerator = forgetting * fade**2 * estimate.numerator + rate * alignment
 
-        fade, buffers = own.spread(fades), own.buffers
+        fade, buffers = own.by_member(fades), own.buffers
         momentum = self._momentum(step.problem, own)
         buffers["mean_gradient"].mul_(momentum * fade).add_(own.gradient, alpha=1 - momentum)
         fade = fade * fade
@@ -163,7 +170,7 @@ class DistanceSteps(Stepper):
         buffers["mean_square"].mul_(self.memory * fade)
         buffers["mean_square"].add_(squared_modulus(imbalance), alpha=1 - self.memory)
         squares = own.pooled(buffers["mean_square"])
-        return (squares + own.spread(floors)).rsqrt_().mul_(own.spread(lengths))
+        return (squares + own.by_member(floors)).rsqrt_().mul_(own.by_member(lengths))
 
     def _first_distance(self, size: float, step: Step) -> float:
         overall = math.sqrt(step.secant.size / step.problem.entries)
@@ -185,7 +192,7 @@ class DistanceSteps(Stepper):
             block.set_metric({})
             for own, gradient in gradients.items():
                 own.gradient = gradient
-        block.move_to(block.proximal_points())
+        block.move_to(block.updates.proximal_points())
 
     def can_shorten(self) -> bool:
         return True
@@ -233,9 +240,9 @@ def _free_part(own: Variable, imbalance: Tensor) -> Tensor:
     return imbalance if own.constraint is None else imbalance * (own.value != own.previous)
 
 
-def _penalty_if_known(step: Step) -> list[Share]:
+def _penalty_if_known(step: Step) -> list[PartialSum]:
     try:
-        return penalty_shares(step.problem, step.blocks)
+        return penalty_sums(step.problem, step.blocks)
     except NotImplementedError:
         return [[0.0]]
 
@@ -243,4 +250,4 @@ def _penalty_if_known(step: Step) -> list[Share]:
 def _slope(own: Variable) -> Tensor:
     """`<g, dx>` for the last step."""
     pair = (as_real(x).reshape(-1) for x in (own.gradient, own.value - own.previous))
-    return own.layout.shared(torch.dot(*pair)[None])
+    return own.layout.partial_sum(torch.dot(*pair)[None])

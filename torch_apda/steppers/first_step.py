@@ -31,7 +31,9 @@ def take_first_step(step: Step, tau: float | None = None) -> None:
         for block in blocks:
             points = {}
             if tau is not None or any(own.proximals for own in block.variables):
-                points = block.descend(block.ys(), progress.tau or 1.0).points
+                points = {
+                    x: x.descend(d, progress.tau or 1.0) for x, d in block.directions().items()
+                }
             for own in block.variables if tau is None else ():
                 direction = directions[own] if own.metric is None else directions[own] * own.metric
                 moved = own.project((direction / (length or 1)).mul_(-distance).add_(own.value))
@@ -48,7 +50,7 @@ def _penalties_pull(step: Step) -> Primal:
         for term in block.terms:
             ys = [dual.value for dual in term.duals]
             sigma = (step.problem.norm or term.norm) ** -2
-            pairs = zip(term.ascend(ys, block.values(), sigma), ys, strict=True)
+            pairs = zip(block.updates.ascend(term, ys, block.values(), sigma), ys, strict=True)
             parts = term.operator.adjoint([new - old for new, old in pairs])
             for own, part in zip(term.variables, parts, strict=True):
                 pulls[own] = pulls[own] + part if own in pulls else part

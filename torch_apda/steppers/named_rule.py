@@ -8,11 +8,12 @@ from dataclasses import dataclass, field
 from torch import Tensor
 
 from torch_apda.optim.replay import replay
-from torch_apda.problem.block import Block, Share
+from torch_apda.problem.block import Block
 from torch_apda.problem.problem import Problem
 from torch_apda.steppers.base import Closure, Options, Step, Stepper
 from torch_apda.steppers.primal_dual import PrimalDual
 from torch_apda.steppers.progress import Progress
+from torch_apda.storage.ranks import PartialSum
 
 _EVIDENCE_TO_WARN = 20
 
@@ -46,7 +47,7 @@ class Unassisted(Stepper):
             self.has_warned = True
             warnings.warn(message, RuntimeWarning, stacklevel=3)
 
-    def shares(self, problem: Problem, progress: Progress, options: Options) -> list[Share]:
+    def shares(self, problem: Problem, progress: Progress, options: Options) -> list[PartialSum]:
         return self.smooth.shares(problem, progress, options)
 
     def can_shorten(self) -> bool:

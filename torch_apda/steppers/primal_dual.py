@@ -5,18 +5,29 @@ from dataclasses import dataclass, field
 
 import torch
 
-from torch_apda.problem.block import Block, Share
+from torch_apda.problem.block import Block
 from torch_apda.problem.problem import Problem
 from torch_apda.steppers import step_rules
 from torch_apda.steppers.balance import Balance
 from torch_apda.steppers.base import Options, Step, Stepper
 from torch_apda.steppers.first_step import take_first_step
 from torch_apda.steppers.progress import Progress
+from torch_apda.storage.buffers import Buffer
+from torch_apda.storage.ranks import PartialSum
+
+AVERAGE = Buffer("average")
 
 
 @dataclass
 class PrimalDual(Stepper):
-    """Algorithm 1 of the paper. `L_k` is `progress.smoothness`."""
+    """Algorithm 1 of the paper, whose prox of `h` is the identity. `L_k` is `progress.smoothness`.
+
+    This chooses `tau`, `sigma` and `theta`. The back end then makes the three updates:
+
+        x_tilde = x + theta (x - x_previous)
+        y = prox_{sigma g*}(y + sigma A x_tilde)
+        x = prox_{tau h}(x - tau (grad f(x) + A^T y))
+    """
 
     theta: float = 1.0
     total_tau: float = 0.0  # the weight of the ergodic averages
@@ -41,26 +52,15 @@ class PrimalDual(Stepper):
                 with step.problem.exact_arithmetic():
                     _update_and_average(block, tau, sigma, theta, tau / self.total_tau)
             else:
-                update(block, tau, sigma, theta)
+                block.updates.primal_dual(tau, sigma, theta)
         progress.tau, progress.sigma, self.theta = tau, sigma, theta
 
-    def shares(self, problem: Problem, progress: Progress, options: Options) -> list[Share]:
+    def shares(self, problem: Problem, progress: Progress, options: Options) -> list[PartialSum]:
         return self.balance.shares(problem, progress, options)
 
     def shorten(self, blocks: list[Block], progress: Progress, share: float) -> None:
         progress.tau *= share
         progress.radius *= share if progress.age <= 2 else 1
-
-
-def update(block: Block, tau: float, sigma: float, theta: float) -> None:
-    """The three updates of Algorithm 1. Its prox of `h` is the identity."""
-    if block.has_one_pass:
-        block.primal_dual(tau, sigma, theta)
-        return
-    x_tilde = block.extrapolated(theta)  # x + theta (x - x_previous)
-    y = block.ascend(block.ys(), x_tilde, sigma)  # prox_{sigma g*}(y + sigma A x_tilde)
-    x = block.descend(y, tau)  # prox_{tau h}(x - tau (grad f(x) + A^T y))
-    block.accept(x, y)
 
 
 def _limit(step: Step, beta: float, last_tau: float) -> float:
@@ -91,8 +91,8 @@ def _update_and_average(
 ) -> None:
     # The theorem's X_k is the mean of the extrapolated points, weighted by tau.
     for own in block.variables:
-        own.buffers["average"].lerp_(torch.lerp(own.previous, own.value, 1 + theta), weight)
-    update(block, tau, sigma, theta)
+        own.buffers[AVERAGE.key].lerp_(torch.lerp(own.previous, own.value, 1 + theta), weight)
+    block.updates.primal_dual(tau, sigma, theta)
     for term in block.terms:
         for dual in term.duals:
-            dual.buffers["average"].lerp_(dual.value, weight)
+            dual.buffers[AVERAGE.key].lerp_(dual.value, weight)

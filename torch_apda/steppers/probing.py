@@ -16,13 +16,16 @@ from enum import Enum, auto
 import numpy as np
 import torch
 
-from torch_apda.model.variable import Variable
+from torch_apda.model.variable import METRIC, Variable
 from torch_apda.problem.problem import Problem
 from torch_apda.steppers import equilibration
 from torch_apda.steppers.base import Step
 from torch_apda.steppers.first_step import is_resolved
 from torch_apda.steppers.probes import Probe, on_host
+from torch_apda.storage.buffers import Buffer
 from torch_apda.utils.numbers import squared_norm
+
+ITERATE, RESPONSE = Buffer("resume"), Buffer("response")
 
 # The ladder's displacements. The others are compared with the first, which later probes repeat.
 _RUNGS = (1 / 8, 1 / 64, 1.0, 0.0)
@@ -66,8 +69,8 @@ class Survey:
         self.rung = self.probes = self.rounds = 0
         self.suspect = suspect
         self.seed, self.wants_metric, self.needs_restart = self.seed + 1, wants_metric, False
-        problem.allocate("resume")
-        problem.allocate("response")
+        problem.allocate(ITERATE)
+        problem.allocate(RESPONSE)
         with problem.exact_arithmetic():
             self._leave_iterate(problem)
 
@@ -106,7 +109,7 @@ class Survey:
         if resume:
             self.park(problem)
         self.indices, self.is_parked = (), False
-        problem.release("resume", "response")
+        problem.release(ITERATE, RESPONSE)
 
     def observe(self, step: Step) -> Finding | None:
         """Take in a probe's gradient, and place the next probe; or end with a finding."""
@@ -150,7 +153,9 @@ class Survey:
         responses = self._respond(variables)
         if self.rung:
             shares = [
-                own.layout.shared(torch.stack([squared_norm(x) for x in (new - old, new, old)]))
+                own.layout.partial_sum(
+                    torch.stack([squared_norm(x) for x in (new - old, new, old)])
+                )
                 for own, (new, _) in responses.items()
                 for old in [own.buffers["response"]]
             ]
@@ -247,7 +252,7 @@ class Survey:
         longest = 1.0 if is_mild else longest
         self.needs_restart |= not is_mild
         self.length *= math.sqrt(longest)
-        problem.allocate("metric")
+        problem.allocate(METRIC)
         for own in variables:
             flat = np.concatenate([metrics[member].ravel() for member in own.members]) / longest
             whole = torch.from_numpy(flat.clip(_METRIC_RANGE)).view(own.space.shape)

@@ -81,5 +81,5 @@ def sketch(parts: Sequence[tuple[Tensor, Layout, float]], device: torch.device) 
             if widths[axis] != shape[axis] or axis == layout.axis:
                 x = _project(x, axis, widths[axis], starts[axis], shape[axis])
         signs = torch.from_numpy(_signs()[-1 - index % _CHUNK, : x.numel()]).to(total)
-        total[: x.numel()] += x.flatten().to(total) * signs * (weight * layout.share)
+        total[: x.numel()] += x.flatten().to(total) * signs * (weight * layout.fraction)
     return total

@@ -1,13 +1,21 @@
 """The tensors of an optimizer's state, as the set-up hands them out."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_apda.operators.bound import Space
-from torch_apda.storage.layout import Layout, local_space
+from torch_apda.storage.layout import Layout
+from torch_apda.storage.space import Space
 from torch_apda.utils.numbers import working_dtype
+
+
+class Buffer(NamedTuple):
+    """A kind of tensor that an optimizer keeps for each variable, or for each dual."""
+
+    key: str  # in the state, and so part of the checkpoint format
+    is_real: bool = False  # even if the variable is complex
+    fill: float = 0.0
 
 
 class Store:
@@ -38,17 +46,18 @@ class Buffers(dict[str, Tensor]):
         """Whether it has that tensor, or can take it over from the last set-up."""
         return name in self or self.key(name) in self.store.old
 
-    def add(self, name: str, *, real: bool = False) -> Tensor:
-        """Take over the last set-up's tensor if it fits, or else start from zeros."""
-        dtype = working_dtype(self._space.dtype)
-        space = self._space._replace(dtype=dtype.to_real() if real else dtype)
+    def add(self, buffer: Buffer) -> Tensor:
+        """Take over the last set-up's tensor if it fits, or else make a new one."""
+        name, dtype = buffer.key, working_dtype(self._space.dtype)
+        space = self._space._replace(dtype=dtype.to_real() if buffer.is_real else dtype)
         old = self.store.old.pop(self.key(name), None)
         wanted = space.shape, space.dtype.is_complex
         if isinstance(old, Tensor) and (old.shape, old.is_complex()) == wanted:
             local = self._layout.local(old).to(space.device, space.dtype, copy=old.is_inference())
             self.place(name, local.contiguous())
         else:
-            self.place(name, local_space(space, self._layout).zeros())
+            new = self._layout.local_space(space).zeros()
+            self.place(name, new.fill_(buffer.fill) if buffer.fill else new)
         return self[name]
 
     def place(self, name: str, local: Tensor) -> None:

@@ -76,7 +76,7 @@ def find_weight(
 
 def _check_penalty(optimizer: Any, penalty: Any) -> None:
     regularizer = penalty.regularizer if isinstance(penalty, Penalty) else penalty
-    if not any(regularizer is part for part, _ in optimizer._problem()._settings):
+    if not any(regularizer is part for part in optimizer._problem().regularizers):
         raise ValueError(f"{penalty!r} is not the optimizer's. Pass the very object that it holds.")
     if not hasattr(regularizer, "weight") or not as_tensor(regularizer.weight).any():
         raise ValueError(f"{penalty!r} needs a positive weight to start from, such as 0.01.")

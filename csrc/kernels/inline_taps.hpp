@@ -1,7 +1,7 @@
 // Taps as expressions, so that a pass can apply several within its own loop. That halves the cost
 // of a cell, but cannot wrap round or touch an array's ends: there `taps.hpp` takes over.
 
-template <class T, class Source> struct Leg {
+template <class T, class Source> struct InlineTap {
   Source x;
   const T *inside;
   Index shift;
@@ -9,7 +9,7 @@ template <class T, class Source> struct Leg {
   T operator[](Index i) const { return factor * inside[i] * (x[i + shift] - keep * x[i]); }
 };
 
-template <class T> struct AdjointLeg {
+template <class T> struct InlineAdjointTap {
   const T *y, *y_before, *inside, *inside_before;
   T factor, keep;
   T operator[](Index i) const {
@@ -17,19 +17,19 @@ template <class T> struct AdjointLeg {
   }
 };
 
-// The rows of A x that share their lengths, each the sum of `per_row` legs.
+// The rows of A x that share their lengths, each the sum of `per_row` taps.
 template <Index row_count, Index per_row, class T, class Source> struct Image {
   static constexpr Index rows = row_count;
   static constexpr bool is_uniform = false;
-  Leg<T, Source> legs[rows * per_row];
+  InlineTap<T, Source> taps[rows * per_row];
 
   template <Index row> T at(Index i) const {
     if constexpr (row >= rows) {
       return 0;
     } else if constexpr (per_row == 1) {
-      return legs[row][i];
+      return taps[row][i];
     } else {
-      return legs[2 * row][i] + legs[2 * row + 1][i];
+      return taps[2 * row][i] + taps[2 * row + 1][i];
     }
   }
 };
@@ -38,19 +38,20 @@ template <class T> const T *inside_of(const Tap &tap, Cell cell, const Scratch<T
   return tap.kind == Tap::value ? scratch.interior.ones() : scratch.interior.row(tap.axis, cell);
 }
 
-// The image on rows from `first_row` on. A row that legs cannot express is worked out beforehand.
+// The image on rows from `first_row` on. A row that inline taps cannot express is worked out
+// beforehand.
 template <Index rows, Index per_row, class T, class SourceOf>
-auto image_of(const Stencil<T> &job, const Term<T> &term, SourceOf source_of, Index first_row,
+auto image_of(const Pass<T> &job, const Term<T> &term, SourceOf source_of, Index first_row,
               Cell first, Scratch<T> &scratch) {
   using Source = decltype(source_of(job.variables[0]));
   const auto whole = [&](const T *row) {
-    return Leg<T, Source>{Source::of(row), scratch.interior.ones(), 0, 1, 0};
+    return InlineTap<T, Source>{Source::of(row), scratch.interior.ones(), 0, 1, 0};
   };
   const Index channel = first_row < term.components ? 0 : first_row / term.components;
   const Cell cell = in_channel(job.grid, first, channel);
   Image<rows, per_row, T, Source> image;
   for (Index k = 0; k < rows; ++k) {
-    Leg<T, Source> *const legs = image.legs + k * per_row;
+    InlineTap<T, Source> *const taps = image.taps + k * per_row;
     const auto [begin, end] = term.taps_of(first_row + k - channel * term.components);
     bool fits = end - begin <= per_row;
     Index count = 0;
@@ -60,22 +61,22 @@ auto image_of(const Stencil<T> &job, const Term<T> &term, SourceOf source_of, In
       const T *inside = inside_of(*tap, cell, scratch);
       const auto x =
           source_of(job.variables[tap->variable]) + (tap->plane * job.grid.size + cell.begin);
-      legs[count++] = {x, inside, shift, static_cast<T>(tap->factor), T(is_difference)};
+      taps[count++] = {x, inside, shift, static_cast<T>(tap->factor), T(is_difference)};
       fits = inside && cell.begin + cell.count + shift <= job.grid.size;
     }
     if (!fits)
-      legs[0] = whole(apply(job, term, source_of, first_row + k, first, scratch)), count = 1;
-    while (count < per_row) legs[count++] = whole(scratch.zeros());
+      taps[0] = whole(apply(job, term, source_of, first_row + k, first, scratch)), count = 1;
+    while (count < per_row) taps[count++] = whole(scratch.zeros());
   }
   return image;
 }
 
-// gradient + A^T y for one plane of a variable, as `start` plus `count` legs.
+// gradient + A^T y for one plane of a variable, as `start` plus `count` taps.
 template <class T> struct Direction {
-  static constexpr Index most_legs = 4;
+  static constexpr Index most_taps = 4;
   const T *start;
   Index count;
-  AdjointLeg<T> legs[most_legs];
+  InlineAdjointTap<T> taps[most_taps];
 };
 
 template <Index count, class T> struct KnownDirection : Direction<T> {
@@ -84,32 +85,33 @@ template <Index count, class T> struct KnownDirection : Direction<T> {
     if constexpr (end == 0) {
       return this->start[i];
     } else {
-      return at<end - 1>(i) + this->legs[end - 1][i];
+      return at<end - 1>(i) + this->taps[end - 1][i];
     }
   }
 };
 
 template <class T, class DualOf>
-Direction<T> direction_of(const Stencil<T> &job, Index variable, Index plane, DualOf dual_of,
-                          Cell cell, Scratch<T> &scratch) {
+Direction<T> direction_of(const Pass<T> &job, Index index, Index plane, DualOf dual_of, Cell cell,
+                          Scratch<T> &scratch) {
   const Index size = job.grid.size;
-  const T *gradient = job.variables[variable].pulled;
+  const T *gradient = job.variables[index].direction;
   Direction<T> found;
   found.start = gradient ? gradient + plane * size + cell.begin : scratch.zeros(), found.count = 0;
   for (const Term<T> &term : job.terms) {
     for (const Tap &tap : term.taps) {
-      if (tap.variable != variable || tap.plane != plane) continue;
+      if (tap.variable != index || tap.plane != plane) continue;
       const bool is_difference = tap.kind == Tap::difference;
       const Index shift = is_difference ? job.grid.axes[tap.axis].stride : 0;
       const T *inside = inside_of(tap, cell, scratch), *inside_before = nullptr;
       if (cell.begin >= shift)
         inside_before = inside_of(tap, {cell.begin - shift, cell.count}, scratch);
-      if (!inside || !inside_before || found.count == found.most_legs) {
-        found.start = pull(job, variable, plane, dual_of, cell, scratch), found.count = 0;
+      if (!inside || !inside_before || found.count == found.most_taps) {
+        found.start = gradient_plus_adjoint(job, index, plane, dual_of, cell, scratch),
+        found.count = 0;
         return found;
       }
       const T *y = dual_of(term) + tap.component * size + cell.begin;
-      found.legs[found.count++] = {
+      found.taps[found.count++] = {
           y, y - shift, inside, inside_before, static_cast<T>(tap.factor), T(is_difference)};
     }
   }

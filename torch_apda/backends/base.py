@@ -1,0 +1,106 @@
+"""What a back end provides. `plain.py` defines the results; any other only gets them sooner."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple, Protocol
+
+from torch import Tensor
+
+from torch_apda.functions.base import Regularizer
+from torch_apda.model.operator import Stencil, Vector
+from torch_apda.model.term import Primal, Term
+from torch_apda.model.variable import Variable
+from torch_apda.storage.ranks import PartialSum
+
+
+class ProxSums(NamedTuple):
+    """Sums at the proximal point `x`, reached from the parameters `z` with the duals `y`."""
+
+    gap: float  # the prox's duality gap
+    moved: float  # |x - z|^2
+    along: float  # <x - z, e>, where z - e is the last proximal point
+    extrapolation: float  # |e|^2
+    size: float  # |x|^2
+    dual_size: float  # |y|^2, each dual weighted by its operator's relative norm
+
+
+def dual_momentum(age: int) -> float:
+    """FISTA's momentum after `age` sweeps. It starts high, since the duals start warm."""
+    return (age + 6) / (age + 9)
+
+
+class Updates(Protocol):
+    """The arithmetic on one block: variables, and the terms that tie them together."""
+
+    missing_kernel: str  # why some of it runs on PyTorch's operations; empty if it is all fused
+    calls_pytorch: bool  # whether a step needs autograd and autocast switched off
+
+    def secant(self, wide: bool) -> list[PartialSum]:
+        """The sums of `step_rules.Secant`, in the metric; `wide` sums in double precision."""
+
+    def primal_dual(self, tau: float, sigma: float, theta: float) -> None:
+        """Take one step of the paper's Algorithm 1."""
+
+    def sweep(self, tau: float, sigma: float, ages: range, measure: bool = True) -> PartialSum:
+        """Approach `prox(x - tau grad f)` by FISTA on the dual, with a sweep for each of `ages`.
+
+        The momentum carries on from the last call unless the first age is 0. The variables stay
+        where they are. If `measure`, the result is `ProxSums`.
+        """
+
+    def proximal_points(self) -> Primal:
+        """What the last `sweep` found."""
+
+    def extrapolate(self, momentum: float) -> None:
+        """Move past the proximal points, by `momentum` times the distance from the last ones."""
+
+    def ascend(self, term: Term, ys: Vector, values: Primal, sigma: float) -> Vector:
+        """`prox(y + sigma A x)`, for the prox of `sigma g*`."""
+
+    def adjoint(self, term: Term, ys: Vector) -> Vector:
+        """`A^T y`, for each of the term's variables."""
+
+    def penalty(self, term: Term, values: Primal) -> list[PartialSum]:
+        """`g(A x)`, in which sets count as 0."""
+
+    def plus_adjoints(self, start: Primal, ys: Iterable[Tensor]) -> Primal:
+        """`start + A^T y`, over the terms that do not shrink."""
+
+
+class FilterBank(NamedTuple):
+    """An orthogonal wavelet transform of the last `ndim` axes."""
+
+    low: tuple[float, ...]
+    high: tuple[float, ...]
+    levels: int
+    ndim: int
+
+
+class SeparableFilter(NamedTuple):
+    """A 2-D filter as a sum of products of a column and a row, and how far it reaches back."""
+
+    columns: Tensor
+    rows: Tensor
+    up: int
+    left: int
+
+
+class Filters(Protocol):
+    """Kernels for operators that hold their own plain code."""
+
+    def wavelet(self, bank: FilterBank, x: Tensor, is_inverse: bool) -> Tensor: ...
+
+    def correlate(self, x: Tensor, weights: SeparableFilter, is_periodic: bool) -> Tensor: ...
+
+
+class Backend(Protocol):
+    filters: Filters | None
+
+    def updates(self, variables: Sequence[Variable], terms: Sequence[Term]) -> Updates: ...
+
+    def squared_norm(self, x: Tensor) -> Tensor:
+        """In the device's widest precision, as a tensor of one entry."""
+
+    def loss_term(
+        self, x: Tensor, stencil: Stencil, regularizer: Regularizer, plain: Callable[..., Tensor]
+    ) -> Tensor:
+        """The regularizer of the stencil's output, for autograd. `plain(x)` defines it."""

@@ -1,0 +1,21 @@
+"""The one place that decides which back end runs."""
+
+import torch
+from torch import Tensor
+
+from torch_apda.backends.base import Backend
+from torch_apda.backends.cpp.backend import CppBackend
+from torch_apda.backends.plain import PlainBackend
+
+_CPP = CppBackend()
+_UNFUSED = PlainBackend("fused=False")
+
+
+def choose_backend(*tensors: Tensor, fused: bool | None = None) -> Backend:
+    """The quickest one that can take all of these tensors. `fused=False` asks for the plain one."""
+    if fused is False or torch.compiler.is_compiling():
+        return _UNFUSED
+    for x in tensors:
+        if refusal := _CPP.refusal(x):
+            return PlainBackend(refusal)
+    return _CPP

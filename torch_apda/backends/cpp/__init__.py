@@ -1,0 +1,1 @@
+"""The back end for the CPU. Its kernels are an optional extension, built from `csrc/`."""

@@ -1,0 +1,48 @@
+"""Loads the compiled extension, or knows why there is none."""
+
+import importlib
+import os
+import warnings
+from typing import Any
+
+import torch
+
+kernels: Any = None
+absence = ""  # why there are no kernels
+_owes_warning = False
+
+# Programs written when Numba compiled the kernels may rely on its switch.
+for _switch in ("APDA_DISABLE_KERNELS", "NUMBA_DISABLE_JIT"):
+    if os.environ.get(_switch, "0") not in ("", "0"):
+        absence = f"{_switch} is set"
+if not absence:
+    try:
+        kernels = importlib.import_module(f"{__package__}._kernels")
+    except ImportError as error:
+        absence, _owes_warning = f"the C++ extension is not built ({error})", True
+    else:
+        kernels.choose_instructions()
+        kernels.share_pool(os.fsencode(torch._C.__file__))
+
+
+def are_present() -> bool:
+    """Ask only where a kernel would be used: the first refusal says how to get them."""
+    global _owes_warning
+    if _owes_warning:
+        _owes_warning = False
+        warnings.warn(
+            f"torch_apda runs on plain PyTorch, several times slower on the CPU, because "
+            f"{absence}. Install a C++17 compiler, then reinstall torch_apda. To silence this, "
+            "set APDA_DISABLE_KERNELS=1.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return not absence
+
+
+def is_double(dtype: torch.dtype) -> bool:
+    return dtype is torch.float64 or dtype is torch.complex128
+
+
+def threads() -> int:
+    return torch.get_num_threads()

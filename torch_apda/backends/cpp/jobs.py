@@ -1,0 +1,136 @@
+"""What the kernels are asked to do. `csrc/jobs.hpp` has the same records, with the same names.
+
+A record holds tensors, whose addresses, sizes and dtypes are read and checked at each call.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torch_apda.backends import grid as grids
+from torch_apda.functions.base import Data
+from torch_apda.model.operator import Tap
+
+
+class Axis(NamedTuple):
+    stride: int
+    extent: int
+    is_periodic: bool
+
+
+class Grid(NamedTuple):
+    """A contiguous tensor as `size` real numbers: [slab][channel][slab_size]."""
+
+    size: int
+    channels: int
+    slab_size: int
+    axes: tuple[Axis, ...]
+
+    @classmethod
+    def of(cls, grid: grids.Grid) -> "Grid":
+        size, far = grid.shape.numel() * grid.width, grid.channel_axis
+        channels, slab_size = (1, size) if far is None else (grid.shape[far], grid.stride(far))
+        axes = tuple(Axis(grid.stride(axis), grid.shape[axis], wraps) for axis, wraps in grid.axes)
+        return cls(size, channels, slab_size, axes)
+
+
+@dataclass(slots=True)
+class Variable:
+    """`planes` copies of the grid. A pass uses only some of these."""
+
+    planes: int
+    point: Tensor | None = None  # the proximal point, or where an operator is applied
+    value: Tensor | None = None
+    gradient: Tensor | None = None
+    direction: Tensor | None = None  # the gradient plus A^T y of terms that have no kernel
+    previous: Tensor | None = None
+    previous_gradient: Tensor | None = None
+    extrapolation: Tensor | None = None
+    tau: float = 0.0
+    metric: Data = 1.0
+    low: Data = -math.inf
+    high: Data = math.inf
+    threshold: Data = 0.0
+    threshold_dual: Tensor | None = None
+
+
+@dataclass(slots=True)
+class Term:
+    taps: tuple[Tap, ...]
+    components: int
+    joins_components: bool
+    joins_channels: bool
+    width: int
+    radius: Data = 0.0
+    delta: float = 0.0
+    sigma: float = 1.0
+    metric: Data = 1.0
+    y: Tensor | None = None
+    start: Tensor | None = None  # where a dual step starts from, if not from y
+    extrapolated: Tensor | None = None
+
+    @classmethod
+    def of(cls, term: grids.GridTerm, taps: tuple[Tap, ...]) -> "Term":
+        return cls(taps, term.components, term.joins_components, term.joins_channels, term.width)
+
+
+@dataclass(slots=True)
+class Pass:
+    """A walk over a grid."""
+
+    is_double: bool
+    grid: Grid
+    variables: tuple[Variable, ...]
+    terms: tuple[Term, ...]
+    threads: int = 1
+    theta: float = 0.0  # the weight of the primal extrapolation
+    momenta: tuple[float, ...] = ()  # one for each sweep
+
+
+class Secant(NamedTuple):
+    is_double: bool
+    x: Tensor
+    previous: Tensor
+    gradient: Tensor
+    previous_gradient: Tensor
+    metric: Tensor | None
+    is_wide: bool
+    threads: int
+
+
+class Dot(NamedTuple):
+    is_double: bool
+    first: Tensor
+    second: Tensor
+    threads: int
+
+
+class Wavelet(NamedTuple):
+    is_double: bool
+    output: Tensor
+    scratch: Tensor
+    input: Tensor
+    filters: tuple[float, ...]  # the low-pass filter, then the high-pass one
+    shape: tuple[int, ...]  # of the transformed axes
+    width: int
+    levels: int
+    is_inverse: bool
+    threads: int
+
+
+class Correlation(NamedTuple):
+    is_double: bool
+    output: Tensor
+    input: Tensor
+    columns: Tensor
+    rows: Tensor
+    height: int
+    width: int
+    column_taps: int
+    row_taps: int
+    up: int
+    left: int
+    is_periodic: bool
+    threads: int

@@ -1,0 +1,180 @@
+"""The kernels' passes over a grid: for one term alone, and for a block's stencils together."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torch_apda.backends.base import ProxSums, dual_momentum
+from torch_apda.backends.cpp import extension, jobs
+from torch_apda.backends.grid import EntrywiseProx, Grid, GridTerm
+from torch_apda.model.operator import Vector
+from torch_apda.model.term import Primal, Term
+from torch_apda.model.variable import EXTRAPOLATION, Variable
+from torch_apda.storage.space import Space
+
+_SWEEPS_A_LEVELLING = 16  # which costs about as much
+
+
+class TermPasses:
+    def __init__(self, term: GridTerm) -> None:
+        self.term, self._grid = term, jobs.Grid.of(term.grid)
+        self._taps = term.taps(term.grid, range(2))
+
+    def ascend(self, y: Tensor, xs: Vector, sigma: float, metric: Tensor | None) -> Tensor:
+        job, ascended = self._job(xs, metric), torch.empty_like(y).contiguous()
+        job.terms[0].y, job.terms[0].start, job.terms[0].sigma = ascended, y.contiguous(), sigma
+        extension.kernels.ascend(job)
+        return ascended
+
+    def adjoint(self, y: Tensor, like: Vector) -> Vector:
+        xs = [torch.empty(x.shape, dtype=x.dtype, device=x.device) for x in like]
+        extension.kernels.adjoint(self._job(xs, y=y.contiguous()))
+        return xs
+
+    def penalty(self, xs: Vector, subgradient: Tensor | None = None) -> float:
+        """The term's value. `subgradient` is filled with one of `g` at `A x`."""
+        return extension.kernels.penalty(self._job(xs, y=subgradient))
+
+    def gap_and_size(self, y: Tensor, xs: Vector, metric: Tensor | None) -> tuple[float, float]:
+        sums = ProxSums(*extension.kernels.prox_sums(self._job(xs, metric, y.contiguous())))
+        return sums.gap, sums.dual_size
+
+    def _job(self, xs: Vector, metric: Tensor | None = None, y: Tensor | None = None) -> jobs.Pass:
+        term, like, size = self.term, xs[0], self.term.grid.shape.numel()
+        record = jobs.Term.of(term, self._taps)
+        record.radius, record.delta, record.y = term.radius(like), term.delta, y
+        record.metric = 1.0 if metric is None else term.grid.values(metric, like)
+        variables = tuple(jobs.Variable(x.numel() // size, point=x.contiguous()) for x in xs)
+        is_double = extension.is_double(like.dtype)
+        return jobs.Pass(is_double, self._grid, variables, (record,), extension.threads())
+
+
+class BlockPasses:
+    """Stencil terms on one grid, with a box and an L1 penalty on each variable at most."""
+
+    def __init__(
+        self, variables: Sequence[Variable], terms: dict[Term, GridTerm], shrinking: Sequence[Term]
+    ) -> None:
+        """Raises `NoKernel` unless the parts are of that kind."""
+        self._variables, self._terms = variables, terms
+        self._proxes = [EntrywiseProx(variable) for variable in variables]
+        grid = Grid.under(variables[0])
+        for other in (*(term.grid for term in terms.values()), *map(Grid.under, variables)):
+            grid = grid.joined(other)
+        self._grid = grid
+        self._working: dict[object, Tensor] = {}
+        self._shrinkage_duals = {term.variables[0]: term.duals[0] for term in shrinking}
+        variable_records = [jobs.Variable(x.value.numel() // grid.shape.numel()) for x in variables]
+        term_records = [
+            jobs.Term.of(on_grid, on_grid.taps(grid, [*map(variables.index, term.variables)]))
+            for term, on_grid in terms.items()
+        ]
+        is_double = extension.is_double(variables[0].value.dtype)
+        self._job = jobs.Pass(is_double, jobs.Grid.of(grid), (*variable_records,), (*term_records,))
+
+    def working(self, key: object, like: Tensor) -> Tensor:
+        """A tensor that is kept from step to step, since fresh pages cost more than a kernel."""
+        if key not in self._working:
+            self._working[key] = Space.of(like).zeros()
+        return self._working[key]
+
+    def primal_dual(
+        self, tau: float, sigma: float, theta: float, directions: Primal | None = None
+    ) -> None:
+        """`directions` stand in for the gradients, if other terms have added to them."""
+        job = self._current_job(tau, sigma)
+        job.theta = theta
+        for record, variable in zip(job.variables, self._variables, strict=True):
+            record.direction = None if directions is None else directions[variable]
+        extension.kernels.primal_dual(job)
+        self._release_gradients()
+
+    def sweep(self, tau: float, sigma: float, ages: range, measure: bool) -> Sequence[float]:
+        job = self._current_job(tau, sigma)
+        for record, variable in zip(job.variables, self._variables, strict=True):
+            record.point = self.working(variable, variable.value)
+        for term_record, term in zip(job.terms, self._terms, strict=True):
+            dual = term.duals[0]
+            kept = dual.extrapolated
+            term_record.extrapolated = self.working(dual, dual.value) if kept is None else kept
+            term_record.start = term_record.extrapolated if ages.start else None
+        is_exact = self._is_tv_on_lines()
+        if is_exact:
+            extension.kernels.solve_lines(job)
+        else:
+            job.momenta = tuple(map(dual_momentum, ages)) if self._terms else ()
+            extension.kernels.sweep(job)
+        if not measure:
+            return ()
+        gap, *primal, dual_size = extension.kernels.prox_sums(job)
+        is_slow = len(ages) >= _SWEEPS_A_LEVELLING and ages.stop >= 4 * _SWEEPS_A_LEVELLING
+        if is_slow and not is_exact and self._can_level():
+            gap, *primal, dual_size = self._levelled((gap, *primal, dual_size))
+        return 0.0 if is_exact else gap, *primal, dual_size * sigma
+
+    def proximal_points(self) -> Primal:
+        self._release_gradients()
+        return {variable: self._working[variable] for variable in self._variables}
+
+    def extrapolate(self, momentum: float) -> None:
+        """Follows a `sweep`, whose job it reuses."""
+        self._job.theta = momentum
+        extension.kernels.extrapolate(self._job)
+        self._release_gradients()
+
+    def _current_job(self, tau: float, sigma: float) -> jobs.Pass:
+        """The job, with all that can change between steps read afresh."""
+        job, grid = self._job, self._grid
+        for record, variable, prox in zip(
+            job.variables, self._variables, self._proxes, strict=True
+        ):
+            value, metric = variable.value, variable.metric
+            record.value, record.previous = value, variable.previous
+            record.previous_gradient = variable.previous_gradient
+            record.extrapolation = variable.buffers.get(EXTRAPOLATION.key)
+            record.gradient = None if variable.is_field else variable.gradient
+            record.tau = variable.rate * tau
+            record.metric = 1.0 if metric is None else grid.values(metric, value)
+            record.low, record.high = prox.bounds(grid, value)
+            record.threshold = prox.threshold(grid, value)
+            dual = self._shrinkage_duals.get(variable)
+            record.threshold_dual = None if dual is None else dual.value
+        for term_record, (term, on_grid) in zip(job.terms, self._terms.items(), strict=True):
+            y, metric = term.duals[0].value, term.duals[0].metric
+            term_record.y, term_record.sigma = y, term.scale * sigma
+            term_record.radius, term_record.delta = on_grid.radius(y), on_grid.delta
+            term_record.metric = 1.0 if metric is None else grid.values(metric, y)
+        job.threads = extension.threads()
+        return job
+
+    def _release_gradients(self) -> None:
+        """Let `zero_grad` free the user's tensors."""
+        for record in self._job.variables:
+            record.gradient = None
+
+    def _is_anisotropic_tv(self) -> bool:
+        """Whether the prox is that of anisotropic TV alone, perhaps clipped to constant bounds."""
+        if len(self._terms) != 1 or len(self._variables) > 1 or not self._grid.axes:
+            return False
+        (term,) = self._terms.values()
+        return term.is_entrywise_l1 and self._proxes[0].is_uniform_box()
+
+    def _is_tv_on_lines(self) -> bool:
+        axes = self._job.grid.axes
+        is_one_way = len(axes) == 1 and not axes[0].is_periodic
+        return is_one_way and self._is_anisotropic_tv() and self._job.terms[0].components == 1
+
+    def _can_level(self) -> bool:
+        return self._is_anisotropic_tv() and not self._variables[0].proximals
+
+    def _levelled(self, sums: Sequence[float]) -> Sequence[float]:
+        """Make the point flat wherever the dual says that it should be, if that narrows the gap."""
+        point = self._working[self._variables[0]]
+        rippled = point.clone()
+        added = extension.kernels.level_regions(self._job)
+        gap, *others = extension.kernels.prox_sums(self._job)
+        if gap + added < sums[0]:
+            return gap + added, *others
+        point.copy_(rippled)
+        return sums

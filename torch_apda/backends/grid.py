@@ -1,0 +1,160 @@
+"""A block as any back end's kernels see it: taps on a grid, and groups of entries with one length."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_apda.functions.base import Data, Regularizer
+from torch_apda.functions.indicators import Box, NonNegative
+from torch_apda.functions.norms import L1, L21, Huber
+from torch_apda.model.operator import Stencil, Tap, TapKind
+from torch_apda.model.variable import Variable
+
+_WIDEST_GROUP = 512  # entries; a group must fit in one thread's working memory
+
+
+class NoKernel(Exception):
+    """Its text completes "no fused kernel fits the parameter: "."""
+
+
+class Grid(NamedTuple):
+    """The shape of a variable, and what the terms on it ask of the walk over it."""
+
+    shape: torch.Size
+    width: int  # real numbers in an entry
+    axes: tuple[tuple[int, bool], ...] = ()  # with differences along them; whether periodic
+    channel_axis: int | None = None  # with groups across it, whose members lie far apart
+
+    @classmethod
+    def of(cls, x: Tensor) -> "Grid":
+        return cls(x.shape, 1 + x.is_complex())
+
+    @classmethod
+    def under(cls, variable: Variable) -> "Grid":
+        """A field is several planes of its parameter's grid."""
+        return cls.of(variable.value[0] if variable.is_field else variable.value)
+
+    def stride(self, axis: int) -> int:
+        return math.prod(self.shape[axis + 1 :]) * self.width
+
+    def joined(self, other: "Grid") -> "Grid":
+        channel_axes = {self.channel_axis, other.channel_axis} - {None}
+        if len(channel_axes) > 1 or (self.shape, self.width) != (other.shape, other.width):
+            raise NoKernel("its terms have no grid in common")
+        axes = tuple(dict.fromkeys(self.axes + other.axes))
+        return Grid(self.shape, self.width, axes, next(iter(channel_axes), None))
+
+    def values(self, data: Data, like: Tensor, factor: float = 1.0) -> Data:
+        """A number, or a tensor with one for each real number of the grid."""
+        if not isinstance(data, Tensor) or data.numel() == 1:
+            return float(data.item() if isinstance(data, Tensor) else data) * factor
+        data = data.detach().to(like.device, like.dtype.to_real())
+        data = data.reshape(data.shape[-len(self.shape) :]).expand(self.shape)
+        data = data if factor == 1 else data * factor
+        return torch.stack([data, data], -1) if self.width == 2 else data.contiguous()
+
+
+class GridTerm:
+    """`sum(radius * |A x|)` over groups, or its Huber form. The weight is read at each call."""
+
+    def __init__(self, stencil: Stencil, regularizer: Regularizer, grid: Grid) -> None:
+        """Raises `NoKernel` for any other kind of term."""
+        inner, self._factor = regularizer._unscaled()
+        if type(inner) not in (L1, L21, Huber):
+            raise NoKernel(f"it has no kernel for {inner._signature()}")
+        self._stencil = stencil
+        self._regularizer: Any = inner
+        ndim, added = len(grid.shape), len(stencil.component_shape)
+        self._output_ndim = ndim + added
+        self.components = math.prod(stencil.component_shape)
+        weight = inner._aligned("weight", self._output_ndim)
+        if isinstance(weight, Tensor) and math.prod(weight.shape[: -ndim or None]) > 1:
+            raise NoKernel("the weight differs by direction")
+
+        coupled = inner._coupled_axes(self._output_ndim)
+        grid_axes = [axis - added for axis in coupled if axis >= added]
+        self.width, far_axes = _adjacent_group(grid, grid_axes)
+        if len(coupled) - len(grid_axes) not in (0, added) or len(far_axes) > 1:
+            raise NoKernel("its groups must span the components, and one channel axis at most")
+        if any(grid.shape[axis] > _WIDEST_GROUP for axis in far_axes):
+            raise NoKernel("its groups are too long")
+        self.joins_components, self.joins_channels = len(coupled) > len(grid_axes), bool(far_axes)
+
+        self._axes = [(axis + ndim, stencil.is_periodic) for axis in stencil.axes]
+        long_axes = tuple(axis for axis in self._axes if grid.shape[axis[0]] > 1)
+        self.grid = grid._replace(axes=long_axes, channel_axis=next(iter(far_axes), None))
+
+    @property
+    def delta(self) -> float:
+        return getattr(self._regularizer, "delta", 0.0)
+
+    @property
+    def is_entrywise_l1(self) -> bool:
+        alone = self.components == 1 or not self.joins_components
+        return alone and self.width == 1 and not self.joins_channels and not self.delta
+
+    def radius(self, like: Tensor) -> Data:
+        weight = self._regularizer.weight
+        if isinstance(weight, Tensor):
+            weight = self._regularizer._aligned("weight", self._output_ndim)
+        return self.grid.values(weight, like, self._factor)
+
+    def taps(self, grid: Grid, variables: Sequence[int]) -> tuple[Tap, ...]:
+        """Renumbered for a `grid` that holds this one, and for these indices of its inputs."""
+        taps = []
+        for kind, component, source, plane, index, factor in self._stencil.taps:
+            axis = self._axes[index] if self._axes else None
+            if axis in grid.axes:
+                index = grid.axes.index(axis)
+            elif kind is TapKind.VALUE or (kind is TapKind.VALUE_INSIDE and axis and axis[1]):
+                kind, index = TapKind.VALUE, 0
+            else:
+                continue  # an axis of one entry has no differences, and no inside
+            taps.append(Tap(kind, component, variables[source], plane, index, factor))
+        return tuple(taps)
+
+
+def _adjacent_group(grid: Grid, coupled: Sequence[int]) -> tuple[int, list[int]]:
+    """How many adjacent real numbers share a length, and the `coupled` axes that remain."""
+    width, remaining = grid.width, [axis for axis in coupled if grid.shape[axis] > 1]
+    for axis in reversed(range(len(grid.shape))):
+        if axis in remaining:
+            width *= grid.shape[remaining.pop()]
+        elif grid.shape[axis] > 1:
+            break
+    if width > _WIDEST_GROUP:
+        raise NoKernel("its groups are too long")
+    return width, remaining
+
+
+class EntrywiseProx:
+    """A variable's box and L1 threshold, which are read at each call."""
+
+    KINDS = (Box, NonNegative, L1)
+
+    def __init__(self, variable: Variable) -> None:
+        """Raises `NoKernel` if its prox is any other."""
+        self._box: Any = None
+        self._l1: Any = None
+        for part in variable.proximals:
+            inner, factor = part.regularizer._unscaled()
+            if type(inner) in (Box, NonNegative) and part is variable.constraint:
+                self._box = inner
+            elif type(inner) is L1 and self._l1 is None and not variable.value.is_complex():
+                self._l1, self._factor = inner, factor
+            else:
+                raise NoKernel(f"it has no kernel for {part.regularizer._signature()} as a prox")
+
+    def is_uniform_box(self) -> bool:
+        return self._l1 is None and (self._box is None or not self._box._tensors())
+
+    def bounds(self, grid: Grid, like: Tensor) -> tuple[Data, Data]:
+        if self._box is None:
+            return -math.inf, math.inf
+        return grid.values(self._box.low, like), grid.values(self._box.high, like)
+
+    def threshold(self, grid: Grid, like: Tensor) -> Data:
+        return 0.0 if self._l1 is None else grid.values(self._l1.weight, like, self._factor)

@@ -1,0 +1,263 @@
+"""The back end in plain PyTorch. It runs on any device, and defines the others' results."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_apda.backends.base import Backend, Filters, Updates, dual_momentum
+from torch_apda.functions.base import Data, Regularizer, Step
+from torch_apda.model.operator import Stencil, Vector
+from torch_apda.model.term import Primal, Term
+from torch_apda.model.variable import Variable
+from torch_apda.storage.ranks import PartialSum
+from torch_apda.utils.numbers import (
+    as_real,
+    as_tensor,
+    inner,
+    squared_norm,
+    weighted_squared_norm,
+    widened,
+)
+
+
+class PlainBackend(Backend):
+    filters: Filters | None = None
+
+    def __init__(self, reason: str) -> None:
+        """`reason` says why no kernels run."""
+        self._reason = reason
+
+    def updates(self, variables: Sequence[Variable], terms: Sequence[Term]) -> Updates:
+        kind = _InPlaceUpdates if _cannot_fail(variables, terms) else PlainUpdates
+        return kind(variables, terms, self._reason)
+
+    def squared_norm(self, x: Tensor) -> Tensor:
+        return squared_norm(x)[None]
+
+    def loss_term(
+        self, x: Tensor, stencil: Stencil, regularizer: Regularizer, plain: Callable[..., Tensor]
+    ) -> Tensor:
+        return plain(x)
+
+
+def secant_sums(variable: Variable, earlier_gradient: Tensor, wide: bool = True) -> Tensor:
+    """`Updates.secant` for one variable, with any gradient for the last point."""
+    now, before, gradient = variable.value, variable.previous, variable.gradient
+    if variable.is_rounded:  # the gradients were taken at the rounded points
+        now, before = (x.to(variable.memory.dtype).to(x.dtype) for x in (now, before))
+    step, change = now - before, gradient - earlier_gradient
+    if variable.metric is not None:
+        root = variable.metric.sqrt()
+        step, change, now, gradient = step / root, change * root, now / root, gradient * root
+    step, change, size, slope = (
+        widened(x) if wide else as_real(x).reshape(-1) for x in (step, change, now, gradient)
+    )
+    pairs = [(step, step), (change, change), (step, change), (size, size), (slope, slope)]
+    return variable.layout.partial_sum(torch.stack([torch.dot(*pair) for pair in pairs]))
+
+
+class _Descent(NamedTuple):
+    """The `points` that a proximal step of `tau` reaches along the `directions`."""
+
+    points: Primal
+    directions: Primal
+    tau: float
+
+
+class PlainUpdates(Updates):
+    """Nothing is written until all is computed, so a user's prox that raises loses nothing."""
+
+    calls_pytorch = True
+
+    def __init__(
+        self, variables: Sequence[Variable], terms: Sequence[Term], missing_kernel: str
+    ) -> None:
+        self.missing_kernel, self._variables = missing_kernel, variables
+        self._terms = [term for term in terms if not term.shrinks]
+        self._duals = [dual for term in self._terms for dual in term.duals]
+        self._shrinking_terms = [term for term in terms if term.shrinks]
+        self._last_points: Primal = {}
+
+    def secant(self, wide: bool) -> list[PartialSum]:
+        return [secant_sums(x, x.previous_gradient, wide) for x in self._variables]
+
+    def primal_dual(self, tau: float, sigma: float, theta: float) -> None:
+        x_tilde = self._extrapolated(theta)  # x + theta (x - x_previous)
+        y = self._ascend_all(self._ys(), x_tilde, sigma)  # prox_{sigma g*}(y + sigma A x_tilde)
+        x = self._descend(y, tau)  # prox_{tau h}(x - tau (grad f(x) + A^T y))
+        self._accept(x, y)
+
+    def sweep(self, tau: float, sigma: float, ages: range, measure: bool = True) -> PartialSum:
+        ys = extrapolated = self._ys()
+        if ages.start:
+            extrapolated = [y for dual in self._duals if (y := dual.extrapolated) is not None]
+        start, values = extrapolated, {variable: variable.value for variable in self._variables}
+        for age in ages if self._duals else ():
+            start, values = extrapolated, self._descend(extrapolated, tau).points
+            new, weight = self._ascend_all(start, values, sigma), 1 + dual_momentum(age)
+            extrapolated = [torch.lerp(*pair, weight) for pair in zip(ys, new, strict=True)]
+            ys = new
+        descent = self._descend(ys, tau)
+        sums = self._prox_sums(descent.points, ys, start, values, sigma) if measure else ()
+        self._keep_duals(descent, ys)
+        for dual, y in zip(self._duals, extrapolated, strict=True):
+            if dual.extrapolated is not None:
+                dual.extrapolated.copy_(y)
+        self._last_points = descent.points
+        return sums
+
+    def proximal_points(self) -> Primal:
+        points, self._last_points = self._last_points, {}
+        return points
+
+    def extrapolate(self, momentum: float) -> None:
+        for variable, x in self.proximal_points().items():
+            z = x
+            if momentum and variable.rate:
+                travelled = (x - variable.value).add_(variable.extrapolation)
+                z = variable.project(torch.add(x, travelled, alpha=momentum))
+            torch.sub(z, x, out=variable.extrapolation)
+            variable.move_to(z)
+
+    def ascend(self, term: Term, ys: Vector, values: Primal, sigma: float) -> Vector:
+        return [
+            dual.ascended(y, image, dual.step_size(term.scale * sigma))
+            for dual, y, image in zip(term.duals, ys, term.forward(values), strict=True)
+        ]
+
+    def adjoint(self, term: Term, ys: Vector) -> Vector:
+        return term.operator.adjoint(ys)
+
+    def penalty(self, term: Term, values: Primal) -> list[PartialSum]:
+        return [
+            as_tensor(dual.regularizer(image) * dual.layout.fraction).reshape(1)
+            for dual, image in zip(term.duals, term.forward(values), strict=True)
+            if not dual.regularizer._is_set()
+        ]
+
+    def plus_adjoints(self, start: Primal, ys: Iterable[Tensor]) -> Primal:
+        return self._plus_adjoints(start, self._by_term(ys))
+
+    def _plus_adjoints(self, start: Primal, ys: Iterable[tuple[Term, Vector]]) -> Primal:
+        total = dict(start)
+        for term, term_ys in ys:
+            for variable, part in zip(term.variables, self.adjoint(term, term_ys), strict=True):
+                total[variable] = total[variable] + part if variable in total else part
+        return total
+
+    def _ys(self) -> list[Tensor]:
+        return [dual.value for dual in self._duals]
+
+    def _by_term(self, ys: Iterable[Tensor]) -> list[tuple[Term, list[Tensor]]]:
+        remaining = iter(ys)
+        return [(term, [next(remaining) for _ in term.duals]) for term in self._terms]
+
+    def _extrapolated(self, theta: float) -> Primal:
+        needed = self._variables if self._terms else ()
+        return {x: torch.lerp(x.previous, x.value, 1 + theta) for x in needed}
+
+    def _ascend_all(self, ys: Iterable[Tensor], values: Primal, sigma: float) -> list[Tensor]:
+        pairs = self._by_term(ys)
+        return [y for term, term_ys in pairs for y in self.ascend(term, term_ys, values, sigma)]
+
+    def _descend(self, ys: Iterable[Tensor], tau: float) -> _Descent:
+        directions = self.plus_adjoints({x: x.gradient for x in self._variables}, ys)
+        points = {x: x.descend(direction, tau) for x, direction in directions.items()}
+        return _Descent(points, directions, tau)
+
+    def _accept(self, descent: _Descent, ys: Iterable[Tensor]) -> None:
+        self._keep_duals(descent, ys)
+        for variable, x in descent.points.items():
+            variable.move_to(x)
+
+    def _keep_duals(self, descent: _Descent, ys: Iterable[Tensor]) -> None:
+        for term in self._shrinking_terms:
+            (variable,) = term.variables
+            if variable.rate and variable.shrinkage:
+                step = variable.step_size(descent.tau)
+                forward = variable.forward_point(descent.directions[variable], step)
+                term.duals[0].value.copy_(variable.shrinkage.subgradient(forward, step))
+        for dual, y in zip(self._duals, ys, strict=True):
+            dual.value.copy_(y)
+
+    def _prox_sums(
+        self, points: Primal, ys: list[Tensor], start: list[Tensor], values: Primal, sigma: float
+    ) -> Tensor:
+        """The sums at `points`. The last sweep made `ys` from `start` and `values`."""
+        primal = torch.stack([_primal_sums(*pair) for pair in points.items()]).sum(0)
+        gap = dual_size = primal.new_zeros(())
+        for (term, new), (_, old) in zip(self._by_term(ys), self._by_term(start), strict=True):
+            term_gap, term_size = self._gap_and_size(term, new, points, (old, values), sigma)
+            gap, dual_size = gap + term_gap, dual_size + term_size
+        return torch.cat([gap[None], primal, dual_size[None]])
+
+    def _gap_and_size(
+        self, term: Term, ys: Vector, points: Primal, start: tuple[Vector, Primal], sigma: float
+    ) -> tuple[Data, Data]:
+        """The Fenchel gap at `points`, and the duals' squared length.
+
+        `start` has the duals and the values from which `ascend` made `ys`.
+        """
+        gap: Data = 0.0
+        size: Data = 0.0
+        for index, (dual, image) in enumerate(zip(term.duals, term.forward(points), strict=True)):
+
+            def touch(index: int = index) -> Tensor:
+                step = term.duals[index].step_size(term.scale * sigma)
+                return term.forward(start[1])[index] + (start[0][index] - ys[index]) / step
+
+            fraction = dual.layout.fraction
+            weights = None if dual.metric is None else 1 / dual.metric
+            gap = gap + dual.regularizer._gap(image, ys[index], touch).reshape(()) * fraction
+            size = size + weighted_squared_norm(ys[index], weights) * (fraction / term.scale)
+        return gap, size
+
+
+def _primal_sums(variable: Variable, x: Tensor) -> Tensor:
+    """The four of `ProxSums` that need no dual."""
+    step, extrapolation = x - variable.value, variable.extrapolation
+    if variable.metric is not None:
+        root = variable.metric.sqrt()
+        step, extrapolation, x = step / root, extrapolation / root, x / root
+    along = inner(step, extrapolation)
+    sums = [squared_norm(step), along, squared_norm(extrapolation), squared_norm(x)]
+    return variable.layout.partial_sum(torch.stack(sums))
+
+
+def _cannot_fail(variables: Sequence[Variable], terms: Sequence[Term]) -> bool:
+    """Whether the block is one variable with none of the user's code, and no other ranks."""
+    parts = [dual.regularizer for term in terms for dual in term.duals]
+    parts += [part.regularizer for variable in variables for part in variable.proximals]
+    are_stencils = all(term.operator.stencil and term.operator.is_local for term in terms)
+    return len(variables) == 1 and are_stencils and not any(part._is_foreign() for part in parts)
+
+
+class _InPlaceUpdates(PlainUpdates):
+    """The primal-dual step written over the state, which saves passes and memory."""
+
+    def primal_dual(self, tau: float, sigma: float, theta: float) -> None:
+        (variable,) = self._variables
+        pairs = list(zip(self._terms, self._duals, strict=True))
+        x_tilde = variable.previous.lerp_(variable.value, 1 + theta) if pairs else variable.value
+        for term, dual in pairs:
+            y, step = dual.value, dual.step_size(term.scale * sigma)
+            _add_(y, term.operator.module(x_tilde), step)
+            y.copy_(dual.regularizer._prox_conjugate_(y, step))  # free if it worked in place
+        direction = variable.gradient.clone() if pairs else variable.gradient
+        for term, dual in pairs:
+            term.operator.add_adjoint_(direction, dual.value)
+        if variable.proximals:
+            points = {variable: variable.descend(direction, tau)}
+            self._accept(_Descent(points, {variable: direction}, tau), self._ys())
+        else:
+            variable.remember()
+            _add_(variable.value, direction, variable.step_size(tau), -1)
+
+
+def _add_(x: Tensor, other: Tensor, step: Step, sign: int = 1) -> None:
+    if isinstance(step, Tensor):
+        x.addcmul_(step, other, value=sign)
+    else:
+        x.add_(other, alpha=sign * step)

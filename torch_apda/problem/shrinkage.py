@@ -1,0 +1,41 @@
+"""Which penalties on a variable itself join its prox, and so give exact zeros."""
+
+import math
+
+from torch_apda.functions.base import Regularizer
+from torch_apda.functions.indicators import Box, NonNegative
+from torch_apda.functions.norms import Norm, SumOfLengths
+from torch_apda.model.operator import IDENTITY
+from torch_apda.model.proximal import Proximal
+from torch_apda.model.term import Term
+
+
+def assign_shrinkage(terms: list[Term]) -> None:
+    """Decide it for the terms of one block."""
+    for term in terms:
+        variable, dual = term.variables[0], term.duals[0]
+        if term.operator.stencil is not IDENTITY or len(term.duals) > 1 or variable.shrinkage:
+            continue
+        regularizer, _ = dual.regularizer._unscaled()
+        if variable.constraint is None:
+            fits = len(terms) == 1 or (
+                isinstance(regularizer, Norm) and not regularizer._is_foreign()
+            )
+        else:
+            fits = _compose(regularizer, variable.constraint.regularizer)
+        if fits:
+            term.shrinks = True
+            variable.shrinkage = Proximal(
+                regularizer, variable.layout, variable.layout.axis != dual.layout.axis
+            )
+
+
+def _compose(penalty: Regularizer, constraint: Regularizer) -> bool:
+    """Whether the prox of the sum is one prox after the other, with the penalty's own dual."""
+    if not isinstance(constraint, Box) or type(constraint) not in (Box, NonNegative):
+        return False
+    if not isinstance(penalty, SumOfLengths) or penalty._is_foreign() or constraint._tensors():
+        return False
+    if penalty._is_entrywise():
+        return bool(constraint.low <= 0 <= constraint.high)
+    return (constraint.low, constraint.high) == (0, math.inf) and not penalty._is_smooth()

@@ -1,0 +1,57 @@
+"""What code that goes round autograd must ask it, and tell it."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+
+def is_plain(x: Tensor) -> bool:
+    """Whether nothing records or transforms what is done to `x`, so that shortcuts are safe."""
+    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
+        return False
+    is_recorded = x.requires_grad and torch.is_grad_enabled()
+    has_tangent = torch.autograd.forward_ad._current_level >= 0
+    return type(x) in (Tensor, nn.Parameter) and not is_recorded and not has_tangent
+
+
+def in_domain(x: Tensor, dtype: torch.dtype) -> Tensor:
+    """An adjoint's result in the input's dtype: a real input sees only the real part."""
+    return (x.real if x.is_complex() and not dtype.is_complex else x).to(dtype)
+
+
+class _KnownAdjoint(torch.autograd.Function):
+    @staticmethod
+    def forward(context: Any, x: Tensor, forward: Any, adjoint: Any) -> Tensor:
+        context.maps, context.dtype = (forward, adjoint), x.dtype
+        return forward(x)
+
+    @staticmethod
+    def backward(context: Any, y: Tensor) -> tuple[Tensor, None, None]:
+        return in_domain(apply_with_adjoint(y, *context.maps[::-1]), context.dtype), None, None
+
+    @staticmethod
+    def jvp(context: Any, tangent: Tensor, *_: Any) -> Tensor:
+        return apply_with_adjoint(tangent, *context.maps)
+
+
+class _Transformable(_KnownAdjoint):
+    """The form that `torch.func` needs. It costs more to call, so it is used only there."""
+
+    @staticmethod
+    def forward(x: Tensor, forward: Any, adjoint: Any) -> Tensor:  # type: ignore[override]
+        return forward(x)
+
+    @staticmethod
+    def setup_context(context: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        context.maps, context.dtype = inputs[1:], inputs[0].dtype
+
+    @staticmethod
+    def vmap(_: Any, axes: tuple[Any, ...], x: Tensor, *maps: Any) -> tuple[Tensor, int]:
+        return torch.stack([apply_with_adjoint(part, *maps) for part in x.unbind(axes[0])]), 0
+
+
+def apply_with_adjoint(x: Tensor, forward: Any, adjoint: Any) -> Tensor:
+    """Return `forward(x)`, telling autograd that its backward pass is `adjoint`."""
+    is_transformed = torch._C._are_functorch_transforms_active()
+    return (_Transformable if is_transformed else _KnownAdjoint).apply(x, forward, adjoint)
