@@ -44,7 +44,7 @@ def denoise(
         channel_dim: The colour axis, as -1 for `(H, W, 3)`. The channels share their edges.
         ndim: How many of the last other axes to smooth along; earlier ones hold a batch. By
             default all, except that `(N, C, H, W)` is a batch of images.
-        tol: The duality gap proves the objective to be within this share of its minimum, and the
+        tol: The duality gap proves the objective to be within this fraction of its minimum, and the
             error in `x` to be at most `sqrt(2 * tol) * |x - data|`. TGV, sets and your own proxes
             have no such gap; there it is `solve`'s tolerance.
         max_sweeps: The most passes over the data, after which it warns.

@@ -11,9 +11,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_apda.convergence.stopping import ConvergenceWarning, Judge, Reason, Record, warn_if_flat
-from torch_apda.optim.base import CompositeOptimizer
-from torch_apda.steppers.base import Closure
+from torch_apda.convergence.flatness import warn_if_flat
+from torch_apda.convergence.stopping import ConvergenceWarning, Judge, Reason, Record
+from torch_apda.optim.base import CompositeOptimizer, monitor_of
+from torch_apda.optim.monitor import Monitor
+from torch_apda.optim.oracle import Closure
+from torch_apda.steppers.base import Event
 from torch_apda.utils.modes import recording_gradients
 from torch_apda.utils.numbers import checked_count, checked_flag, checked_number
 
@@ -64,7 +67,7 @@ def solve(
         check_every: Steps between checks. By default they thin out, since one costs several steps.
         callback: Gets each check's record; returning `True` stops the run.
     """
-    inner = unwrapped(optimizer)
+    run = monitor_of(unwrapped(optimizer))
     if closure is not None and not callable(closure):
         raise TypeError(
             "closure must be a function that returns the loss, such as lambda: loss(x)."
@@ -72,36 +75,36 @@ def solve(
     tol, max_steps = checked_number("tol", tol, zero_ok=True), checked_count("max_steps", max_steps)
     check_every = None if check_every is None else checked_count("check_every", check_every)
 
-    objective, judge = _Objective(inner, closure), Judge(inner, tol)
-    began, next_check, cooled, ending = time.perf_counter(), 1, 0, None
+    objective, judge = _Objective(run, closure), Judge(run, tol)
+    began, next_check, annealed, ending = time.perf_counter(), 1, 0, None
     with recording_gradients(), _progress_bar(checked_flag("progress", progress)) as show:
         try:
             for step in range(1, max_steps + 1):
                 objective.is_wanted = is_due = step in (next_check, max_steps)
-                taken = inner.steps
+                taken = run.progress.steps
                 optimizer.step(objective)
-                if inner.steps == taken:
+                if run.progress.steps == taken:
                     raise ValueError(_NOTHING_TO_DO)
                 if is_due:
                     record = judge.check(step, time.perf_counter() - began, objective.keep_best())
                     stop = callback is not None and bool(callback(record))
                     ending = judge.ending(stop, is_last=step == max_steps)
-                    if judge.is_on_a_plateau() and step >= 1.15 * cooled:
-                        inner._engine.stepper.cool()
-                        cooled = step
+                    if judge.is_on_a_plateau() and step >= 1.15 * annealed:
+                        run.notify(Event.PLATEAU)
+                        annealed = step
                     gap = check_every and check_every - step % check_every
                     next_check = step + (gap or judge.steps_to_next_check())
                 show(judge.history[-1])
                 if ending is not None:
                     break
         finally:
-            inner._park()
+            run.pause()
         assert ending is not None
         reason, message = objective.settle(*ending)
     if tol and reason not in ("converged", "callback"):
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     elif reason == "converged":
-        warn_if_flat(inner)
+        warn_if_flat(run.problem(), run.progress.trusted_smoothness)
     return Result(reason, message, judge.history)
 
 
@@ -117,9 +120,9 @@ def unwrapped(optimizer: Any) -> CompositeOptimizer:
 class _Objective:
     """The closure with its backward pass. It keeps the best point at which it was checked."""
 
-    def __init__(self, optimizer: CompositeOptimizer, closure: Closure | None) -> None:
-        self._optimizer, self._closure = optimizer, closure
-        self._params = [param for group in optimizer.param_groups for param in group["params"]]
+    def __init__(self, run: Monitor, closure: Closure | None) -> None:
+        self._run, self._closure = run, closure
+        self._params = list(run.problem().state)
         self.is_wanted = False
         self._value, self._first, self._best = math.nan, math.nan, math.inf
         self._point: list[Tensor] = []
@@ -135,7 +138,7 @@ class _Objective:
             if loss is not None and self._has_no_gradient():
                 raise ValueError(f"{_NOTHING_TO_DO} With no smooth term, pass no closure.")
         if self.is_wanted:
-            self._value = self._optimizer._objective(0.0 if self._closure is None else loss)
+            self._value = self._run.objective(0.0 if self._closure is None else loss)
             if self._value < self._best:
                 self._point = [param.detach().clone() for param in self._moving()]
         return loss
@@ -144,7 +147,7 @@ class _Objective:
         return all(param.grad is None for param in self._params)
 
     def _moving(self) -> list[Tensor]:
-        return [own.parameter for own in self._optimizer._problem().variables if not own.is_field]
+        return [x.parameter for x in self._run.problem().variables if not x.is_field]
 
     def keep_best(self) -> float:
         """Return the objective where the last step took its gradient."""
@@ -156,18 +159,18 @@ class _Objective:
 
     def settle(self, reason: Reason, message: str) -> tuple[Reason, str]:
         """Go back to the best point if the last is worse than the start, or the loss is rough."""
-        optimizer, start, best = self._optimizer, self._first, self._best
-        if not self._best_point or not optimizer._can_compare_objectives():
+        run, start, best = self._run, self._first, self._best
+        if not self._best_point or not run.can_compare_objectives():
             return reason, message
         self.is_wanted, last = True, self._value
         if reason != "converged":  # the last step went on from where it was checked
             self._best = -math.inf
             self()
             last = self._value
-        noise = 1e3 * optimizer._problem().storage_roundoff * abs(start)
+        noise = 1e3 * run.problem().storage_roundoff * abs(start)
         is_worse = not last <= start + (noise + 1e-3 * abs(start) if reason == "converged" else 0)
-        is_rough = optimizer._engine.stepper.annealing() is not None
-        is_comparable = is_rough and not optimizer.param_groups[0].get("stochastic")
+        is_rough = run.status().annealing is not None
+        is_comparable = is_rough and not run.problem().groups[0].get("stochastic")
         if is_worse or (is_comparable and reason != "converged" and not last <= best):
             with torch.no_grad():
                 for param, values in zip(self._moving(), self._best_point, strict=True):

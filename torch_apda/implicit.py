@@ -20,6 +20,7 @@ from torch_apda.model.operator import Vector
 from torch_apda.operators.minres import minres
 from torch_apda.operators.norm import eigenvalue_from_below
 from torch_apda.optim.accelerated import AcceleratedAPDA
+from torch_apda.optim.base import monitor_of
 from torch_apda.problem.assembly import Needs
 from torch_apda.problem.block import Block
 from torch_apda.problem.problem import Problem
@@ -64,8 +65,8 @@ def differentiable_solve(
     solution = x.detach()
     if not torch.is_grad_enabled():
         return solution
-    plain = Needs(fused=False, shrinkage=False)
-    problem = Problem(optimizer.param_groups, optimizer.state, plain, optimizer._problem().cache)
+    groups, cache = optimizer.param_groups, monitor_of(optimizer).problem().cache
+    problem = Problem(groups, optimizer.state, Needs(shrinkage=False), fused=False, cache=cache)
     step = _RecordedStep(problem.blocks[0], loss)
     if not step.has_inputs:
         return solution

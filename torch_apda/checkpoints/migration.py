@@ -1,77 +1,128 @@
-"""From older `state_dict` formats to the current one.
+"""From older `state_dict` formats to the current one. It is all data: no class takes part.
 
-Format 1 kept all scalars in one flat dict, `progress`, and had no buffers on demand.
+Both older formats kept three integers in each parameter's state. Format 1's `progress` was one flat
+dict. Format 2's was a tuple: the common scalars, the stepper's in nested dicts, and the buffers on
+demand.
 """
 
-import dataclasses
 from typing import Any
 
 import torch
+from torch import Tensor
 
-from torch_apda.steppers.base import Stepper
-from torch_apda.steppers.progress import Progress
+from torch_apda.checkpoints.progress import Contents
+from torch_apda.checkpoints.scalars import Scalars
+from torch_apda.problem.block import Stage
+from torch_apda.storage.ranks import whole
 
-# Format 1's name for each field that has one, by the class that now holds the field.
-_FORMAT_1_NAMES = {
-    "Progress": {
-        **{field.name: field.name for field in dataclasses.fields(Progress)},
-        "radius": "reach",
-    },
-    "PrimalDual": {"theta": "theta", "total_tau": "total_tau"},
-    "Balance": {
-        **{name: name for name in ("beta", "next_update", "log_smoothness", "log_count", "anchor")},
-        "is_measured": "beta_measured",
-        "updates": "beta_updates",
-    },
-    "Accelerated": {"last_distance": "longest_way", "dual_force": "pull", "went_back": "went_back"},
-    "StepBound": {
-        "value": "bound",
-        "first": "first_bound",
-        "is_warming_up": "opening",
-        "stable_steps": "calm",
-    },
-    "Momentum": {"steps": "run"},
-    "InnerSolver": {"is_accurate": "accurate", "repeats": "repeats"},
-    "Safeguard": {
-        "is_cautious": "cautious",
-        "first_residual": "first_residual",
-        "accelerated_steps": "bold_steps",
-    },
-    "FixedMomentum": {"t": "t"},
-    **{name: {"has_warned": "warned"} for name in ("Adaptive", "Unassisted", "SameBatch")},
+Entries = dict[str, Any]  # one parameter's state
+
+_COUNTERS = {"started": "stage", "sweep_age": "sweep_age", "sweep_batch": "sweep_batch"}
+
+# By section: its keys, each as "key=name" if format 1 had another name for it.
+_FORMAT_1 = {
+    "progress": "steps age tau sigma smoothness peak_size peak_slope clear_smoothness "
+    "trusted_smoothness radius=reach force",
+    "primal_dual": "theta total_tau",
+    "balance": "beta next_update log_smoothness log_count anchor is_measured=beta_measured "
+    "updates=beta_updates",
+    "accelerated": "last_distance=longest_way dual_force=pull went_back",
+    "bound": "value=bound first=first_bound is_warming_up=opening stable_steps=calm",
+    "momentum": "steps=run",
+    "inner": "is_accurate=accurate repeats",
+    "safeguard": "is_cautious=cautious first_residual accelerated_steps=bold_steps",
+    "adaptive": "has_warned=warned",
+    "unassisted": "has_warned=warned",
+    "fista": "t",
 }
-_ADAPTIVE_ONLY = {"reach": 0.0, "force": 0.0}  # the fixed-step optimizers had neither
+
+# Format 2 did not name its records, so each is known by a field that no other has.
+_FORMAT_2_SECTIONS = {
+    "peak_size": "progress",
+    "theta": "primal_dual",
+    "anchor": "balance",
+    "collapsed_steps": "unassisted",
+    "went_back": "accelerated",
+    "stable_steps": "bound",
+    "uphill": "momentum",
+    "repeats": "inner",
+    "is_cautious": "safeguard",
+    "is_rough": "adaptive",
+    "rung": "probing",
+    "earliest": "probe_schedule",
+    "estimates": "distance",
+    "numerator": "estimate",
+    "ceiling": "annealing",
+    "t": "fista",
+}
+_FORMAT_2_NAMES = {
+    "rung": "scale_index",
+    "probes": "metric_probes",
+    "rounds": "rescalings",
+    "is_parked": "is_paused",
+}
 
 
-def _nested(record: Any, flat: dict[str, Any]) -> dict[str, Any]:
-    names, values = _FORMAT_1_NAMES.get(type(record).__name__, {}), {}
-    for field in dataclasses.fields(record):
-        own = getattr(record, field.name)
-        if dataclasses.is_dataclass(own):
-            values[field.name] = _nested(own, flat)
+def migrate(version: int, group: dict[str, Any], states: list[Entries]) -> Contents:
+    """Return a group's contents, and bring its parameters' `states` up to date in place."""
+    if version == 1:
+        scalars = _format_1_scalars(group["progress"])
+        buffers: list[Entries] = [{} for _ in states]
+    else:
+        common, stepper, buffers = group["progress"]
+        scalars = _format_2_scalars(common) | _format_2_scalars(stepper)
+    has_stepped = scalars["progress.steps"] > 0
+    histories = [_history(entries, has_stepped) for entries in states]
+    for entries in states if group.get("stochastic") else ():
+        _update_minibatch_buffers(entries, is_named=bool(group.get("rule") or group.get("average")))
+    return Contents(scalars, histories, buffers)
+
+
+def _format_1_scalars(flat: dict[str, Any]) -> Scalars:
+    scalars = {}
+    for section, keys in _FORMAT_1.items():
+        for key in keys.split():
+            name, _, old = key.partition("=")
+            if (old or name) in flat:
+                scalars[f"{section}.{name}"] = flat[old or name]
+    return scalars
+
+
+def _format_2_scalars(record: dict[str, Any]) -> Scalars:
+    section = next((_FORMAT_2_SECTIONS[key] for key in record if key in _FORMAT_2_SECTIONS), "")
+    scalars: Scalars = {}
+    for key, value in record.items():
+        if key == "estimates":
+            value = [[index, _format_2_scalars(item)] for index, item in value.items()]
+        if isinstance(value, dict):
+            scalars |= _format_2_scalars(value)
         else:
-            values[field.name] = flat[names[field.name]] if field.name in names else own
-    return values
+            scalars[f"{section}.{_FORMAT_2_NAMES.get(key, key)}"] = value
+    return scalars
 
 
-def _with_distance_buffers(entries: dict[str, Any]) -> dict[str, Any]:
-    """Minibatch steps now measure from an origin, which is taken at the next step."""
-    entries = dict(entries)
-    for key in [key for key in entries if key.endswith("mean_square")]:
-        prefix = key.removesuffix("mean_square")
-        entries[key] = entries[key].real
-        for name in ("origin", "correlation"):
-            entries[prefix + name] = torch.zeros_like(entries[f"{prefix}previous"])
-    return entries
+def _history(entries: Entries, has_stepped: bool) -> Scalars:
+    """Take the integers out of the state.
+
+    `torch.distributed.checkpoint` does not read them from a directory, since no optimizer asks for
+    them now. They only steer the number of sweeps, and the buffers tell whether it has stepped.
+    """
+    history = {
+        f"history.{new}": entries.pop(old) for old, new in _COUNTERS.items() if old in entries
+    }
+    if not history and has_stepped:
+        is_used = any(whole(x.any()) for x in entries.values() if isinstance(x, Tensor))
+        history["history.stage"] = Stage.UNKNOWN if is_used else Stage.UNSTARTED
+    return history
 
 
-def from_format_1(state_dict: dict[str, Any], stepper: Stepper) -> dict[str, Any]:
-    """`stepper` is a new one of the kind that the checkpoint's options call for."""
-    groups = []
-    for group in state_dict["param_groups"]:
-        flat = _ADAPTIVE_ONLY | group["progress"]
-        on_demand: list[dict[str, Any]] = [{} for _ in group["params"]]
-        progress = _nested(Progress(), flat), _nested(stepper, flat), on_demand
-        groups.append(group | {"progress": progress})
-    state = {key: _with_distance_buffers(entries) for key, entries in state_dict["state"].items()}
-    return {"state": state, "param_groups": groups}
+def _update_minibatch_buffers(entries: Entries, is_named: bool) -> None:
+    """Drop the buffers that were never read, and add those that format 1 lacked."""
+    averages = ("mean_gradient", "mean_square", "origin", "correlation")
+    for key in list(entries):
+        if key.endswith(averages if is_named else ("lead", "ahead")):
+            del entries[key]
+        elif key.endswith("mean_square"):
+            prefix, entries[key] = key.removesuffix("mean_square"), entries[key].real
+            for name in ("origin", "correlation"):
+                entries.setdefault(prefix + name, torch.zeros_like(entries[f"{prefix}previous"]))

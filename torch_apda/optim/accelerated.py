@@ -3,11 +3,10 @@
 from typing import Any
 
 from torch_apda.optim.base import CompositeOptimizer, Params, parts
-from torch_apda.problem.assembly import Group, Needs
-from torch_apda.prox.inner import NEEDS
+from torch_apda.problem.assembly import Group
 from torch_apda.steppers import distance
 from torch_apda.steppers.accelerated import Accelerated
-from torch_apda.steppers.adaptive import ON_DEMAND, Adaptive
+from torch_apda.steppers.adaptive import Adaptive
 from torch_apda.steppers.base import Stepper
 from torch_apda.utils.numbers import checked_flag
 
@@ -39,7 +38,5 @@ class AcceleratedAPDA(CompositeOptimizer):
         super().__init__(params, defaults, fused)
 
     @staticmethod
-    def _plan(options: Group) -> tuple[Needs, Stepper]:
-        if options["stochastic"]:
-            return NEEDS._replace(primal=(*NEEDS.primal, *distance.BUFFERS)), distance.Minibatch()
-        return NEEDS._replace(on_demand=ON_DEMAND), Adaptive(Accelerated())
+    def _stepper(options: Group) -> Stepper:
+        return distance.Minibatch() if options["stochastic"] else Adaptive(Accelerated())

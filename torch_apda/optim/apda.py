@@ -5,12 +5,12 @@ from typing import Any
 from torch import Tensor
 
 from torch_apda.optim.base import CompositeOptimizer, Params, parts
-from torch_apda.problem.assembly import Group, Needs
+from torch_apda.problem.assembly import Group
 from torch_apda.steppers import distance, step_rules
-from torch_apda.steppers.adaptive import ON_DEMAND, Adaptive
+from torch_apda.steppers.adaptive import Adaptive
 from torch_apda.steppers.base import Stepper
-from torch_apda.steppers.named_rule import SameBatch, Unassisted
 from torch_apda.steppers.primal_dual import AVERAGE, PrimalDual
+from torch_apda.steppers.unassisted import Unassisted
 from torch_apda.utils.numbers import checked_flag, checked_number
 
 
@@ -78,15 +78,12 @@ class APDA(CompositeOptimizer):
         super().__init__(params, defaults, fused)
 
     @staticmethod
-    def _plan(options: Group) -> tuple[Needs, Stepper]:
-        is_named, averages = options["rule"] is not None, (AVERAGE,) * options["average"]
-        needs = Needs(averages, averages, shrinkage=not (is_named or averages))
+    def _stepper(options: Group) -> Stepper:
+        if options["rule"] is not None or options["average"]:
+            return Unassisted()
         if options["stochastic"]:
-            needs = needs._replace(primal=(*averages, *distance.BUFFERS))
-            return needs, SameBatch() if is_named or averages else distance.Minibatch()
-        if is_named or averages or options["beta"] != "auto":
-            return needs, Unassisted(may_shorten=not is_named)
-        return needs._replace(on_demand=ON_DEMAND), Adaptive(PrimalDual())
+            return distance.Minibatch()
+        return Adaptive(PrimalDual()) if options["beta"] == "auto" else Unassisted()
 
     @property
     def beta(self) -> float:
@@ -102,12 +99,12 @@ class APDA(CompositeOptimizer):
             raise RuntimeError("No averages are kept. Build the optimizer with average=True.")
         if self._engine.progress.age < 2:
             raise RuntimeError("The averages begin at the second step. Take more steps first.")
-        problem = self._problem()
+        problem = self._engine.problem()
         started = {
-            own.parameter: own.layout.wrapped(own.buffers[AVERAGE.key].clone())
+            x.parameter: x.layout.wrapped(x.buffers[AVERAGE.key].clone())
             for block in problem.blocks
-            for own in block.variables
-            if block.has_started() and not own.is_field
+            for x in block.variables
+            if block.has_started() and not x.is_field
         }
         xs = [started.get(param, param.detach().clone()) for param in problem.state]
         return xs, [y.layout.wrapped(y.buffers[AVERAGE.key].clone()) for y in problem.duals]

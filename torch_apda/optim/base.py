@@ -1,8 +1,6 @@
 """The `torch.optim` contract, and everything that the optimizers share."""
 
-import contextlib
 import copy
-import math
 import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any, Self
@@ -12,14 +10,15 @@ from torch import Tensor
 from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
 
 from torch_apda.checkpoints import state_dict as checkpoint
-from torch_apda.convergence.residuals import Assessment, Residuals, Scales, assess
+from torch_apda.checkpoints.format import FORMAT_VERSION
+from torch_apda.convergence.residuals import Residuals
 from torch_apda.optim.engine import Engine
-from torch_apda.problem import readouts
-from torch_apda.problem.assembly import PARTS, Group, Needs
+from torch_apda.optim.monitor import Monitor
+from torch_apda.optim.oracle import Closure
+from torch_apda.problem.assembly import PARTS, Group
 from torch_apda.problem.block import stacked_norm
-from torch_apda.problem.problem import Problem, set_rates
-from torch_apda.steppers.base import Closure, Stepper
-from torch_apda.storage.ranks import whole
+from torch_apda.steppers.base import Stepper
+from torch_apda.storage.layout import Layout
 from torch_apda.utils.numbers import as_tensor, checked_flag, checked_number
 
 Params = Iterable[Tensor] | Iterable[dict[str, Any]] | Iterable[tuple[str, Tensor]]
@@ -36,7 +35,7 @@ def parts(*values: Any) -> dict[str, Any]:
 class CompositeOptimizer(torch.optim.Optimizer):
     """Base of the optimizers for `min f(x) + h(x) + sum_i g_i(A_i x)`.
 
-    A subclass defines `_plan`. Options other than `lr` and the problem's parts hold for all
+    A subclass defines `_stepper`. Options other than `lr` and the problem's parts hold for all
     groups, and are read from the first, so that loading a checkpoint restores them.
     """
 
@@ -44,19 +43,18 @@ class CompositeOptimizer(torch.optim.Optimizer):
     _shared_options: tuple[str, ...] = ()
 
     def __init__(self, params: Params, defaults: dict[str, Any], fused: bool | None) -> None:
-        needs, stepper = self._plan(defaults)
         fused = None if fused is None else checked_flag("fused", fused)
         self._constructing = True
-        self._engine = Engine(needs._replace(fused=fused), stepper)
-        bookkeeping = {"format_version": checkpoint.FORMAT_VERSION, "progress": None}
-        super().__init__(params, defaults | bookkeeping)
+        self._engine = Engine(self._stepper(defaults), defaults, fused)
+        super().__init__(params, defaults | {"format_version": FORMAT_VERSION, "progress": None})
         self._constructing = False
+        self._engine.attach(self.param_groups, self.state)
         self._make_feasible(self.param_groups)
         self.register_state_dict_post_hook(_export)
 
     @staticmethod
-    def _plan(options: Group) -> tuple[Needs, Stepper]:
-        """The buffers, and the way of choosing steps, that these options call for."""
+    def _stepper(options: Group) -> Stepper:
+        """The way of choosing steps that these options call for."""
         raise NotImplementedError
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
@@ -89,19 +87,16 @@ class CompositeOptimizer(torch.optim.Optimizer):
 
     def _make_feasible(self, groups: list[Group]) -> None:
         """Project new parameters now: the loss may be undefined outside the constraint."""
-        problem = self._problem()
+        problem = self._engine.problem()
         with problem.exact_arithmetic():
-            for own in problem.variables:
-                new = any(own.group is group for group in groups)
-                if own.constraint is not None and new and own.parameter.requires_grad:
-                    own.read_value()
-                    projected = own.project(own.value)
-                    if not torch.equal(projected, own.value):
-                        own.value.copy_(projected)
-                        own.write()
-
-    def _problem(self) -> Problem:
-        return self._engine.problem(self.param_groups, self.state)
+            for variable in problem.variables:
+                new = any(variable.group is group for group in groups)
+                if variable.constraint is not None and new and variable.parameter.requires_grad:
+                    variable.read_value()
+                    projected = variable.project(variable.value)
+                    if not torch.equal(projected, variable.value):
+                        variable.value.copy_(projected)
+                        variable.write()
 
     def step(self, closure: Closure | None = None) -> Any:
         """Take one step with one gradient, and return the closure's result, if there is one."""
@@ -123,7 +118,7 @@ class CompositeOptimizer(torch.optim.Optimizer):
     step.hooked = True  # type: ignore[attr-defined]
 
     def _step(self, closure: Closure | None = None) -> Any:
-        return self._engine.step(self.param_groups, self.state, closure)
+        return self._engine.step(closure)
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         """As in `torch.optim`, whose wrappers for the profiler cost as much as a small step."""
@@ -135,10 +130,7 @@ class CompositeOptimizer(torch.optim.Optimizer):
 
     def restart(self) -> None:
         """Carry on after the loss or an operator has changed: keep the duals, forget the steps."""
-        engine = self._engine
-        problem = engine.adopt(Problem(self.param_groups, self.state, engine.needs, {}), self.state)
-        engine.stepper.restart(problem, engine.progress)
-        engine.progress.age = 0
+        self._engine.restart()
 
     @property
     def steps(self) -> int:
@@ -163,32 +155,32 @@ class CompositeOptimizer(torch.optim.Optimizer):
     @property
     def operator_norm(self) -> float:
         """The bound on the norm of all the operators together that the steps use."""
-        problem = self._problem()
+        problem = self._engine.problem()
         with problem.exact_arithmetic():
-            share = 1 / problem.ranks.count
-            readings = problem.totals(*([bound.reading() * share] for bound in problem.watched))
+            fraction = 1 / problem.ranks.count
+            readings = problem.totals(*([bound.reading() * fraction] for bound in problem.watched))
             problem.follow_operators(readings)
-        return max((stacked_norm(own.variables, own.terms) for own in problem.blocks), default=0.0)
+        return max((stacked_norm(b.variables, b.terms) for b in problem.blocks), default=0.0)
 
     @property
     def fused(self) -> bool:
         """Whether every parameter is updated by the fused kernels."""
-        return self._problem().fused
+        return self._engine.problem().fused
 
     @property
     def duals(self) -> list[Tensor]:
         """The dual variables, by group, penalty, parameter and output. Assign to warm-start."""
-        return [dual.layout.wrapped(dual.value) for dual in self._problem().duals]
+        return [dual.layout.wrapped(dual.value) for dual in self._engine.problem().duals]
 
     @duals.setter
     def duals(self, values: Tensor | Sequence[Tensor]) -> None:
-        problem = self._problem()
+        problem = self._engine.problem()
         given = [values] if hasattr(values, "shape") else list(values)
         given = [as_tensor(x) if hasattr(x, "__array__") else x for x in given]
         if len(given) != len(problem.duals):
             raise ValueError(f"Give {len(problem.duals)} dual tensor(s), not {len(given)}.")
         pairs = zip(problem.duals, given, strict=True)
-        copies = [checkpoint.fitted("A dual", new, dual.value, dual.layout) for dual, new in pairs]
+        copies = [_fitted("A dual", new, dual.value, dual.layout) for dual, new in pairs]
         if any(problem.total([[float(not all(new.isfinite().all() for new in copies))]])):
             raise ValueError("A dual holds NaN or infinity. Give finite values.")
         for dual, new in zip(problem.duals, copies, strict=True):
@@ -198,55 +190,11 @@ class CompositeOptimizer(torch.optim.Optimizer):
 
     def penalty(self) -> float:
         """The value of the non-smooth terms at the parameters. Indicators of sets count as 0."""
-        problem = self._problem()
-        with problem.exact_arithmetic():
-            for variable in problem.variables:
-                variable.read_value()
-            return problem.total(readouts.penalty_sums(problem, problem.blocks))[0]
-
-    def _objective(self, loss: Any) -> float:
-        """`loss` plus the penalties, the same on every rank; NaN if either gives no value."""
-        if loss is None:
-            return math.nan
-        problem = self._problem()
-        loss = whole(loss.detach()) if isinstance(loss, Tensor) else loss
-        (mean,) = problem.total([self._engine.replicas.mean(float(loss) / problem.ranks.count)])
-        try:
-            return mean + self.penalty()
-        except NotImplementedError:
-            return math.nan
-
-    def _can_compare_objectives(self) -> bool:
-        """Not if a set's violation goes uncounted, nor if the algorithm is to be left as it is."""
-        has_sets = any(dual.regularizer._is_set() for dual in self._problem().duals)
-        return not has_sets and self._engine.stepper.can_shorten()
-
-    def _park(self) -> None:
-        if self._engine.built is not None:
-            self._engine.stepper.park(self._engine.built)
+        return monitor_of(self).penalty()
 
     def residuals(self) -> Residuals:
         """The relative primal and dual residuals of the last step; infinite if it gave none."""
-        return self._assess().residuals
-
-    def _assess(self) -> Assessment:
-        problem, progress = self._problem(), self._engine.progress
-        blocks = [
-            block
-            for block in problem.blocks
-            if set_rates(block.variables, {}) and block.has_started()
-        ]
-        if not blocks or not self._engine.stepper.knows_residuals(progress):
-            return Assessment(Residuals(math.inf, math.inf), math.inf)
-        with problem.exact_arithmetic():
-            scales = Scales(
-                progress.trusted_smoothness,
-                progress.tau,
-                progress.peak_slope,
-                progress.least_size(),
-                progress.farthest(),
-            )
-            return assess(problem, blocks, scales)
+        return monitor_of(self).assess().residuals
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Copy in a saved state. One that does not fit is refused, and nothing changes."""
@@ -254,16 +202,12 @@ class CompositeOptimizer(torch.optim.Optimizer):
         for hook in self._optimizer_load_state_dict_pre_hooks.values():
             state_dict = hook(self, state_dict) or state_dict
         engine = self._engine
-
-        def plan(options: Group) -> tuple[Needs, Stepper]:
-            needs, stepper = self._plan(options)
-            return needs._replace(fused=engine.needs.fused), stepper
-
-        loaded = checkpoint.load(state_dict, self._algorithm, self._problem(), plan)
-        engine.needs, engine.progress, engine.stepper = loaded.problem.needs, *loaded[1:3]
-        engine.adopt(loaded.problem, self.state)
-        for group, options in zip(self.param_groups, loaded.options, strict=True):
-            group.update(options)
+        loaded, options = checkpoint.load(
+            state_dict, self._algorithm, engine.problem(), self._stepper, engine.fused
+        )
+        for group, saved in zip(self.param_groups, options, strict=True):
+            group.update(saved)
+        engine.restore(loaded)
         for post_hook in self._optimizer_load_state_dict_post_hooks.values():
             post_hook(self)
 
@@ -281,17 +225,27 @@ class CompositeOptimizer(torch.optim.Optimizer):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
+        self._engine.attach(self.param_groups, self.state)
         self.defaults.pop("differentiable", None)  # torch adds it, though it means nothing here
         self.register_state_dict_post_hook(_export)
 
 
+def monitor_of(optimizer: CompositeOptimizer) -> Monitor:
+    return Monitor(optimizer._engine)
+
+
 def _export(optimizer: Any, packed: dict[str, Any]) -> dict[str, Any]:
-    engine = optimizer._engine
-    # The last set-up will do if there can be no new one, as when only the model has changed device.
-    with contextlib.suppress(*([ValueError] if engine.built else [])):
-        optimizer._problem()
-    scalars = engine.progress, engine.stepper
-    return checkpoint.export(packed, optimizer._algorithm, engine.built, optimizer.state, *scalars)
+    return checkpoint.export(packed, optimizer._algorithm, optimizer._engine.snapshot())
+
+
+def _fitted(label: str, source: Any, target: Tensor, layout: Layout) -> Tensor:
+    """A copy of this rank's part of `source`, in the form of `target`."""
+    if not isinstance(source, Tensor) or source.shape != layout.shape:
+        found = tuple(source.shape) if isinstance(source, Tensor) else type(source).__name__
+        raise ValueError(f"{label} must have shape {tuple(layout.shape)}, got {found}.")
+    if source.is_complex() and not target.is_complex():
+        raise ValueError(f"{label} must be real, got dtype {source.dtype}.")
+    return layout.local(source.detach()).to(target, copy=True)
 
 
 def _warn_of_ignored_keys(group: Group, defaults: Group) -> None:

@@ -1,21 +1,12 @@
 """The Condat-Vu algorithm: APDA's iteration with fixed steps."""
 
-from dataclasses import dataclass
 from typing import Any
 
 from torch_apda.optim.base import CompositeOptimizer, Params, parts
-from torch_apda.problem.assembly import Group, Needs
-from torch_apda.steppers.base import Step, Stepper
+from torch_apda.problem.assembly import Group
+from torch_apda.steppers.base import Stepper
+from torch_apda.steppers.fixed import FixedPrimalDual
 from torch_apda.utils.numbers import checked_number
-
-
-@dataclass
-class FixedPrimalDual(Stepper):
-    def advance(self, step: Step) -> None:
-        progress = step.progress
-        progress.tau, progress.sigma = step.options["tau"], step.options["sigma"]
-        for block in step.blocks:
-            block.updates.primal_dual(progress.tau, progress.sigma, 1.0 if progress.age else 0.0)
 
 
 class CondatVu(CompositeOptimizer):
@@ -47,5 +38,5 @@ class CondatVu(CompositeOptimizer):
         super().__init__(params, defaults, fused)
 
     @staticmethod
-    def _plan(options: Group) -> tuple[Needs, Stepper]:
-        return Needs(shrinkage=False), FixedPrimalDual()
+    def _stepper(options: Group) -> Stepper:
+        return FixedPrimalDual()

@@ -45,7 +45,7 @@ def _buffers_kept() -> Iterator[None]:
 def _leftover_gradient(params: list[Tensor]) -> Iterator[list[Tensor]]:
     """If `backward` adds to a gradient from before the block, collect whether that is non-zero."""
     found: list[Tensor] = []
-    param = next((own for own in params if own.requires_grad and own.grad is not None), None)
+    param = next((p for p in params if p.requires_grad and p.grad is not None), None)
     if param is None or param.grad is None:
         yield found
         return
@@ -68,20 +68,20 @@ def replay(
     `watch`, the second result says whether the closure adds to gradients from outside it.
     """
     variables = [
-        own
+        variable
         for block in problem.blocks
-        for own in block.variables
-        if block.has_started() and not own.is_field
+        for variable in block.variables
+        if block.has_started() and not variable.is_field
     ]
     params = list(problem.state)
     gradients = [param.grad for param in params]
-    current = [own.memory.clone() for own in variables]
+    current = [variable.memory.clone() for variable in variables]
     try:
         for param, gradient in zip(params, gradients, strict=True):
             param.grad = None if gradient is None else gradient.detach().clone()
-        for own in variables:
-            if own.parameter.requires_grad and own.group["lr"]:
-                own.memory.copy_(own.previous)
+        for variable in variables:
+            if variable.parameter.requires_grad and variable.group["lr"]:
+                variable.memory.copy_(variable.previous)
         torch.clear_autocast_cache()
         devices = [param.device for param in params]
         with (
@@ -95,8 +95,8 @@ def replay(
         found = {param: param.grad.detach().clone() for param in params if param.grad is not None}
         return found, any(leftover)
     finally:
-        for own, values in zip(variables, current, strict=True):
-            own.memory.copy_(values)
+        for variable, values in zip(variables, current, strict=True):
+            variable.memory.copy_(values)
         for param, gradient in zip(params, gradients, strict=True):
             param.grad = gradient
         torch.clear_autocast_cache()

@@ -29,11 +29,11 @@ class Replicas:
         if isinstance(module, nn.parallel.DistributedDataParallel):
             self._module = module
 
-    def total(self, share: PartialSum) -> PartialSum:
+    def total(self, part: PartialSum) -> PartialSum:
         if self._module is None:
-            return share
+            return part
         device = self._module.device
-        total = torch.as_tensor(share, dtype=sum_dtype(device), device=device)
+        total = torch.as_tensor(part, dtype=sum_dtype(device), device=device)
         dist.all_reduce(total, group=self._module.process_group)
         return total
 

@@ -38,26 +38,28 @@ class Needs(NamedTuple):
     primal: tuple[Buffer, ...] = ()
     dual: tuple[Buffer, ...] = ()
     on_demand: tuple[Buffer, ...] = ()  # for `Problem.allocate`; a new optimizer has none of them
-    counters: tuple[str, ...] = ()
-    fused: bool | None = None
     shrinkage: bool = True  # whether a penalty on a variable itself may join the variable's prox
+    may_shorten: bool = False  # a step that has left the loss's domain
+    same_batch: bool = False  # whether the secant needs both gradients on the present batch
 
 
 class Assembly:
     """One set-up. `cache` carries what has been checked from the last set-up to the next."""
 
     def __init__(
-        self, groups: list[Group], state: State, needs: Needs, cache: dict[Any, Any]
+        self,
+        groups: list[Group],
+        state: State,
+        needs: Needs,
+        fused: bool | None,
+        cache: dict[Any, Any],
     ) -> None:
-        self._needs, self._old_cache = needs, cache
+        self._needs, self._fused, self._old_cache = needs, fused, cache
         self.cache: dict[Any, Any] = {}
         self._groups = {param: group for group in groups for param in group["params"]}
         _check_params([param for group in groups for param in group["params"]])
         self.ranks = Ranks.of(list(self._groups))
-        self.stores = {
-            param: Store(state.get(param, {}), None if is_lazy(param) else param.shape)
-            for param in self._groups
-        }
+        self.stores = {param: Store(state.get(param, {})) for param in self._groups}
         self.regularizers: list[Regularizer] = []
         self.operators: dict[BoundOperator, None] = {}
         self.alike: list[tuple[list[Term], list[BoundOperator]]] = []  # by summand of a penalty
@@ -132,8 +134,6 @@ class Assembly:
         variable = self._variables[param] = Variable(
             param, group, layout, store, self._needs.primal
         )
-        for name in ("started", *self._needs.counters):
-            store.counter(name)
         constraint = self._constraints.get(id(group))
         if constraint is not None and param.numel():
             split = layout.axis is not None
@@ -266,7 +266,7 @@ class Assembly:
         return [self._block(cluster, terms.get(key, [])) for key, cluster in clusters.items()]
 
     def _block(self, variables: list[Variable], terms: list[Term]) -> Block:
-        return Block(variables, terms, self._needs.fused)
+        return Block(variables, terms, self._fused)
 
 
 def _check_params(params: list[Tensor]) -> None:

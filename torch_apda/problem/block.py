@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any
+from dataclasses import dataclass
+from enum import IntEnum
 
 import torch
 from torch import Tensor
@@ -12,8 +13,21 @@ from torch_apda.model.term import Primal, Term
 from torch_apda.model.variable import Variable
 from torch_apda.storage.ranks import PartialSum
 
-# The values of a block's "started" counter.
-UNSTARTED, STARTED_WITHOUT_LOSS, STARTED_WITH_LOSS = range(3)
+
+class Stage(IntEnum):
+    UNSTARTED = 0
+    WITHOUT_LOSS = 1  # it has stepped, but has never had a gradient
+    WITH_LOSS = 2
+    UNKNOWN = 3  # it has stepped; an older checkpoint did not say how
+
+
+@dataclass
+class History:
+    """The little that a block keeps beside its tensors."""
+
+    stage: int = Stage.UNSTARTED
+    sweep_age: int = 0  # of the dual momentum
+    sweep_batch: int = 0  # how many sweeps the next prox takes before its first test
 
 
 class Block:
@@ -26,7 +40,7 @@ class Block:
         self.has_cheap_sweeps = all(term.operator.stencil for term in self.dual_terms)
         self.norm = 0.0
         self.roundoff = max(torch.finfo(x.value.dtype).eps for x in variables) / 2
-        self.counters: dict[str, Any] = variables[0].buffers.store.entries
+        self.history = History()
         self.members: Sequence[Block] = ()  # the blocks that this one stands for, if it is a pack
         backend = choose_backend(*(variable.value for variable in variables), fused=fused)
         self.updates = backend.updates(variables, terms)
@@ -42,14 +56,15 @@ class Block:
     def has_started(self) -> bool:
         if self.members:
             return all(member.has_started() for member in self.members)
-        return self.counters["started"] != UNSTARTED
+        return self.history.stage != Stage.UNSTARTED
 
     def start(self) -> bool:
         """Note the first step, or the first gradient. Return whether this is either."""
-        if self.counters["started"] == STARTED_WITH_LOSS:
+        old = self.history.stage
+        if old == Stage.WITH_LOSS:
             return False
-        started = STARTED_WITH_LOSS if self.has_gradient() else STARTED_WITHOUT_LOSS
-        is_new, self.counters["started"] = self.counters["started"] != started, started
+        self.history.stage = Stage.WITH_LOSS if self.has_gradient() else Stage.WITHOUT_LOSS
+        is_new = old not in (self.history.stage, Stage.UNKNOWN)
         return sum(member.start() for member in self.members) > 0 if self.members else is_new
 
     def set_metric(self, metrics: dict[Variable, Tensor]) -> None:
@@ -93,6 +108,10 @@ class Block:
     def move_to(self, xs: Primal) -> None:
         for variable, x in xs.items():
             variable.move_to(x)
+
+    def write(self) -> None:
+        for variable in self.variables:
+            variable.write()
 
     def drop_momentum(self) -> None:
         for variable in self.variables:

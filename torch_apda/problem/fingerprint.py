@@ -52,12 +52,10 @@ class Fingerprint:
                 objects += param, entries
                 if entries:
                     values += _address(param), param.dtype, param.shape, param.stride()
-                    for entry in entries.values():
-                        if type(entry) is not int:
-                            objects.append(entry)
-                            values.append(
-                                entry.data_ptr() if type(entry) is Tensor else _address(entry)
-                            )
+                    objects += entries.values()
+                    values += [
+                        x.data_ptr() if type(x) is Tensor else _address(x) for x in entries.values()
+                    ]
         for part, tensors in self._settings:
             values.append(part.revision)
             for x in tensors:

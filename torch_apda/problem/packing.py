@@ -40,7 +40,7 @@ def _likeness(block: Block) -> tuple | None:
 
 def _packed_term(terms: Sequence[Term], variable: PackedVariable) -> Term:
     first, space = terms[0], Space.of(variable.value)
-    buffers = Buffers(Store({}, None), "dual_", space, variable.layout)
+    buffers = Buffers(Store({}), "dual_", space, variable.layout)
     for name in first.duals[0].buffers:
         move_into(buffers.add(Buffer(name)), name, [term.duals[0].buffers for term in terms])
     dual = Dual(first.duals[0].regularizer, variable.layout, buffers)
@@ -68,6 +68,5 @@ def packs(
         by_term = zip(*(block.terms for block in members), strict=True)
         pack = make_block([variable], [_packed_term(terms, variable) for terms in by_term])
         pack.members = members
-        pack.counters.update(started=0, sweep_age=0, sweep_batch=0)
         made.append(pack)
     return made

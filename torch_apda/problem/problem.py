@@ -11,7 +11,7 @@ from torch_apda.model.packed import PackedVariable
 from torch_apda.model.variable import METRIC, Variable
 from torch_apda.operators.base import spatial_axes_of
 from torch_apda.problem.assembly import Assembly, Group, Needs, State
-from torch_apda.problem.block import STARTED_WITH_LOSS, Block, stacked_norm
+from torch_apda.problem.block import Block, Stage, stacked_norm
 from torch_apda.problem.fingerprint import Fingerprint
 from torch_apda.storage.buffers import Buffer
 from torch_apda.storage.ranks import PartialSum
@@ -19,14 +19,20 @@ from torch_apda.storage.ranks import PartialSum
 
 class Problem:
     def __init__(
-        self, groups: list[Group], state: State, needs: Needs, cache: dict[Any, Any]
+        self,
+        groups: list[Group],
+        state: State,
+        needs: Needs,
+        fused: bool | None = None,
+        cache: dict[Any, Any] | None = None,
     ) -> None:
+        """Tensors in `state` are taken over where they fit. `cache` is an earlier problem's."""
         params = [param for group in groups for param in group["params"]]
         self._device_types = {param.device.type for param in params}
-        self.needs, self.groups = needs, groups
+        self.groups = groups
         self.device = params[0].device if params else torch.device("cpu")
         with self.exact_arithmetic(), torch.inference_mode(False), torch.no_grad():
-            built = Assembly(groups, state, needs, cache)
+            built = Assembly(groups, state, needs, fused, cache or {})
             self.variables, self.terms, self.blocks = built.variables, built.terms, built.blocks
             self.packs, self.stores, self._alike = built.packs, built.stores, built.alike
             self.ranks, self.cache, self.signatures = built.ranks, built.cache, built.signatures
@@ -167,7 +173,7 @@ class Problem:
     def _takes_part(self, block: Block) -> bool:
         if block.has_gradient():
             return True
-        return block.counters["started"] != STARTED_WITH_LOSS and not self._is_trivial(block)
+        return block.history.stage != Stage.WITH_LOSS and not self._is_trivial(block)
 
     def _is_trivial(self, block: Block) -> bool:
         if block not in self._trivial:

@@ -32,7 +32,7 @@ class Denoiser:
         with torch.inference_mode(False):
             x = (data.clone() if data.is_inference() else data.detach()).requires_grad_()
         group = dict.fromkeys(PARTS) | {"params": [x], "penalties": [self._penalty], "lr": 1.0}
-        self._problem = Problem([group], {x: state}, NEEDS, {})
+        self._problem = Problem([group], {x: state}, NEEDS)
         (self._block,) = self._problem.blocks
         self._variable = self._block.variables[0]
         self._variable.rate, self._variable.gradient = 1.0, self._variable.previous_gradient

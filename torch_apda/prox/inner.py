@@ -12,9 +12,7 @@ from torch_apda.problem.block import Block, largest_rate
 from torch_apda.problem.problem import Problem
 from torch_apda.prox import accuracy
 
-NEEDS = Needs(
-    primal=(EXTRAPOLATION,), dual=(EXTRAPOLATED_DUAL,), counters=("sweep_age", "sweep_batch")
-)
+NEEDS = Needs(primal=(EXTRAPOLATION,), dual=(EXTRAPOLATED_DUAL,))
 
 _MOST_SWEEPS, _LEAST_SWEEPS = 200, 16
 _COSTLY_SWEEPS = 32
@@ -57,8 +55,8 @@ class _Run:
     def __init__(self, block: Block, request: ProxRequest) -> None:
         self.block, self.request = block, request
         self.most = request.most_sweeps
-        self.first_age = block.counters["sweep_age"] if request.resume else 0
-        self.first_batch = self.batch = min(block.counters["sweep_batch"] or 1, self.most)
+        self.first_age = block.history.sweep_age if request.resume else 0
+        self.first_batch = self.batch = min(block.history.sweep_batch or 1, self.most)
         self.done, self.is_accurate = 0, False
 
     def next_ages(self) -> range:
@@ -73,8 +71,8 @@ class _Run:
         if not self.is_accurate and self.done < self.most:
             self.batch = accuracy.next_batch(self.done, self.most)
             return False
-        block.counters["sweep_age"] = self.first_age + self.done
-        block.counters["sweep_batch"] = accuracy.first_batch(self.first_batch, self.done)
+        block.history.sweep_age = self.first_age + self.done
+        block.history.sweep_batch = accuracy.first_batch(self.first_batch, self.done)
         return True
 
 

@@ -1,1 +1,1 @@
-"""The ways of choosing steps. Each is a `Stepper`: a dataclass of scalars, with `advance`."""
+"""The ways of choosing steps. Each is a `base.Stepper`: a dataclass of scalars, with `step`."""

@@ -8,9 +8,11 @@ import math
 from dataclasses import dataclass, field
 
 from torch_apda.backends.base import ProxSums
+from torch_apda.problem.assembly import Needs
 from torch_apda.problem.block import Block, largest_rate
-from torch_apda.prox.inner import InnerSolver, most_sweeps
-from torch_apda.steppers.base import Step, Stepper
+from torch_apda.problem.problem import Problem
+from torch_apda.prox.inner import NEEDS, InnerSolver, most_sweeps
+from torch_apda.steppers.base import Options, Status, Step, Stepper
 from torch_apda.steppers.bound import StepBound
 from torch_apda.steppers.first_step import curvature_stand_in, is_resolved, take_first_step
 from torch_apda.steppers.progress import Progress
@@ -63,8 +65,17 @@ class Accelerated(Stepper):
     dual_force: float = 0.0  # a bound on |A^T y|
     went_back: bool = False
 
-    def advance(self, step: Step) -> None:
+    def needs(self, options: Options) -> Needs:
+        return NEEDS
+
+    def status(self, problem: Problem, progress: Progress) -> Status:
+        return Status(has_residuals=progress.age >= 2 and not self.went_back)
+
+    def step(self, step: Step) -> None:
         problem, blocks, progress = step.problem, step.blocks, step.progress
+        if step.kept < 1:
+            self.bound.raise_to(self.bound.value / step.kept)
+            self._restart_momentum(blocks)
         last_bound, self.went_back = self.bound.value, False
         if progress.age == 0:
             take_first_step(step)
@@ -152,10 +163,3 @@ class Accelerated(Stepper):
         same_bound = abs(self.bound.value - last_bound) <= last_bound / 100
         has_moved = step.progress.age > 1 and self.last_distance > 0
         return shift <= 0.01 * secant.moved and same_bound and has_moved
-
-    def shorten(self, blocks: list[Block], progress: Progress, share: float) -> None:
-        self.bound.raise_to(self.bound.value / share)
-        self._restart_momentum(blocks)
-
-    def knows_residuals(self, progress: Progress) -> bool:
-        return super().knows_residuals(progress) and not self.went_back

@@ -29,8 +29,10 @@ class Balance:
     last_smoothness: float = 0.0  # L_k then
     anchor: list[float] = field(default_factory=lambda: [0.0] * 2 * SIZE, repr=False)
 
-    def shares(self, problem: Problem, progress: Progress, options: Options) -> list[PartialSum]:
-        """When an update is due, this rank's share of the sketches of `x` and `y`."""
+    def partial_sums(
+        self, problem: Problem, progress: Progress, options: Options
+    ) -> list[PartialSum]:
+        """When an update is due, this rank's part of the sketches of `x` and `y`."""
         is_due = progress.age == 1 or progress.age == self.next_update != 0
         if not (is_due and options["beta"] == "auto" and problem.norm):
             return []

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torch_apda.model.variable import Variable
+from torch_apda.problem.assembly import Needs
 from torch_apda.problem.block import Block, largest_rate
 from torch_apda.problem.problem import Problem
 from torch_apda.problem.readouts import penalty_sums
@@ -22,7 +23,7 @@ from torch_apda.steppers.annealing import (
     Observation,
     OscillationAnnealing,
 )
-from torch_apda.steppers.base import Step, Stepper
+from torch_apda.steppers.base import Event, Options, Status, Step, Stepper
 from torch_apda.steppers.progress import Progress
 from torch_apda.storage.buffers import Buffer
 from torch_apda.storage.ranks import PartialSum
@@ -68,7 +69,12 @@ class DistanceSteps(Stepper):
     def _momentum(self, problem: Problem, own: Variable) -> float:
         return _MOMENTUM
 
-    def advance(self, step: Step) -> None:
+    def needs(self, options: Options) -> Needs:
+        return Needs(BUFFERS, may_shorten=True)
+
+    def step(self, step: Step) -> None:
+        if step.kept < 1:
+            self.schedule.share = min(self.schedule.share, 1.0) * step.kept
         with step.problem.exact_arithmetic():
             imbalances: dict[Variable, Tensor] = {}
             for block in step.blocks:
@@ -194,20 +200,14 @@ class DistanceSteps(Stepper):
                 own.gradient = gradient
         block.move_to(block.updates.proximal_points())
 
-    def can_shorten(self) -> bool:
-        return True
+    def status(self, problem: Problem, progress: Progress) -> Status:
+        return Status(has_residuals=progress.age >= 2, annealing=self.schedule.share)
 
-    def shorten(self, blocks: list[Block], progress: Progress, share: float) -> None:
-        self.schedule.share = min(self.schedule.share, 1.0) * share
-
-    def restart(self, problem: Problem, progress: Progress) -> None:
-        self.estimates, self.schedule = {}, type(self.schedule)()
-
-    def cool(self) -> None:
-        self.schedule.cool()
-
-    def annealing(self) -> float | None:
-        return self.schedule.share
+    def notify(self, event: Event, problem: Problem, progress: Progress) -> None:
+        if event is Event.LOSS_CHANGED:
+            self.estimates, self.schedule = {}, type(self.schedule)()
+        elif event is Event.PLATEAU:
+            self.schedule.cool()
 
 
 @dataclass

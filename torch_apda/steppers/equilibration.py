@@ -16,11 +16,11 @@ import numpy as np
 _TILE = 8  # the side of the tiles that pool an image's responses
 _CHANCE_EXCESS = 5.0  # how far chance lifts a response above its neighbours'
 _LEAST_MEASURED = 1e-9  # of a tensor's largest response; anything less is rounding
-_FORCE_SHARE = 0.3
+_FORCE_FRACTION = 0.3
 _FEW, _COUPLING = 16, 3.0
 
 
-class Responses(NamedTuple):
+class Samples(NamedTuple):
     """Of one tensor. `first` and `second` are the same array after a single probe."""
 
     first: np.ndarray
@@ -64,7 +64,7 @@ def _shrunk(
     """From two samples of squares, the logarithm of their root: at best, and at least for sure.
 
     The samples' disagreement measures chance. Deviations from the mean along `axes` that exceed
-    it are kept whole, and the others in proportion to the share of their variance that is real.
+    it are kept whole, and the others in proportion to the fraction of their variance that is real.
     """
     logs = [
         np.log(np.maximum(x, _LEAST_MEASURED**2)) / 2 for x in (first, second, (first + second) / 2)
@@ -84,9 +84,9 @@ def _shrunk(
     return certain + trust * doubtful, certain + trust**3 * doubtful
 
 
-def curvature(responses: Responses) -> Curvature | None:
+def curvature(samples: Samples) -> Curvature | None:
     """`None` if the loss is linear in the whole tensor."""
-    first, second, probed, axes = responses
+    first, second, probed, axes = samples
     is_pair, peak = second is not first, float(max(first.max(initial=0), second.max(initial=0)))
     if not peak:
         return None
@@ -128,24 +128,26 @@ def steadied(curvatures: list[Curvature | None], sizes: list[int]) -> list[Curva
     It is also noisy, and one step too long would hold all the others back.
     """
     pairs = list(zip(curvatures, sizes, strict=True))
-    known = [(np.log(own.estimate).mean(), size) for own, size in pairs if own is not None]
+    known = [(np.log(found.estimate).mean(), size) for found, size in pairs if found is not None]
     if not any(size >= _FEW for _, size in known):
         return curvatures
     typical = math.exp(sum(log * size for log, size in known) / sum(size for _, size in known))
 
-    def corrected(own: Curvature) -> Curvature:
-        reading = own.estimate / _COUPLING
+    def corrected(found: Curvature) -> Curvature:
+        reading = found.estimate / _COUPLING
         estimate = np.clip(np.sqrt((2 * reading**2 + typical**2) / 3), reading, 4 * reading)
-        least = max(own.least / _COUPLING, float(estimate.min()))
-        return Curvature(estimate, least, max(own.most / _COUPLING, least))
+        least = max(found.least / _COUPLING, float(estimate.min()))
+        return Curvature(estimate, least, max(found.most / _COUPLING, least))
 
-    return [corrected(own) if own and size < _FEW else own for own, size in pairs]
+    return [corrected(found) if found and size < _FEW else found for found, size in pairs]
 
 
 def spread(curvatures: Sequence[Curvature | None]) -> float:
     """The stiffest entry's curvature over the softest's."""
-    known = [own for own in curvatures if own is not None]
-    return max(own.most for own in known) / min(own.least for own in known) if known else 1.0
+    known = [found for found in curvatures if found is not None]
+    return (
+        max(found.most for found in known) / min(found.least for found in known) if known else 1.0
+    )
 
 
 def floored(
@@ -164,6 +166,6 @@ def floored(
         return np.abs(values).mean(tuple(axes), np.float64, keepdims=True)
 
     absolute = estimate / metric
-    floor = _FORCE_SHARE * typical(gradient) / np.maximum(typical(x), 1e-300)
+    floor = _FORCE_FRACTION * typical(gradient) / np.maximum(typical(x), 1e-300)
     stiffest = absolute.max(tuple(axes), keepdims=True)
     return np.maximum(absolute, np.minimum(floor, stiffest)) * metric

@@ -3,8 +3,11 @@
 import math
 
 import torch
+from torch import Tensor
 
 from torch_apda.model.term import Primal
+from torch_apda.model.variable import Variable
+from torch_apda.problem.block import Block
 from torch_apda.problem.readouts import metric_length, natural_scales
 from torch_apda.steppers.base import Step
 from torch_apda.steppers.progress import ROUNDING_UNITS
@@ -23,38 +26,44 @@ def take_first_step(step: Step, tau: float | None = None) -> None:
         progress.force, progress.radius = length, size or math.sqrt(problem.entries)
         progress.sigma = 0.0
         if not length:  # as when denoising starts at the data
-            tau, directions = None, directions | _penalties_pull(step)
+            tau, directions = None, directions | _next_penalty_forces(step)
             length = metric_length(problem, directions)
         # Long enough to rise above rounding, and short enough to stay local.
         distance = math.sqrt(2 * problem.storage_roundoff) * (size or 1)
         progress.tau = tau or (distance / length if length else 0.0)
         for block in blocks:
-            points = {}
-            if tau is not None or any(own.proximals for own in block.variables):
-                points = {
-                    x: x.descend(d, progress.tau or 1.0) for x, d in block.directions().items()
-                }
-            for own in block.variables if tau is None else ():
-                direction = directions[own] if own.metric is None else directions[own] * own.metric
-                moved = own.project((direction / (length or 1)).mul_(-distance).add_(own.value))
-                if own.proximals:  # zeros that the prox would keep stay exact
-                    moved = torch.where((own.value == 0) & (points[own] == 0), 0, moved)
-                points[own] = moved if own.rate else own.value
+            has_prox = any(variable.proximals for variable in block.variables)
+            points = _proximal_points(block, progress.tau or 1.0) if tau or has_prox else {}
+            for x in () if tau else block.variables:
+                direction = directions[x] if x.metric is None else directions[x] * x.metric
+                points[x] = _displaced(x, (direction / (length or 1)).mul_(-distance), points)
             block.move_to(points)
 
 
-def _penalties_pull(step: Step) -> Primal:
-    """The direction in which the penalties are about to pull."""
-    pulls: Primal = {}
+def _proximal_points(block: Block, tau: float) -> Primal:
+    return {x: x.descend(direction, tau) for x, direction in block.directions().items()}
+
+
+def _displaced(variable: Variable, shift: Tensor, proximal_points: Primal) -> Tensor:
+    """`value + shift`, kept feasible. Zeros that the prox would keep stay exact."""
+    moved = variable.project(shift.add_(variable.value))
+    if variable.proximals:
+        moved = torch.where((variable.value == 0) & (proximal_points[variable] == 0), 0, moved)
+    return moved if variable.rate else variable.value
+
+
+def _next_penalty_forces(step: Step) -> Primal:
+    """`A^T (y_next - y)`, for one dual step."""
+    forces: Primal = {}
     for block in step.blocks:
         for term in block.terms:
             ys = [dual.value for dual in term.duals]
             sigma = (step.problem.norm or term.norm) ** -2
             pairs = zip(block.updates.ascend(term, ys, block.values(), sigma), ys, strict=True)
             parts = term.operator.adjoint([new - old for new, old in pairs])
-            for own, part in zip(term.variables, parts, strict=True):
-                pulls[own] = pulls[own] + part if own in pulls else part
-    return pulls
+            for variable, part in zip(term.variables, parts, strict=True):
+                forces[variable] = forces[variable] + part if variable in forces else part
+    return forces
 
 
 def is_resolved(step: Step) -> bool:

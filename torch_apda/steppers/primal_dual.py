@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import torch
 
+from torch_apda.problem.assembly import Needs
 from torch_apda.problem.block import Block
 from torch_apda.problem.problem import Problem
 from torch_apda.steppers import step_rules
@@ -33,8 +34,14 @@ class PrimalDual(Stepper):
     total_tau: float = 0.0  # the weight of the ergodic averages
     balance: Balance = field(default_factory=Balance)
 
-    def advance(self, step: Step) -> None:
+    def needs(self, options: Options) -> Needs:
+        averages = (AVERAGE,) if options["average"] else ()
+        return Needs(averages, averages, shrinkage=not (options["rule"] or averages))
+
+    def step(self, step: Step) -> None:
         progress, options = step.progress, step.options
+        progress.tau *= step.kept
+        progress.radius *= step.kept if progress.age <= 2 else 1
         if progress.age == 0:
             take_first_step(step, options["tau_init"])
             return
@@ -55,12 +62,10 @@ class PrimalDual(Stepper):
                 block.updates.primal_dual(tau, sigma, theta)
         progress.tau, progress.sigma, self.theta = tau, sigma, theta
 
-    def shares(self, problem: Problem, progress: Progress, options: Options) -> list[PartialSum]:
-        return self.balance.shares(problem, progress, options)
-
-    def shorten(self, blocks: list[Block], progress: Progress, share: float) -> None:
-        progress.tau *= share
-        progress.radius *= share if progress.age <= 2 else 1
+    def partial_sums(
+        self, problem: Problem, progress: Progress, options: Options
+    ) -> list[PartialSum]:
+        return self.balance.partial_sums(problem, progress, options)
 
 
 def _limit(step: Step, beta: float, last_tau: float) -> float:
@@ -90,8 +95,8 @@ def _update_and_average(
     block: Block, tau: float, sigma: float, theta: float, weight: float
 ) -> None:
     # The theorem's X_k is the mean of the extrapolated points, weighted by tau.
-    for own in block.variables:
-        own.buffers[AVERAGE.key].lerp_(torch.lerp(own.previous, own.value, 1 + theta), weight)
+    for x in block.variables:
+        x.buffers[AVERAGE.key].lerp_(torch.lerp(x.previous, x.value, 1 + theta), weight)
     block.updates.primal_dual(tau, sigma, theta)
     for term in block.terms:
         for dual in term.duals:

@@ -1,4 +1,4 @@
-"""The scalar state that all steppers share, with the scales that tell progress from rounding."""
+"""The scalar state that all steppers have, with the scales that tell progress from rounding."""
 
 import math
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ ROUNDING_UNITS = 100  # a difference of fewer units of roundoff says little
 
 @dataclass
 class Progress:
-    """Lengths are in the metric. The fields are part of the checkpoint format."""
+    """Lengths are in the metric."""
 
     steps: int = 0
     age: int = 0  # iterations since the last restart

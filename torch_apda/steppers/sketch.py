@@ -63,7 +63,7 @@ def _project(x: Tensor, axis: int, width: int, start: int, size: int) -> Tensor:
 
 
 def sketch(parts: Sequence[tuple[Tensor, Layout, float]], device: torch.device) -> Tensor:
-    """This rank's share of the sketch of several tensors, each given with a layout and a weight."""
+    """This rank's part of the sketch of several tensors, each given with a layout and a weight."""
     total = torch.zeros(SIZE, dtype=sum_dtype(device), device=device)
     for index, (tensor, layout, weight) in enumerate(parts):
         x = as_real(tensor)

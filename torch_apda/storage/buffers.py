@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 from torch_apda.storage.layout import Layout
@@ -21,15 +20,10 @@ class Buffer(NamedTuple):
 class Store:
     """One parameter's state: the `entries` of this set-up, which reuse those of the last."""
 
-    def __init__(self, old: dict[str, Any], shape: torch.Size | None) -> None:
-        # Nothing carries over to a parameter that has been given a new shape.
-        self.old = dict(old) if getattr(old.get("previous"), "shape", None) == shape else {}
-        self.entries: dict[str, Any] = {}
+    def __init__(self, old: dict[str, Any]) -> None:
+        self.old = dict(old)
+        self.entries: dict[str, Tensor] = {}
         self.on_demand: set[str] = set()  # the keys that a new optimizer does not have
-
-    def counter(self, key: str) -> None:
-        old = self.old.get(key)
-        self.entries[key] = old if isinstance(old, int) else 0
 
 
 class Buffers(dict[str, Tensor]):

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from torch_apda.driver import solve, unwrapped
+from torch_apda.optim.base import monitor_of
+from torch_apda.optim.oracle import Closure
 from torch_apda.penalties import TGV, Penalty
-from torch_apda.steppers.base import Closure
 from torch_apda.utils.numbers import as_tensor, checked_number
 from torch_apda.weights.search import least_point, root
 
@@ -76,7 +77,7 @@ def find_weight(
 
 def _check_penalty(optimizer: Any, penalty: Any) -> None:
     regularizer = penalty.regularizer if isinstance(penalty, Penalty) else penalty
-    if not any(regularizer is part for part in optimizer._problem().regularizers):
+    if not any(regularizer is part for part in monitor_of(optimizer).problem().regularizers):
         raise ValueError(f"{penalty!r} is not the optimizer's. Pass the very object that it holds.")
     if not hasattr(regularizer, "weight") or not as_tensor(regularizer.weight).any():
         raise ValueError(f"{penalty!r} needs a positive weight to start from, such as 0.01.")

@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -11,7 +12,14 @@ from torch import Tensor
 from torch_apda.model.variable import Variable
 from torch_apda.utils.numbers import squared_modulus
 
-_ROUNDING_UNITS = 1600  # a probe is at least this long, so that the ladder can shorten it
+_ROUNDING_UNITS = (
+    1600  # a probe is at least this long, so that its shortest scale stays above rounding
+)
+
+
+class Response(NamedTuple):
+    change: Tensor  # of the gradient, for each unit of displacement
+    is_probed: Tensor  # where there was any displacement
 
 
 class Probe:
@@ -39,18 +47,21 @@ class Probe:
         if variable.proximals:  # exact zeros stay so
             self._shift = self._shift * (base != 0)
 
-    def place(self, share: float) -> None:
-        """Move the variable to this share of the displacement."""
-        own = self._variable
-        torch.add(own.previous, self._shift, alpha=share, out=own.value)
+    def place(self, scale: float) -> None:
+        """Move the variable to this multiple of the displacement."""
+        variable = self._variable
+        torch.add(variable.previous, self._shift, alpha=scale, out=variable.value)
 
-    def respond(self, share: float) -> tuple[Tensor, Tensor]:
-        """The gradient's change for each unit of displacement, and where there was any."""
-        own = self._variable
-        nominal, actual = self._nominal * share, own.value - own.previous
+    def respond(self, scale: float) -> Response:
+        """Call once the gradient at this multiple of the displacement is in."""
+        variable = self._variable
+        nominal, actual = self._nominal * scale, variable.value - variable.previous
         probed = squared_modulus(actual / nominal) > 1 / 16
-        response = (own.gradient - own.previous_gradient) / torch.where(probed, actual, nominal)
-        return response if own.metric is None else response.mul_(own.metric), probed
+        response = (variable.gradient - variable.previous_gradient) / torch.where(
+            probed, actual, nominal
+        )
+        metric = variable.metric
+        return Response(response if metric is None else response.mul_(metric), probed)
 
 
 @functools.lru_cache(maxsize=4)
@@ -61,13 +72,13 @@ def _random_bytes(index: int, seed: int, count: int) -> bytes:
 def _signs(variable: Variable, seed: int) -> Tensor:
     """The same on every rank and device, and whether or not the members are packed."""
     parts = []
-    for own in variable.members:
-        shape = (*own.space.shape, *[2] * own.value.is_complex())
+    for member in variable.members:
+        shape = (*member.space.shape, *[2] * member.value.is_complex())
         count = math.prod(shape)
         bits = np.unpackbits(
-            np.frombuffer(_random_bytes(own.index, seed, -(-count // 8)), np.uint8), count=count
+            np.frombuffer(_random_bytes(member.index, seed, -(-count // 8)), np.uint8), count=count
         )
-        parts.append(bits.reshape(shape) if own is variable else bits)
+        parts.append(bits.reshape(shape) if member is variable else bits)
     signs = torch.from_numpy(parts[0] if len(parts) == 1 else np.concatenate(parts))
     signs = signs.to(variable.value.device).to(variable.value.dtype.to_real()).mul_(2).sub_(1)
     if variable.value.is_complex():
@@ -80,7 +91,7 @@ def on_host(variable: Variable, *tensors: Tensor) -> Iterator[tuple[Variable, np
     dtype = variable.value.dtype.to_real()
     stacked = torch.stack([variable.layout.gathered(x.to(dtype)) for x in tensors])
     flat, start = stacked.numpy(force=True).reshape(len(tensors), -1), 0
-    for own in variable.members:
-        end = start + own.space.shape.numel()
-        yield own, flat[:, start:end].reshape(len(tensors), *(own.space.shape or (1,)))
+    for member in variable.members:
+        end = start + member.space.shape.numel()
+        yield member, flat[:, start:end].reshape(len(tensors), *(member.space.shape or (1,)))
         start = end

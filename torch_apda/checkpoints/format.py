@@ -1,0 +1,74 @@
+"""The `state_dict` format, version 3. It holds tensors and plain values only.
+
+`state` has each parameter's tensors, under the keys of their `Buffer`s. Each param group has its
+options, and besides:
+
+- `format_version`;
+- `penalties`: a description of the optimizer and its terms, in place of the objects;
+- `progress`: a JSON text, and a tensor of bytes.
+
+The text has the `SCALARS`, the `histories` of the group's parameters, and a list of the `buffers`
+that are allocated on demand. The bytes are those buffers, whole and end to end.
+
+`torch.distributed.checkpoint` dictates that shape. It keeps nothing outside `state` and
+`param_groups`, and loads only the keys that a new optimizer has. So no key may depend on the run,
+and a key that format 2 lacks would make its directories unloadable.
+"""
+
+from torch_apda.problem.block import History
+from torch_apda.prox.inner import InnerSolver
+from torch_apda.steppers.accelerated import Accelerated, Momentum, Safeguard
+from torch_apda.steppers.adaptive import Adaptive
+from torch_apda.steppers.annealing import NoiseAnnealing, OscillationAnnealing
+from torch_apda.steppers.balance import Balance
+from torch_apda.steppers.bound import StepBound
+from torch_apda.steppers.distance import Estimate, Minibatch, Rough
+from torch_apda.steppers.fixed import FixedMomentum, FixedPrimalDual
+from torch_apda.steppers.primal_dual import PrimalDual
+from torch_apda.steppers.probe_schedule import ProbeSchedule
+from torch_apda.steppers.probing import Probing
+from torch_apda.steppers.progress import Progress
+from torch_apda.steppers.unassisted import Unassisted
+
+FORMAT_VERSION = 3
+
+# By class: its section, and that section's keys. A key is read from the attribute of that name;
+# if the attribute is renamed, write "key=attribute" here, and the format stays as it is.
+SCALARS: dict[type, tuple[str, str]] = {
+    Progress: (
+        "progress",
+        "steps age tau sigma smoothness peak_size peak_slope clear_smoothness trusted_smoothness "
+        "radius force",
+    ),
+    History: ("history", "stage sweep_age sweep_batch"),
+    PrimalDual: ("primal_dual", "theta total_tau"),
+    Balance: (
+        "balance",
+        "beta is_measured updates next_update log_smoothness log_count last_size last_smoothness "
+        "anchor",
+    ),
+    Unassisted: ("unassisted", "collapsed_steps has_warned"),
+    Accelerated: ("accelerated", "last_distance dual_force went_back"),
+    StepBound: ("bound", "value first is_warming_up stable_steps experience"),
+    Momentum: ("momentum", "steps uphill"),
+    InnerSolver: ("inner", "is_accurate repeats"),
+    Safeguard: ("safeguard", "is_cautious first_residual accelerated_steps"),
+    Adaptive: ("adaptive", "is_rough is_well_scaled has_warned"),
+    Probing: (
+        "probing",
+        "indices seed length suspect scale_index metric_probes rescalings wants_metric "
+        "needs_restart is_paused",
+    ),
+    ProbeSchedule: (
+        "probe_schedule",
+        "count earliest latest last most_smoothness least_curvature longest_tau is_requested "
+        "requests",
+    ),
+    Minibatch: ("distance", "estimates"),
+    Rough: ("distance", "estimates"),
+    Estimate: ("estimate", "steps distance growth numerator mean_square work"),
+    NoiseAnnealing: ("annealing", "share ceiling steps slope penalty peak_rate is_scheduled"),
+    OscillationAnnealing: ("annealing", "share ceiling steps slope penalty curved oscillation"),
+    FixedMomentum: ("fista", "t"),
+    FixedPrimalDual: ("condat_vu", ""),
+}

@@ -1,0 +1,36 @@
+"""A converged run may still have solved the wrong problem: a weight that flattens the image."""
+
+import warnings
+
+from torch_apda.operators.gradient import gradient_within
+from torch_apda.problem.problem import Problem
+
+
+def warn_if_flat(problem: Problem, smoothness: float) -> None:
+    """Warn of an image that has no edges left, though the loss has a large gradient."""
+    for term in problem.terms:
+        variable, gradient = term.variables[0], gradient_within(term.operator.module)
+        if gradient is None or len(term.variables) > 1 or variable.is_field or not variable.rate:
+            continue
+        if term.duals[0].regularizer._is_set() or not variable.space.shape.numel():
+            continue
+        with problem.exact_arithmetic():
+            differences = term.forward({variable: variable.previous})[0] * min(gradient.spacing)
+            sizes = [
+                variable.layout.partial_sum(x.abs().sum()[None])
+                for x in (variable.previous_gradient, variable.previous)
+            ]
+            variation, force, size = problem.totals(
+                [term.duals[0].layout.partial_sum(differences.abs().sum()[None])],
+                *([x] for x in sizes),
+            )
+        wanted = force[0] / smoothness if smoothness and variable.metric is None else 0.0
+        if variation[0] < 1e-3 * wanted and wanted > 1e-2 * size[0]:
+            warnings.warn(
+                "The result is a flat image: the penalty's weight swamps the loss. If the loss is "
+                'a mean, as F.mse_loss is, give the penalty reduction="mean" too. Otherwise lower '
+                "the weight.",
+                UserWarning,
+                stacklevel=3,
+            )
+            return

@@ -1,0 +1,77 @@
+"""What can be learnt of a run between its steps: all that `solve` needs of an optimizer."""
+
+import math
+from typing import Any
+
+from torch import Tensor
+
+from torch_apda.convergence.residuals import Assessment, Residuals, Scales, assess
+from torch_apda.optim.engine import Engine
+from torch_apda.problem.problem import Problem, set_rates
+from torch_apda.problem.readouts import penalty_sums
+from torch_apda.steppers.base import Event, Status
+from torch_apda.steppers.progress import Progress
+from torch_apda.storage.ranks import whole
+
+
+class Monitor:
+    def __init__(self, engine: Engine) -> None:
+        self._engine = engine
+
+    @property
+    def progress(self) -> Progress:
+        return self._engine.progress
+
+    def problem(self) -> Problem:
+        return self._engine.problem()
+
+    def status(self) -> Status:
+        return self._engine.status()
+
+    def notify(self, event: Event) -> None:
+        self._engine.notify(event)
+
+    def pause(self) -> None:
+        """Leave the iterate in the parameters, if they hold a probe."""
+        if self._engine.stepper.is_probing():
+            self.notify(Event.PAUSED)
+
+    def penalty(self) -> float:
+        problem = self.problem()
+        with problem.exact_arithmetic():
+            for variable in problem.variables:
+                variable.read_value()
+            return problem.total(penalty_sums(problem, problem.blocks))[0]
+
+    def objective(self, loss: Any) -> float:
+        """`loss` plus the penalties, the same on every rank; NaN if either gives no value."""
+        if loss is None:
+            return math.nan
+        problem, replicas = self.problem(), self._engine.oracle.replicas
+        loss = whole(loss.detach()) if isinstance(loss, Tensor) else loss
+        (mean,) = problem.total([replicas.mean(float(loss) / problem.ranks.count)])
+        try:
+            return mean + self.penalty()
+        except NotImplementedError:
+            return math.nan
+
+    def can_compare_objectives(self) -> bool:
+        """Not if a set's violation goes uncounted, nor if the algorithm is to be left as it is."""
+        has_sets = any(dual.regularizer._is_set() for dual in self.problem().duals)
+        return not has_sets and self._engine.needs.may_shorten
+
+    def assess(self) -> Assessment:
+        problem, progress = self.problem(), self.progress
+        moving = [block for block in problem.blocks if set_rates(block.variables, {})]
+        blocks = [block for block in moving if block.has_started()]
+        if not blocks or not self.status().has_residuals:
+            return Assessment(Residuals(math.inf, math.inf), math.inf)
+        scales = Scales(
+            progress.trusted_smoothness,
+            progress.tau,
+            progress.peak_slope,
+            progress.least_size(),
+            progress.farthest(),
+        )
+        with problem.exact_arithmetic():
+            return assess(problem, blocks, scales)

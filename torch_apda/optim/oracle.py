@@ -1,0 +1,181 @@
+"""The user's loss as a step sees it: the closure, and the sums that its gradients give."""
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_apda.backends.plain import secant_sums
+from torch_apda.optim.replay import replay
+from torch_apda.optim.replicas import Replicas
+from torch_apda.problem.block import Block
+from torch_apda.problem.problem import Problem, set_rates
+from torch_apda.steppers.base import Stepper
+from torch_apda.steppers.progress import Progress
+from torch_apda.steppers.step_rules import Secant
+from torch_apda.storage.ranks import PartialSum
+
+Closure = Callable[[], Any]
+Gradients = dict[Tensor, Tensor]  # by parameter
+
+_SHORTER_FRACTIONS = [0.5 * 0.25**tries for tries in range(14)]  # down to float32's rounding
+
+
+class Query(NamedTuple):
+    problem: Problem
+    stepper: Stepper
+    progress: Progress
+    may_shorten: bool
+
+
+class Measurement(NamedTuple):
+    loss: Any  # what the closure returned
+    blocks: list[Block]
+    secant: Secant
+    sums: Sequence[float]  # those that the stepper asked for
+    loss_is_finite: bool
+    operator_readings: list[Sequence[float]]
+    kept: float = 1.0  # the fraction of the last step that stayed in the loss's domain
+
+    def is_finite(self) -> bool:
+        secant = self.secant
+        return self.loss_is_finite and math.isfinite(secant.slope + secant.size + secant.changed)
+
+
+class Oracle:
+    def __init__(self) -> None:
+        self.replicas = Replicas()
+        self._has_warned = False
+
+    def evaluate(self, closure: Closure | None) -> Any:
+        if closure is None:
+            return None
+        with torch.enable_grad(), self.replicas.watching():
+            return closure()
+
+    def earlier_gradients(
+        self, problem: Problem, progress: Progress, closure: Closure | None
+    ) -> Gradients:
+        """Those at the last point, on the present batch."""
+        if closure is None:
+            raise ValueError(
+                "With a named rule or average=True, stochastic=True takes two gradients on each "
+                "batch, so it needs optimizer.step(closure). Pass a closure that zeroes the "
+                "gradients, computes the loss and calls backward(); or leave those options out."
+            )
+        if not progress.age:
+            return {}
+        gradients, accumulates = replay(problem, closure, watch=not self._has_warned)
+        if accumulates:
+            self._has_warned = True
+            warnings.warn(
+                "The closure adds to gradients from outside it, so a named rule sees only part "
+                "of the curvature, and its steps are too long. Call zero_grad() and run every "
+                "micro-batch inside the closure. If n batches must accumulate outside it, as with "
+                "Lightning's accumulate_grad_batches, pass lr=1/n.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        return gradients
+
+    def measure(
+        self, query: Query, loss: Any, earlier: Gradients | None = None
+    ) -> Measurement | None:
+        """Read all that the step needs, with one wait for the device. `None` if nothing moves."""
+        problem, stepper, progress, _ = query
+        blocks, groups, fraction = problem.read(), problem.groups, 1 / problem.ranks.count
+        tensor_rates = [group for group in groups if hasattr(group["lr"], "detach")]
+        rates = dict.fromkeys(map(id, tensor_rates), 1.0)  # until they are fetched
+        while True:
+            blocks = [block for block in blocks if set_rates(block.variables, rates)]
+            if not blocks:
+                return None
+            secant, sums, failures, *others = problem.totals(
+                _secant(blocks, earlier, progress.needs_wide_sums()),
+                stepper.partial_sums(problem, progress, groups[0]),
+                self._loss_failures(problem, loss) if query.may_shorten else [],
+                *([group["lr"].detach().reshape(1)] for group in tensor_rates),
+                *([bound.reading() * fraction] for bound in problem.watched),
+            )
+            if tensor_rates:
+                rates = {key: rate[0] * fraction for key, rate in zip(rates, others, strict=False)}
+                if sum(set_rates(block.variables, rates) for block in blocks) < len(blocks):
+                    continue  # a group at lr=0 must not count in the secant
+            readings = others[len(tensor_rates) :]
+            return Measurement(loss, blocks, Secant(*secant), sums, not any(failures), readings)
+
+    def backtrack(self, query: Query, failed: Measurement, closure: Closure | None) -> Measurement:
+        """Shorten the last step until the loss and its gradient are finite, or else raise."""
+        blocks = failed.blocks
+        can_go_back = all(block.has_started() for block in blocks) and query.may_shorten
+        if closure is None or not (can_go_back and math.isfinite(failed.secant.size)):
+            raise _not_finite(failed, query.may_shorten and closure is None)
+        error = _not_finite(failed, False, "Going back towards the last point did not help. ")
+        landed = {x: x.value.clone() for block in blocks for x in block.variables}
+        try:
+            for fraction in _SHORTER_FRACTIONS:
+                for variable, x in landed.items():
+                    torch.lerp(variable.previous, x, fraction, out=variable.value)
+                    variable.write()
+                for param in query.problem.state:
+                    param.grad = None
+                found = self.measure(query, self.evaluate(closure))
+                if found is not None and found.is_finite():
+                    return found._replace(kept=fraction)
+            raise error
+        except BaseException:
+            for variable, x in landed.items():
+                variable.value.copy_(x)
+                variable.write()
+            raise
+
+    def _loss_failures(self, problem: Problem, loss: Any) -> list[PartialSum]:
+        """1 if the closure's loss is not finite: a log may give NaN and yet a finite gradient."""
+        if not isinstance(loss, Tensor | float):
+            return []
+        if isinstance(loss, Tensor):
+            loss = loss.to_local() if hasattr(loss, "to_local") else loss
+            if not (problem.fused and loss.numel() == 1):
+                return [self.replicas.total(~loss.detach().isfinite().all()[None])]
+            loss = loss.item()
+        return [self.replicas.total([float(not math.isfinite(abs(loss)))])]
+
+
+def _secant(blocks: list[Block], earlier: Gradients | None, wide: bool) -> list[PartialSum]:
+    if earlier is None:  # last to first, so that the update begins on cached data
+        return [sums for block in reversed(blocks) for sums in block.updates.secant(wide)]
+    return [secant_sums(x, x.gathered_from(earlier)) for block in blocks for x in block.variables]
+
+
+def _not_finite(found: Measurement, closure_helps: bool, tried: str = "") -> FloatingPointError:
+    variables = [variable for block in found.blocks for variable in block.variables]
+    has_moved = any(block.has_started() for block in found.blocks)
+    if not math.isfinite(found.secant.size):
+        what, suspects = "A parameter", {variable: variable.value for variable in variables}
+        cure = "The problem may be unbounded, or a fixed step too long."
+        if not has_moved:
+            cure = "It was so at the start: fill in missing values, as with torch.nan_to_num."
+    else:
+        what, suspects = "A gradient", {variable: variable.gradient for variable in variables}
+        if math.isfinite(found.secant.slope + found.secant.changed):
+            what = "The loss"
+        cure = "Check the loss and the data; a log or a root may need a constraint."
+        if closure_helps and has_moved:
+            cure += (
+                " If the last step left the loss's domain, use solve or optimizer.step(closure), "
+                "which take such a step back."
+            )
+    shapes = [
+        tuple(member.space.shape)
+        for variable, x in suspects.items()
+        for member, part in zip(variable.members, variable.split(x), strict=True)
+        if not part.isfinite().all()
+    ]
+    where = f" (shape {shapes[0]})" if shapes else ""
+    return FloatingPointError(
+        f"{what} is not finite{where}: it holds NaN or infinity, or overflows. {tried}{cure} "
+        "This step changed nothing."
+    )

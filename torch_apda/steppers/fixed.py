@@ -1,0 +1,47 @@
+"""The paper's two baselines, whose step sizes the user fixes."""
+
+import math
+from dataclasses import dataclass
+
+from torch_apda.problem.assembly import Needs
+from torch_apda.prox.inner import NEEDS, ProxRequest, solve_prox
+from torch_apda.steppers.base import Options, Step, Stepper
+
+_TOLERANCE, _MOST_SWEEPS = 0.01, 500  # the prox of FISTA, whose proof assumes an exact one
+
+
+@dataclass
+class FixedMomentum(Stepper):
+    """FISTA."""
+
+    t: float = 1.0
+
+    def needs(self, options: Options) -> Needs:
+        return NEEDS
+
+    def step(self, step: Step) -> None:
+        problem, blocks, progress = step.problem, step.blocks, step.progress
+        if progress.age == 0:
+            self.t = 1.0
+            for block in blocks:
+                block.drop_momentum()
+        progress.tau = step.options["tau"]
+        progress.sigma = 1 / (progress.tau * (problem.norm or 1) ** 2) if problem.terms else 0.0
+        solve_prox(problem, blocks, ProxRequest(progress.tau, _TOLERANCE, _MOST_SWEEPS))
+        last, self.t = self.t, (1 + math.sqrt(1 + 4 * self.t**2)) / 2
+        for block in blocks:
+            block.updates.extrapolate((last - 1) / self.t)
+
+
+@dataclass
+class FixedPrimalDual(Stepper):
+    """Condat-Vu."""
+
+    def needs(self, options: Options) -> Needs:
+        return Needs(shrinkage=False)
+
+    def step(self, step: Step) -> None:
+        progress = step.progress
+        progress.tau, progress.sigma = step.options["tau"], step.options["sigma"]
+        for block in step.blocks:
+            block.updates.primal_dual(progress.tau, progress.sigma, 1.0 if progress.age else 0.0)

@@ -1,0 +1,64 @@
+"""When to probe the loss. Probes cost gradients, so the secants must give a reason."""
+
+import math
+from dataclasses import dataclass
+
+from torch_apda.steppers.base import Step
+from torch_apda.steppers.progress import Progress
+
+_SUSPECT_RANGE = 10.0  # of the secants' curvatures; within it no metric could gain much
+_PATIENCE = 32  # steps, after which even a narrow range is looked into: stiff entries hide others
+_COLLAPSE = 30.0  # the fall of tau that suggests a kink
+_LEAST_GAP = 8  # steps
+_MOST_ROUNDS = 40  # from the last on, the metric is fixed and the convergence proofs apply
+
+
+@dataclass
+class ProbeSchedule:
+    count: int = 0  # rounds of probes so far
+    earliest: int = 3  # the step from which a reason counts
+    latest: int = _PATIENCE  # the step at which none is needed
+    last: int = 0
+    most_smoothness: float = 0.0
+    least_curvature: float = math.inf
+    longest_tau: float = 0.0
+    is_requested: bool = False
+    requests: int = 0
+
+    @classmethod
+    def starting_at(cls, steps: int) -> "ProbeSchedule":
+        return cls(earliest=steps + cls.earliest, latest=steps + cls.latest)
+
+    def request(self, most: int) -> None:
+        """Ask for probes at the next step, unless that has been asked `most` times."""
+        if not self.is_requested:
+            self.requests += 1
+            self.is_requested = self.requests <= most
+
+    def is_due(self, step: Step) -> bool:
+        progress, secant = step.progress, step.secant
+        if self.is_requested:
+            return True
+        if progress.age < 2 or not secant.moved or self.count >= _MOST_ROUNDS:
+            return False
+        self.longest_tau = max(self.longest_tau, progress.tau)
+        if not step.is_stationary:
+            self.most_smoothness = max(self.most_smoothness, progress.smoothness)
+            self.least_curvature = min(self.least_curvature, secant.curvature())
+        if self.has_collapsed(progress) and progress.steps >= self.last + _LEAST_GAP:
+            return True
+        if step.is_stationary and self.count:
+            return False
+        has_reason = self.most_smoothness > _SUSPECT_RANGE * self.least_curvature
+        has_reason |= not self.count and len(step.problem.blocks) > 1
+        return progress.steps >= (self.earliest if has_reason else self.latest)
+
+    def has_collapsed(self, progress: Progress) -> bool:
+        return progress.tau * _COLLAPSE < self.longest_tau
+
+    def postpone(self, steps: int, factor: float) -> None:
+        self.count, self.last, self.longest_tau = self.count + 1, steps, 0.0
+        self.is_requested = False
+        self.earliest = int(factor * steps) + _LEAST_GAP
+        self.latest = 4 * self.earliest
+        self.most_smoothness, self.least_curvature = 0.0, math.inf
