@@ -234,7 +234,9 @@ def group_lasso():
     groups, weights = torch.tensor([0, 1, 2, 0, 1, 2, 3, 3, 3, 3, 4, 0]), torch.linspace(4, 20, 5)
     members = [np.flatnonzero(groups.numpy() == group) for group in range(5)]
     return regression(
-        lambda x: sum(float(w) * cp.norm(x[own]) for w, own in zip(weights, members, strict=True)),
+        lambda x: sum(
+            float(w) * cp.norm(x[indices]) for w, indices in zip(weights, members, strict=True)
+        ),
         regularizer=ta.GroupL1(weights, groups),
     )
 

@@ -66,11 +66,15 @@ def ddp_with_split_measurements(mesh, folder):
     rows = torch.randn(60, 42, dtype=torch.float64)
     for kind in ADAPTIVE:
         alone, model = Image(), nn.parallel.DistributedDataParallel(Image())
-        for own, part in [
+        for module, part in [
             (alone, rows),
             (model, rows.chunk(dist.get_world_size())[dist.get_rank()]),
         ]:
-            run(kind(own.parameters(), ta.TV(0.05)), lambda own=own, part=part: own(part), 30)
+            run(
+                kind(module.parameters(), ta.TV(0.05)),
+                lambda module=module, part=part: module(part),
+                30,
+            )
         first = model.module.x.detach().clone()
         dist.broadcast(first, 0)
         assert torch.equal(model.module.x, first)
@@ -184,7 +188,7 @@ def a_non_finite_gradient_raises_on_every_rank(mesh, folder):
 @check
 def fsdp2_trains_and_checkpoints(mesh, folder):
     inputs = torch.randn(12, 4, dtype=torch.float64)
-    own_inputs = inputs.chunk(dist.get_world_size())[dist.get_rank()]
+    local_inputs = inputs.chunk(dist.get_world_size())[dist.get_rank()]
     original = nn.Sequential(nn.Linear(4, 5), nn.Tanh(), nn.Linear(5, 1)).double()
 
     def fresh(kind, stochastic, sharded):
@@ -194,7 +198,7 @@ def fsdp2_trains_and_checkpoints(mesh, folder):
         groups = [{"params": [first], "operator": ta.Gradient()}, {"params": others}]
         optimizer, batch = (
             kind(groups, None, ta.L1(0.01), stochastic=stochastic),
-            own_inputs if sharded else inputs,
+            local_inputs if sharded else inputs,
         )
 
         def loss():

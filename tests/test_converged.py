@@ -17,7 +17,7 @@ PENALTIES = [
     lambda w, scale: (ta.TV(w * scale), lambda x: w * cp.sum(tv(x, SHAPE))),
     lambda w, scale: (
         ta.TV(w * scale, isotropic=False),
-        lambda x: w * sum(cp.norm1(own @ x) for own in difference_matrices(SHAPE, 2)),
+        lambda x: w * sum(cp.norm1(matrix @ x) for matrix in difference_matrices(SHAPE, 2)),
     ),
     lambda w, scale: (ta.TV(w * scale, 1), lambda x: w * cp.sum(tv(x, SHAPE, 1))),
     lambda w, scale: (

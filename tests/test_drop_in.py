@@ -158,7 +158,7 @@ def test_memory_layout_does_not_matter(kind, fused, rearranged):
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
 def test_half_precision_and_mixed_dtypes(kind, dtype):
     for dtypes in ([dtype], [dtype, torch.float32, torch.float64]):
-        xs = [start_at(DATA.to(own)) for own in dtypes]
+        xs = [start_at(DATA.to(precision)) for precision in dtypes]
         optimizer = kind(xs, ta.TV(0.1))
         run(optimizer, lambda xs=xs: sum(0.5 * (x - DATA.to(x)).square().sum() for x in xs), 300)
         for x in xs:
@@ -204,8 +204,8 @@ def test_lr_multiplies_the_step():
 def test_step_hooks_run_once():
     x, calls = start_at(DATA), []
     optimizer = ta.APDA([x], ta.TV(0.1))
-    optimizer.register_step_pre_hook(lambda own, *_: calls.append(own.steps))
-    optimizer.register_step_post_hook(lambda own, *_: calls.append(own.steps))
+    optimizer.register_step_pre_hook(lambda optimizer, *_: calls.append(optimizer.steps))
+    optimizer.register_step_post_hook(lambda optimizer, *_: calls.append(optimizer.steps))
     run(optimizer, lambda: fit(x), 2)
     assert calls == [0, 1, 1, 2]
 
@@ -213,7 +213,7 @@ def test_step_hooks_run_once():
 def test_global_hooks_and_the_profiler_see_a_step():
     x, calls = start_at(DATA), []
     optimizer = ta.APDA([x], ta.TV(0.1))
-    with register_optimizer_step_post_hook(lambda own, *_: calls.append(own.steps)):
+    with register_optimizer_step_post_hook(lambda optimizer, *_: calls.append(optimizer.steps)):
         run(optimizer, lambda: fit(x), 1)
     with torch.profiler.profile() as profile:
         run(optimizer, lambda: fit(x), 1)

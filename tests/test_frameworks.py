@@ -99,7 +99,10 @@ def test_accelerate_trains_and_resumes(kind, stochastic, tmp_path):
 def test_calls_through_a_wrapper_reach_the_optimizer():
     scale, model = [1.0], nn.Linear(4, 4, bias=False)
     fabric = lightning.Fabric(accelerator="cpu")
-    for wrap in (lambda own: fabric.setup(model, own)[1], Accelerator(cpu=True).prepare):
+    for wrap in (
+        lambda optimizer: fabric.setup(model, optimizer)[1],
+        Accelerator(cpu=True).prepare,
+    ):
         scale[0] = 1.0
         inner = ta.APDA(model.parameters(), lambda weight: scale[0] * weight, ta.L1(0.1))
         wrapper, scale[0] = wrap(inner), 2.0

@@ -243,7 +243,7 @@ def test_without_the_extension_the_plain_path_runs_and_one_warning_says_why():
                 loss = lambda: (blur(x) - data).square().sum()
                 assert ta.solve(optimizer, loss, tol=0.1).converged
                 assert not optimizer.fused
-        assert ["C++17 compiler" in str(own.message) for own in caught] == [True], caught
+        assert ["C++17 compiler" in str(warning.message) for warning in caught] == [True], caught
         ta.APDA([x], ta.TV(0.1), fused=True)
     """
     done = subprocess.run([sys.executable, "-c", textwrap.dedent(script)], capture_output=True)
@@ -311,7 +311,8 @@ def test_odd_shapes_through_the_other_kernels(shape, monkeypatch):
     def results():
         x = blocky(*shape).requires_grad_()
         operators = [ta.Wavelet("db3", 2), ta.Convolution(spread(4, 3), boundary="zero")]
-        value = sum(own(x).square().sum() for own in [*operators, ta.Convolution(spread(7, 2))])
+        operators.append(ta.Convolution(spread(7, 2)))
+        value = sum(operator(x).square().sum() for operator in operators)
         (value + ta.TV(0.3, boundary="periodic")(x) + ta.TV(0.1, 1, channel_dim=-1)(x)).backward()
         corner = x[..., :6, :9]
         penalties = [ta.TV(0.2, 1), ta.TV(0.2, isotropic=False, boundary="periodic")]

@@ -72,7 +72,9 @@ def test_it_compiles_into_one_graph(name):
     term, formula = TERMS[name]
     x = blocky(2, 3, 5, 6).requires_grad_()
     compiled = torch.compile(lambda x: term(x), backend="aot_eager", fullgraph=True)
-    torch.testing.assert_close(*(torch.autograd.grad(own(x), x) for own in (compiled, formula)))
+    torch.testing.assert_close(
+        *(torch.autograd.grad(function(x), x) for function in (compiled, formula))
+    )
 
 
 def test_a_weight_gets_its_gradient():

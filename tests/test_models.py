@@ -213,7 +213,7 @@ def test_a_named_rule_on_kinks_does_not_blame_minibatches_alone():
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         run(ta.APDA([x], rule="paper", beta=1.0), lambda: (x - data).abs().sum(), 300)
-    assert ["kinks" in str(own.message) for own in caught] == [True]
+    assert ["kinks" in str(warning.message) for warning in caught] == [True]
 
 
 @each_adaptive

@@ -168,7 +168,7 @@ def test_an_operator_that_works_in_place_does_not_touch_the_parameter():
 def test_an_edited_scipy_matrix_gets_a_new_adjoint():
     operator = ta.Compose(sp.csr_array(MATRIX.numpy()))
     operator.load_state_dict(ta.Compose(sp.csr_array(2 * MATRIX.numpy())).state_dict())
-    for own in (operator, copy.deepcopy(operator)):
+    for instance in (operator, copy.deepcopy(operator)):
         x = torch.ones(12, dtype=REAL, requires_grad=True)
-        own(x).sum().backward()
+        instance(x).sum().backward()
         torch.testing.assert_close(x.grad, 2 * MATRIX.sum(0))

@@ -31,7 +31,7 @@ def test_a_deepinverse_prior_gets_its_step(kind, place, prior):
 
 def test_stacked_physics_is_its_parts_side_by_side():
     data, filters = blocky(1, 1, 6, 6).float(), [torch.rand(1, 1, n, n) for n in (2, 3)]
-    parts = [deepinv.physics.Blur(own) for own in filters]
+    parts = [deepinv.physics.Blur(kernel) for kernel in filters]
     separate = minimiser(data, penalties=[ta.Penalty(part, ta.L2(0.3)) for part in parts])
     stacked = minimiser(data, operator=deepinv.physics.stack(*parts), regularizer=ta.L2(0.3))
     torch.testing.assert_close(stacked, separate, atol=1e-3, rtol=0)
