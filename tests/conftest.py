@@ -7,6 +7,12 @@ import torch
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 
+def pytest_configure(config):
+    """Let subprocesses import what the tests can: this checkout, its examples and the helpers."""
+    paths = [*map(str, config.getini("pythonpath")), os.environ.get("PYTHONPATH")]
+    os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, paths))
+
+
 def pytest_collection_modifyitems(items):
     """Run the ranks last: they wait for each other, and crawl unless the cores are free."""
     items.sort(key=lambda item: item.path.name == "test_distributed.py")

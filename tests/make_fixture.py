@@ -2,8 +2,8 @@
 
 import torch
 
+from checkpoint_cases import FIXTURES, MODES, every_kind_of_state, in_mode
 from support import OPTIMIZERS, run
-from test_checkpoints import FIXTURES, MODES, every_kind_of_state, in_mode
 from torch_apda import solve
 from torch_apda.optim.checkpoint import FORMAT_VERSION
 

@@ -4,7 +4,6 @@ import os
 import pickle
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 import torch
@@ -12,44 +11,25 @@ import torch.distributed.checkpoint as dcp
 from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
 
 import torch_apda as ta
+from checkpoint_cases import (
+    DATA,
+    FIXTURES,
+    MODES,
+    REFUSED,
+    SETTINGS,
+    every_kind_of_state,
+    in_mode,
+    set_up,
+)
 from support import (
     ADAPTIVE,
     OPTIMIZERS,
     assert_identical,
-    blocky,
-    build,
     run,
     snapshot,
     start_at,
     weighted_fit,
 )
-
-FIXTURES = Path(__file__).parent / "fixtures"
-DATA = blocky(6, 7)
-SPARSE = torch.eye(6, dtype=torch.float64).diff(dim=0).to_sparse_csr()
-SETTINGS = {
-    "tv": (torch.float32, {"operator": ta.Gradient(), "regularizer": ta.L21(0.1)}),
-    "complex dual": (torch.float64, {"operator": ta.FFT(), "regularizer": ta.L1(0.1)}),
-    "complex": (torch.complex128, {"penalties": [ta.TV(0.1)]}),
-    "tgv in a box": (torch.float64, {"penalties": [ta.TGV(0.01)], "constraint": ta.Box(0, 1)}),
-    "bfloat16": (torch.bfloat16, {"regularizer": ta.L1(0.1)}),
-    "sparse": (
-        torch.float64,
-        {
-            "operator": SPARSE,
-            "regularizer": ta.L1(0.1),
-            "penalties": [ta.Penalty(SPARSE, ta.L2(0.1))],
-        },
-    ),
-    "lambda": (torch.float64, {"operator": lambda x: x.diff(), "regularizer": ta.L1(0.01)}),
-}
-
-
-def set_up(kind, name="tv", start=None, **options):
-    dtype, parts = SETTINGS[name]
-    target = DATA * (1 + 1j) if dtype.is_complex else DATA
-    x = start_at((DATA if start is None else start).to(dtype))
-    return x, build(kind, [x], **parts | options), lambda: weighted_fit(target / 2)(x)
 
 
 def through_a_file(state_dict):
@@ -113,32 +93,6 @@ def test_options_are_restored_and_hooks_run():
     assert [target.param_groups[0][key] for key in ("beta", "rule", "lr")] == [3.0, "paper", 0.5]
 
 
-def _newer(saved):
-    saved["param_groups"][0]["format_version"] += 1
-    return saved
-
-
-def _without_a_buffer(saved):
-    del saved["state"][0]["previous"]
-    return saved
-
-
-REFUSED = {
-    "format version 3": lambda: _newer(set_up(ta.APDA)[1].state_dict()),
-    "version 9": lambda: set_up(ta.APDA)[1].state_dict() | {"format_version": 9},
-    "no format version": lambda: torch.optim.Adam([start_at(DATA)]).state_dict(),
-    "shape \\(7, 6\\)": lambda: set_up(ta.APDA, start=DATA.T)[1].state_dict(),
-    "L1 of Gradient": lambda: set_up(ta.APDA, regularizer=ta.L1(0.1))[1].state_dict(),
-    "periodic": lambda: set_up(ta.APDA, operator=ta.Gradient(boundary="periodic"))[1].state_dict(),
-    "constraint Box": lambda: set_up(ta.APDA, constraint=ta.Box(0, 1))[1].state_dict(),
-    "CondatVu": lambda: set_up(ta.CondatVu)[1].state_dict(),
-    "average=True": lambda: set_up(ta.APDA, average=True)[1].state_dict(),
-    "complex": lambda: set_up(ta.APDA, "complex")[1].state_dict(),
-    "hold \\[2\\]": lambda: ta.APDA([start_at(DATA), start_at(DATA)], ta.TV(0.1)).state_dict(),
-    "only one side has previous": lambda: _without_a_buffer(set_up(ta.APDA)[1].state_dict()),
-}
-
-
 @pytest.mark.parametrize("message", REFUSED)
 def test_a_refused_checkpoint_changes_nothing(message):
     _, optimizer, loss = set_up(ta.APDA)
@@ -149,27 +103,11 @@ def test_a_refused_checkpoint_changes_nothing(message):
     assert_identical(snapshot(optimizer), before)
 
 
-def print_what_loading_gives():
-    for make in REFUSED.values():
-        try:
-            set_up(ta.APDA)[1].load_state_dict(make())
-        except ValueError as error:
-            print(error)
-    _, source, loss = set_up(ta.APDA, "tgv in a box")
-    source.param_groups[0].update(dict.fromkeys("abcdef", 1))
-    run(source, loss, 8)
-    target = set_up(ta.APDA, "tgv in a box")[1]
-    target.load_state_dict(source.state_dict())
-    print(target.state_dict())
-
-
 def test_loading_does_not_depend_on_the_hash_seed():
-    script = "import test_checkpoints; test_checkpoints.print_what_loading_gives()"
+    script = "import checkpoint_cases; checkpoint_cases.print_what_loading_gives()"
     first, second = (
         subprocess.check_output(
-            [sys.executable, "-c", script],
-            cwd=Path(__file__).parent,
-            env=os.environ | {"PYTHONHASHSEED": seed},
+            [sys.executable, "-c", script], env=os.environ | {"PYTHONHASHSEED": seed}
         )
         for seed in "04"
     )
@@ -231,19 +169,6 @@ def test_a_parameter_thawed_before_saving_loads_while_frozen():
     assert_identical(target.duals, source.duals)
 
 
-def every_kind_of_state(kind):
-    """An optimizer with each kind of entry that a state_dict can hold. Fixtures depend on it."""
-    dtypes = (torch.float64, torch.float64, torch.complex128, torch.bfloat16)
-    xs = [start_at(blocky(3, 4).to(dtype)) for dtype in dtypes]
-    groups = [
-        {"params": xs[:1], "operator": ta.Gradient(), "regularizer": ta.L21(0.1), "lr": 0.9},
-        {"params": xs[1:2], "penalties": [ta.TGV(0.1)], "constraint": ta.NonNegative()},
-        {"params": xs[2:], "operator": ta.Identity(), "regularizer": ta.Shifted(ta.L1(0.1), 1.0)},
-    ]
-    optimizer = build(kind, groups, **({"average": True} if kind is ta.APDA else {}))
-    return xs, optimizer, lambda: sum(weighted_fit(blocky(3, 4, seed=1))(x) for x in xs)
-
-
 @pytest.mark.parametrize("kind", OPTIMIZERS)
 @pytest.mark.parametrize(
     "fixture", sorted(FIXTURES.glob("format_*.pt")), ids=lambda path: path.stem
@@ -263,29 +188,6 @@ def test_every_released_format_loads_whole(kind, fixture):
 def test_the_current_format_has_a_fixture():
     version = set_up(ta.APDA)[1].state_dict()["format_version"]
     assert (FIXTURES / f"format_{version}.pt").exists()
-
-
-MODES = {
-    "default": (ta.APDA, {}),
-    "paper": (ta.APDA, {"rule": "paper", "beta": 3.0}),
-    "paper, minibatches": (ta.APDA, {"rule": "paper", "beta": 3.0, "stochastic": True}),
-    "minibatches": (ta.APDA, {"stochastic": True}),
-    "accelerated minibatches": (ta.AcceleratedAPDA, {"stochastic": True}),
-}
-
-
-def in_mode(name):
-    """A problem on which the fixtures of other modes were saved, after 9 steps."""
-    xs, (kind, options) = [start_at(DATA), start_at(DATA[0]), start_at(DATA[1])], MODES[name]
-    groups = [
-        {"params": xs[:1], "operator": ta.TV(0.1)},
-        {"params": xs[1:], "regularizer": ta.L1(0.1)},
-    ]
-    return (
-        xs,
-        kind(groups, **options),
-        lambda: sum(weighted_fit(x.new_ones(x.shape))(x) for x in xs),
-    )
 
 
 @pytest.mark.parametrize("name", MODES)

@@ -38,7 +38,7 @@ def test_on_every_rank(outcomes, name):
 
 
 def test_the_torchrun_example():
-    script = Path(__file__).parents[1] / "examples" / "sharded_volume.py"
+    script = Path(__file__).parents[2] / "examples" / "sharded_volume.py"
     launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
     rendezvous = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
     command = [*launcher, *rendezvous, script, "--size", "16"]
