@@ -5,13 +5,7 @@ from pathlib import Path
 import torch
 
 import torch_apda as ta
-from support import (
-    blocky,
-    build,
-    run,
-    start_at,
-    weighted_fit,
-)
+from support import blocky, build, run, start_at, weighted_fit
 
 FIXTURES = Path(__file__).parent / "fixtures"
 DATA = blocky(6, 7)

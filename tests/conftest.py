@@ -6,6 +6,8 @@ import torch
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 
+RANKS = {"test_distributed.py", "test_sharded_volume.py"}
+
 
 def pytest_configure(config):
     """Let subprocesses import what the tests can: this checkout, its examples and the helpers."""
@@ -15,7 +17,7 @@ def pytest_configure(config):
 
 def pytest_collection_modifyitems(items):
     """Run the ranks last: they wait for each other, and crawl unless the cores are free."""
-    items.sort(key=lambda item: item.path.name == "test_distributed.py")
+    items.sort(key=lambda item: item.path.name in RANKS)
 
 
 @pytest.fixture(autouse=True)

@@ -1,16 +1,18 @@
 """Small problems and loops that many tests share."""
 
 import copy
+import sys
 
 import numpy as np
 import scipy.sparse as sp
 import torch
 
-from torch_apda import APDA, FISTA, AcceleratedAPDA, CondatVu
+from torch_apda import APDA, FISTA, AcceleratedAPDA, CondatVu, solve
 
 ADAPTIVE = [APDA, AcceleratedAPDA]
 OPTIMIZERS = [APDA, AcceleratedAPDA, CondatVu, FISTA]
 FIXED_STEPS = {CondatVu: {"tau": 0.4, "sigma": 0.1}, FISTA: {"tau": 0.9}}
+LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
 
 
 def build(kind, *arguments, **options):
@@ -73,3 +75,9 @@ def difference_matrices(shape, ndim, periodic=False):
         before, after = int(np.prod(shape[:axis])), int(np.prod(shape[axis + 1 :]))
         matrices.append(sp.kron(sp.kron(sp.eye(before), line), sp.eye(after)).tocsr())
     return matrices
+
+
+def minimiser(data, kind=AcceleratedAPDA, **parts):
+    x = start_at(torch.zeros_like(data))
+    assert solve(kind([x], **parts), lambda: 1.5 * (x - data).square().sum()).converged
+    return x.detach()

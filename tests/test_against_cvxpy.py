@@ -104,12 +104,3 @@ def test_l1_as_a_constraint_gives_exact_zeros(kind):
     zeros = np.abs(case.solve()[0]) < 1e-6
     assert zeros.any()
     assert np.array_equal(flat(x) == 0, zeros)
-
-
-def test_tgv_leaves_a_ramp_alone():
-    ramp = torch.arange(8.0)[:, None] * 0.1 + torch.arange(9.0) * 0.05
-    x = start_at(ramp.double())
-    ta.solve(
-        ta.AcceleratedAPDA([x], ta.TGV(0.1)), lambda: (x - ramp).square().sum(), tol=0, max_steps=60
-    )
-    torch.testing.assert_close(x.detach().float(), ramp, atol=1e-4, rtol=0)

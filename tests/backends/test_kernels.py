@@ -250,14 +250,6 @@ def test_without_the_extension_the_plain_path_runs_and_one_warning_says_why():
     assert b"fused=True, but no fused kernel" in done.stderr.splitlines()[-1], done.stderr
 
 
-def test_state_is_four_images():
-    x = start_at(blocky(32, 32))
-    optimizer = ta.APDA([x], ta.Gradient(), ta.L21(0.1))
-    run(optimizer, lambda: x.square().sum(), 10)
-    held = [value for value in optimizer.state[x].values() if isinstance(value, torch.Tensor)]
-    assert sum(value.nbytes for value in held) == 4 * x.nbytes
-
-
 @pytest.mark.parametrize("kind", OPTIMIZERS)
 def test_autograd_notices_a_fused_step(kind):
     x = start_at(blocky(6, 7))

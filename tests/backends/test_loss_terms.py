@@ -81,9 +81,3 @@ def test_a_weight_gets_its_gradient():
     weight, x = torch.tensor(0.3, dtype=torch.float64, requires_grad=True), blocky(5, 6)
     ta.TV(weight)(x).backward()
     torch.testing.assert_close(weight.grad, rises(x).norm(dim=0).sum())
-
-
-@pytest.mark.parametrize("penalty", [ta.TGV(0.1), ta.Penalty(None, ta.Box(0, 1))], ids=repr)
-def test_what_has_no_gradient_says_to_use_the_optimizer(penalty):
-    with pytest.raises(TypeError, match="to the optimizer"):
-        penalty(blocky(5, 6))

@@ -21,15 +21,7 @@ from checkpoint_cases import (
     in_mode,
     set_up,
 )
-from support import (
-    ADAPTIVE,
-    OPTIMIZERS,
-    assert_identical,
-    run,
-    snapshot,
-    start_at,
-    weighted_fit,
-)
+from support import ADAPTIVE, OPTIMIZERS, assert_identical, run, snapshot, start_at, weighted_fit
 
 
 def through_a_file(state_dict):

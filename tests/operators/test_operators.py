@@ -172,3 +172,10 @@ def test_an_edited_scipy_matrix_gets_a_new_adjoint():
         x = torch.ones(12, dtype=REAL, requires_grad=True)
         instance(x).sum().backward()
         torch.testing.assert_close(x.grad, 2 * MATRIX.sum(0))
+
+
+@pytest.mark.parametrize("shape", [(13, 21), (30, 16), (5, 7)])
+@pytest.mark.parametrize("name", ["haar", "db4"])
+def test_wavelet_shrinkage_treats_the_border_like_the_rest(shape, name):
+    x = ta.denoise(torch.ones(shape), ta.Penalty(ta.Wavelet(name), ta.L1(0.2)))
+    assert x.max() - x.min() < 2e-3 < 1 - x.max()

@@ -1,0 +1,41 @@
+"""Other libraries' priors, and bare proximal maps, mean here what they mean at home."""
+
+import deepinv
+import numpy as np
+import pyproximal
+import pytest
+import torch
+
+import torch_apda as ta
+from support import ADAPTIVE, blocky, minimiser
+
+
+@pytest.mark.parametrize("kind", ADAPTIVE)
+@pytest.mark.parametrize("place", ["regularizer", "constraint"])
+@pytest.mark.parametrize(
+    "prior", [deepinv.optim.L1Prior(), deepinv.optim.Tikhonov()], ids=["L1", "L2"]
+)
+def test_a_deepinverse_prior_gets_its_step(kind, place, prior):
+    data = blocky(1, 1, 5, 6)
+    found = minimiser(data, kind, **{place: prior})
+    torch.testing.assert_close(found, prior.prox(data, gamma=1 / 3), atol=1e-3, rtol=0)
+
+
+def test_pyproximal_keeps_its_axes():
+    data, by_column = blocky(4, 6), pyproximal.L21_plus_L1(0.9, 0.3)
+    np.testing.assert_allclose(
+        minimiser(data, constraint=by_column), by_column.prox(data.numpy(), 1 / 3), atol=1e-3
+    )
+    with pytest.raises(ValueError, match="Build it for that shape"):
+        minimiser(data, constraint=pyproximal.Nuclear((6, 4)))
+
+
+def test_only_a_projection_may_ignore_its_step():
+    data = blocky(4, 6)
+    torch.testing.assert_close(
+        minimiser(data, constraint=lambda x, step: x.relu()), data.relu(), atol=1e-3, rtol=0
+    )
+    with pytest.raises(ValueError, match="ignores its step"):
+        minimiser(data, constraint=lambda x, step: x / 2)
+    with pytest.raises(ValueError, match="does not match its value"):
+        minimiser(data, constraint=ta.Prox(ta.L1(0.1).prox, ta.L1(1.0)))

@@ -1,0 +1,54 @@
+"""Searching for a weight, by the noise level or on held-out data."""
+
+import numpy as np
+import pytest
+import torch
+
+import torch_apda as ta
+from common import gaussian_blur, photograph, psnr
+from support import assert_identical, snapshot, start_at
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+def deblurring(weight):
+    truth, blur = photograph("camera", 32), gaussian_blur(1.0)
+    observed, is_used = blur(truth) + 0.03 * torch.randn(32, 32), torch.rand(32, 32) < 0.85
+    x, penalty = start_at(observed), ta.TV(weight)
+    problem = ta.AcceleratedAPDA([x], penalty), lambda: (blur(x) - observed)[is_used].square().sum()
+    return (
+        (*problem, penalty),
+        lambda rows: (blur(x) - observed)[rows],
+        is_used,
+        lambda: psnr(x, truth),
+    )
+
+
+@pytest.mark.parametrize("start", [3e-4, 3.0])
+@pytest.mark.parametrize("by", ["noise", "held out"])
+def test_find_weight_comes_near_the_best(start, by):
+    problem, residual, is_used, score = deblurring(start)
+    if by == "noise":
+        weight = ta.find_weight(*problem, lambda: residual(is_used), noise=0.03)
+        assert residual(is_used).square().mean().sqrt().item() == pytest.approx(0.03, rel=0.02)
+    else:
+        weight = ta.find_weight(*problem, lambda: residual(~is_used))
+    found, scores = score(), []
+    assert weight == problem[2].weight
+    for problem[2].weight in np.geomspace(0.002, 0.05, 6):
+        ta.solve(*problem[:2], tol=1e-3)
+        scores.append(score())
+    assert found > max(scores) - 1
+
+
+def test_a_search_that_fails_changes_nothing():
+    problem, residual, is_used, _ = deblurring(0.01)
+    before = snapshot(problem[0])
+    with pytest.raises(ValueError, match="No weight gives"):
+        ta.find_weight(*problem, lambda: residual(is_used), noise=5.0, max_steps=20)
+    with pytest.raises(ValueError, match="leaves out"):
+        ta.find_weight(*problem, lambda: residual(is_used), max_steps=20)
+    with pytest.raises(ValueError, match="not the optimizer's"):
+        ta.find_weight(*problem[:2], ta.TV(0.01), lambda: residual(is_used))
+    assert_identical(snapshot(problem[0]), before)
+    assert problem[2].weight == 0.01
