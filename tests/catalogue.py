@@ -30,6 +30,17 @@ class Case:
     constraints: Callable = field(default=lambda x: [])
 
     def solve(self, fixed=None):
+        """CVXPY's minimiser and least value, or its value at the point `fixed`."""
+        if fixed is not None:
+            return self._solve(fixed)
+        solution, optimum = self._reference
+        return solution.copy(), optimum
+
+    @functools.cached_property
+    def _reference(self):
+        return self._solve(None)
+
+    def _solve(self, fixed):
         x = cp.Variable(self.start.numel(), complex=self.start.is_complex())
         constraints = self.constraints(x) if fixed is None else [x == fixed]
         problem = cp.Problem(cp.Minimize(self.objective(x)), constraints)

@@ -1,10 +1,11 @@
+import gc
 import os
 from pathlib import Path
 
 import pytest
-import torch
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin on the workers' cores
 
 RANKS = {"test_distributed.py", "test_sharded_volume.py"}
 
@@ -20,9 +21,16 @@ def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: item.path.name in RANKS)
 
 
+def pytest_collection_finish():
+    """Spare the garbage collector from walking the imported libraries again and again."""
+    gc.freeze()
+
+
 @pytest.fixture(autouse=True)
 def _isolated():
     """Seed each test, and run it on one thread: the tensors are small and the workers many."""
+    import torch  # here, so that the process that only starts the workers does without it
+
     torch.manual_seed(0)
     torch.set_num_threads(1)
 

@@ -10,7 +10,6 @@ import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils import backend_registration as registration
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map_only
 
 
 class Backend(registration._DummyBackendModule):
@@ -29,6 +28,27 @@ TAKE_HOST_SCALARS |= {"le", "gt", "ge"}
 
 def is_emulated(device):
     return device is not None and torch.device(device).type == DEVICE.type
+
+
+def tensors_in(value):
+    """This and `mapped` know only what operations take, and are far quicker than PyTorch's."""
+    if isinstance(value, torch.Tensor):
+        return [value]
+    if isinstance(value, dict):
+        return tensors_in(list(value.values()))
+    return (
+        [x for part in value for x in tensors_in(part)] if isinstance(value, list | tuple) else []
+    )
+
+
+def mapped(kind, function, value):
+    if isinstance(value, kind):
+        return function(value)
+    if isinstance(value, dict):
+        return {key: mapped(kind, function, part) for key, part in value.items()}
+    if isinstance(value, list | tuple):
+        return type(value)([mapped(kind, function, part) for part in value])
+    return value
 
 
 class Remote(torch.Tensor):
@@ -57,7 +77,7 @@ class Kernels(TorchDispatchMode):
 
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
         kwargs, name = dict(kwargs or {}), operation.overloadpacket.__name__
-        tensors = [x for x in tree_leaves((args, kwargs)) if isinstance(x, torch.Tensor)]
+        tensors = tensors_in((args, kwargs))
         remotes = {id(x.contents): x for x in tensors if isinstance(x, Remote)}
         if remotes and name not in TRANSFERS and name not in ("index", "index_put_"):
             for x in tensors:
@@ -68,11 +88,11 @@ class Kernels(TorchDispatchMode):
         stays = bool(remotes) if kwargs.get("device") is None else is_emulated(kwargs["device"])
         if is_emulated(kwargs.get("device")):
             kwargs["device"] = torch.device("cpu")
-        args, kwargs = tree_map_only(Remote, lambda x: x.contents, (args, kwargs))
+        args, kwargs = mapped(Remote, lambda x: x.contents, (args, kwargs))
         result = operation(*args, **kwargs)
         if operation._schema.is_mutable:
-            return tree_map_only(torch.Tensor, lambda x: remotes.get(id(x), x), result)
-        return tree_map_only(torch.Tensor, self.uploaded, result) if stays else result
+            return mapped(torch.Tensor, lambda x: remotes.get(id(x), x), result)
+        return mapped(torch.Tensor, self.uploaded, result) if stays else result
 
     def uploaded(self, x):
         if not self.has_double and x.dtype in (torch.float64, torch.complex128):

@@ -182,9 +182,16 @@ def test_the_current_format_has_a_fixture():
     assert (FIXTURES / f"format_{version}.pt").exists()
 
 
+@pytest.fixture(scope="module")
+def least():
+    """The least value of the problem that every mode solves."""
+    torch.set_num_threads(1)
+    return ta.solve(*in_mode("default")[1:]).history[-1].objective
+
+
 @pytest.mark.parametrize("name", MODES)
 @pytest.mark.parametrize("fixture", sorted(FIXTURES.glob("modes_*.pt")), ids=lambda path: path.stem)
-def test_every_released_mode_carries_on_to_the_minimiser(name, fixture):
+def test_every_released_mode_carries_on_to_the_minimiser(name, fixture, least):
     saved = torch.load(fixture, weights_only=True)[name]
     xs, optimizer, loss = in_mode(name)
     optimizer.load_state_dict(saved["optimizer"])
@@ -195,5 +202,4 @@ def test_every_released_mode_carries_on_to_the_minimiser(name, fixture):
     if "paper" in name:
         torch.testing.assert_close([x.detach() for x in xs], saved["next"], atol=1e-12, rtol=0)
     ta.solve(optimizer, loss, tol=0, max_steps=300)
-    least = ta.solve(*in_mode("default")[1:]).history[-1].objective
     assert loss().item() + optimizer.penalty() == pytest.approx(least, rel=5e-3)
