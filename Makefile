@@ -5,11 +5,16 @@ BIN := $(VENV)/bin
 
 CPP := $(wildcard csrc/*.?pp csrc/kernels/*.hpp)
 
-.PHONY: test demo bench lint notebooks wheel-check sanitize
+.PHONY: test test-slow demo bench lint notebooks wheel-check sanitize
 .PRECIOUS: $(VENV)/.has-%
 
+PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadgroup --no-loadscope-reorder
+
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadgroup --no-loadscope-reorder $(ARGS)
+	$(PYTEST) -m "not slow" $(ARGS)
+
+test-slow: $(VENV)/.has-test
+	$(PYTEST) -m slow $(ARGS)
 
 demo: $(VENV)/.has-examples
 	$(BIN)/python examples/restore.py inpaint

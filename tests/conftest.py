@@ -8,12 +8,26 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin on the workers' cores
 
 RANKS = {"test_distributed.py", "test_sharded_volume.py"}
+# Every test in these is marked slow. Elsewhere, a slow test carries the mark itself.
+SLOW_FILES = {*RANKS, "test_devices.py", "test_frameworks.py"}
 
 
 def pytest_configure(config):
     """Let subprocesses import what the tests can: this checkout, its examples and the helpers."""
     paths = [*map(str, config.getini("pythonpath")), os.environ.get("PYTHONPATH")]
     os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, paths))
+
+
+def pytest_ignore_collect(collection_path, config):
+    """Deselecting a file's tests would still pay for its imports."""
+    if collection_path.name in SLOW_FILES and config.getoption("markexpr") == "not slow":
+        return True
+    return None
+
+
+def pytest_itemcollected(item):
+    if item.path.name in SLOW_FILES:
+        item.add_marker(pytest.mark.slow)
 
 
 def pytest_collection_modifyitems(items):

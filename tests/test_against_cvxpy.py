@@ -11,6 +11,18 @@ import torch_apda as ta
 from catalogue import CASES, SHAPE, flat
 from support import ADAPTIVE, OPTIMIZERS, blocky, build, start_at
 
+# These take the plain path thousands of steps or sweeps.
+LONG = {
+    "basis_pursuit",
+    "complex_mri",
+    "inpainting",
+    "linear_loss",
+    "norms_a_hundredfold_apart",
+    "poisson_deblurring",
+    "tgv",
+    "tv_l1",
+}
+
 
 def check_solution(case, optimizer, x, tol, accuracy):
     solution, optimum = case.solve()
@@ -25,7 +37,9 @@ def check_solution(case, optimizer, x, tol, accuracy):
 
 
 @pytest.mark.parametrize("kind", ADAPTIVE)
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in LONG)) for name in CASES]
+)
 def test_defaults_find_the_minimiser(kind, name):
     case = CASES[name]()
     x = start_at(case.start)

@@ -228,6 +228,7 @@ def test_a_step_allocates_nothing_image_sized(kind):
     assert max(peak, *(event.cpu_memory_usage for event in profile.events())) < data.nbytes / 2
 
 
+@pytest.mark.slow
 def test_without_the_extension_the_plain_path_runs_and_one_warning_says_why():
     script = """
         import sys, warnings
@@ -261,6 +262,7 @@ def test_autograd_notices_a_fused_step(kind):
         stale.backward()
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 def test_threads_and_forked_workers(tmp_path):
     script = """

@@ -95,6 +95,7 @@ def test_a_refused_checkpoint_changes_nothing(message):
     assert_identical(snapshot(optimizer), before)
 
 
+@pytest.mark.slow
 def test_loading_does_not_depend_on_the_hash_seed():
     script = "import checkpoint_cases; checkpoint_cases.print_what_loading_gives()"
     first, second = (

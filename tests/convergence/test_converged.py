@@ -64,6 +64,7 @@ def outcome(seed):
     return result.converged, error[is_ordinary].abs().max().item() / 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", range(0, 120, 20))
 def test_converged_means_right(first):
     errors = {

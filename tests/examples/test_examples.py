@@ -35,12 +35,14 @@ def test_torchvision_model():
     assert digits.main(["--epochs", "2", "--weight", "0.001"]) > 0.8
 
 
+@pytest.mark.slow
 def test_paper_logistic(tmp_path):
     ((runs, optimum),) = paper_logistic.main(["--quick", "--out", str(tmp_path)])
     assert all(run.objective[-1] < 0.7 * run.objective[0] for run in runs.values())
     assert runs["AcceleratedAPDA"].objective[-1] == pytest.approx(optimum, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_the_authors_optimum_on_ijcnn(paper_data):
     data = paper_logistic.libsvm_files.read(paper_data / "ijcnn1.bz2")
     runs, optimum = paper_logistic.experiment("ijcnn", *data, 700)
@@ -49,6 +51,7 @@ def test_the_authors_optimum_on_ijcnn(paper_data):
         assert runs[name].objective[-1] == pytest.approx(optimum, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_paper_inpainting(tmp_path):
     scores = [
         psnr for psnr, _ in paper_inpainting.main(["--quick", "--out", str(tmp_path)]).values()
@@ -56,6 +59,7 @@ def test_paper_inpainting(tmp_path):
     assert max(scores) - 1 < min(scores) > 18
 
 
+@pytest.mark.slow
 def test_paper_phase_retrieval(tmp_path):
     scores, adaptive, fixed = paper_phase_retrieval.main(["--quick", "--out", str(tmp_path)])
     assert scores["APDA, default"][0] > 12

@@ -3,8 +3,6 @@
 import pytest
 import torch
 import torch.nn.functional as F
-import transformers
-from accelerate import Accelerator
 from torch import nn
 
 import torch_apda as ta
@@ -62,7 +60,10 @@ def test_a_gradient_scaler_with_clipping_and_accumulation(kind):
     assert model.accuracy() > 0.95
 
 
+@pytest.mark.slow
 def test_accelerate_with_accumulation():
+    from accelerate import Accelerator
+
     accelerator = Accelerator(cpu=True, gradient_accumulation_steps=2)
     model, optimizer = accelerator.prepare(*fresh())
     for batch in 30 * BATCHES:
@@ -73,8 +74,11 @@ def test_accelerate_with_accumulation():
     assert model.accuracy() > 0.95
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_the_hugging_face_trainer_trains_and_resumes(tmp_path):
+    import transformers
+
     rows = [{"inputs": x, "labels": y} for x, y in zip(INPUTS, LABELS, strict=True)]
     quiet = {"report_to": [], "disable_tqdm": True, "use_cpu": True}
     arguments = transformers.TrainingArguments(

@@ -61,6 +61,7 @@ def test_a_lazy_module_trains_as_a_ready_one_does(kind):
     torch.testing.assert_close(*results)
 
 
+@pytest.mark.slow
 def test_importing_and_solving_change_nothing_process_wide():
     script = """
         import multiprocessing, os, threading, warnings

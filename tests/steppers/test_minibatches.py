@@ -28,6 +28,7 @@ def closure_for(model, optimizer, inputs):
     return closure
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "seed"), [(ta.APDA, 0), (ta.APDA, 1), (ta.APDA, 2), (ta.AcceleratedAPDA, 3)]
 )

@@ -72,6 +72,7 @@ def test_a_constant_image_from_noise(kind, dtype, weight):
     torch.testing.assert_close(x.detach(), torch.full_like(x, 0.7), atol=1e-4, rtol=0)
 
 
+@pytest.mark.slow
 @everywhere
 @pytest.mark.parametrize("name", ["isotropic_tv", "lasso", "least_squares", "boxed_tv"])
 def test_from_the_optimum_and_long_past_convergence(kind, dtype, name):
@@ -83,6 +84,7 @@ def test_from_the_optimum_and_long_past_convergence(kind, dtype, name):
     np.testing.assert_allclose(flat(x), solution, atol=1e-4)
 
 
+@pytest.mark.slow
 @everywhere
 @pytest.mark.parametrize("parts", [{"regularizer": ta.L1(1.0)}, {"constraint": ta.Box(0, 1)}])
 def test_linear_loss(kind, dtype, parts):
@@ -166,6 +168,7 @@ def steps_to_accuracy(seed, dtype, limit):
     return None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("seed", range(30))
 def test_acceleration_on_random_problems(seed, dtype):
@@ -203,6 +206,7 @@ def test_the_safeguard_rescues_reckless_settings(monkeypatch, sabotage):
     assert result.history[-1].objective == pytest.approx(case.solve()[1], rel=1e-4)
 
 
+@pytest.mark.slow
 @everywhere
 def test_a_linear_loss_on_a_ball_does_not_overflow(kind, dtype):
     cost = torch.randn(50, dtype=dtype)
