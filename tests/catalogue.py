@@ -30,6 +30,17 @@ class Case:
     constraints: Callable = field(default=lambda x: [])
 
     def solve(self, fixed=None):
+        """CVXPY's minimiser and least value, or its value at the point `fixed`."""
+        if fixed is not None:
+            return self._solve(fixed)
+        solution, optimum = self._reference
+        return solution.copy(), optimum
+
+    @functools.cached_property
+    def _reference(self):
+        return self._solve(None)
+
+    def _solve(self, fixed):
         x = cp.Variable(self.start.numel(), complex=self.start.is_complex())
         constraints = self.constraints(x) if fixed is None else [x == fixed]
         problem = cp.Problem(cp.Minimize(self.objective(x)), constraints)
@@ -234,7 +245,9 @@ def group_lasso():
     groups, weights = torch.tensor([0, 1, 2, 0, 1, 2, 3, 3, 3, 3, 4, 0]), torch.linspace(4, 20, 5)
     members = [np.flatnonzero(groups.numpy() == group) for group in range(5)]
     return regression(
-        lambda x: sum(float(w) * cp.norm(x[own]) for w, own in zip(weights, members, strict=True)),
+        lambda x: sum(
+            float(w) * cp.norm(x[indices]) for w, indices in zip(weights, members, strict=True)
+        ),
         regularizer=ta.GroupL1(weights, groups),
     )
 

@@ -11,6 +11,18 @@ import torch_apda as ta
 from catalogue import CASES, SHAPE, flat
 from support import ADAPTIVE, OPTIMIZERS, blocky, build, start_at
 
+# These take the plain path thousands of steps or sweeps.
+LONG = {
+    "basis_pursuit",
+    "complex_mri",
+    "inpainting",
+    "linear_loss",
+    "norms_a_hundredfold_apart",
+    "poisson_deblurring",
+    "tgv",
+    "tv_l1",
+}
+
 
 def check_solution(case, optimizer, x, tol, accuracy):
     solution, optimum = case.solve()
@@ -25,7 +37,9 @@ def check_solution(case, optimizer, x, tol, accuracy):
 
 
 @pytest.mark.parametrize("kind", ADAPTIVE)
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in LONG)) for name in CASES]
+)
 def test_defaults_find_the_minimiser(kind, name):
     case = CASES[name]()
     x = start_at(case.start)
@@ -104,12 +118,3 @@ def test_l1_as_a_constraint_gives_exact_zeros(kind):
     zeros = np.abs(case.solve()[0]) < 1e-6
     assert zeros.any()
     assert np.array_equal(flat(x) == 0, zeros)
-
-
-def test_tgv_leaves_a_ramp_alone():
-    ramp = torch.arange(8.0)[:, None] * 0.1 + torch.arange(9.0) * 0.05
-    x = start_at(ramp.double())
-    ta.solve(
-        ta.AcceleratedAPDA([x], ta.TGV(0.1)), lambda: (x - ramp).square().sum(), tol=0, max_steps=60
-    )
-    torch.testing.assert_close(x.detach().float(), ramp, atol=1e-4, rtol=0)

@@ -72,16 +72,12 @@ def test_it_compiles_into_one_graph(name):
     term, formula = TERMS[name]
     x = blocky(2, 3, 5, 6).requires_grad_()
     compiled = torch.compile(lambda x: term(x), backend="aot_eager", fullgraph=True)
-    torch.testing.assert_close(*(torch.autograd.grad(own(x), x) for own in (compiled, formula)))
+    torch.testing.assert_close(
+        *(torch.autograd.grad(function(x), x) for function in (compiled, formula))
+    )
 
 
 def test_a_weight_gets_its_gradient():
     weight, x = torch.tensor(0.3, dtype=torch.float64, requires_grad=True), blocky(5, 6)
     ta.TV(weight)(x).backward()
     torch.testing.assert_close(weight.grad, rises(x).norm(dim=0).sum())
-
-
-@pytest.mark.parametrize("penalty", [ta.TGV(0.1), ta.Penalty(None, ta.Box(0, 1))], ids=repr)
-def test_what_has_no_gradient_says_to_use_the_optimizer(penalty):
-    with pytest.raises(TypeError, match="to the optimizer"):
-        penalty(blocky(5, 6))

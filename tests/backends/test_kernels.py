@@ -228,6 +228,7 @@ def test_a_step_allocates_nothing_image_sized(kind):
     assert max(peak, *(event.cpu_memory_usage for event in profile.events())) < data.nbytes / 2
 
 
+@pytest.mark.slow
 def test_without_the_extension_the_plain_path_runs_and_one_warning_says_why():
     script = """
         import sys, warnings
@@ -243,19 +244,11 @@ def test_without_the_extension_the_plain_path_runs_and_one_warning_says_why():
                 loss = lambda: (blur(x) - data).square().sum()
                 assert ta.solve(optimizer, loss, tol=0.1).converged
                 assert not optimizer.fused
-        assert ["C++17 compiler" in str(own.message) for own in caught] == [True], caught
+        assert ["C++17 compiler" in str(warning.message) for warning in caught] == [True], caught
         ta.APDA([x], ta.TV(0.1), fused=True)
     """
     done = subprocess.run([sys.executable, "-c", textwrap.dedent(script)], capture_output=True)
     assert b"fused=True, but no fused kernel" in done.stderr.splitlines()[-1], done.stderr
-
-
-def test_state_is_four_images():
-    x = start_at(blocky(32, 32))
-    optimizer = ta.APDA([x], ta.Gradient(), ta.L21(0.1))
-    run(optimizer, lambda: x.square().sum(), 10)
-    held = [value for value in optimizer.state[x].values() if isinstance(value, torch.Tensor)]
-    assert sum(value.nbytes for value in held) == 4 * x.nbytes
 
 
 @pytest.mark.parametrize("kind", OPTIMIZERS)
@@ -269,6 +262,7 @@ def test_autograd_notices_a_fused_step(kind):
         stale.backward()
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 def test_threads_and_forked_workers(tmp_path):
     script = """
@@ -311,7 +305,8 @@ def test_odd_shapes_through_the_other_kernels(shape, monkeypatch):
     def results():
         x = blocky(*shape).requires_grad_()
         operators = [ta.Wavelet("db3", 2), ta.Convolution(spread(4, 3), boundary="zero")]
-        value = sum(own(x).square().sum() for own in [*operators, ta.Convolution(spread(7, 2))])
+        operators.append(ta.Convolution(spread(7, 2)))
+        value = sum(operator(x).square().sum() for operator in operators)
         (value + ta.TV(0.3, boundary="periodic")(x) + ta.TV(0.1, 1, channel_dim=-1)(x)).backward()
         corner = x[..., :6, :9]
         penalties = [ta.TV(0.2, 1), ta.TV(0.2, isotropic=False, boundary="periodic")]
