@@ -46,7 +46,7 @@ def _without_a_buffer(saved):
 
 
 REFUSED = {
-    "format version 3": lambda: _newer(set_up(ta.APDA)[1].state_dict()),
+    "format version 4": lambda: _newer(set_up(ta.APDA)[1].state_dict()),
     "version 9": lambda: set_up(ta.APDA)[1].state_dict() | {"format_version": 9},
     "no format version": lambda: torch.optim.Adam([start_at(DATA)]).state_dict(),
     "shape \\(7, 6\\)": lambda: set_up(ta.APDA, start=DATA.T)[1].state_dict(),

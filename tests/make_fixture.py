@@ -5,7 +5,7 @@ import torch
 from checkpoint_cases import FIXTURES, MODES, every_kind_of_state, in_mode
 from support import OPTIMIZERS, run
 from torch_apda import solve
-from torch_apda.optim.checkpoint import FORMAT_VERSION
+from torch_apda.checkpoints.format import FORMAT_VERSION
 
 
 def copied(tensors):

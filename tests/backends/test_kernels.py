@@ -21,7 +21,8 @@ from support import (
     start_at,
     weighted_fit,
 )
-from torch_apda import native
+from torch_apda.backends.cpp import extension, jobs
+from torch_apda.optim.base import monitor_of
 
 F32, F64 = torch.float32, torch.float64
 
@@ -121,7 +122,7 @@ def test_many_bands_give_the_same_bits(kind, monkeypatch):
     names = ["1-D long", "2-D wide", "colour first", "3-D thin", "2-D one column", "TGV colour"]
     names += ["periodic", "channels last", "TV and wavelets"]
     expected = [iterate(kind, name, True, 1, 4) for name in names]
-    monkeypatch.setattr(native, "threads", lambda: -7)
+    monkeypatch.setattr(extension, "threads", lambda: -7)
     assert_identical([iterate(kind, name, True, 1, 4) for name in names], expected)
 
 
@@ -146,11 +147,11 @@ def test_every_instruction_set_agrees(instructions):
     cases = [(kind, name, True, 1, 4) for kind in ADAPTIVE for name in names]
     expected = [iterate(*case) for case in cases]
     try:
-        if native.kernels.choose_instructions(instructions) is None:
+        if extension.kernels.choose_instructions(instructions) is None:
             pytest.skip(f"this processor has no {instructions}")
         torch.testing.assert_close([iterate(*case) for case in cases], expected, atol=1e-3, rtol=0)
     finally:
-        native.kernels.choose_instructions()
+        extension.kernels.choose_instructions()
 
 
 @pytest.mark.parametrize("name", ["2-D", "colour", "complex", "TGV", "TV and L1", "wavelets"])
@@ -173,24 +174,40 @@ def test_a_penalty_with_no_kernel_leaves_the_others_on_theirs():
     x = start_at(blocky(6, 7))
     optimizer = ta.APDA([x], penalties=[ta.TV(0.1), ta.Penalty(ta.FFT(), ta.Nuclear(0.1))])
     assert not optimizer.fused
-    assert [term.kernel is not None for term in optimizer._problem().terms] == [True, False]
+    (block,) = monitor_of(optimizer).problem().blocks
+    assert [term in block.updates._passes for term in block.terms] == [True, False]
 
 
-@pytest.mark.parametrize(
-    "other",
-    [
-        np.zeros(5, "f4"),
-        np.zeros(6, "f8"),
-        np.zeros(6, "i4"),
-        np.zeros(12, "f4")[::2],
-        None,
-        "text",
-    ],
-    ids=["size", "precision", "integers", "strided", "missing", "no buffer"],
-)
-def test_a_kernel_refuses_a_buffer_that_does_not_fit(other):
-    with pytest.raises((ValueError, TypeError, BufferError)):
-        native.kernels.dot(False, np.ones(6, "f4"), other, 1)
+def freed():
+    x = torch.zeros(6)
+    x.untyped_storage().resize_(0)
+    return x
+
+
+UNFIT = {
+    "size": lambda: torch.zeros(5),
+    "precision": lambda: torch.zeros(6, dtype=F64),
+    "integers": lambda: torch.zeros(6, dtype=torch.int32),
+    "strided": lambda: torch.zeros(12)[::2],
+    "device": lambda: torch.zeros(6, device="meta"),
+    "freed": freed,
+    "missing": lambda: None,
+    "array": lambda: np.zeros(6, "f4"),
+}
+
+
+@pytest.mark.parametrize("name", UNFIT)
+def test_a_kernel_refuses_a_buffer_that_does_not_fit(name):
+    with pytest.raises(ValueError, match="A kernel refused its arguments"):
+        extension.kernels.dot(jobs.Dot(False, torch.ones(6), UNFIT[name](), 1))
+
+
+def test_a_kernel_reads_lazy_conjugates_and_negatives():
+    x, one = torch.randn(5, dtype=torch.complex128), torch.tensor([2j], dtype=torch.complex128)
+    assert extension.kernels.dot(jobs.Dot(True, x.conj(), x, 1)) == pytest.approx(
+        (x * x).sum().real
+    )
+    assert extension.kernels.dot(jobs.Dot(True, one.conj().imag, one.imag, 1)) == -4
 
 
 @pytest.mark.parametrize("kind", ADAPTIVE)
@@ -232,7 +249,7 @@ def test_a_step_allocates_nothing_image_sized(kind):
 def test_without_the_extension_the_plain_path_runs_and_one_warning_says_why():
     script = """
         import sys, warnings
-        sys.modules["torch_apda.native._kernels"] = None
+        sys.modules["torch_apda.backends.cpp._kernels"] = None
         import torch, torch_apda as ta
 
         blur, data = ta.Convolution(torch.ones(3, 3) / 9), torch.rand(8, 40)
@@ -313,5 +330,5 @@ def test_odd_shapes_through_the_other_kernels(shape, monkeypatch):
         return x.grad, [ta.denoise(corner, penalty, tol=1e-9) for penalty in penalties]
 
     fused = results()
-    monkeypatch.setattr(native, "kernels", None)
+    monkeypatch.setattr(extension, "absence", "they are switched off")
     torch.testing.assert_close(fused, results(), atol=1e-4, rtol=1e-9)

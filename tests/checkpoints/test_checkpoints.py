@@ -170,7 +170,11 @@ def test_every_released_format_loads_whole(kind, fixture):
     saved = torch.load(fixture, weights_only=True)[kind.__name__]
     xs, optimizer, loss = every_kind_of_state(kind)
     optimizer.load_state_dict(saved["optimizer"])
-    assert_identical(optimizer.state_dict()["state"], saved["optimizer"]["state"])
+    tensors = {
+        index: {key: entry for key, entry in entries.items() if torch.is_tensor(entry)}
+        for index, entries in saved["optimizer"]["state"].items()
+    }
+    assert_identical(optimizer.state_dict()["state"], tensors)
     assert optimizer.steps == 7
     for x, values in zip(xs, saved["parameters"], strict=True):
         x.data.copy_(values)

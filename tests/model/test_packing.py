@@ -5,6 +5,7 @@ import torch
 
 import torch_apda as ta
 from support import ADAPTIVE, blocky, run, start_at
+from torch_apda.optim.base import monitor_of
 
 
 @pytest.mark.parametrize("kind", ADAPTIVE)
@@ -20,6 +21,6 @@ def test_packed_tensors_step_as_they_do_alone(kind, stochastic):
             lambda xs=xs: sum((3**k * x - 1).square().add(1).log().sum() for k, x in enumerate(xs)),
             25,
         )
-        assert len(optimizer._problem().packs) == are_alike
+        assert len(monitor_of(optimizer).problem().packs) == are_alike
         results.append((xs, optimizer.duals))
     torch.testing.assert_close(*results, atol=1e-6, rtol=1e-5)

@@ -6,6 +6,7 @@ from torch import nn
 
 import torch_apda as ta
 from support import ADAPTIVE, run, start_at
+from torch_apda.optim.base import monitor_of
 
 each_adaptive = pytest.mark.parametrize("kind", ADAPTIVE)
 
@@ -33,7 +34,7 @@ def test_the_norm_bound_follows_any_edit(kind, edit, wrap):
     edit(layer)
     run(optimizer, lambda: (x - 1).square().sum(), 1)
     exact = torch.linalg.matrix_norm(layer.weight, 2).item()
-    assert exact <= optimizer._problem().norm <= 1.2 * exact
+    assert exact <= monitor_of(optimizer).problem().norm <= 1.2 * exact
 
 
 def test_an_operator_that_drifts_is_followed_cheaply():
@@ -43,7 +44,7 @@ def test_an_operator_that_drifts_is_followed_cheaply():
     for step in range(60):
         layer.weight.data.mul_(1.02).add_(0.002 * torch.randn(4, 6))
         run(optimizer, lambda: (x - 1).square().sum(), 1)
-        assert optimizer._problem().norm >= torch.linalg.matrix_norm(layer.weight, 2)
+        assert monitor_of(optimizer).problem().norm >= torch.linalg.matrix_norm(layer.weight, 2)
         if step == 9:
             calls.clear()
     assert len(calls) <= 5 * 50

@@ -13,7 +13,7 @@ import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
 from torch import nn
-from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 from torch.distributed.tensor import DTensor, Replicate, Shard, distribute_tensor
@@ -229,6 +229,32 @@ def fsdp2_trains_and_checkpoints(mesh, folder):
                 assert_identical([param.full_tensor() for param in model.parameters()], expected)
             else:
                 torch.testing.assert_close(list(model.parameters()), expected, atol=1e-6, rtol=0)
+
+
+@check
+def fsdp2_resumes_from_one_file_on_rank_zero(mesh, folder):
+    """As Lightning and Accelerate do. Only the keys of a new optimizer reach the other ranks."""
+    inputs = torch.randn(12, 4, dtype=torch.float64) * torch.logspace(0, 2, 4)
+
+    def fresh():
+        model = fully_shard(nn.Linear(4, 3).double(), mesh=mesh)
+        optimizer = ta.AcceleratedAPDA(model.parameters(), None, ta.L1(0.01))
+        return model, optimizer, lambda: (model(inputs) - 1).square().mean()
+
+    model, optimizer, loss = fresh()
+    run(optimizer, loss, 20)
+    assert "metric" in optimizer.state[model.weight]
+    saved = get_state_dict(model, optimizer, options=StateDictOptions(True, cpu_offload=True))
+    saved = copy.deepcopy(saved)
+    run(optimizer, loss, 5)
+    expected = model.weight.full_tensor()
+    model, optimizer, loss = fresh()
+    options = StateDictOptions(full_state_dict=True, broadcast_from_rank0=True)
+    set_state_dict(
+        model, optimizer, model_state_dict=saved[0], optim_state_dict=saved[1], options=options
+    )
+    run(optimizer, loss, 5)
+    assert_identical(model.weight.full_tensor(), expected)
 
 
 def main(rank, count, folder):

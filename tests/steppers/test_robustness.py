@@ -110,7 +110,7 @@ def test_convergence_to_zero_and_back_when_the_weight_falls(kind, dtype):
 
 
 def test_automatic_beta_is_updated_a_bounded_number_of_times():
-    from torch_apda.stepsize import next_beta_update
+    from torch_apda.steppers.step_rules import next_beta_update
 
     ages = [1]
     while ages[-1] and len(ages) < 100:

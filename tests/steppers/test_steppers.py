@@ -3,14 +3,14 @@
 import numpy as np
 import pytest
 
+from torch_apda.backends.base import ProxSums
+from torch_apda.prox.inner import InnerSolver
 from torch_apda.steppers import equilibration
 from torch_apda.steppers.accelerated import Momentum, Safeguard
 from torch_apda.steppers.annealing import NoiseAnnealing, Observation, OscillationAnnealing
 from torch_apda.steppers.bound import StepBound
-from torch_apda.steppers.inner import InnerSolver
-from torch_apda.sweeps import ProxSums
 
-DOWNHILL = ProxSums(gap=0.01, moved=1.0, along=0.5, lead=1.0, size=9.0, dual_size=1.0)
+DOWNHILL = ProxSums(gap=0.01, moved=1.0, along=0.5, extrapolation=1.0, size=9.0, dual_size=1.0)
 
 
 def test_the_bound_rises_past_what_it_sees_and_falls_no_further():
@@ -79,5 +79,5 @@ def test_chance_is_pooled_and_real_differences_are_kept(seed):
     random, everywhere = np.random.RandomState(seed), np.ones((32, 32), bool)
     for contrast, least, most in [(1, 1, 3), (100, 50, 200)]:
         first, second = abs(random.randn(2, 32, 32)) * np.where(np.arange(32) < 16, contrast, 1)
-        found = equilibration.curvature(equilibration.Responses(first, second, everywhere, (0, 1)))
+        found = equilibration.curvature(equilibration.Samples(first, second, everywhere, (0, 1)))
         assert least <= found.estimate.max() / found.estimate.min() <= most

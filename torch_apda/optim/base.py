@@ -66,7 +66,7 @@ class CompositeOptimizer(torch.optim.Optimizer):
         for name in self._shared_options:
             if group.setdefault(name, first[name]) != first[name]:
                 raise ValueError(
-                    f"{name} holds for the whole optimizer, since all groups share one step size. "
+                    f"{name} holds for the whole optimizer, since all groups have one step size. "
                     "Pass it to the constructor, and scale a group's step with lr."
                 )
         rate = group.get("lr", self.defaults["lr"])

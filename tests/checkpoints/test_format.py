@@ -1,0 +1,95 @@
+"""The format against the classes, and against the routes of torch.distributed.checkpoint."""
+
+import dataclasses
+import shutil
+
+import pytest
+import torch
+import torch.distributed.checkpoint as dcp
+from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
+from torch.distributed.checkpoint.state_dict import (
+    StateDictOptions,
+    get_optimizer_state_dict,
+    set_optimizer_state_dict,
+)
+
+import torch_apda as ta
+from checkpoint_cases import FIXTURES
+from support import assert_identical, run, snapshot
+from torch_apda.checkpoints.format import SCALARS
+
+pytestmark = pytest.mark.filterwarnings("ignore:torch.distributed is (disabled|unavailable)")
+FULL = StateDictOptions(full_state_dict=True)
+# The directory fixtures were saved from the first two, after 20 steps.
+KINDS = {
+    "paper": (ta.APDA, {"rule": "paper", "beta": 3.0}),
+    "accelerated": (ta.AcceleratedAPDA, {}),
+    "minibatches": (ta.APDA, {"stochastic": True}),
+}
+
+
+def set_up(name):
+    kind, options = KINDS[name]
+    model = torch.nn.ParameterDict({"x": torch.zeros(4, 5, dtype=torch.float64)})
+    target = torch.arange(20.0, dtype=torch.float64).view(4, 5).sin()
+    stiffness = torch.logspace(0, 3, 5, dtype=torch.float64)
+    optimizer = kind(model.parameters(), ta.TV(0.1), **options)
+    return model, optimizer, lambda: (stiffness * (model["x"] - target).square()).sum()
+
+
+@pytest.mark.parametrize("kind", SCALARS, ids=lambda kind: kind.__name__)
+def test_the_format_lists_every_field(kind):
+    listed = {key.rpartition("=")[2] for key in SCALARS[kind][1].split()}
+    records = {
+        "smooth",
+        *(f.name for f in dataclasses.fields(kind) if f.default_factory in SCALARS),
+    }
+    assert listed == {field.name for field in dataclasses.fields(kind)} - records
+
+
+@pytest.mark.parametrize("name", KINDS)
+def test_a_full_state_dict_resumes_from_any_step_into_any_optimizer(name):
+    model, optimizer, loss = set_up(name)
+    saved = []
+    for _ in range(45):
+        saved.append(
+            (model["x"].detach().clone(), get_optimizer_state_dict(model, optimizer, options=FULL))
+        )
+        run(optimizer, loss, 1)
+    expected = snapshot(optimizer)
+    for step in (0, 1, 5, 20, 34, 36, 40):  # the optimizer is a used one, with buffers on demand
+        set_optimizer_state_dict(model, optimizer, saved[step][1], options=FULL)
+        model["x"].data.copy_(saved[step][0])
+        run(optimizer, loss, 45 - step)
+        assert_identical(snapshot(optimizer), expected)
+
+
+def carries_on(name, saved, load):
+    model, optimizer, loss = set_up(name)
+    model.load_state_dict(saved["model"])
+    load(model, optimizer, saved["optimizer"])
+    assert optimizer.steps == 20
+    assert_identical(optimizer.duals, [saved["optimizer"]["state"]["x"]["penalty0_term0_dual0"]])
+    run(optimizer, loss, 3)
+    tolerance = 1e-12 if name == "paper" else 1e-3
+    torch.testing.assert_close(model["x"].detach(), saved["next"], atol=tolerance, rtol=0)
+
+
+@pytest.mark.parametrize("name", ["paper", "accelerated"])
+def test_a_format_2_directory_loads_directly(name, tmp_path):
+    shutil.unpack_archive(FIXTURES / "directory_2.zip", tmp_path)
+    model, optimizer, _ = set_up(name)
+    saved = {"model": model.state_dict(), "next": model["x"].detach().clone()}
+    saved["optimizer"] = get_optimizer_state_dict(model, optimizer)
+    dcp.load({name: saved}, checkpoint_id=tmp_path)
+    carries_on(name, saved, set_optimizer_state_dict)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("name", ["paper", "accelerated"])
+def test_an_old_directory_loads_once_it_is_a_file(name, version, tmp_path):
+    shutil.unpack_archive(FIXTURES / f"directory_{version}.zip", tmp_path)
+    dcp_to_torch_save(tmp_path, tmp_path / "file.pt")
+    saved = torch.load(tmp_path / "file.pt", weights_only=True)[name]
+    carries_on(name, saved, set_optimizer_state_dict)
+    carries_on(name, saved, lambda _, optimizer, state: optimizer.load_state_dict(state))
