@@ -36,7 +36,9 @@ def main():
     for kind, names in KINDS.items():
         for title, blur in {"white": 0, "correlated": 0.8}.items():
             fractions = [fraction(name, level, blur) for name in names for level in (0.05, 0.1)]
-            print(f"| {kind} | {title} | {statistics.median(fractions):.0%} | {min(fractions):.0%} |")
+            print(
+                f"| {kind} | {title} | {statistics.median(fractions):.0%} | {min(fractions):.0%} |"
+            )
 
 
 if __name__ == "__main__":

@@ -34,12 +34,12 @@ class ExactDataTerm(pyproximal.ProxOperator):
         self.shape, self.blurred, self.tau = problem.start.shape, problem.kernel is not None, None
         if self.blurred:
             self.gain = (problem.response**2).astype(dtype)
-            self.pull = problem.response.astype(dtype) * scipy.fft.rfft2(
+            self.adjoint_of_data = problem.response.astype(dtype) * scipy.fft.rfft2(
                 problem.observed.astype(dtype)
             )
         else:
             self.gain = 1.0 if problem.mask is None else problem.mask.astype(dtype).ravel()
-            self.pull = problem.observed.astype(dtype).ravel()
+            self.adjoint_of_data = problem.observed.astype(dtype).ravel()
 
     def __call__(self, x):
         return 0.0  # only logged
@@ -47,7 +47,7 @@ class ExactDataTerm(pyproximal.ProxOperator):
     def prox(self, x, tau):
         if float(tau) != self.tau:
             self.tau = tau = float(tau)
-            self.offset, self.factor = tau * self.pull, 1 / (1 + tau * self.gain)
+            self.offset, self.factor = tau * self.adjoint_of_data, 1 / (1 + tau * self.gain)
         if not self.blurred:
             return (x + self.offset) * self.factor
         spectrum = scipy.fft.rfft2(x.reshape(self.shape), workers=-1)

@@ -1,4 +1,4 @@
-"""A block as any back end's kernels see it: taps on a grid, and groups of entries with one length."""
+"""A block as kernels see it: taps on a grid, and groups of entries with one length."""
 
 import math
 from collections.abc import Sequence

@@ -86,9 +86,10 @@ class Judge:
         if tol and self._beyond_rounding <= tol and not self._residuals_fall(2 / 3, 30):
             return "precision", f"Stopped at step {last.step}: {state}. {self._precision_advice()}"
         if tol and self._has_stalled():
+            best = min(record.objective for record in self.history)
             return "stalled", (
                 f"Stopped at step {last.step}: the objective no longer improves, at "
-                f"{min(record.objective for record in self.history):.6g}. {self._roughness_advice()}"
+                f"{best:.6g}. {self._roughness_advice()}"
             )
         if is_last:
             return (

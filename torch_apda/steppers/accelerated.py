@@ -17,9 +17,10 @@ from torch_apda.steppers.bound import StepBound
 from torch_apda.steppers.first_step import curvature_stand_in, is_resolved, take_first_step
 from torch_apda.steppers.progress import Progress
 
-_TOLERANCE, _CAUTIOUS_TOLERANCE = 0.8, 0.1
-_TRAVELLING = 0.015  # of |x|, in one step
-_YOUNG_RUN = 30  # steps
+_TOLERANCE = 0.8  # the prox's gap, over its decrease of the model [1.6, 2.0]
+_CAUTIOUS_TOLERANCE = 0.1  # from the safeguard's proof
+_TRAVELLING = 0.015  # of |x| in one step: x is leaving a pole, so the curvature there has gone
+_YOUNG_RUN = 30  # steps, in which one uphill step restarts the momentum [1.1, 1.0]
 _ENVELOPE = 1e5  # generous: on an ill-conditioned problem the residual stays level for long
 
 

@@ -14,7 +14,7 @@ from torch_apda.steppers.progress import Progress
 from torch_apda.steppers.sketch import SIZE, sketch
 from torch_apda.storage.ranks import PartialSum
 
-_WARM_UP = 12  # steps
+_WARM_UP = 12  # steps, in which x grows from any start [1.0, 1.1]
 
 
 @dataclass

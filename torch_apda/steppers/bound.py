@@ -2,11 +2,13 @@
 
 from dataclasses import dataclass
 
-_DECAY, _FAST_DECAY, _WARM_UP_DECAY = 0.9, 0.7, 1 / 3
-_PATIENCE = 40  # steps without an overshoot, after which a bound far above L_k falls fast again
+_DECAY = 0.9  # the factor on L in a stable step; 0.45 takes up to 1.7 times the gradients
+_WARM_UP_DECAY = 1 / 3  # while L is only a cautious guess
+_FAST_DECAY, _PATIENCE = 0.7, 40  # next to a pole L is 1e12 too high, and must fall geometrically
 # Momentum turns unstable at a curvature of 4 L / 3, so an L_k just above L means about that much.
-_HEADROOM, _CAUTIOUS_HEADROOM = 4 / 3, 2.5
-_OVERSHOOT, _CAUTIOUS_OVERSHOOT = 3.0, 0.5  # the largest L_k / L at which a step stands
+_HEADROOM = 4 / 3
+_OVERSHOOT = 3.0  # the largest L_k / L at which a step stands [1.8, 1.0]
+_CAUTIOUS_HEADROOM, _CAUTIOUS_OVERSHOOT = 2.5, 0.5  # from the safeguard's proof
 
 
 @dataclass

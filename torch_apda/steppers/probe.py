@@ -12,9 +12,7 @@ from torch import Tensor
 from torch_apda.model.variable import Variable
 from torch_apda.utils.numbers import squared_modulus
 
-_ROUNDING_UNITS = (
-    1600  # a probe is at least this long, so that its shortest scale stays above rounding
-)
+_ROUNDING_UNITS = 1600  # a probe's least length; its shortest scale is then 25 units [1.1, 1.3]
 
 
 class Response(NamedTuple):

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from torch_apda.steppers.base import Step
 from torch_apda.steppers.progress import Progress
 
-_SUSPECT_RANGE = 10.0  # of the secants' curvatures; within it no metric could gain much
+_SUSPECT_RANGE = 10.0  # of the secants' curvatures; within it a metric gains little [2.7, 3.0]
 _PATIENCE = 32  # steps, after which even a narrow range is looked into: stiff entries hide others
-_COLLAPSE = 30.0  # the fall of tau that suggests a kink
-_LEAST_GAP = 8  # steps
+_COLLAPSE = 30.0  # the fall of tau that suggests a kink [1.3, 1.1]
+_LEAST_GAP = 8  # steps between rounds [1.2, 1.8]
 _MOST_ROUNDS = 40  # from the last on, the metric is fixed and the convergence proofs apply
 
 

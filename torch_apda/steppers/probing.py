@@ -27,10 +27,10 @@ from torch_apda.utils.numbers import squared_norm
 ITERATE = Buffer("resume")
 
 _SCALES = (1 / 8, 1 / 64, 1.0, 0.0)  # each is compared with the first, which later probes repeat
-_LENGTH = 2.0  # of the longest probe, over that of the last step
-_DISAGREEMENT = 0.25  # between the responses at two scales, relative to the larger
+_LENGTH = 2.0  # of the longest probe, over that of the last step [1.6, 1.0]
+_DISAGREEMENT = 0.25  # of two scales' responses: near 0 if smooth, and near 0.9 on kinks
 _UNCONFIRMED = 300.0  # a response's length is rarely this far under the largest curvature
-_MOST_RESCALINGS = 5
+_MOST_RESCALINGS = 5  # Ruiz's iteration halves the spread's logarithm each time
 
 
 class Finding(Enum):

@@ -1,4 +1,4 @@
-"""A block's updates on the kernels: in one pass as far as its parts allow, and else term by term."""
+"""A block's updates on the kernels: in one pass where its parts allow, and else term by term."""
 
 from collections.abc import Sequence
 from contextlib import suppress
