@@ -133,6 +133,34 @@ template <class T> void read(PyObject *record, Reader<T> &reader, Correlation<T>
   require(job.rows, "an array is missing");
 }
 
+template <class T> void read(PyObject *record, Reader<T> &reader, Moments<T> &job) {
+  READ(job, sizes), READ(job, tau), READ(job, has_prox), READ(job, threads);
+  each_item(record, NAME(members), [&](PyObject *record) {
+    Averaging<T> &member = job.members.emplace_back();
+    READ(member, length), READ(member, floor), READ(member, recency);
+    READ(member, gradient_weight), READ(member, square_weight), READ(member, anchor_weight);
+  });
+  require(job.members.size() == job.sizes.size(), "the members do not fit their sizes");
+  for (const Index size : job.sizes) job.size = product(job.size + product(size, 1), 1);
+  READ_TENSOR(job, value, job.size);
+  READ_TENSOR(job, previous, job.size);
+  READ_TENSOR(job, previous_gradient, job.size);
+  READ_TENSOR(job, mean_gradient, job.size);
+  READ_TENSOR(job, mean_square, job.size);
+  READ_TENSOR(job, anchor, job.size);
+  READ_TENSOR(job, threshold_dual, job.size);
+  READ_TENSOR(job, gradient, job.size);
+  READ_TENSOR(job, direction, job.size);
+  READ_TENSOR(job, metric, job.size);
+  READ_TENSOR(job, point, job.size);
+  READ_TENSOR(job, low, job.size);
+  READ_TENSOR(job, high, job.size);
+  READ_TENSOR(job, threshold, job.size);
+  require(job.value && job.previous && job.mean_gradient && job.mean_square && job.anchor &&
+              job.gradient,
+          "an array is missing");
+}
+
 // Insist that all `parts` have these arrays.
 template <class Part, class... Members>
 void require_arrays(const std::vector<Part> &parts, Members... members) {

@@ -112,6 +112,24 @@ template <class T> struct Correlation {
   int threads;
 };
 
+template <class T> struct Averaging {
+  T length, floor, gradient_weight, square_weight, anchor_weight, recency;
+};
+
+// One real variable and its running means.
+template <class T> struct Moments {
+  Index size;
+  std::vector<Index> sizes;  // of its members
+  std::vector<Averaging<T>> members;
+  T *value, *previous, *previous_gradient, *mean_gradient, *mean_square, *anchor, *threshold_dual;
+  const T *gradient;
+  T *direction, *metric, *point;  // null unless a term with an operator finishes the step
+  T tau;
+  Values<T> low, high, threshold;
+  bool has_prox;
+  int threads;
+};
+
 // The kernels for one precision and one instruction set.
 template <class T> struct Kernels {
   Sums (*secant)(const Secant<T> &);
@@ -127,6 +145,9 @@ template <class T> struct Kernels {
   double (*penalty)(const Pass<T> &);
   void (*wavelet)(const Wavelet<T> &);
   void (*correlate)(const Correlation<T> &);
+  std::vector<Sums> (*moment_sums)(const Moments<T> &);
+  void (*moment_step)(const Moments<T> &);
+  void (*dual_metric)(const Pass<T> &);
 };
 
 struct InstructionSet {

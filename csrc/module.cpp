@@ -25,6 +25,16 @@ PyObject *to_python(const Sums &s) {
   return Py_BuildValue("dddddd", s[0], s[1], s[2], s[3], s[4], s[5]);
 }
 
+PyObject *to_python(const std::vector<Sums> &rows) {
+  Reference flat = checked(PyTuple_New(static_cast<Py_ssize_t>(rows.size() * Sums{}.size())));
+  Py_ssize_t k = 0;
+  for (const Sums &row : rows) {
+    for (const double sum : row)
+      PyTuple_SetItem(flat.get(), k++, checked(to_python(sum)).release());
+  }
+  return flat.release();
+}
+
 // Read a job, `check` it, and run its kernel while other Python threads go on.
 template <class Result, template <class> class Job, class T, class Check>
 PyObject *run(Result (*kernel)(const Job<T> &), PyObject *record, Check check) {
@@ -52,6 +62,15 @@ template <class T> struct Checks {
   static void dot(const Dot<T> &) {}
   static void wavelet(const Wavelet<T> &) {}
   static void correlate(const Correlation<T> &) {}
+
+  static void moment_sums(const Moments<T> &) {}
+  static void moment_step(const Moments<T> &) {}
+
+  static void dual_metric(const Pass<T> &job) {
+    require(job.variables.size() == 1 && job.terms.size() == 1 && job.grid.channels == 1,
+            "the dual metric needs one variable, one term and no channels");
+    require_arrays(job.variables, &V::point, &V::extrapolation);
+  }
 
   static void penalty(const Pass<T> &job) { require_arrays(job.variables, &V::point); }
 
@@ -157,6 +176,9 @@ PyMethodDef methods[] = {
     KERNEL(penalty),
     KERNEL(wavelet),
     KERNEL(correlate),
+    KERNEL(moment_sums),
+    KERNEL(moment_step),
+    KERNEL(dual_metric),
     {"choose_instructions", choose_instructions, METH_VARARGS, nullptr},
     {"share_pool", share_pool, METH_VARARGS, nullptr},
     {nullptr, nullptr, 0, nullptr},

@@ -28,6 +28,35 @@ def dual_momentum(age: int) -> float:
     return (age + 6) / (age + 9)
 
 
+class Averaging(NamedTuple):
+    """How one tensor takes a step in Adam's metric. `r` is its imbalance, `grad f + A^T y`.
+
+    Each running mean moves towards its newest value by its weight. An entry's step size is
+    `length / sqrt(mean_square + floor)`, and it goes along `lerp(mean_gradient, grad f, recency)`.
+    """
+
+    length: float
+    floor: float
+    gradient_weight: float
+    square_weight: float  # for r^2
+    anchor_weight: float
+    recency: float
+
+
+class MomentSums(NamedTuple):
+    """Over one tensor, with `root = sqrt(mean_square + floor)` as the step is about to have it."""
+
+    evidence: float  # <r, anchor - x>: positive if going on from the anchor still descends
+    work: float  # sum(r^2 / root), over the entries that no prox holds still
+    travel: float  # sum(root * (anchor - x)^2)
+    force: float  # |r|^2
+    size: float  # |x|^2
+    moved: float  # |x - previous|^2
+
+
+Averagings = dict[Variable, Sequence[Averaging]]  # for each member of each parameter that moves
+
+
 class Updates(Protocol):
     """The arithmetic on one block: variables, and the terms that tie them together."""
 
@@ -52,6 +81,15 @@ class Updates(Protocol):
 
     def extrapolate(self, momentum: float) -> None:
         """Move past the proximal points, by `momentum` times the distance from the last ones."""
+
+    def moment_sums(self, averagings: Averagings) -> list[PartialSum]:
+        """For each of these variables, its members' `MomentSums` end to end. It changes nothing."""
+
+    def moment_step(self, averagings: Averagings, sigma: float, sweeps: int) -> None:
+        """After `moment_sums`: update the running means, and take a proximal step in the metric."""
+
+    def imbalances(self) -> Primal:
+        """`grad f + A^T y` over all terms: zero at a minimiser, if there is no constraint."""
 
     def ascend(self, term: Term, ys: Vector, values: Primal, sigma: float) -> Vector:
         """`prox(y + sigma A x)`, for the prox of `sigma g*`."""

@@ -6,10 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_apda.backends.base import Backend, Filters, Updates, dual_momentum
+from torch_apda.backends import plain_moments
+from torch_apda.backends.base import Averagings, Backend, Filters, Updates, dual_momentum
 from torch_apda.functions.base import Data, Regularizer, Step
 from torch_apda.model.operator import Stencil, Vector
-from torch_apda.model.term import Primal, Term
+from torch_apda.model.term import Primal, Term, set_metric
 from torch_apda.model.variable import Variable
 from torch_apda.storage.ranks import PartialSum
 from torch_apda.utils.numbers import (
@@ -79,6 +80,7 @@ class PlainUpdates(Updates):
         self._duals = [dual for term in self._terms for dual in term.duals]
         self._shrinking_terms = [term for term in terms if term.shrinks]
         self._last_points: Primal = {}
+        self._last_imbalances: Primal = {}
 
     def secant(self, wide: bool) -> list[PartialSum]:
         return [secant_sums(x, x.previous_gradient, wide) for x in self._variables]
@@ -120,6 +122,42 @@ class PlainUpdates(Updates):
                 z = variable.project(torch.add(x, travelled, alpha=momentum))
             torch.sub(z, x, out=variable.extrapolation)
             variable.move_to(z)
+
+    def moment_sums(self, averagings: Averagings) -> list[PartialSum]:
+        found = self._last_imbalances = self.imbalances()
+        return [plain_moments.moment_sums(x, found[x], averagings[x]) for x in averagings]
+
+    def moment_step(self, averagings: Averagings, sigma: float, sweeps: int) -> None:
+        imbalances, self._last_imbalances = self._last_imbalances, {}
+        steps = {x: plain_moments.average(x, imbalances.pop(x), averagings[x]) for x in averagings}
+        self._step_in_metric(steps, sigma, sweeps)
+
+    def _step_in_metric(
+        self, steps: dict[Variable, tuple[Tensor, Tensor]], sigma: float, sweeps: int
+    ) -> None:
+        """`steps` has a direction and a metric for each parameter that moves."""
+        gradients, metrics = {x: x.gradient for x in self._variables}, {}
+        for x in self._variables:
+            if x in steps:
+                x.gradient, metrics[x] = steps[x]
+            elif not x.is_field:
+                metrics[x] = torch.full_like(x.value.real, 1e-30)  # so that it limits no dual step
+        set_metric(self._variables, self._terms, metrics)
+        try:
+            self.sweep(1.0, sigma, range(sweeps), measure=False)
+        finally:
+            set_metric(self._variables, self._terms, {})
+            for x, gradient in gradients.items():
+                x.gradient = x.mean_gradient if x.mean_gradient is x.previous_gradient else gradient
+        for x, point in self.proximal_points().items():
+            x.move_to(point)
+
+    def imbalances(self) -> Primal:
+        total = self.plus_adjoints({x: x.gradient for x in self._variables}, self._ys())
+        for term in self._shrinking_terms:
+            (variable,), (dual,) = term.variables, term.duals
+            total[variable] = total[variable] + variable.layout.part_of(dual.value, dual.layout)
+        return total
 
     def ascend(self, term: Term, ys: Vector, values: Primal, sigma: float) -> Vector:
         return [

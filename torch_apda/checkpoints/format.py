@@ -19,15 +19,17 @@ from torch_apda.problem.block import History
 from torch_apda.prox.inner import InnerSolver
 from torch_apda.steppers.accelerated import Accelerated, Momentum, Safeguard
 from torch_apda.steppers.adaptive import Adaptive
-from torch_apda.steppers.annealing import NoiseAnnealing, OscillationAnnealing
 from torch_apda.steppers.balance import Balance
 from torch_apda.steppers.bound import StepBound
-from torch_apda.steppers.distance import Estimate, Minibatch, Rough
 from torch_apda.steppers.fixed import FixedMomentum, FixedPrimalDual
+from torch_apda.steppers.moments import Minibatch
 from torch_apda.steppers.primal_dual import PrimalDual
 from torch_apda.steppers.probe_schedule import ProbeSchedule
 from torch_apda.steppers.probing import Probing
 from torch_apda.steppers.progress import Progress
+from torch_apda.steppers.rates import RateWatch
+from torch_apda.steppers.rough import Rough
+from torch_apda.steppers.step_length import StepLength
 from torch_apda.steppers.unassisted import Unassisted
 
 FORMAT_VERSION = 3
@@ -64,11 +66,14 @@ SCALARS: dict[type, tuple[str, str]] = {
         "count earliest latest last most_smoothness least_curvature longest_tau is_requested "
         "requests",
     ),
-    Minibatch: ("distance", "estimates"),
-    Rough: ("distance", "estimates"),
-    Estimate: ("estimate", "steps distance growth numerator mean_square work"),
-    NoiseAnnealing: ("annealing", "share ceiling steps slope penalty peak_rate is_scheduled"),
-    OscillationAnnealing: ("annealing", "share ceiling steps slope penalty curved oscillation"),
+    RateWatch: ("rates", "peak steps_since_peak has_warned"),
+    Minibatch: ("moments", "tensors annealing has_warned losses mean_loss first_loss"),
+    Rough: ("moments", "tensors annealing has_warned first least"),
+    StepLength: (
+        "tensor",
+        "steps length last_length first_size mean_square work force peak_force efficiency "
+        "fast_gain fading peak_rate",
+    ),
     FixedMomentum: ("fista", "t"),
     FixedPrimalDual: ("condat_vu", ""),
 }

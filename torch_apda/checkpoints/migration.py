@@ -50,9 +50,6 @@ _FORMAT_2_SECTIONS = {
     "is_rough": "adaptive",
     "rung": "probing",
     "earliest": "probe_schedule",
-    "estimates": "distance",
-    "numerator": "estimate",
-    "ceiling": "annealing",
     "t": "fista",
 }
 _FORMAT_2_NAMES = {
@@ -72,6 +69,9 @@ def migrate(version: int, group: dict[str, Any], states: list[Entries]) -> Conte
         common, stepper, buffers = group["progress"]
         scalars = _format_2_scalars(common) | _format_2_scalars(stepper)
     has_stepped = scalars["progress.steps"] > 0
+    if has_stepped:  # a low lr may be the end of a decay
+        scalars["rates.peak"] = 1.0
+    buffers = [{k: x for k, x in entries.items() if k != "correlation"} for entries in buffers]
     histories = [_history(entries, has_stepped) for entries in states]
     for entries in states if group.get("stochastic") else ():
         _update_minibatch_buffers(entries, is_named=bool(group.get("rule") or group.get("average")))
@@ -89,16 +89,26 @@ def _format_1_scalars(flat: dict[str, Any]) -> Scalars:
 
 
 def _format_2_scalars(record: dict[str, Any]) -> Scalars:
+    if "estimates" in record:
+        return _step_lengths(record)
     section = next((_FORMAT_2_SECTIONS[key] for key in record if key in _FORMAT_2_SECTIONS), "")
     scalars: Scalars = {}
     for key, value in record.items():
-        if key == "estimates":
-            value = [[index, _format_2_scalars(item)] for index, item in value.items()]
         if isinstance(value, dict):
             scalars |= _format_2_scalars(value)
         else:
             scalars[f"{section}.{_FORMAT_2_NAMES.get(key, key)}"] = value
     return scalars
+
+
+def _step_lengths(record: dict[str, Any]) -> Scalars:
+    """Each tensor carries on at its last length, unheated. Its running means begin again."""
+    fraction = min(record["schedule"]["share"], 1.0)
+    tensors = [
+        [index, {"tensor.length": estimate["distance"] * fraction}]
+        for index, estimate in record["estimates"].items()
+    ]
+    return {"moments.tensors": tensors}
 
 
 def _history(entries: Entries, has_stepped: bool) -> Scalars:
@@ -117,12 +127,11 @@ def _history(entries: Entries, has_stepped: bool) -> Scalars:
 
 
 def _update_minibatch_buffers(entries: Entries, is_named: bool) -> None:
-    """Drop the buffers that were never read, and add those that format 1 lacked."""
-    averages = ("mean_gradient", "mean_square", "origin", "correlation")
+    """Drop the buffers that are no longer read, and add the one that format 1 lacked."""
+    unused = ("lead", "ahead", "mean_gradient", "correlation")
     for key in list(entries):
-        if key.endswith(averages if is_named else ("lead", "ahead")):
+        if key.endswith((*unused, "mean_square", "origin") if is_named else unused):
             del entries[key]
         elif key.endswith("mean_square"):
             prefix, entries[key] = key.removesuffix("mean_square"), entries[key].real
-            for name in ("origin", "correlation"):
-                entries.setdefault(prefix + name, torch.zeros_like(entries[f"{prefix}previous"]))
+            entries.setdefault(f"{prefix}origin", torch.zeros_like(entries[f"{prefix}previous"]))

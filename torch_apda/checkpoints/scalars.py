@@ -39,7 +39,7 @@ def write(scalars: Scalars, *records: Any, allow_missing: bool = False) -> None:
         if isinstance(default, dict):
             _, kind = typing.get_args(typing.get_type_hints(type(record))[attribute])
             for index, item in value:
-                write(item, default.setdefault(index, kind()))
+                write(item, default.setdefault(index, kind()), allow_missing=allow_missing)
         else:
             is_sequence = isinstance(default, tuple | list)
             setattr(record, attribute, type(default)(value) if is_sequence else value)

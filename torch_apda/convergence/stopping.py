@@ -1,6 +1,7 @@
 """When `solve` should stop, and what it should say."""
 
 import math
+from collections.abc import Sequence
 from typing import Literal, NamedTuple, Protocol
 
 import torch
@@ -50,6 +51,8 @@ class Run(Protocol):
 
     def assess(self) -> Assessment: ...
 
+    def agreed(self, *values: float) -> Sequence[float]: ...
+
 
 class Judge:
     def __init__(self, run: Run, tol: float) -> None:
@@ -58,9 +61,12 @@ class Judge:
         self._beyond_rounding = math.inf
 
     def check(self, step: int, seconds: float, objective: float) -> Record:
-        residuals, self._beyond_rounding = self._run.assess()
+        found = self._run.assess()
+        primal, dual, self._beyond_rounding = self._run.agreed(
+            *found.residuals, found.beyond_rounding
+        )
         tau, sigma = self._run.progress.tau, self._run.progress.sigma
-        self.history.append(Record(step, seconds, objective, *residuals, tau, sigma))
+        self.history.append(Record(step, seconds, objective, primal, dual, tau, sigma))
         return self.history[-1]
 
     def steps_to_next_check(self) -> int:

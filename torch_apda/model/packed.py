@@ -14,6 +14,7 @@ from torch_apda.model.proximal import Proximal
 from torch_apda.model.variable import Variable
 from torch_apda.storage.buffers import Buffer, Buffers, Store
 from torch_apda.storage.layout import Layout
+from torch_apda.utils.numbers import sum_dtype
 
 
 def move_into(flat: Tensor, name: str, members: Sequence[Buffers]) -> None:
@@ -87,6 +88,14 @@ class PackedVariable(Variable):
     def mean_sizes(self, x: Tensor) -> Tensor:
         each = torch.stack(torch._foreach_norm(list(self.split(x)), 1)) / self._repeats
         return each.repeat_interleave(self._repeats, output_size=self.value.numel())
+
+    def member_sums(self, x: Tensor) -> Tensor:
+        # PyTorch sums many tensors at once only as norms, so the two signs go separately.
+        above, below = (
+            torch.stack(torch._foreach_norm(list(self.split(part)), 1, sum_dtype(x.device)))
+            for part in (x.relu(), x.neg().relu_())
+        )
+        return above - below
 
     def by_member(self, values: Sequence[float]) -> Step:
         if min(values) == max(values):

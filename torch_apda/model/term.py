@@ -1,5 +1,6 @@
 """One term `g(A x)`, with its dual variables."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -71,3 +72,15 @@ class Term:
             axes = [axis - ndim for axis in dual.regularizer._coupled_axes(ndim)]
             axes = [axis for axis in axes if axis >= -longest.ndim]
             dual.metric = 1 / (longest.amax(axes, keepdim=True) if axes else longest)
+
+
+def set_metric(variables: Sequence[Variable], terms: Sequence[Term], metrics: Primal) -> None:
+    """Use these metrics, by parameter. Fields take their parameter's, and the duals follow."""
+    for variable in variables:
+        if variable.is_field:
+            owner = next(x for x in variables if x.parameter is variable.parameter)
+            variable.metric = owner.layout.gathered(metrics[owner]) if metrics else None
+        else:
+            variable.metric = metrics.get(variable)
+    for term in terms:
+        term.fit_dual_metric()

@@ -11,13 +11,16 @@ from torch_apda.model.proximal import Proximal
 from torch_apda.storage.buffers import Buffer, Buffers, Store
 from torch_apda.storage.layout import Layout
 from torch_apda.storage.space import Space
-from torch_apda.utils.numbers import working_dtype
+from torch_apda.utils.numbers import sum_dtype, working_dtype
 
 PREVIOUS = Buffer("previous")  # the last point whose gradient is known
 PREVIOUS_GRADIENT = Buffer("previous_gradient")
 VALUE = Buffer("value")  # of a field, or of a parameter in half precision
 EXTRAPOLATION = Buffer("lead")  # how far momentum has carried the value past the proximal point
 METRIC = Buffer("metric", is_real=True, fill=1.0)
+MEAN_GRADIENT = Buffer("mean_gradient")
+MEAN_SQUARE = Buffer("mean_square", is_real=True)
+ANCHOR = Buffer("origin")  # a running mean of the value
 
 
 class Variable:
@@ -73,6 +76,11 @@ class Variable:
     @property
     def extrapolation(self) -> Tensor:
         return self.buffers[EXTRAPOLATION.key]
+
+    @property
+    def mean_gradient(self) -> Tensor:
+        """With no buffer of its own it takes the last gradient's, as on minibatches."""
+        return self.buffers.get(MEAN_GRADIENT.key, self.previous_gradient)
 
     @property
     def is_frozen(self) -> bool:
@@ -183,6 +191,10 @@ class Variable:
     def mean_sizes(self, x: Tensor) -> Tensor:
         """Each member's mean of `|x|`, as a factor for `value`."""
         return self.layout.gathered(x).abs().mean()
+
+    def member_sums(self, x: Tensor) -> Tensor:
+        """Each member's sum over this rank's part of the real tensor `x`."""
+        return x.sum(dtype=sum_dtype(x.device))[None]
 
     def by_member(self, values: Sequence[float]) -> Step:
         """Given a number for each member, a factor for `value`."""

@@ -4,10 +4,10 @@ from typing import Any
 
 from torch_apda.optim.base import CompositeOptimizer, Params, parts
 from torch_apda.problem.assembly import Group
-from torch_apda.steppers import distance
 from torch_apda.steppers.accelerated import Accelerated
 from torch_apda.steppers.adaptive import Adaptive
 from torch_apda.steppers.base import Stepper
+from torch_apda.steppers.moments import Minibatch
 from torch_apda.utils.numbers import checked_flag
 
 
@@ -39,4 +39,4 @@ class AcceleratedAPDA(CompositeOptimizer):
 
     @staticmethod
     def _stepper(options: Group) -> Stepper:
-        return distance.Minibatch() if options["stochastic"] else Adaptive(Accelerated())
+        return Minibatch() if options["stochastic"] else Adaptive(Accelerated())

@@ -6,9 +6,10 @@ from torch import Tensor
 
 from torch_apda.optim.base import CompositeOptimizer, Params, parts
 from torch_apda.problem.assembly import Group
-from torch_apda.steppers import distance, step_rules
+from torch_apda.steppers import step_rules
 from torch_apda.steppers.adaptive import Adaptive
 from torch_apda.steppers.base import Stepper
+from torch_apda.steppers.moments import Minibatch
 from torch_apda.steppers.primal_dual import AVERAGE, PrimalDual
 from torch_apda.steppers.unassisted import Unassisted
 from torch_apda.utils.numbers import checked_flag, checked_number
@@ -82,7 +83,7 @@ class APDA(CompositeOptimizer):
         if options["rule"] is not None or options["average"]:
             return Unassisted()
         if options["stochastic"]:
-            return distance.Minibatch()
+            return Minibatch()
         return Adaptive(PrimalDual()) if options["beta"] == "auto" else Unassisted()
 
     @property

@@ -17,7 +17,7 @@ from torch_apda.optim.monitor import Monitor
 from torch_apda.optim.oracle import Closure
 from torch_apda.problem.assembly import PARTS, Group
 from torch_apda.problem.block import stacked_norm
-from torch_apda.steppers.base import Stepper
+from torch_apda.steppers.base import Event, Stepper
 from torch_apda.storage.layout import Layout
 from torch_apda.utils.numbers import as_tensor, checked_flag, checked_number
 
@@ -99,7 +99,7 @@ class CompositeOptimizer(torch.optim.Optimizer):
                         variable.write()
 
     def step(self, closure: Closure | None = None) -> Any:
-        """Take one step with one gradient, and return the closure's result, if there is one."""
+        """Take one step, and return the closure's result, if there is one."""
         if torch.compiler.is_compiling():  # the step sizes are Python floats that change each step
             return torch.compiler.disable(CompositeOptimizer.step)(self, closure)
         # torch.optim has wrapped a subclass's own step, and that wrapper runs the hooks.
@@ -131,6 +131,15 @@ class CompositeOptimizer(torch.optim.Optimizer):
     def restart(self) -> None:
         """Carry on after the loss or an operator has changed: keep the duals, forget the steps."""
         self._engine.restart()
+
+    def eval(self) -> None:
+        """Before validating or saving the model: put the answer where a probe may be."""
+        monitor_of(self).pause()
+
+    def train(self) -> None:
+        """Undo `eval`, before the next gradient. Leaving it out only wastes that gradient."""
+        if self._engine.stepper.is_probing():
+            self._engine.notify(Event.RESUMED)
 
     @property
     def steps(self) -> int:

@@ -1,5 +1,6 @@
 """All that changes between steps, and one step from the closure to the new parameters."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -11,10 +12,11 @@ from torch_apda.checkpoints.state_dict import Snapshot
 from torch_apda.model.variable import PREVIOUS
 from torch_apda.optim.oracle import Closure, Measurement, Oracle, Query
 from torch_apda.problem.assembly import Group, State
-from torch_apda.problem.block import History
+from torch_apda.problem.block import History, largest_rate
 from torch_apda.problem.problem import Problem
 from torch_apda.steppers.base import Event, Status, Step, Stepper
 from torch_apda.steppers.progress import Progress
+from torch_apda.storage.replicas import ALONE, Replicas
 
 
 class Engine:
@@ -29,37 +31,73 @@ class Engine:
         self.progress = Progress()
         self.built: Problem | None = None
         self.oracle = Oracle()
+        self._replicas: Replicas | None = None
         self.histories: dict[Tensor, History] = {}
         self._shapes: dict[Tensor, Any] = {}  # of the parameters, at the last set-up
         self._is_changing = False  # it stays true if a change is cut short, as by Ctrl-C
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"built": None, "oracle": Oracle()}
+        return vars(self) | {"built": None, "_replicas": None}
 
     def attach(self, groups: list[Group], state: State) -> None:
         self.groups, self.state = groups, state
 
     def step(self, closure: Closure | None) -> Any:
         if closure is not None and self.stepper.is_probing():
+            self._finish_probing(closure)
+        loss, has_stepped = self._take_gradient(closure)
+        self.progress.steps += has_stepped
+        if closure is not None and self.stepper.is_probing():
+            self.notify(Event.PAUSED)
+        return loss
+
+    def _finish_probing(self, closure: Closure) -> None:
+        """Take a whole round of probes, so that none is ever seen in the parameters."""
+        gradients = {param: param.grad for param in self.state}
+        try:
             self.notify(Event.RESUMED)
+            while self.stepper.is_probing():
+                for param in gradients:
+                    param.grad = None
+                if not self._take_gradient(closure)[1]:
+                    self.notify(Event.LOSS_CHANGED)  # nothing has a gradient any more
+        finally:
+            self.notify(Event.PAUSED)
+            for param, gradient in gradients.items():
+                param.grad = gradient
+
+    def _take_gradient(self, closure: Closure | None) -> tuple[Any, bool]:
+        """Return the closure's result, and whether there was anything to move."""
         earlier = None
         if self.needs.same_batch:
             earlier = self.oracle.earlier_gradients(self.problem(), self.progress, closure)
         loss = self.oracle.evaluate(closure)
         problem = self.problem()
-        with problem.step_context():
-            query = Query(problem, self.stepper, self.progress, self.needs.may_shorten)
-            found = self.oracle.measure(query, loss, earlier)
-            if found is None:
-                return loss
-            if not found.is_finite():
-                found = self.oracle.backtrack(query, found, closure)
-            if found.operator_readings:
-                problem.follow_operators(found.operator_readings)
-            self._is_changing = True
-            self._advance(problem, found)
-            self._is_changing = False
-        return found.loss
+        problem.replicas = self.replicas()
+        try:
+            with problem.step_context():
+                query = Query(problem, self.stepper, self.progress, self.needs.may_shorten)
+                found = self.oracle.measure(query, loss, earlier)
+                if found is None:
+                    return loss, False
+                if not found.is_finite():
+                    found = self.oracle.backtrack(query, found, closure)
+                if found.operator_readings:
+                    problem.follow_operators(found.operator_readings)
+                self._is_changing = True
+                self._advance(problem, found)
+                self._is_changing = False
+        finally:
+            problem.replicas = ALONE
+        if self.needs.may_shorten:
+            self.progress.rates.record(largest_rate(found.blocks), self.groups)
+        return found.loss, True
+
+    def replicas(self) -> Replicas:
+        """The first call communicates, so every rank must make it."""
+        if self._replicas is None:
+            self._replicas = Replicas.of(list(self.state))
+        return self._replicas
 
     def _advance(self, problem: Problem, found: Measurement) -> None:
         progress, blocks, secant = self.progress, found.blocks, found.secant
@@ -69,12 +107,21 @@ class Engine:
         is_iterate = not self.stepper.is_probing()
         if is_iterate:
             progress.record(problem, secant, is_stationary)
-        options = self.groups[0]
+        options, (loss,) = self.groups[0], found.loss_value or [math.nan]
         self.stepper.step(
-            Step(problem, blocks, secant, progress, options, found.sums, is_stationary, found.kept)
+            Step(
+                problem,
+                blocks,
+                secant,
+                progress,
+                options,
+                found.sums,
+                loss,
+                is_stationary,
+                found.kept,
+            )
         )
         progress.age += is_iterate
-        progress.steps += 1
         for block in blocks:
             block.write()
 

@@ -1,6 +1,7 @@
 """What can be learnt of a run between its steps: all that `solve` needs of an optimizer."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 from torch import Tensor
@@ -47,13 +48,17 @@ class Monitor:
         """`loss` plus the penalties, the same on every rank; NaN if either gives no value."""
         if loss is None:
             return math.nan
-        problem, replicas = self.problem(), self._engine.oracle.replicas
+        problem = self.problem()
         loss = whole(loss.detach()) if isinstance(loss, Tensor) else loss
-        (mean,) = problem.total([replicas.mean(float(loss) / problem.ranks.count)])
+        (mean,) = problem.total([[float(loss) / problem.ranks.count]])
         try:
-            return mean + self.penalty()
+            return self.agreed(mean + self.penalty())[0]
         except NotImplementedError:
             return math.nan
+
+    def agreed(self, *values: float) -> Sequence[float]:
+        """The means over DDP's replicas, which must all stop at the same step."""
+        return self._engine.replicas().averaged([values])[0]
 
     def can_compare_objectives(self) -> bool:
         """Not if a set's violation goes uncounted, nor if the algorithm is to be left as it is."""

@@ -10,13 +10,13 @@ from torch import Tensor
 
 from torch_apda.backends.plain import secant_sums
 from torch_apda.optim.replay import replay
-from torch_apda.optim.replicas import Replicas
 from torch_apda.problem.block import Block
 from torch_apda.problem.problem import Problem, set_rates
 from torch_apda.steppers.base import Stepper
 from torch_apda.steppers.progress import Progress
 from torch_apda.steppers.step_rules import Secant
 from torch_apda.storage.ranks import PartialSum
+from torch_apda.utils.numbers import sum_dtype
 
 Closure = Callable[[], Any]
 Gradients = dict[Tensor, Tensor]  # by parameter
@@ -35,25 +35,24 @@ class Measurement(NamedTuple):
     loss: Any  # what the closure returned
     blocks: list[Block]
     secant: Secant
-    sums: Sequence[float]  # those that the stepper asked for
-    loss_is_finite: bool
+    sums: Sequence[Sequence[float]]  # those that the stepper asked for
+    loss_value: Sequence[float]  # empty if it is not known
     operator_readings: list[Sequence[float]]
     kept: float = 1.0  # the fraction of the last step that stayed in the loss's domain
 
     def is_finite(self) -> bool:
         secant = self.secant
-        return self.loss_is_finite and math.isfinite(secant.slope + secant.size + secant.changed)
+        return math.isfinite(sum(self.loss_value) + secant.slope + secant.size + secant.changed)
 
 
 class Oracle:
     def __init__(self) -> None:
-        self.replicas = Replicas()
         self._has_warned = False
 
     def evaluate(self, closure: Closure | None) -> Any:
         if closure is None:
             return None
-        with torch.enable_grad(), self.replicas.watching():
+        with torch.enable_grad():
             return closure()
 
     def earlier_gradients(
@@ -93,19 +92,21 @@ class Oracle:
             blocks = [block for block in blocks if set_rates(block.variables, rates)]
             if not blocks:
                 return None
-            secant, sums, failures, *others = problem.totals(
+            asked = stepper.partial_sums(problem, blocks, progress, groups[0])
+            secant, value, *others = problem.totals(
                 _secant(blocks, earlier, progress.needs_wide_sums()),
-                stepper.partial_sums(problem, progress, groups[0]),
-                self._loss_failures(problem, loss) if query.may_shorten else [],
+                _loss_sums(problem, loss) if query.may_shorten else [],
+                *asked,
                 *([group["lr"].detach().reshape(1)] for group in tensor_rates),
                 *([bound.reading() * fraction] for bound in problem.watched),
             )
+            sums, others = others[: len(asked)], others[len(asked) :]
             if tensor_rates:
                 rates = {key: rate[0] * fraction for key, rate in zip(rates, others, strict=False)}
                 if sum(set_rates(block.variables, rates) for block in blocks) < len(blocks):
                     continue  # a group at lr=0 must not count in the secant
             readings = others[len(tensor_rates) :]
-            return Measurement(loss, blocks, Secant(*secant), sums, not any(failures), readings)
+            return Measurement(loss, blocks, Secant(*secant), sums, value, readings)
 
     def backtrack(self, query: Query, failed: Measurement, closure: Closure | None) -> Measurement:
         """Shorten the last step until the loss and its gradient are finite, or else raise."""
@@ -132,16 +133,17 @@ class Oracle:
                 variable.write()
             raise
 
-    def _loss_failures(self, problem: Problem, loss: Any) -> list[PartialSum]:
-        """1 if the closure's loss is not finite: a log may give NaN and yet a finite gradient."""
-        if not isinstance(loss, Tensor | float):
-            return []
-        if isinstance(loss, Tensor):
-            loss = loss.to_local() if hasattr(loss, "to_local") else loss
-            if not (problem.fused and loss.numel() == 1):
-                return [self.replicas.total(~loss.detach().isfinite().all()[None])]
-            loss = loss.item()
-        return [self.replicas.total([float(not math.isfinite(abs(loss)))])]
+
+def _loss_sums(problem: Problem, loss: Any) -> list[PartialSum]:
+    """The closure's loss, if any: a log may give NaN and yet a finite gradient."""
+    if not isinstance(loss, Tensor | float) or not problem.replicas.have_equal_losses:
+        return []
+    if isinstance(loss, Tensor):
+        loss = (loss.to_local() if hasattr(loss, "to_local") else loss).detach()
+        if not (problem.fused and loss.numel() == 1):
+            return [loss.real.sum(dtype=sum_dtype(loss.device))[None] / problem.ranks.count]
+        loss = loss.item()
+    return [(loss.real / problem.ranks.count,)]
 
 
 def _secant(blocks: list[Block], earlier: Gradients | None, wide: bool) -> list[PartialSum]:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_apda.backends.choice import choose_backend
-from torch_apda.model.term import Primal, Term
+from torch_apda.model.term import Primal, Term, set_metric
 from torch_apda.model.variable import Variable
 from torch_apda.storage.ranks import PartialSum
 
@@ -67,16 +67,8 @@ class Block:
         is_new = old not in (self.history.stage, Stage.UNKNOWN)
         return sum(member.start() for member in self.members) > 0 if self.members else is_new
 
-    def set_metric(self, metrics: dict[Variable, Tensor]) -> None:
-        """Use these metrics, by parameter. Fields take their parameter's, and duals follow."""
-        for variable in self.variables:
-            if variable.is_field:
-                owner = next(x for x in self.variables if x.parameter is variable.parameter)
-                variable.metric = owner.layout.gathered(metrics[owner]) if metrics else None
-            else:
-                variable.metric = metrics.get(variable)
-        for term in self.dual_terms:
-            term.fit_dual_metric()
+    def set_metric(self, metrics: Primal) -> None:
+        set_metric(self.variables, self.dual_terms, metrics)
 
     def values(self) -> Primal:
         return {variable: variable.value for variable in self.variables}
@@ -87,15 +79,6 @@ class Block:
     def directions(self) -> Primal:
         """`grad f + A^T y`."""
         return self.updates.plus_adjoints({x: x.gradient for x in self.variables}, self.ys())
-
-    def imbalances(self) -> Primal:
-        """The directions with the shrinkage's dual added: zero at a minimiser, if unconstrained."""
-        total = self.directions()
-        for term in self.terms:
-            if term.shrinks:
-                (variable,), (dual,) = term.variables, term.duals
-                total[variable] = total[variable] + variable.layout.part_of(dual.value, dual.layout)
-        return total
 
     def dual_step(self, tau: float) -> float:
         """The longest step with which sweeps solve the prox of `tau`."""

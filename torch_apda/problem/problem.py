@@ -15,6 +15,7 @@ from torch_apda.problem.block import Block, Stage, stacked_norm
 from torch_apda.problem.fingerprint import Fingerprint
 from torch_apda.storage.buffers import Buffer
 from torch_apda.storage.ranks import PartialSum
+from torch_apda.storage.replicas import ALONE
 
 
 class Problem:
@@ -30,6 +31,7 @@ class Problem:
         params = [param for group in groups for param in group["params"]]
         self._device_types = {param.device.type for param in params}
         self.groups = groups
+        self.replicas = ALONE  # but for the calls that every rank makes, such as a step
         self.device = params[0].device if params else torch.device("cpu")
         with self.exact_arithmetic(), torch.inference_mode(False), torch.no_grad():
             built = Assembly(groups, state, needs, fused, cache or {})
@@ -197,7 +199,8 @@ class Problem:
 
     def totals(self, *quantities: Iterable[PartialSum]) -> list[Sequence[float]]:
         """The `total` of each. Together they take one all-reduce and one wait for the device."""
-        return self.ranks.totals(quantities, self.device)
+        totals = self.ranks.totals(quantities, self.device)
+        return totals if self.replicas is ALONE else self.replicas.averaged(totals)
 
 
 def set_rates(variables: Iterable[Variable], fetched: dict[int, float]) -> bool:

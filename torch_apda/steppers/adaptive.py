@@ -1,17 +1,18 @@
-"""The default: secant steps, in a metric if need be, or distance steps if the loss is rough."""
+"""The default: secant steps, in a metric if need be, or Adam's metric if the loss is rough."""
 
 import warnings
 from dataclasses import dataclass, field
 
 from torch_apda.model.variable import METRIC
 from torch_apda.problem.assembly import Needs
+from torch_apda.problem.block import Block
 from torch_apda.problem.problem import Problem
-from torch_apda.steppers import distance
 from torch_apda.steppers.base import Event, Options, Status, Step, Stepper
 from torch_apda.steppers.metric import RESPONSE
 from torch_apda.steppers.probe_schedule import ProbeSchedule
 from torch_apda.steppers.probing import ITERATE, Finding, Probing, can_resolve_probes
 from torch_apda.steppers.progress import Progress
+from torch_apda.steppers.rough import BEST, BUFFERS, Rough
 from torch_apda.storage.ranks import PartialSum
 
 _FIRST_ROUGH_SPELL = 600  # steps before a rough loss is probed again
@@ -21,7 +22,7 @@ _MOST_REQUESTS = 3  # rounds of probes that may hold up `solve`
 @dataclass
 class Adaptive(Stepper):
     smooth: Stepper
-    rough: distance.Rough = field(default_factory=distance.Rough)
+    rough: Rough = field(default_factory=Rough)
     probing: Probing = field(default_factory=Probing)
     schedule: ProbeSchedule = field(default_factory=ProbeSchedule)
     is_rough: bool = False
@@ -33,24 +34,26 @@ class Adaptive(Stepper):
         return self.rough if self.is_rough else self.smooth
 
     def needs(self, options: Options) -> Needs:
-        on_demand = METRIC, ITERATE, RESPONSE, *distance.BUFFERS
+        on_demand = METRIC, ITERATE, RESPONSE, BEST, *BUFFERS
         return self.smooth.needs(options)._replace(on_demand=on_demand, may_shorten=True)
 
     def is_probing(self) -> bool:
         return bool(self.probing.indices)
 
     def partial_sums(
-        self, problem: Problem, progress: Progress, options: Options
-    ) -> list[PartialSum]:
-        return [] if self.is_probing() else self._current.partial_sums(problem, progress, options)
+        self, problem: Problem, blocks: list[Block], progress: Progress, options: Options
+    ) -> list[list[PartialSum]]:
+        return (
+            []
+            if self.is_probing()
+            else self._current.partial_sums(problem, blocks, progress, options)
+        )
 
     def step(self, step: Step) -> None:
         if self.is_probing():
             if (finding := self.probing.observe(step)) is not None:
                 self._act_on(finding, step)
             return
-        for buffer in distance.BUFFERS if self.is_rough else ():  # a parameter may have joined
-            step.problem.allocate(buffer)
         self._current.step(step)
         if self._probes_are_due(step):
             self._begin_probing(step)
@@ -84,8 +87,10 @@ class Adaptive(Stepper):
             has_metric = any(variable.metric is not None for variable in problem.variables)
             self.schedule.postpone(progress.steps, 2 if has_metric else 10)
         if self.is_rough != was_rough:
-            self.rough = distance.Rough()
-            problem.release(METRIC, *distance.BUFFERS)
+            self.rough = Rough()
+            problem.release(METRIC, BEST, *BUFFERS)
+            for buffer in BUFFERS if self.is_rough else ():
+                problem.allocate(buffer)
             problem.use_metric()
         if self.is_rough != was_rough or self.probing.needs_restart:
             progress.change_metric()
@@ -119,8 +124,10 @@ class Adaptive(Stepper):
                 if not self.is_probing():
                     self.schedule.request(_MOST_REQUESTS)
             case Event.LOSS_CHANGED | Event.BUFFERS_LOST:
-                self.probing.end(problem, restore=event is Event.LOSS_CHANGED)
-                problem.release(*distance.BUFFERS)
+                if event is Event.LOSS_CHANGED:
+                    self.probing.pause(problem)
+                self.probing.end(problem, restore=False)
+                problem.release(BEST, *BUFFERS)
                 self.is_rough = self.is_well_scaled = False
                 self.schedule = ProbeSchedule.starting_at(progress.steps)
             case Event.PLATEAU:

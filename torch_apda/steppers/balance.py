@@ -31,7 +31,7 @@ class Balance:
 
     def partial_sums(
         self, problem: Problem, progress: Progress, options: Options
-    ) -> list[PartialSum]:
+    ) -> list[list[PartialSum]]:
         """When an update is due, this rank's part of the sketches of `x` and `y`."""
         is_due = progress.age == 1 or progress.age == self.next_update != 0
         if not (is_due and options["beta"] == "auto" and problem.norm):
@@ -44,7 +44,7 @@ class Balance:
                 for y in term.duals
                 if not term.shrinks
             ]
-            return [torch.cat([sketch(primal, problem.device), sketch(dual, problem.device)])]
+            return [[torch.cat([sketch(primal, problem.device), sketch(dual, problem.device)])]]
 
     def choose(self, step: Step) -> float:
         progress, norm, fixed = step.progress, step.problem.norm, step.options["beta"]
@@ -62,7 +62,7 @@ class Balance:
             self.log_count += 1
             self._follow_growth(progress)
         if step.sums:
-            self._rebalance(step, list(step.sums))
+            self._rebalance(step, list(step.sums[0]))
         self.beta = step_rules.bounded_beta(self.beta)
         return self.beta
 

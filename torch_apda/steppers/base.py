@@ -23,7 +23,8 @@ class Step(NamedTuple):
     secant: Secant
     progress: Progress
     options: Options
-    sums: Sequence[float]  # the total of `Stepper.partial_sums`
+    sums: Sequence[Sequence[float]]  # the totals of `Stepper.partial_sums`
+    loss: float  # the closure's, or NaN
     is_stationary: bool  # whether the last step was hardly more than rounding
     kept: float  # the fraction of the last step that stayed in the loss's domain
 
@@ -68,7 +69,7 @@ class Stepper:
         return False
 
     def partial_sums(
-        self, problem: Problem, progress: Progress, options: Options
-    ) -> list[PartialSum]:
+        self, problem: Problem, blocks: list[Block], progress: Progress, options: Options
+    ) -> list[list[PartialSum]]:
         """Sums to fetch along with the secant's, which saves a wait for the device."""
         return []

@@ -11,6 +11,7 @@ from torch_apda.problem.block import Block
 from torch_apda.problem.readouts import metric_length, natural_scales
 from torch_apda.steppers.base import Step
 from torch_apda.steppers.progress import ROUNDING_UNITS
+from torch_apda.utils.numbers import sum_dtype
 
 
 def take_first_step(step: Step, tau: float | None = None) -> None:
@@ -19,9 +20,11 @@ def take_first_step(step: Step, tau: float | None = None) -> None:
     with problem.exact_arithmetic():
         directions: Primal = {}
         for block in blocks:
-            directions |= block.imbalances()
-        length = metric_length(problem, directions)
+            directions |= block.updates.imbalances()
+        length, reach = _length_and_reach(step, directions)
         size = max(math.sqrt(step.secant.size), progress.least_size())
+        if step.options.get("rule") is None:
+            size = min(size, reach)
         size = size or natural_scales(problem, blocks)[0]
         progress.force, progress.radius = length, size or math.sqrt(problem.entries)
         progress.sigma = 0.0
@@ -38,6 +41,35 @@ def take_first_step(step: Step, tau: float | None = None) -> None:
                 direction = directions[x] if x.metric is None else directions[x] * x.metric
                 points[x] = _displaced(x, (direction / (length or 1)).mul_(-distance), points)
             block.move_to(points)
+
+
+def _length_and_reach(step: Step, directions: Primal) -> tuple[float, float]:
+    """The direction's length, and how far along it one of several tensors moves by its own size.
+
+    A tensor at zero is taken to be of size 1 in each entry.
+    """
+    problem = step.problem
+    if sum(len(x.members) for x in directions if not x.is_field) < 2:
+        return metric_length(problem, directions), math.inf
+    sums = []
+    for x, direction in directions.items():
+        metric = (
+            torch.ones_like(x.value.real) if x.metric is None else x.metric.expand(x.value.shape)
+        )
+        parts = direction * metric.sqrt(), x.value * metric.rsqrt(), metric.rsqrt()
+        sums += [
+            [x.layout.partial_sum(x.member_sums(part.abs().to(sum_dtype(part.device)).square()))]
+            for part in parts
+        ]
+    totals = problem.totals(*sums)
+    slopes, sizes, units = ([s for total in totals[k::3] for s in total] for k in range(3))
+    length = math.sqrt(sum(slopes))
+    ratios = [
+        (size or unit) / slope
+        for slope, size, unit in zip(slopes, sizes, units, strict=True)
+        if slope
+    ]
+    return length, length * math.sqrt(min(ratios)) if ratios else math.inf
 
 
 def _proximal_points(block: Block, tau: float) -> Primal:

@@ -53,7 +53,7 @@ def fits_at_first_sight(problem: Problem, responses: Responses) -> bool:
         equilibration.curvature(Samples(sizes, sizes, is_probed > 0, problem.spatial_axes(member)))
         for x, response in responses.items()
         for member, (sizes, is_probed) in on_host(
-            x, x.buffers[RESPONSE.key].abs(), response.is_probed
+            problem, x, x.buffers[RESPONSE.key].abs(), response.is_probed
         )
     ]
     return fits(list(responses), curvatures)
@@ -66,7 +66,7 @@ def readings(problem: Problem, responses: Responses) -> list[Reading]:
         metric = torch.ones_like(is_probed) if x.metric is None else x.metric
         sizes = map(torch.abs, (x.buffers[RESPONSE.key], change, x.previous, x.previous_gradient))
         for member, (first, second, size, slope, mask, old) in on_host(
-            x, *sizes, is_probed, metric
+            problem, x, *sizes, is_probed, metric
         ):
             samples = Samples(first, second, mask > 0, problem.spatial_axes(member))
             found.append(Reading(member, equilibration.curvature(samples), old, size, slope))

@@ -63,8 +63,8 @@ class PrimalDual(Stepper):
         progress.tau, progress.sigma, self.theta = tau, sigma, theta
 
     def partial_sums(
-        self, problem: Problem, progress: Progress, options: Options
-    ) -> list[PartialSum]:
+        self, problem: Problem, blocks: list[Block], progress: Progress, options: Options
+    ) -> list[list[PartialSum]]:
         return self.balance.partial_sums(problem, progress, options)
 
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_apda.model.variable import Variable
+from torch_apda.problem.problem import Problem
 from torch_apda.utils.numbers import squared_modulus
 
 _ROUNDING_UNITS = 1600  # a probe's least length; its shortest scale is then 25 units [1.1, 1.3]
@@ -45,10 +46,9 @@ class Probe:
         if variable.proximals:  # exact zeros stay so
             self._shift = self._shift * (base != 0)
 
-    def place(self, scale: float) -> None:
-        """Move the variable to this multiple of the displacement."""
-        variable = self._variable
-        torch.add(variable.previous, self._shift, alpha=scale, out=variable.value)
+    def at(self, scale: float) -> Tensor:
+        """The point at this multiple of the displacement."""
+        return torch.add(self._variable.previous, self._shift, alpha=scale)
 
     def respond(self, scale: float) -> Response:
         """Call once the gradient at this multiple of the displacement is in."""
@@ -84,10 +84,13 @@ def _signs(variable: Variable, seed: int) -> Tensor:
     return variable.layout.local(signs)
 
 
-def on_host(variable: Variable, *tensors: Tensor) -> Iterator[tuple[Variable, np.ndarray]]:
+def on_host(
+    problem: Problem, variable: Variable, *tensors: Tensor
+) -> Iterator[tuple[Variable, np.ndarray]]:
     """Each member, with its whole parts of these real tensors, stacked."""
     dtype = variable.value.dtype.to_real()
     stacked = torch.stack([variable.layout.gathered(x.to(dtype)) for x in tensors])
+    problem.replicas.broadcast_(stacked)
     flat, start = stacked.numpy(force=True).reshape(len(tensors), -1), 0
     for member in variable.members:
         end = start + member.space.shape.numel()

@@ -1,6 +1,6 @@
 """A round of probes, which tells whether the loss is smooth and how it is scaled.
 
-Each probe takes one step's gradient. They displace the last iterate, whose gradient is known,
+Probes displace the last iterate, whose gradient is known,
 while the next iterate waits in a buffer; so the stepper never sees them.
 
 The first probes are one displacement at several scales. On a smooth loss the gradient's response
@@ -75,11 +75,15 @@ class Probing:
             self._leave_iterate(problem)
 
     def pause(self, problem: Problem) -> None:
-        """Put the iterate into the parameters."""
+        """Put the iterate into those parameters that still hold the probe, not the user's values."""
         if self.indices and not self.is_paused:
             with problem.exact_arithmetic():
                 for variable in self._variables(problem):
-                    variable.value.copy_(variable.buffers[ITERATE.key])
+                    variable.read_value()
+                    probe = Probe(variable, self.length, self.seed).at(_SCALES[self.scale_index])
+                    is_untouched = (variable.value == probe).all()
+                    iterate = variable.buffers[ITERATE.key]
+                    torch.where(is_untouched, iterate, variable.value, out=variable.value)
                     variable.write()
             self.is_paused = True
 
@@ -93,8 +97,10 @@ class Probing:
             self.is_paused = False
 
     def end(self, problem: Problem, *, restore: bool = True) -> None:
-        if restore:
-            self.pause(problem)
+        with problem.exact_arithmetic():
+            for variable in self._variables(problem) if restore else ():
+                variable.value.copy_(variable.buffers[ITERATE.key])
+                variable.write()
         self.indices, self.is_paused = (), False
         problem.release(ITERATE, RESPONSE)
 
@@ -135,7 +141,9 @@ class Probing:
 
     def _place(self, problem: Problem) -> None:
         for variable in self._variables(problem):
-            Probe(variable, self.length, self.seed).place(_SCALES[self.scale_index])
+            variable.value.copy_(
+                Probe(variable, self.length, self.seed).at(_SCALES[self.scale_index])
+            )
             variable.write()
 
     def _was_moved_by_the_user(self, step: Step) -> bool:

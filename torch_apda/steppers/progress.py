@@ -1,9 +1,10 @@
 """The scalar state that all steppers have, with the scales that tell progress from rounding."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from torch_apda.problem.problem import Problem
+from torch_apda.steppers.rates import RateWatch
 from torch_apda.steppers.step_rules import Secant
 
 ROUNDING_UNITS = 100  # a difference of fewer units of roundoff says little
@@ -24,6 +25,7 @@ class Progress:
     trusted_smoothness: float = 0.0  # the lesser of the last two: a change of loss spoils one
     radius: float = 0.0  # how far the first steps may go
     force: float = 0.0  # the length of the first descent direction
+    rates: RateWatch = field(default_factory=RateWatch)
 
     def least_size(self) -> float:
         """A scale for `x` that survives its convergence to zero."""

@@ -5,6 +5,7 @@ import warnings
 from dataclasses import dataclass, field
 
 from torch_apda.problem.assembly import Needs
+from torch_apda.problem.block import Block
 from torch_apda.problem.problem import Problem
 from torch_apda.steppers.base import Options, Step, Stepper
 from torch_apda.steppers.primal_dual import PrimalDual
@@ -46,6 +47,6 @@ class Unassisted(Stepper):
             )
 
     def partial_sums(
-        self, problem: Problem, progress: Progress, options: Options
-    ) -> list[PartialSum]:
-        return self.smooth.partial_sums(problem, progress, options)
+        self, problem: Problem, blocks: list[Block], progress: Progress, options: Options
+    ) -> list[list[PartialSum]]:
+        return self.smooth.partial_sums(problem, blocks, progress, options)

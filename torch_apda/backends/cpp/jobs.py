@@ -10,6 +10,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torch_apda.backends import grid as grids
+from torch_apda.backends.base import Averaging
 from torch_apda.functions.base import Data
 from torch_apda.model.operator import Tap
 
@@ -134,3 +135,29 @@ class Correlation(NamedTuple):
     left: int
     is_periodic: bool
     threads: int
+
+
+class Moments(NamedTuple):
+    """One real variable and its running means."""
+
+    is_double: bool
+    sizes: tuple[int, ...]  # of its members
+    members: tuple[Averaging, ...]
+    value: Tensor
+    gradient: Tensor
+    previous: Tensor
+    mean_gradient: Tensor
+    mean_square: Tensor
+    anchor: Tensor
+    threshold_dual: Tensor | None
+    tau: float
+    low: Data
+    high: Data
+    threshold: Data
+    has_prox: bool
+    threads: int
+    # For terms with an operator. The step then stays where it is, and fills these for their pass.
+    direction: Tensor | None = None  # comes with the gradient plus their A^T y
+    metric: Tensor | None = None
+    point: Tensor | None = None  # where the step would go if their duals stayed
+    previous_gradient: Tensor | None = None

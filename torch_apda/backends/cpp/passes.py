@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torch_apda.backends.base import ProxSums, dual_momentum
+from torch_apda.backends.base import Averaging, ProxSums, dual_momentum
 from torch_apda.backends.cpp import extension, jobs
 from torch_apda.backends.grid import EntrywiseProx, Grid, GridTerm
-from torch_apda.model.operator import Vector
+from torch_apda.model.operator import TapKind, Vector
 from torch_apda.model.term import Primal, Term
-from torch_apda.model.variable import EXTRAPOLATION, Variable
+from torch_apda.model.variable import ANCHOR, EXTRAPOLATION, MEAN_SQUARE, Variable
 from torch_apda.storage.space import Space
 
 _SWEEPS_A_LEVELLING = 16  # which costs about as much
@@ -113,6 +113,69 @@ class BlockPasses:
             gap, *primal, dual_size = self._levelled((gap, *primal, dual_size))
         return 0.0 if is_exact else gap, *primal, dual_size * sigma
 
+    def has_moments(self) -> bool:
+        """Whether it is one real variable, with at most a TV whose lengths keep to one entry."""
+        terms = self._job.terms
+        is_simple = all(term.width == 1 and not term.joins_channels for term in terms)
+        are_gradients = all(tap.kind is TapKind.DIFFERENCE for term in terms for tap in term.taps)
+        is_alone = len(self._variables) == 1 and len(terms) <= 1 and self._grid.width == 1
+        return is_alone and is_simple and are_gradients
+
+    def moment_sums(self, members: Sequence[Averaging]) -> Sequence[float]:
+        if self._terms:
+            job = self._current_job(1.0, 1.0)
+            (record,), (variable,) = job.variables, self._variables
+            record.point, record.direction = self.working("direction", variable.value), None
+            extension.kernels.adjoint(job)
+            self._release_gradients()
+        return extension.kernels.moment_sums(self._moments(members))
+
+    def moment_step(self, members: Sequence[Averaging], sigma: float) -> None:
+        """With a term, the one sweep is a primal-dual pass that starts from the point."""
+        (variable,), moments = self._variables, self._moments(members)
+        if not self._terms:
+            is_shared = variable.mean_gradient is variable.previous_gradient
+            kept = None if is_shared else variable.previous_gradient
+            return extension.kernels.moment_step(moments._replace(previous_gradient=kept))
+        metric, dual_metric = (
+            self.working(key, variable.value) for key in ("metric", "dual metric")
+        )
+        extension.kernels.moment_step(moments._replace(metric=metric, point=variable.previous))
+        job = self._current_job(1.0, sigma)
+        (record,), (term_record,) = job.variables, job.terms
+        record.point, record.extrapolation = metric, dual_metric
+        extension.kernels.dual_metric(job)
+        record.metric, term_record.metric, record.direction = metric, dual_metric, moments.direction
+        if variable.mean_gradient is variable.previous_gradient:
+            record.gradient = variable.mean_gradient
+        job.theta = -1.0  # so that the dual step is taken at the point, which `previous` holds
+        extension.kernels.primal_dual(job)
+        self._release_gradients()
+
+    def _moments(self, members: Sequence[Averaging]) -> jobs.Moments:
+        (variable,), (prox,) = self._variables, self._proxes
+        value, dual = variable.value, self._shrinkage_duals.get(variable)
+        low, high = prox.bounds(self._grid, value)
+        return jobs.Moments(
+            is_double=self._job.is_double,
+            sizes=tuple(member.value.numel() for member in variable.members),
+            members=tuple(members),
+            value=value,
+            gradient=variable.gradient,
+            previous=variable.previous,
+            mean_gradient=variable.mean_gradient,
+            mean_square=variable.buffers[MEAN_SQUARE.key],
+            anchor=variable.buffers[ANCHOR.key],
+            threshold_dual=None if dual is None else dual.value,
+            tau=variable.rate,
+            low=low,
+            high=high,
+            threshold=prox.threshold(self._grid, value),
+            has_prox=bool(variable.proximals),
+            threads=extension.threads(),
+            direction=self.working("direction", value) if self._terms else None,
+        )
+
     def proximal_points(self) -> Primal:
         self._release_gradients()
         return {variable: self._working[variable] for variable in self._variables}
@@ -151,7 +214,7 @@ class BlockPasses:
     def _release_gradients(self) -> None:
         """Let `zero_grad` free the user's tensors."""
         for record in self._job.variables:
-            record.gradient = None
+            record.gradient = record.direction = None
 
     def _is_anisotropic_tv(self) -> bool:
         """Whether the prox is that of anisotropic TV alone, perhaps clipped to constant bounds."""

@@ -6,6 +6,7 @@ from contextlib import suppress
 import torch
 from torch import Tensor
 
+from torch_apda.backends.base import Averagings
 from torch_apda.backends.cpp import extension, jobs
 from torch_apda.backends.cpp.passes import BlockPasses, TermPasses
 from torch_apda.backends.grid import EntrywiseProx, Grid, GridTerm, NoKernel
@@ -34,6 +35,7 @@ class CppUpdates(PlainUpdates):
             self._stencils = BlockPasses(variables, stencils, self._shrinking_terms)
         self._other_terms = [term for term in self._terms if term not in stencils]
         self._whole = None if self._other_terms else self._stencils
+        self._moments = self._whole if self._whole and self._whole.has_moments() else None
         self.calls_pytorch = self._whole is None
         self.missing_kernel = next(filter(None, reasons), "") if self.calls_pytorch else ""
 
@@ -93,6 +95,17 @@ class CppUpdates(PlainUpdates):
         if self._whole is None:
             return super().extrapolate(momentum)
         self._whole.extrapolate(momentum)
+
+    def moment_sums(self, averagings: Averagings) -> list[PartialSum]:
+        if self._moments is None:
+            return super().moment_sums(averagings)
+        return [_weighted(self._moments.moment_sums(averagings[x]), x) for x in averagings]
+
+    def moment_step(self, averagings: Averagings, sigma: float, sweeps: int) -> None:
+        if self._moments is not None and (sweeps == 1 or not self._terms):
+            return self._moments.moment_step(averagings[self._variables[0]], sigma)
+        self._last_imbalances = self._last_imbalances or self.imbalances()
+        super().moment_step(averagings, sigma, sweeps)
 
     def ascend(self, term: Term, ys: Vector, values: Primal, sigma: float) -> Vector:
         if term not in self._passes:

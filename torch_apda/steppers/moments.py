@@ -1,0 +1,163 @@
+"""Proximal steps on an averaged gradient, in Adam's metric, for kinks and minibatches.
+
+There the secant says nothing: `L_k` grows as the step shrinks. `step_length.py` sets the steps.
+"""
+
+import math
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+import torch
+
+from torch_apda.backends.base import Averaging, Averagings, MomentSums
+from torch_apda.model.variable import ANCHOR, MEAN_SQUARE, Variable
+from torch_apda.problem.assembly import Needs
+from torch_apda.problem.block import Block
+from torch_apda.problem.problem import Problem
+from torch_apda.steppers import step_length
+from torch_apda.steppers.base import Event, Options, Status, Step, Stepper
+from torch_apda.steppers.progress import Progress
+from torch_apda.steppers.rates import nominal_rate
+from torch_apda.steppers.step_length import Reading, StepLength
+from torch_apda.storage.ranks import PartialSum
+
+_MOMENTUM, _SQUARE_MEMORY = 0.9, 0.95  # Adam's betas, as large models use them
+_FLOOR = 0.05  # of a tensor's mean square: rows that are seldom seen get no longer steps than this
+_SATURATED = 1e-8  # a tensor's `fading`, after some 200 steps with no gradient to speak of
+
+
+@dataclass
+class MomentSteps(Stepper):
+    sweeps: ClassVar[int]
+    sensitivity: ClassVar[float]  # see `step_length.update`
+    tensors: dict[int, StepLength] = field(default_factory=dict)  # by parameter
+    annealing: float = 1.0  # what `solve` has left of the steps
+    has_warned: bool = False
+
+    def partial_sums(
+        self, problem: Problem, blocks: list[Block], progress: Progress, options: Options
+    ) -> list[list[PartialSum]]:
+        with problem.exact_arithmetic():
+            return [
+                [sums]
+                for block in blocks
+                for sums in block.updates.moment_sums(self._averagings(block))
+            ]
+
+    def step(self, step: Step) -> None:
+        members = list(self._read(step))
+        if step.kept < 1:
+            self.shorten(step.kept)
+        step_length.update([(tensor, reading) for _, tensor, reading in members], self.sensitivity)
+        for member, tensor, reading in members:
+            force = reading.sums.force / reading.entries
+            tensor.mean_square += (force - tensor.mean_square) * _weight(
+                _SQUARE_MEMORY, tensor.steps
+            )
+            tensor.last_length = max(tensor.length * tensor.fading * reading.rate, 1e-20)
+            if tensor.fading < _SATURATED:
+                self._warn(
+                    f"The gradient of the parameter of shape {tuple(member.space.shape)} has "
+                    "vanished, though the others' have not. Its output may be saturated, or its "
+                    "units dead."
+                )
+        with step.problem.exact_arithmetic():
+            for block in step.blocks:
+                block.updates.moment_step(
+                    self._averagings(block), block.dual_step(1.0), self.sweeps
+                )
+        for _, tensor, _ in members:
+            tensor.steps += 1
+        step.progress.tau = max(tensor.length for _, tensor, _ in members) * self.annealing
+        step.progress.sigma = 0.0
+
+    def shorten(self, fraction: float) -> None:
+        for tensor in self.tensors.values():
+            tensor.length *= fraction
+            tensor.fast_gain *= fraction
+
+    def status(self, problem: Problem, progress: Progress) -> Status:
+        return Status(has_residuals=progress.age >= 2, annealing=self.annealing)
+
+    def notify(self, event: Event, problem: Problem, progress: Progress) -> None:
+        if event is Event.LOSS_CHANGED:
+            self.tensors, self.annealing = {}, 1.0
+        elif event is Event.BUFFERS_LOST:  # the running means begin again, at the same lengths
+            self.tensors = {i: StepLength(length=old.length) for i, old in self.tensors.items()}
+        elif event is Event.PLATEAU:
+            self.annealing = max(self.annealing / 4, 1e-12)
+
+    def _read(self, step: Step) -> Iterator[tuple[Variable, StepLength, Reading]]:
+        variables = [variable for block in step.blocks for variable in _moving(block)]
+        width = len(MomentSums._fields)
+        for variable, sums in zip(variables, step.sums, strict=True):
+            rate, nominal = variable.rate * self.annealing, nominal_rate(variable.group)
+            for k, member in enumerate(variable.members):
+                found = MomentSums(*sums[k * width : (k + 1) * width])
+                reading = Reading(found, max(member.space.shape.numel(), 1), rate, nominal)
+                yield member, self.tensors.setdefault(member.index, StepLength()), reading
+
+    def _averagings(self, block: Block) -> Averagings:
+        return {
+            x: [self._averaging(member, x.rate) for member in x.members] for x in _moving(block)
+        }
+
+    def _averaging(self, member: Variable, rate: float) -> Averaging:
+        tensor = self.tensors.get(member.index) or StepLength()
+        least = torch.finfo(member.value.dtype).tiny
+        # With no force yet, as when denoising starts at the data, a tiny step wakes the duals.
+        floor = max(_FLOOR * tensor.mean_square, least) if tensor.mean_square else 1e12
+        return Averaging(
+            length=tensor.last_length / rate,
+            floor=floor,
+            gradient_weight=_weight(_MOMENTUM, tensor.steps),
+            square_weight=_weight(_SQUARE_MEMORY, tensor.steps),
+            anchor_weight=tensor.anchor_weight(),
+            recency=1 - _MOMENTUM,  # Nesterov's form: the newest gradient counts twice
+        )
+
+    def _warn(self, symptom: str) -> None:
+        if not self.has_warned:
+            self.has_warned = True
+            warnings.warn(
+                f"{symptom} If the run has gone wrong, start again with lr=0.1 for that part, or "
+                "with a warm-up.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+
+
+@dataclass
+class Minibatch(MomentSteps):
+    """For noisy gradients. With a closure, it warns of a loss that has risen far above its start."""
+
+    sweeps, sensitivity = 1, 1.0
+    losses: int = 0
+    mean_loss: float = 0.0
+    first_loss: float = 0.0
+
+    def needs(self, options: Options) -> Needs:
+        return Needs(primal=(MEAN_SQUARE, ANCHOR), may_shorten=True)
+
+    def step(self, step: Step) -> None:
+        super().step(step)
+        if not math.isnan(step.loss):
+            self.mean_loss += (step.loss - self.mean_loss) * _weight(_SQUARE_MEMORY, self.losses)
+            self.losses += 1
+            if self.losses <= 10:
+                self.first_loss = self.mean_loss
+            elif self.losses > 100 and self.mean_loss > 3 * self.first_loss > 0:
+                self._warn(
+                    f"The loss has risen from {self.first_loss:.3g} to {self.mean_loss:.3g}."
+                )
+
+
+def _moving(block: Block) -> list[Variable]:
+    return [x for x in block.variables if x.rate and not x.is_field]
+
+
+def _weight(memory: float, steps: int) -> float:
+    """That of the newest value in an exponential mean with no bias towards its start."""
+    return (1 - memory) / (1 - memory ** (steps + 1))

@@ -1,0 +1,140 @@
+"""Each tensor's step length on kinks and minibatches. These are functions of a few floats.
+
+One rule sets it: a step grows only on evidence that it helps. A tensor's *anchor* is a running mean
+of its values, over about the last quarter of the run. If the gradient still points away from the
+anchor, the steps have been too short; if it points back, they have only been circling. A step that
+is just right leaves the two in balance. All of this is heuristic.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from torch_apda.backends.base import MomentSums
+
+_FIRST_LENGTH = 0.01  # of a tensor's size
+_FIRST_LENGTH_AT_ZERO = 1e-5
+_TRUST = 0.3  # the most that a tensor may move in a step, over its size
+_HORIZON = 4.0  # the anchor lags by 1 / this of the run
+_FAST_GAIN, _FASTEST = 1.5, 0.25  # on the cosine between the travel and the descent; at most
+_DOUBT = 0.8  # what a step with contrary evidence leaves of the fast gain
+_PEAK_MEMORY = 0.9  # of the largest recent work, force and move
+_FORGIVENESS = 1.02  # a force that fades more slowly than this, each step, counts as steady
+_VANISHED = 0.01  # of a tensor's peak force; a loss that has reached zero gives no evidence
+_SCHEDULED_TOLERANCE = 0.2  # pure circling gives -0.5; a scheduler's decay will undo this much
+
+
+class Reading(NamedTuple):
+    sums: MomentSums
+    entries: int
+    rate: float  # lr
+    nominal_rate: float  # the lr that its scheduler starts from or works up to; 0 if not known
+
+
+@dataclass
+class StepLength:
+    """Lengths and sizes are root mean squares over the tensor's entries."""
+
+    steps: int = 0
+    length: float = 0.0
+    last_length: float = 0.0  # as it was used, with lr and the fading
+    first_size: float = 0.0
+    mean_square: float = 0.0
+    work: float = 0.0  # the loss's change in a step, for each unit of length
+    force: float = 0.0
+    peak_force: float = 0.0
+    efficiency: float = 0.0  # how far the tensor moves for each unit of length
+    fast_gain: float = 1.0  # it falls for good once the evidence has begun to waver
+    fading: float = 1.0  # its force, beside the other tensors', over the most that it has been
+    peak_rate: float = 0.0
+
+    def anchor_weight(self) -> float:
+        return _HORIZON / (self.steps + 2 * _HORIZON) if self.steps else 1.0
+
+    def stake(self, rate: float) -> float:
+        """The loss's change in a step of this length, to first order."""
+        return self.work * self.length * rate
+
+
+def update(tensors: Sequence[tuple[StepLength, Reading]], sensitivity: float) -> None:
+    """Take in a gradient. `sensitivity` scales the evidence, so that pure circling gives -0.5."""
+    old_forces = [tensor.force for tensor, _ in tensors]
+    for tensor, reading in tensors:
+        _observe(tensor, reading)
+    _start([(tensor, reading) for tensor, reading in tensors if not tensor.length], tensors)
+    stakes = [tensor.stake(reading.rate) for tensor, reading in tensors]
+    total = sum(stakes)
+    if not total:
+        return
+    _fade([tensor for tensor, _ in tensors], old_forces, stakes)
+    common = sum(reading.sums.evidence for tensor, reading in tensors if tensor.steps) / total
+    for (tensor, reading), stake in zip(tensors, stakes, strict=True):
+        if tensor.steps:
+            # A tensor with little at stake mostly feels the others' moves, and so follows them.
+            alone = reading.sums.evidence / max(stake, total / len(tensors))
+            _adapt(tensor, reading, sensitivity * (common + alone) / 2)
+
+
+def _observe(tensor: StepLength, reading: Reading) -> None:
+    sums, entries = reading.sums, reading.entries
+    force = math.sqrt(sums.force / entries)
+    work = sums.work if tensor.steps else force * entries
+    tensor.work = max(work, _PEAK_MEMORY * tensor.work)
+    tensor.force = max(force, _PEAK_MEMORY * tensor.force)
+    tensor.peak_force = max(force, tensor.peak_force / math.sqrt(_FORGIVENESS))
+    if tensor.steps:
+        efficiency = math.sqrt(sums.moved / entries) / tensor.last_length
+        # A longer move than any step makes was the user's.
+        tensor.efficiency = max(min(efficiency, 1.0), _PEAK_MEMORY * tensor.efficiency)
+    else:
+        tensor.first_size = math.sqrt(sums.size / entries)
+    is_warming_up = 0 < tensor.peak_rate < reading.rate
+    tensor.peak_rate = max(tensor.peak_rate, reading.rate, reading.nominal_rate, is_warming_up)
+
+
+def _start(
+    new: Sequence[tuple[StepLength, Reading]], tensors: Sequence[tuple[StepLength, Reading]]
+) -> None:
+    """A tensor at zero has no size to go by. It does no more than another, in length or in loss."""
+    for tensor, _ in new:
+        tensor.length = _FIRST_LENGTH * tensor.first_size
+    others = [tensor for tensor, _ in tensors if tensor.length] if new else []
+    shortest = min((other.length for other in others), default=0.0)
+    largest_stake = max((other.stake(1.0) for other in others), default=0.0)
+    for tensor, _ in new:
+        if not tensor.length:
+            like_others = min(shortest, largest_stake / tensor.work) if tensor.work else 0.0
+            tensor.length = like_others / 10 or _FIRST_LENGTH_AT_ZERO
+
+
+def _fade(tensors: Sequence[StepLength], old_forces: list[float], stakes: list[float]) -> None:
+    """Adam's metric would march a saturating output on at full speed, however small its gradient.
+
+    So a tensor whose force fades beside the others' takes steps that are shorter in proportion.
+    """
+    rises = [
+        tensor.force / old if old and tensor.force else 1.0
+        for tensor, old in zip(tensors, old_forces, strict=True)
+    ]
+    common_rise = sum(stakes) / sum(stake / rise for stake, rise in zip(stakes, rises, strict=True))
+    for tensor, rise in zip(tensors, rises, strict=True):
+        tensor.fading = min(max(tensor.fading * _FORGIVENESS * rise / common_rise, 1e-12), 1.0)
+
+
+def _adapt(tensor: StepLength, reading: Reading, balance: float) -> None:
+    """`balance` is the evidence over the stake: about how many more steps would have helped."""
+    sums, schedule = reading.sums, reading.rate / tensor.peak_rate
+    if sums.evidence < 0:
+        tensor.fast_gain *= _DOUBT
+    scale = math.sqrt(tensor.work * sums.travel)
+    cosine = sums.evidence / scale if scale else 0.0
+    fast = tensor.fast_gain * min(max(_FAST_GAIN * cosine, 0.0), _FASTEST)
+    balance += _SCHEDULED_TOLERANCE * (schedule < 1)
+    change = fast + tensor.anchor_weight() * min(max(balance, -1.0), 1.0)
+    if change > 0:
+        change *= tensor.fading * (tensor.force > _VANISHED * tensor.peak_force)
+    tensor.length *= math.exp(change * schedule**2)  # a scheduler's decay is not to be undone
+    if tensor.first_size and tensor.efficiency:
+        size = max(tensor.first_size, math.sqrt(sums.size / reading.entries))
+        tensor.length = min(tensor.length, _TRUST * size / tensor.efficiency)
