@@ -51,6 +51,7 @@ class MomentSteps(Stepper):
         if step.kept < 1:
             self.shorten(step.kept)
         step_length.update([(tensor, reading) for _, tensor, reading in members], self.sensitivity)
+        self._limit_lengths(step)
         for member, tensor, reading in members:
             force = reading.sums.force / reading.entries
             tensor.mean_square += (force - tensor.mean_square) * _weight(
@@ -73,10 +74,12 @@ class MomentSteps(Stepper):
         step.progress.tau = max(tensor.length for _, tensor, _ in members) * self.annealing
         step.progress.sigma = 0.0
 
+    def _limit_lengths(self, step: Step) -> None:
+        """A subclass may overrule what the evidence says."""
+
     def shorten(self, fraction: float) -> None:
         for tensor in self.tensors.values():
             tensor.length *= fraction
-            tensor.fast_gain *= fraction
 
     def status(self, problem: Problem, progress: Progress) -> Status:
         return Status(has_residuals=progress.age >= 2, annealing=self.annealing)

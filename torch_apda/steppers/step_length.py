@@ -15,14 +15,14 @@ from torch_apda.backends.base import MomentSums
 
 _FIRST_LENGTH = 0.01  # of a tensor's size
 _FIRST_LENGTH_AT_ZERO = 1e-5
-_TRUST = 0.3  # the most that a tensor may move in a step, over its size
+_TRUST = 0.15  # the most that a tensor may move in a step, over its size
 _HORIZON = 4.0  # the anchor lags by 1 / this of the run
-_FAST_GAIN, _FASTEST = 1.5, 0.25  # on the cosine between the travel and the descent; at most
-_DOUBT = 0.8  # what a step with contrary evidence leaves of the fast gain
+_FAST_GAIN, _FASTEST = 1.5, 0.25  # on the cosine, while its sign is steady; at most
+_MOST_BALANCE = 0.4  # against -1, so that wide swings shorten the steps
 _PEAK_MEMORY = 0.9  # of the largest recent work, force and move
 _FORGIVENESS = 1.02  # a force that fades more slowly than this, each step, counts as steady
 _VANISHED = 0.01  # of a tensor's peak force; a loss that has reached zero gives no evidence
-_SCHEDULED_TOLERANCE = 0.2  # pure circling gives -0.5; a scheduler's decay will undo this much
+_SCHEDULED_TOLERANCE = 0.1  # pure circling gives -0.5; a scheduler's decay will undo this much
 
 
 class Reading(NamedTuple):
@@ -45,7 +45,8 @@ class StepLength:
     force: float = 0.0
     peak_force: float = 0.0
     efficiency: float = 0.0  # how far the tensor moves for each unit of length
-    fast_gain: float = 1.0  # it falls for good once the evidence has begun to waver
+    mean_cosine: float = 0.0  # between the travel from the anchor, and the descent
+    mean_magnitude: float = 0.0  # of that cosine
     fading: float = 1.0  # its force, beside the other tensors', over the most that it has been
     peak_rate: float = 0.0
 
@@ -125,13 +126,15 @@ def _fade(tensors: Sequence[StepLength], old_forces: list[float], stakes: list[f
 def _adapt(tensor: StepLength, reading: Reading, balance: float) -> None:
     """`balance` is the evidence over the stake: about how many more steps would have helped."""
     sums, schedule = reading.sums, reading.rate / tensor.peak_rate
-    if sums.evidence < 0:
-        tensor.fast_gain *= _DOUBT
     scale = math.sqrt(tensor.work * sums.travel)
     cosine = sums.evidence / scale if scale else 0.0
-    fast = tensor.fast_gain * min(max(_FAST_GAIN * cosine, 0.0), _FASTEST)
+    weight = tensor.anchor_weight()
+    tensor.mean_cosine += (cosine - tensor.mean_cosine) * weight
+    tensor.mean_magnitude += (abs(cosine) - tensor.mean_magnitude) * weight
+    consistency = tensor.mean_cosine / tensor.mean_magnitude if tensor.mean_magnitude else 0.0
+    fast = max(consistency, 0.0) ** 4 * min(max(_FAST_GAIN * cosine, 0.0), _FASTEST)
     balance += _SCHEDULED_TOLERANCE * (schedule < 1)
-    change = fast + tensor.anchor_weight() * min(max(balance, -1.0), 1.0)
+    change = fast + weight * min(max(balance, -1.0), _MOST_BALANCE)
     if change > 0:
         change *= tensor.fading * (tensor.force > _VANISHED * tensor.peak_force)
     tensor.length *= math.exp(change * schedule**2)  # a scheduler's decay is not to be undone
