@@ -1,7 +1,6 @@
 """What can be read off a problem on request. None of it costs anything in a step."""
 
 import math
-from collections.abc import Sequence
 
 from torch import Tensor
 
@@ -21,20 +20,14 @@ def squared_length(x: Tensor, layout: Layout, fused: bool | None = None) -> Tens
     return layout.partial_sum(choose_backend(x, fused=fused).squared_norm(x))
 
 
-def _length(problem: Problem, parts: Sequence[tuple[Tensor, Layout]]) -> float:
-    squares = [squared_length(x, layout, problem.fused) for x, layout in parts]
-    return math.sqrt(problem.total([[0.0], *squares])[0])
+def metric_squares(problem: Problem, directions: Primal) -> list[PartialSum]:
+    """The partial sums of the squared length of a gradient, or of the like, in the metric."""
+    scaled = {x: d if x.metric is None else d * x.metric.sqrt() for x, d in directions.items()}
+    return [[0.0], *(squared_length(d, x.layout, problem.fused) for x, d in scaled.items())]
 
 
 def metric_length(problem: Problem, directions: Primal) -> float:
-    """The length of a gradient, or of the like, in the metric."""
-    return _length(
-        problem,
-        [
-            (x if variable.metric is None else x * variable.metric.sqrt(), variable.layout)
-            for variable, x in directions.items()
-        ],
-    )
+    return math.sqrt(problem.total(metric_squares(problem, directions))[0])
 
 
 def penalty_sums(problem: Problem, blocks: list[Block]) -> list[PartialSum]:
@@ -59,7 +52,8 @@ def natural_scales(problem: Problem, blocks: list[Block]) -> tuple[float, float]
         for term in block.terms:
             for dual, image in zip(term.duals, term.forward(block.values()), strict=True):
                 lowest = dual.regularizer.prox(image.clone(), _HUGE_STEP)
-                distance = _length(problem, [(image - lowest, dual.layout)])
+                square = squared_length(image - lowest, dual.layout, problem.fused)
+                distance = math.sqrt(problem.total([square])[0])
                 try:
                     drop = float(dual.regularizer(image) - dual.regularizer(lowest))
                 except NotImplementedError:

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_apda.model.term import Primal
 from torch_apda.model.variable import Variable
 from torch_apda.problem.block import Block
-from torch_apda.problem.readouts import metric_length, natural_scales
+from torch_apda.problem.readouts import metric_length, metric_squares, natural_scales
 from torch_apda.steppers.base import Step
 from torch_apda.steppers.progress import ROUNDING_UNITS
 from torch_apda.utils.numbers import sum_dtype
@@ -44,32 +44,31 @@ def take_first_step(step: Step, tau: float | None = None) -> None:
 
 
 def _length_and_reach(step: Step, directions: Primal) -> tuple[float, float]:
-    """The direction's length, and how far along it one of several tensors moves by its own size.
+    """The direction's length, and how far along it some tensor has moved by its own size.
 
-    A tensor at zero is taken to be of size 1 in each entry.
+    Both are in the metric. A tensor at zero is taken to be of size 1 in each entry.
     """
-    problem = step.problem
-    if sum(len(x.members) for x in directions if not x.is_field) < 2:
+    problem, parameters = step.problem, [x for x in directions if not x.is_field]
+    members = [member for x in parameters for member in x.members]
+    if len(members) == 1 and members[0].metric is None:
         return metric_length(problem, directions), math.inf
-    sums = []
-    for x, direction in directions.items():
-        metric = (
-            torch.ones_like(x.value.real) if x.metric is None else x.metric.expand(x.value.shape)
-        )
-        parts = direction * metric.sqrt(), x.value * metric.rsqrt(), metric.rsqrt()
-        sums += [
-            [x.layout.partial_sum(x.member_sums(part.abs().to(sum_dtype(part.device)).square()))]
-            for part in parts
-        ]
-    totals = problem.totals(*sums)
-    slopes, sizes, units = ([s for total in totals[k::3] for s in total] for k in range(3))
-    length = math.sqrt(sum(slopes))
-    ratios = [
-        (size or unit) / slope
-        for slope, size, unit in zip(slopes, sizes, units, strict=True)
-        if slope
+    moves = {x: directions[x] if x.metric is None else directions[x] * x.metric for x in parameters}
+    (length,), *totals = problem.totals(
+        metric_squares(problem, directions),
+        *([_member_squares(x, part)] for x in parameters for part in (moves[x], x.value)),
+    )
+    speeds, sizes = ([square for total in totals[k::2] for square in total] for k in range(2))
+    times = [
+        (size or member.space.shape.numel()) / speed
+        for member, speed, size in zip(members, speeds, sizes, strict=True)
+        if speed
     ]
-    return length, length * math.sqrt(min(ratios)) if ratios else math.inf
+    return math.sqrt(length), math.sqrt(length * min(times)) if times else math.inf
+
+
+def _member_squares(variable: Variable, x: Tensor) -> Tensor:
+    squares = x.abs().to(sum_dtype(x.device)).square_()
+    return variable.layout.partial_sum(variable.member_sums(squares))
 
 
 def _proximal_points(block: Block, tau: float) -> Primal:

@@ -32,7 +32,9 @@ class Probe:
         # A small entry that moved far less than its neighbours would seem stiff.
         sizes = torch.maximum(base.abs(), variable.mean_sizes(base / root) * root)
         least = sizes * (_ROUNDING_UNITS * roundoff)
-        self._nominal = _signs(variable, seed) * least.clamp(min=root * length)
+        # Where the loss is all but flat the metric is huge, and might throw an entry onto a plateau.
+        most = base.abs().clamp(min=variable.mean_sizes(base)).clamp_min_(1)
+        self._nominal = _signs(variable, seed) * least.clamp(min=root * length).minimum(most)
         self._shift = self._nominal
         if variable.constraint is not None:  # at most half as far as the edge: a log may be there
             ahead, behind = (

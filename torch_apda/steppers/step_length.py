@@ -15,6 +15,7 @@ from torch_apda.backends.base import MomentSums
 
 _FIRST_LENGTH = 0.01  # of a tensor's size
 _FIRST_LENGTH_AT_ZERO = 1e-5
+_NEAR_ZERO = 0.01
 _TRUST = 0.15  # the most that a tensor may move in a step, over its size
 _HORIZON = 4.0  # the anchor lags by 1 / this of the run
 _FAST_GAIN, _FASTEST = 1.5, 0.25  # on the cosine, while its sign is steady; at most
@@ -97,16 +98,18 @@ def _observe(tensor: StepLength, reading: Reading) -> None:
 def _start(
     new: Sequence[tuple[StepLength, Reading]], tensors: Sequence[tuple[StepLength, Reading]]
 ) -> None:
-    """A tensor at zero has no size to go by. It does no more than another, in length or in loss."""
+    """A tensor at or near zero has no size to go by, and takes after the others.
+
+    It moves no further than they do, nor than one of size 1, and changes the loss no more.
+    """
     for tensor, _ in new:
         tensor.length = _FIRST_LENGTH * tensor.first_size
-    others = [tensor for tensor, _ in tensors if tensor.length] if new else []
-    shortest = min((other.length for other in others), default=0.0)
-    largest_stake = max((other.stake(1.0) for other in others), default=0.0)
+    longest = min(max(other.length for other, _ in tensors), _FIRST_LENGTH)
+    largest_stake = max(other.stake(1.0) for other, _ in tensors)
     for tensor, _ in new:
-        if not tensor.length:
-            like_others = min(shortest, largest_stake / tensor.work) if tensor.work else 0.0
-            tensor.length = like_others / 10 or _FIRST_LENGTH_AT_ZERO
+        like_others = min(longest, largest_stake / tensor.work) if tensor.work else 0.0
+        if not tensor.length or tensor.length < _NEAR_ZERO * like_others:
+            tensor.length, tensor.first_size = like_others or _FIRST_LENGTH_AT_ZERO, 0.0
 
 
 def _fade(tensors: Sequence[StepLength], old_forces: list[float], stakes: list[float]) -> None:
