@@ -147,7 +147,6 @@ template <class T> struct Kernels {
   void (*correlate)(const Correlation<T> &);
   std::vector<Sums> (*moment_sums)(const Moments<T> &);
   void (*moment_step)(const Moments<T> &);
-  void (*dual_metric)(const Pass<T> &);
 };
 
 struct InstructionSet {

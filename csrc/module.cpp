@@ -66,12 +66,6 @@ template <class T> struct Checks {
   static void moment_sums(const Moments<T> &) {}
   static void moment_step(const Moments<T> &) {}
 
-  static void dual_metric(const Pass<T> &job) {
-    require(job.variables.size() == 1 && job.terms.size() == 1 && job.grid.channels == 1,
-            "the dual metric needs one variable, one term and no channels");
-    require_arrays(job.variables, &V::point, &V::extrapolation);
-  }
-
   static void penalty(const Pass<T> &job) { require_arrays(job.variables, &V::point); }
 
   static void ascend(const Pass<T> &job) {
@@ -178,7 +172,6 @@ PyMethodDef methods[] = {
     KERNEL(correlate),
     KERNEL(moment_sums),
     KERNEL(moment_step),
-    KERNEL(dual_metric),
     {"choose_instructions", choose_instructions, METH_VARARGS, nullptr},
     {"share_pool", share_pool, METH_VARARGS, nullptr},
     {nullptr, nullptr, 0, nullptr},

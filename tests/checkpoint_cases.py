@@ -109,3 +109,9 @@ def in_mode(name):
         kind(groups, **options),
         lambda: sum(weighted_fit(x.new_ones(x.shape))(x) for x in xs),
     )
+
+
+def on_kinks():
+    """A problem on which the fixtures of kinks were saved, after 120 steps."""
+    x = start_at(DATA / 2)
+    return x, ta.AcceleratedAPDA([x], ta.TV(0.1)), lambda: (x - DATA).abs().sum()

@@ -2,7 +2,7 @@
 
 import torch
 
-from checkpoint_cases import FIXTURES, MODES, every_kind_of_state, in_mode
+from checkpoint_cases import FIXTURES, MODES, every_kind_of_state, in_mode, on_kinks
 from support import OPTIMIZERS, run
 from torch_apda import solve
 from torch_apda.checkpoints.format import FORMAT_VERSION
@@ -29,9 +29,16 @@ def of_mode(name):
     return entry | {"next": copied(xs)}
 
 
+def of_kinks():
+    x, optimizer, loss = on_kinks()
+    run(optimizer, loss, 120)
+    return {"optimizer": optimizer.state_dict(), "parameter": x.detach().clone()}
+
+
 if __name__ == "__main__":
     for stem, saved in {
         "format": {kind.__name__: of_optimizer(kind) for kind in OPTIMIZERS},
+        "kinks": of_kinks(),
         "modes": {name: of_mode(name) for name in MODES},
     }.items():
         if not (path := FIXTURES / f"{stem}_{FORMAT_VERSION}.pt").exists():

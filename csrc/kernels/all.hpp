@@ -18,4 +18,4 @@ template <class T>
 constexpr Kernels<T> table{secant<T>,      dot<T>,           primal_dual<T>, sweep<T>,
                            solve_lines<T>, level_regions<T>, prox_sums<T>,   extrapolate<T>,
                            ascend<T>,      adjoint<T>,       penalty<T>,     wavelet<T>,
-                           correlate<T>,   moment_sums<T>,   moment_step<T>, dual_metric<T>};
+                           correlate<T>,   moment_sums<T>,   moment_step<T>};

@@ -119,21 +119,3 @@ template <class T> void moment_step_of(const Moments<T> &job, Chunk chunk) {
 template <class T> void moment_step(const Moments<T> &job) {
   each_chunk(job, chunks_of(job.sizes), [&](Index, Chunk chunk) { moment_step_of(job, chunk); });
 }
-
-// extrapolation = 1 / the largest of the point and its next entries, for one term of differences.
-template <class T> void dual_metric(const Pass<T> &job) {
-  const Variable<T> &variable = job.variables[0];
-  Walk<T>(job).each([&](Cell cell, Scratch<T> &scratch) {
-    const T *metric = variable.point + cell.begin;
-    T *out = variable.extrapolation + cell.begin, *next = scratch.spare(scratch.ping);
-    std::copy_n(metric, cell.count, out);
-    for (Tap tap : job.terms[0].taps) {
-      tap.factor = 1;
-      add_tap(next, metric, Plain<T>{metric}, tap, job.grid, cell);
-      VECTORISE
-      for (Index i = 0; i < cell.count; ++i) out[i] = next[i] > out[i] ? next[i] : out[i];
-    }
-    VECTORISE
-    for (Index i = 0; i < cell.count; ++i) out[i] = 1 / out[i];
-  });
-}

@@ -332,3 +332,14 @@ def test_odd_shapes_through_the_other_kernels(shape, monkeypatch):
     fused = results()
     monkeypatch.setattr(extension, "absence", "they are switched off")
     torch.testing.assert_close(fused, results(), atol=1e-4, rtol=1e-9)
+
+
+@pytest.mark.parametrize("name", LAYOUTS)
+def test_a_minibatch_step_equals_plain_whatever_the_thread_count(name):
+    def minibatches(*arguments, **options):
+        return ta.APDA(*arguments, **options, stochastic=True)
+
+    fused = iterate(minibatches, name, True, 1)
+    tolerance = 1e-7 if fused[0].dtype.to_real() == F64 else 2e-3
+    torch.testing.assert_close(fused, iterate(minibatches, name, False, 1), atol=tolerance, rtol=0)
+    assert_identical(fused, iterate(minibatches, name, True, 2))

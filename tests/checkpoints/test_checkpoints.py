@@ -19,6 +19,7 @@ from checkpoint_cases import (
     SETTINGS,
     every_kind_of_state,
     in_mode,
+    on_kinks,
     set_up,
 )
 from support import ADAPTIVE, OPTIMIZERS, assert_identical, run, snapshot, start_at, weighted_fit
@@ -208,3 +209,17 @@ def test_every_released_mode_carries_on_to_the_minimiser(name, fixture, least):
         torch.testing.assert_close([x.detach() for x in xs], saved["next"], atol=1e-12, rtol=0)
     ta.solve(optimizer, loss, tol=0, max_steps=300)
     assert loss().item() + optimizer.penalty() == pytest.approx(least, rel=5e-3)
+
+
+@pytest.mark.parametrize("fixture", sorted(FIXTURES.glob("kinks_*.pt")), ids=lambda path: path.stem)
+def test_a_run_on_kinks_carries_on_from_where_it_was(fixture):
+    saved = torch.load(fixture, weights_only=True)
+    x, optimizer, loss = on_kinks()
+    optimizer.load_state_dict(saved["optimizer"])
+    x.data.copy_(saved["parameter"])
+    assert "origin" in optimizer.state[x]
+    first = loss().item() + optimizer.penalty()
+    for _ in range(300):
+        run(optimizer, loss, 1)
+        assert loss().item() + optimizer.penalty() < 1.5 * first
+    assert loss().item() + optimizer.penalty() == pytest.approx(ta.TV(0.1)(DATA).item(), rel=5e-3)

@@ -16,6 +16,7 @@ from torch import nn
 from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
+from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.distributed.tensor import DTensor, Replicate, Shard, distribute_tensor
 
 import torch_apda as ta
@@ -140,6 +141,54 @@ def ddp_ranks_go_back_together_when_one_leaves_the_domain(mesh, folder):
     assert ta.solve(optimizer, loss).converged
     exact = (1.02 + (1.02**2 - 0.04) ** 0.5) / 2  # 0.01 / x + 0.01 / (x - 1) = 1
     assert model.module.weight.item() == pytest.approx(exact, abs=1e-4)
+
+
+@check
+def ddp_replicas_that_round_differently_stay_together(mesh, folder):
+    inputs = torch.randn(2, 64, 6)[dist.get_rank()]
+    for bend, stochastic in [(nn.Tanh, False), (nn.ReLU, False), (nn.ReLU, True)]:
+        model = nn.parallel.DistributedDataParallel(
+            nn.Sequential(nn.Linear(6, 8), bend(), nn.Linear(8, 1))
+        )
+        options = {"stochastic": stochastic, "fused": dist.get_rank() == 0}
+        optimizer = ta.AcceleratedAPDA(model.parameters(), None, ta.L1(1e-4), **options)
+        run(
+            optimizer,
+            lambda model=model: (model(inputs)[:, 0] - inputs.prod(1)).square().mean(),
+            400,
+        )
+        ours = nn.utils.parameters_to_vector(model.parameters()).detach()
+        first = ours.clone()
+        dist.broadcast(first, 0)
+        assert (ours - first).norm() < 1e-3 * first.norm()
+        if dist.get_rank() == 0:  # logging on one rank must not wait for the others
+            optimizer.penalty(), optimizer.residuals(), optimizer.state_dict()
+
+
+@check
+def ddp_join_with_a_closure(mesh, folder):
+    for stochastic in (False, True):
+        model = nn.parallel.DistributedDataParallel(nn.Linear(3, 1))
+        optimizer = ta.APDA(model.parameters(), stochastic=stochastic)
+
+        def closure(model=model):
+            model.zero_grad()
+            (loss := model(torch.ones(2, 3)).square().mean()).backward()
+            return loss
+
+        optimizer.step(closure)
+        with model.join():
+            for _ in range(5 + 2 * dist.get_rank()):
+                optimizer.step(closure)
+        assert optimizer.steps == 6 + 2 * dist.get_rank()
+
+
+@check
+def zero_gives_each_rank_other_parameters(mesh, folder):
+    model = nn.parallel.DistributedDataParallel(nn.Linear(3, 2))
+    optimizer = ZeroRedundancyOptimizer(model.parameters(), ta.APDA, stochastic=True)
+    run(optimizer, lambda: (model(torch.eye(3)) - 1).square().mean(), 150)
+    assert (model(torch.eye(3)) - 1).abs().max() < 0.05
 
 
 @check

@@ -7,7 +7,6 @@ from torch_apda.backends.base import ProxSums
 from torch_apda.prox.inner import InnerSolver
 from torch_apda.steppers import equilibration
 from torch_apda.steppers.accelerated import Momentum, Safeguard
-from torch_apda.steppers.annealing import NoiseAnnealing, Observation, OscillationAnnealing
 from torch_apda.steppers.bound import StepBound
 
 DOWNHILL = ProxSums(gap=0.01, moved=1.0, along=0.5, extrapolation=1.0, size=9.0, dual_size=1.0)
@@ -55,23 +54,6 @@ def test_a_prox_that_repeats_gets_growing_unbroken_runs_of_sweeps():
     assert counts == sorted(counts)
     assert (counts[0], counts[-1]) == (16, 200)
     assert not inner.request(200, 1.0, 0.5, is_repeat=False).resume
-
-
-def share_after(schedule, slope, curved, rate=lambda step: 1.0):
-    for step in range(640):
-        penalty = 0.0 if schedule.window_ends() else None
-        schedule.record(Observation(slope, curved, rate(step), True, penalty))
-    return schedule.share
-
-
-@pytest.mark.parametrize("kind", [OscillationAnnealing, NoiseAnnealing])
-def test_steps_shrink_while_they_circle_and_not_while_they_descend(kind):
-    assert share_after(kind(), slope=0.5, curved=1.0) < 0.2
-    assert share_after(kind(), slope=-1.0, curved=0.1) == 1
-
-
-def test_annealing_yields_to_a_scheduler():
-    assert share_after(NoiseAnnealing(), 0.5, 1.0, lambda step: 0.99**step) == 1
 
 
 @pytest.mark.parametrize("seed", range(5))

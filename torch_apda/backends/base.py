@@ -1,5 +1,6 @@
 """What a back end provides. `plain.py` defines the results; any other only gets them sooner."""
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple, Protocol
 
@@ -41,6 +42,11 @@ class Averaging(NamedTuple):
     square_weight: float  # for r^2
     anchor_weight: float
     recency: float
+
+
+def longest_step(members: Iterable[Averaging]) -> float:
+    """A bound on every entry's step size. One dual step then serves a whole image."""
+    return max(member.length / math.sqrt(member.floor) for member in members)
 
 
 class MomentSums(NamedTuple):

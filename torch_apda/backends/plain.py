@@ -7,9 +7,16 @@ import torch
 from torch import Tensor
 
 from torch_apda.backends import plain_moments
-from torch_apda.backends.base import Averagings, Backend, Filters, Updates, dual_momentum
+from torch_apda.backends.base import (
+    Averagings,
+    Backend,
+    Filters,
+    Updates,
+    dual_momentum,
+    longest_step,
+)
 from torch_apda.functions.base import Data, Regularizer, Step
-from torch_apda.model.operator import Stencil, Vector
+from torch_apda.model.operator import IDENTITY, Stencil, Vector
 from torch_apda.model.term import Primal, Term, set_metric
 from torch_apda.model.variable import Variable
 from torch_apda.storage.ranks import PartialSum
@@ -130,10 +137,15 @@ class PlainUpdates(Updates):
     def moment_step(self, averagings: Averagings, sigma: float, sweeps: int) -> None:
         imbalances, self._last_imbalances = self._last_imbalances, {}
         steps = {x: plain_moments.average(x, imbalances.pop(x), averagings[x]) for x in averagings}
-        self._step_in_metric(steps, sigma, sweeps)
+        longest = longest_step(member for members in averagings.values() for member in members)
+        self._step_in_metric(steps, longest, sigma, sweeps)
 
     def _step_in_metric(
-        self, steps: dict[Variable, tuple[Tensor, Tensor]], sigma: float, sweeps: int
+        self,
+        steps: dict[Variable, tuple[Tensor, Tensor]],
+        longest: float,
+        sigma: float,
+        sweeps: int,
     ) -> None:
         """`steps` has a direction and a metric for each parameter that moves."""
         gradients, metrics = {x: x.gradient for x in self._variables}, {}
@@ -141,8 +153,11 @@ class PlainUpdates(Updates):
             if x in steps:
                 x.gradient, metrics[x] = steps[x]
             elif not x.is_field:
-                metrics[x] = torch.full_like(x.value.real, 1e-30)  # so that it limits no dual step
-        set_metric(self._variables, self._terms, metrics)
+                metrics[x] = torch.full_like(x.value.real, 1e-30)
+        entrywise = [term for term in self._terms if term.operator.stencil is IDENTITY]
+        set_metric(self._variables, entrywise, metrics)
+        for dual in (dual for term in self._terms if term not in entrywise for dual in term.duals):
+            dual.metric = dual.value.real.new_full((), 1 / longest)
         try:
             self.sweep(1.0, sigma, range(sweeps), measure=False)
         finally:

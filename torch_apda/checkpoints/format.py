@@ -68,7 +68,7 @@ SCALARS: dict[type, tuple[str, str]] = {
     ),
     RateWatch: ("rates", "peak steps_since_peak has_warned"),
     Minibatch: ("moments", "tensors annealing has_warned losses mean_loss first_loss"),
-    Rough: ("moments", "tensors annealing has_warned first least noise_images"),
+    Rough: ("moments", "tensors annealing has_warned is_noisy least noise_images"),
     StepLength: (
         "tensor",
         "steps length last_length first_size mean_square work force peak_force efficiency "

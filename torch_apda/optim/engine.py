@@ -76,7 +76,7 @@ class Engine:
         problem.replicas = self.replicas()
         try:
             with problem.step_context():
-                query = Query(problem, self.stepper, self.progress, self.needs.may_shorten)
+                query = Query(problem, self.stepper, self.progress, self.needs)
                 found = self.oracle.measure(query, loss, earlier)
                 if found is None:
                     return loss, False

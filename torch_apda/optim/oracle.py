@@ -8,8 +8,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_apda.backends.base import MomentSums
 from torch_apda.backends.plain import secant_sums
 from torch_apda.optim.replay import replay
+from torch_apda.problem.assembly import Needs
 from torch_apda.problem.block import Block
 from torch_apda.problem.problem import Problem, set_rates
 from torch_apda.steppers.base import Stepper
@@ -28,7 +30,7 @@ class Query(NamedTuple):
     problem: Problem
     stepper: Stepper
     progress: Progress
-    may_shorten: bool
+    needs: Needs
 
 
 class Measurement(NamedTuple):
@@ -42,7 +44,12 @@ class Measurement(NamedTuple):
 
     def is_finite(self) -> bool:
         secant = self.secant
-        return math.isfinite(sum(self.loss_value) + secant.slope + secant.size + secant.changed)
+        return math.isfinite(
+            sum(map(sum, (self.loss_value, *self.sums)))
+            + secant.slope
+            + secant.size
+            + secant.changed
+        )
 
 
 class Oracle:
@@ -84,7 +91,7 @@ class Oracle:
         self, query: Query, loss: Any, earlier: Gradients | None = None
     ) -> Measurement | None:
         """Read all that the step needs, with one wait for the device. `None` if nothing moves."""
-        problem, stepper, progress, _ = query
+        problem, stepper, progress, needs = query
         blocks, groups, fraction = problem.read(), problem.groups, 1 / problem.ranks.count
         tensor_rates = [group for group in groups if hasattr(group["lr"], "detach")]
         rates = dict.fromkeys(map(id, tensor_rates), 1.0)  # until they are fetched
@@ -94,8 +101,8 @@ class Oracle:
                 return None
             asked = stepper.partial_sums(problem, blocks, progress, groups[0])
             secant, value, *others = problem.totals(
-                _secant(blocks, earlier, progress.needs_wide_sums()),
-                _loss_sums(problem, loss) if query.may_shorten else [],
+                _secant(blocks, earlier, progress.needs_wide_sums()) if needs.has_secant else [],
+                _loss_sums(problem, loss) if needs.may_shorten else [],
                 *asked,
                 *([group["lr"].detach().reshape(1)] for group in tensor_rates),
                 *([bound.reading() * fraction] for bound in problem.watched),
@@ -106,14 +113,15 @@ class Oracle:
                 if sum(set_rates(block.variables, rates) for block in blocks) < len(blocks):
                     continue  # a group at lr=0 must not count in the secant
             readings = others[len(tensor_rates) :]
-            return Measurement(loss, blocks, Secant(*secant), sums, value, readings)
+            found = Secant(*secant) if needs.has_secant else _stand_in(sums)
+            return Measurement(loss, blocks, found, sums, value, readings)
 
     def backtrack(self, query: Query, failed: Measurement, closure: Closure | None) -> Measurement:
         """Shorten the last step until the loss and its gradient are finite, or else raise."""
         blocks = failed.blocks
-        can_go_back = all(block.has_started() for block in blocks) and query.may_shorten
+        can_go_back = all(block.has_started() for block in blocks) and query.needs.may_shorten
         if closure is None or not (can_go_back and math.isfinite(failed.secant.size)):
-            raise _not_finite(failed, query.may_shorten and closure is None)
+            raise _not_finite(failed, query.needs.may_shorten and closure is None)
         error = _not_finite(failed, False, "Going back towards the last point did not help. ")
         landed = {x: x.value.clone() for block in blocks for x in block.variables}
         try:
@@ -150,6 +158,13 @@ def _secant(blocks: list[Block], earlier: Gradients | None, wide: bool) -> list[
     if earlier is None:  # last to first, so that the update begins on cached data
         return [sums for block in reversed(blocks) for sums in block.updates.secant(wide)]
     return [secant_sums(x, x.gathered_from(earlier)) for block in blocks for x in block.variables]
+
+
+def _stand_in(sums: Sequence[Sequence[float]]) -> Secant:
+    """On minibatches no two gradients compare, so only the lengths are known."""
+    width = len(MomentSums._fields)
+    total = MomentSums(*(sum(sum(row[k::width]) for row in sums) for k in range(width)))
+    return Secant(total.moved, 0.0, 0.0, total.size, total.force)
 
 
 def _not_finite(found: Measurement, closure_helps: bool, tried: str = "") -> FloatingPointError:

@@ -71,7 +71,7 @@ class Adaptive(Stepper):
     def _begin_probing(self, step: Step) -> None:
         schedule = self.schedule
         has_settled = step.is_stationary and schedule.count > 0 and not schedule.is_requested
-        suspect = schedule.most_smoothness if schedule.has_collapsed(step.progress) else 0.0
+        suspect = schedule.suspect(step.progress)
         self.probing.begin(step, suspect, wants_metric=not (self.is_rough or has_settled))
 
     def _act_on(self, finding: Finding, step: Step) -> None:
@@ -92,6 +92,7 @@ class Adaptive(Stepper):
             for buffer in BUFFERS if self.is_rough else ():
                 problem.allocate(buffer)
             problem.use_metric()
+        self.rough.is_noisy |= finding is Finding.NOISY
         if self.is_rough != was_rough or self.probing.needs_restart:
             progress.change_metric()
         if finding is Finding.NOISY and not self.has_warned:

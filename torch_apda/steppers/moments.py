@@ -51,7 +51,7 @@ class MomentSteps(Stepper):
         if step.kept < 1:
             self.shorten(step.kept)
         step_length.update([(tensor, reading) for _, tensor, reading in members], self.sensitivity)
-        self._limit_lengths(step)
+        self._overrule_lengths()
         for member, tensor, reading in members:
             force = reading.sums.force / reading.entries
             tensor.mean_square += (force - tensor.mean_square) * _weight(
@@ -74,7 +74,7 @@ class MomentSteps(Stepper):
         step.progress.tau = max(tensor.length for _, tensor, _ in members) * self.annealing
         step.progress.sigma = 0.0
 
-    def _limit_lengths(self, step: Step) -> None:
+    def _overrule_lengths(self) -> None:
         """A subclass may overrule what the evidence says."""
 
     def shorten(self, fraction: float) -> None:
@@ -142,7 +142,7 @@ class Minibatch(MomentSteps):
     first_loss: float = 0.0
 
     def needs(self, options: Options) -> Needs:
-        return Needs(primal=(MEAN_SQUARE, ANCHOR), may_shorten=True)
+        return Needs(primal=(MEAN_SQUARE, ANCHOR), may_shorten=True, has_secant=False)
 
     def step(self, step: Step) -> None:
         super().step(step)

@@ -56,6 +56,12 @@ class ProbeSchedule:
     def has_collapsed(self, progress: Progress) -> bool:
         return progress.tau * _COLLAPSE < self.longest_tau
 
+    def suspect(self, progress: Progress) -> float:
+        """The `L_k` that has made the step collapse, if it has. One from long ago does not count."""
+        if not self.has_collapsed(progress):
+            return 0.0
+        return min(self.most_smoothness, 1 / progress.tau if progress.tau else math.inf)
+
     def postpone(self, steps: int, factor: float) -> None:
         self.count, self.last, self.longest_tau = self.count + 1, steps, 0.0
         self.is_requested = False

@@ -15,41 +15,41 @@ from torch_apda.utils.numbers import squared_norm
 BEST = Buffer("best")
 BUFFERS = MEAN_GRADIENT, MEAN_SQUARE, ANCHOR
 
-_RISE = 0.04  # of the least objective, or of its fall so far if that is less
+_RISE = 0.04  # of the least objective
 _BACK_OFF = 0.7
-_LONG_STEPS, _COOLING, _COOLED = 40, 0.9, 0.05  # for an image that starts as noise
+_LONGEST_MOVE = 5.0  # in step lengths: a gradient can be 1 / sqrt(1 - beta_2) times its mean
+# For an image that starts as noise. With half as many long steps it ends a seventh higher.
+_LONG_STEPS, _COOLING, _COOLED = 40, 0.9, 0.05
 
 
 @dataclass
 class Rough(MomentSteps):
     # Exact gradients circle from step to step, and momentum cancels all but a seventh of that.
     sweeps, sensitivity = 4, 7.0
-    first: float = math.nan  # objective
-    least: float = math.inf
+    is_noisy: bool = False  # if so, its values say nothing
+    least: float = math.inf  # objective, at the point in `BEST`
     noise_images: tuple[int, ...] = ()  # the parameters that began as noise, and still explore
 
     def step(self, step: Step) -> None:
         if not self.tensors:
             self.noise_images = _noise_images(step)
-        objective = _objective(step)
-        if math.isnan(objective):
+        objective = math.nan if self.is_noisy else _objective(step)
+        if math.isnan(objective) or not step.progress.age or self._was_moved_by_the_user(step):
             self.least = math.inf
-            return super().step(step)
-        if math.isnan(self.first) or not step.progress.age:
-            self.first, self.least = objective, math.inf
-        step.problem.allocate(BEST)
-        with step.problem.exact_arithmetic():
-            if objective < self.least:
-                self.least = objective
-                for variable in _parameters(step):
-                    variable.buffers[BEST.key].copy_(variable.value)
-            elif objective > self.least + _RISE * min(
-                abs(self.least), abs(self.first - self.least)
-            ):
-                return self._go_back(step)
+        if objective > self.least + _RISE * abs(self.least):
+            return self._go_back(step)
+        if objective < self.least:
+            self.least = objective
+            step.problem.allocate(BEST)
+            for variable in _parameters(step):
+                variable.buffers[BEST.key].copy_(variable.value)
         super().step(step)
 
-    def _limit_lengths(self, step: Step) -> None:
+    def _was_moved_by_the_user(self, step: Step) -> bool:
+        longest = max((tensor.last_length for tensor in self.tensors.values()), default=0.0)
+        return step.secant.moved > (_LONGEST_MOVE * longest) ** 2 * step.problem.entries
+
+    def _overrule_lengths(self) -> None:
         """Noise has poor minima close by, and nothing to lose. So its first steps are its size."""
         for index in self.noise_images:
             tensor = self.tensors[index]
@@ -62,20 +62,20 @@ class Rough(MomentSteps):
         """The next step measures the objective there afresh, in case the loss has changed."""
         self.shorten(_BACK_OFF)
         self.least, self.noise_images = math.inf, ()
-        for variable in _parameters(step):
+        for variable in (variable for variable in _parameters(step) if variable.rate):
             variable.move_to(variable.buffers[BEST.key])
             variable.mean_gradient.zero_()
 
 
 def _parameters(step: Step) -> list[Variable]:
-    return [x for block in step.blocks for x in block.variables if x.rate and not x.is_field]
+    return [x for block in step.blocks for x in block.variables if not x.is_field]
 
 
 def _noise_images(step: Step) -> tuple[int, ...]:
     """The images whose neighbouring entries correlate by less than a half."""
     found = []
     for variable in _parameters(step):
-        if axes := step.problem.spatial_axes(variable):
+        if variable.rate and (axes := step.problem.spatial_axes(variable)):
             x = variable.layout.gathered(variable.value)
             x = x - x.mean(axes, keepdim=True)
             sums = torch.stack([squared_norm(x.diff(dim=axes[-1])), squared_norm(x)])

@@ -3,7 +3,8 @@
 One rule sets it: a step grows only on evidence that it helps. A tensor's *anchor* is a running mean
 of its values, over about the last quarter of the run. If the gradient still points away from the
 anchor, the steps have been too short; if it points back, they have only been circling. A step that
-is just right leaves the two in balance. All of this is heuristic.
+is just right leaves the two in balance. A tensor also keeps within a trust region of its own size.
+All of this is heuristic.
 """
 
 import math
@@ -13,17 +14,18 @@ from typing import NamedTuple
 
 from torch_apda.backends.base import MomentSums
 
+# The figures are final objectives over tuned Adam's, on small networks, grids and radiance fields.
 _FIRST_LENGTH = 0.01  # of a tensor's size
-_FIRST_LENGTH_AT_ZERO = 1e-5
-_NEAR_ZERO = 0.01
-_TRUST = 0.15  # the most that a tensor may move in a step, over its size
-_HORIZON = 4.0  # the anchor lags by 1 / this of the run
-_FAST_GAIN, _FASTEST = 1.5, 0.25  # on the cosine, while its sign is steady; at most
-_MOST_BALANCE = 0.4  # against -1, so that wide swings shorten the steps
-_PEAK_MEMORY = 0.9  # of the largest recent work, force and move
+_FIRST_LENGTH_AT_ZERO = 1e-5  # with no other tensor to go by; too short costs only a few steps
+_NEAR_ZERO = 0.01  # of the length that the other tensors suggest
+_TRUST = 0.15  # the most that a tensor moves in a step, over its size; 0.3 gave up to 3.2
+_HORIZON = 4.0  # the anchor lags by about 1 / this of the run
+_FAST_GAIN, _FASTEST = 1.5, 0.25  # on the cosine while its sign is steady, and the most that gives
+_MOST_BALANCE = 0.4  # against a least of -1, so that wide swings, as in a GAN, shorten the steps
+_SCHEDULED_TOLERANCE = 0.1  # of circling, which a scheduler's decay will undo; 0 gave up to 1.2
+_PEAK_MEMORY = 0.9  # of the largest recent work, force and move: that of the momentum
 _FORGIVENESS = 1.02  # a force that fades more slowly than this, each step, counts as steady
 _VANISHED = 0.01  # of a tensor's peak force; a loss that has reached zero gives no evidence
-_SCHEDULED_TOLERANCE = 0.1  # pure circling gives -0.5; a scheduler's decay will undo this much
 
 
 class Reading(NamedTuple):
@@ -127,20 +129,27 @@ def _fade(tensors: Sequence[StepLength], old_forces: list[float], stakes: list[f
 
 
 def _adapt(tensor: StepLength, reading: Reading, balance: float) -> None:
-    """`balance` is the evidence over the stake: about how many more steps would have helped."""
-    sums, schedule = reading.sums, reading.rate / tensor.peak_rate
-    scale = math.sqrt(tensor.work * sums.travel)
-    cosine = sums.evidence / scale if scale else 0.0
-    weight = tensor.anchor_weight()
-    tensor.mean_cosine += (cosine - tensor.mean_cosine) * weight
-    tensor.mean_magnitude += (abs(cosine) - tensor.mean_magnitude) * weight
-    consistency = tensor.mean_cosine / tensor.mean_magnitude if tensor.mean_magnitude else 0.0
-    fast = max(consistency, 0.0) ** 4 * min(max(_FAST_GAIN * cosine, 0.0), _FASTEST)
+    """`log(length) += (fast growth + anchor weight * balance) * (lr / its peak)^2`.
+
+    `balance` is the evidence over the stake: about how many more steps would have helped.
+    """
+    schedule = reading.rate / tensor.peak_rate
     balance += _SCHEDULED_TOLERANCE * (schedule < 1)
-    change = fast + weight * min(max(balance, -1.0), _MOST_BALANCE)
+    change = _fast_growth(tensor, reading.sums)
+    change += tensor.anchor_weight() * min(max(balance, -1.0), _MOST_BALANCE)
     if change > 0:
         change *= tensor.fading * (tensor.force > _VANISHED * tensor.peak_force)
     tensor.length *= math.exp(change * schedule**2)  # a scheduler's decay is not to be undone
     if tensor.first_size and tensor.efficiency:
-        size = max(tensor.first_size, math.sqrt(sums.size / reading.entries))
+        size = max(tensor.first_size, math.sqrt(reading.sums.size / reading.entries))
         tensor.length = min(tensor.length, _TRUST * size / tensor.efficiency)
+
+
+def _fast_growth(tensor: StepLength, sums: MomentSums) -> float:
+    """Weak evidence, as from rows that are seldom seen, counts if its sign never wavers."""
+    scale, weight = math.sqrt(tensor.work * sums.travel), tensor.anchor_weight()
+    cosine = sums.evidence / scale if scale else 0.0
+    tensor.mean_cosine += (cosine - tensor.mean_cosine) * weight
+    tensor.mean_magnitude += (abs(cosine) - tensor.mean_magnitude) * weight
+    consistency = tensor.mean_cosine / tensor.mean_magnitude if tensor.mean_magnitude else 0.0
+    return max(consistency, 0.0) ** 4 * min(max(_FAST_GAIN * cosine, 0.0), _FASTEST)

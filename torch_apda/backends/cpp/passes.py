@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torch_apda.backends.base import Averaging, ProxSums, dual_momentum
+from torch_apda.backends.base import Averaging, ProxSums, dual_momentum, longest_step
 from torch_apda.backends.cpp import extension, jobs
 from torch_apda.backends.grid import EntrywiseProx, Grid, GridTerm
 from torch_apda.model.operator import TapKind, Vector
@@ -114,12 +114,10 @@ class BlockPasses:
         return 0.0 if is_exact else gap, *primal, dual_size * sigma
 
     def has_moments(self) -> bool:
-        """Whether it is one real variable, with at most a TV whose lengths keep to one entry."""
-        terms = self._job.terms
-        is_simple = all(term.width == 1 and not term.joins_channels for term in terms)
-        are_gradients = all(tap.kind is TapKind.DIFFERENCE for term in terms for tap in term.taps)
-        is_alone = len(self._variables) == 1 and len(terms) <= 1 and self._grid.width == 1
-        return is_alone and is_simple and are_gradients
+        """Whether it is one real variable, with no terms other than differences."""
+        taps = [tap for term in self._job.terms for tap in term.taps]
+        is_alone = len(self._variables) == 1 and self._grid.width == 1
+        return is_alone and all(tap.kind is TapKind.DIFFERENCE for tap in taps)
 
     def moment_sums(self, members: Sequence[Averaging]) -> Sequence[float]:
         if self._terms:
@@ -137,15 +135,13 @@ class BlockPasses:
             is_shared = variable.mean_gradient is variable.previous_gradient
             kept = None if is_shared else variable.previous_gradient
             return extension.kernels.moment_step(moments._replace(previous_gradient=kept))
-        metric, dual_metric = (
-            self.working(key, variable.value) for key in ("metric", "dual metric")
-        )
+        metric = self.working("metric", variable.value)
         extension.kernels.moment_step(moments._replace(metric=metric, point=variable.previous))
         job = self._current_job(1.0, sigma)
-        (record,), (term_record,) = job.variables, job.terms
-        record.point, record.extrapolation = metric, dual_metric
-        extension.kernels.dual_metric(job)
-        record.metric, term_record.metric, record.direction = metric, dual_metric, moments.direction
+        (record,) = job.variables
+        record.metric, record.direction = metric, moments.direction
+        for term_record in job.terms:
+            term_record.metric = 1 / longest_step(members)
         if variable.mean_gradient is variable.previous_gradient:
             record.gradient = variable.mean_gradient
         job.theta = -1.0  # so that the dual step is taken at the point, which `previous` holds

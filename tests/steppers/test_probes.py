@@ -1,0 +1,68 @@
+"""Probes must not be mistaken for iterates."""
+
+import pytest
+import torch
+
+import torch_apda as ta
+from support import ADAPTIVE, assert_identical, blocky, run, snapshot, start_at
+
+DATA, STIFFNESS = blocky(8, 9), torch.logspace(0, 3, 9, dtype=torch.float64)
+each_adaptive = pytest.mark.parametrize("kind", ADAPTIVE)
+
+
+def set_up(kind):
+    x = start_at(DATA / 2)
+    return x, kind([x], ta.TV(0.1)), lambda: (STIFFNESS * (x - DATA).square()).sum()
+
+
+@each_adaptive
+def test_with_a_closure_every_step_leaves_a_new_iterate(kind):
+    (x, optimizer, loss), calls = set_up(kind), []
+
+    def closure():
+        calls.append(x.detach().clone())
+        optimizer.zero_grad()
+        (value := loss()).backward()
+        return value
+
+    for _ in range(45):
+        left, expected = x.detach().clone(), loss()
+        assert optimizer.step(closure) == expected
+        assert torch.equal(calls[-1], left)
+        assert not torch.equal(x, left)
+    assert optimizer.steps == 45 < len(calls)
+    assert "metric" in optimizer.state[x]
+
+
+def test_a_closure_that_fails_on_a_probe_leaves_the_iterate():
+    x, optimizer, loss = set_up(ta.AcceleratedAPDA)
+    for _ in range(45):
+        before = x.detach().clone()
+        with pytest.raises(ZeroDivisionError):
+            optimizer.step(lambda: 1 / 0)
+        assert torch.equal(x, before)
+        optimizer.step(lambda: (optimizer.zero_grad(), loss().backward()))
+
+
+@each_adaptive
+def test_eval_shows_the_iterate_and_train_carries_on_as_if_unseen(kind):
+    (x, optimizer, loss), (_, unseen, other_loss), hidden = set_up(kind), set_up(kind), 0
+    for _ in range(45):
+        run(optimizer, loss, 1), run(unseen, other_loss, 1)
+        shown, waiting = x.detach().clone(), optimizer.state[x].get("resume")
+        optimizer.eval()
+        assert torch.equal(x, shown if waiting is None else waiting)
+        hidden += waiting is not None
+        optimizer.train()
+    assert 0 < hidden < 20
+    assert_identical(snapshot(optimizer), snapshot(unseen))
+
+
+@pytest.mark.parametrize("method", ["restart", "eval"])
+def test_values_that_were_just_loaded_are_kept(method):
+    for steps in range(1, 45, 2):
+        x, optimizer, loss = set_up(ta.AcceleratedAPDA)
+        run(optimizer, loss, steps)
+        x.data.fill_(7.0)
+        getattr(optimizer, method)()
+        assert (x == 7).all()
