@@ -76,9 +76,15 @@ def main(arguments=None):
     for title, make in {
         "`APDA`": lambda x: APDA(x, None, L1(1e-5)),
         "`AcceleratedAPDA`": lambda x: AcceleratedAPDA(x, None, L1(1e-5)),
-        "`stochastic=True`": lambda x: APDA(x, None, L1(1e-5), stochastic=True),
     }.items():
         beside_adam(f"{title}, L1 on ResNet-18", resnet, make, 5)
+    print("\n| `stochastic=True` | a step | over Adam's |\n|---|---|---|")
+    for title, params, parts in [
+        ("ResNet-18", resnet, {}),
+        ("L1 on ResNet-18", resnet, {"regularizer": L1(1e-5)}),
+        ("TV on 3 x 16 planes of 256²", [torch.rand(3, 16, 256, 256)], {"operator": TV(0.1)}),
+    ]:
+        beside_adam(title, params, lambda x, parts=parts: APDA(x, **parts, stochastic=True), 5)
 
 
 if __name__ == "__main__":

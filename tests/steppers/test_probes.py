@@ -6,7 +6,7 @@ import torch
 import torch_apda as ta
 from support import ADAPTIVE, assert_identical, blocky, run, snapshot, start_at
 
-DATA, STIFFNESS = blocky(8, 9), torch.logspace(0, 3, 9, dtype=torch.float64)
+DATA, STIFFNESS = blocky(8, 32), torch.logspace(0, 3, 32, dtype=torch.float64)
 each_adaptive = pytest.mark.parametrize("kind", ADAPTIVE)
 
 
