@@ -14,7 +14,7 @@ from torch_apda import solve
 
 class Run(NamedTuple):
     x: torch.Tensor
-    objective: np.ndarray  # before each step
+    objective: np.ndarray  # at each gradient
     tau: np.ndarray
     sigma: np.ndarray
 
@@ -24,8 +24,21 @@ def trace(make_optimizer, loss, start, steps, dual=None):
     optimizer = make_optimizer([x])
     if dual is not None:
         optimizer.duals = [dual]
-    history = solve(optimizer, lambda: loss(x), tol=0, max_steps=steps, check_every=1).history
-    columns = [[getattr(record, name) for record in history] for name in Run._fields[1:]]
+    calls, counts = [], [0]
+
+    def closure():
+        calls.append(None)
+        return loss(x)
+
+    def note(_):
+        counts.append(len(calls))
+
+    history = solve(
+        optimizer, closure, tol=0, max_steps=steps, check_every=1, callback=note
+    ).history
+    # A step that probes takes several gradients, and the plots charge it for each.
+    history = [record for record, n in zip(history, np.diff(counts), strict=True) for _ in range(n)]
+    columns = [[getattr(record, name) for record in history[:steps]] for name in Run._fields[1:]]
     return Run(x.detach(), *map(np.array, columns))
 
 

@@ -13,7 +13,13 @@ import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
 from torch import nn
-from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
+from torch.distributed.checkpoint.state_dict import (
+    StateDictOptions,
+    get_state_dict,
+    set_model_state_dict,
+    set_optimizer_state_dict,
+    set_state_dict,
+)
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 from torch.distributed.optim import ZeroRedundancyOptimizer
@@ -299,9 +305,8 @@ def fsdp2_resumes_from_one_file_on_rank_zero(mesh, folder):
     expected = model.weight.full_tensor()
     model, optimizer, loss = fresh()
     options = StateDictOptions(full_state_dict=True, broadcast_from_rank0=True)
-    set_state_dict(
-        model, optimizer, model_state_dict=saved[0], optim_state_dict=saved[1], options=options
-    )
+    set_model_state_dict(model, saved[0], options=options)
+    set_optimizer_state_dict(model, optimizer, saved[1], options=options)
     run(optimizer, loss, 5)
     assert_identical(model.weight.full_tensor(), expected)
 

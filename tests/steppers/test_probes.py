@@ -66,3 +66,29 @@ def test_values_that_were_just_loaded_are_kept(method):
         x.data.fill_(7.0)
         getattr(optimizer, method)()
         assert (x == 7).all()
+
+
+@pytest.mark.parametrize("inside", [0.0, 0.5], ids=["none of it", "half of it"])
+def test_a_closure_that_does_not_make_the_whole_gradient_is_probed_as_a_plain_loop(inside):
+    (_, optimizer, loss), (_, plain, plain_loss) = set_up(ta.APDA), set_up(ta.APDA)
+    for _ in range(45):
+        optimizer.zero_grad()
+        ((1 - inside) * loss()).backward()
+        optimizer.step(lambda: (inside * loss()).backward() if inside else loss())
+    run(plain, plain_loss, 45)
+    torch.testing.assert_close(snapshot(optimizer)[0], snapshot(plain)[0])
+
+
+def test_editing_one_small_tensor_leaves_no_probe_in_the_others():
+    xs, seen = [start_at(DATA[0] / 2), start_at(DATA[1] / 2)], 0
+    optimizer = ta.AcceleratedAPDA(xs)
+    for _ in range(45):
+        run(optimizer, lambda: sum((STIFFNESS * (x - 1).square()).sum() for x in xs), 1)
+        if (waiting := optimizer.state[xs[0]].get("resume")) is not None:
+            xs[1].data.fill_(7.0)
+            optimizer.eval()
+            assert torch.equal(xs[0], waiting)
+            assert (xs[1] == 7).all()
+            seen += 1
+            break
+    assert seen

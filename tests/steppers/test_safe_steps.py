@@ -127,7 +127,7 @@ def test_a_short_schedule_ends_near_tuned_adam():
 
 @each_adaptive
 @pytest.mark.parametrize("start", ["noise", "picture"])
-def test_with_a_closure_a_rise_of_the_objective_is_undone(kind, start):
+def test_with_a_closure_the_parameters_never_stay_above_their_best(kind, start):
     data = blocky(16, 16)
     x = start_at(torch.randn_like(data) if start == "noise" else data / 2)
     optimizer, objectives = kind([x], ta.TV(0.1)), []
@@ -163,3 +163,73 @@ def test_the_state_of_a_minibatch_step(kind, parts, copies):
     optimizer = kind([x], **parts, stochastic=True)
     run(optimizer, lambda: x.square().sum(), 3)
     assert sum(entry.numel() for entry in optimizer.state[x].values()) == copies * x.numel()
+
+
+def kinked_network(with_closure, steps=200, returned=lambda loss: loss):
+    torch.manual_seed(0)
+    inputs, model = torch.randn(48, 3), nn.Sequential(nn.Linear(3, 8), nn.ReLU(), nn.Linear(8, 1))
+    optimizer = ta.AcceleratedAPDA(model.parameters())
+    closure = closure_of(optimizer, lambda: F.l1_loss(model(inputs), inputs.prod(1, True)))
+    for _ in range(steps):
+        optimizer.step(lambda: returned(closure())) if with_closure else (
+            closure(),
+            optimizer.step(),
+        )
+    return closure().item()
+
+
+def test_a_closure_costs_no_progress():
+    assert kinked_network(True) < 1.1 * kinked_network(False)
+
+
+def test_a_closure_that_returns_a_score_is_found_out():
+    with pytest.warns(RuntimeWarning, match="Return the loss"):
+        loss = kinked_network(True, 600, lambda loss: -10 * loss.log10())
+    assert loss < 1.3 * kinked_network(False)
+
+
+def test_a_tensor_that_was_frozen_is_not_sent_back_to_a_point_that_it_never_had():
+    xs, scale = [start_at(blocky(9)), start_at(torch.full((3,), 4.0, dtype=torch.float64))], [1.0]
+    optimizer = ta.APDA([{"params": [x]} for x in xs])
+    closure = closure_of(
+        optimizer, lambda: scale[0] * (1 + (xs[0] - 1).abs().sum() + (xs[1] - 4.1).abs().sum())
+    )
+    for step in range(160):
+        optimizer.param_groups[1]["lr"] = float(not 0 < step < 100)
+        scale[0] = 1.0 if step < 100 else 2.0
+        optimizer.step(closure)
+        assert (xs[1] - 4).abs().max() < 1
+
+
+def test_a_term_that_is_switched_on_does_not_freeze_other_tensors():
+    goal, xs = torch.randn(50), [start_at(0.1 * torch.randn(50)), start_at(torch.randn(5))]
+    optimizer = ta.APDA(xs, stochastic=True)
+
+    def loss():
+        weight = 1e3 if optimizer.steps > 5 else 1.0
+        return F.mse_loss(xs[0], goal + 0.1 * torch.randn(50)) + weight * F.mse_loss(
+            xs[1], torch.randn(5)
+        )
+
+    run(optimizer, loss, 200)
+    assert F.mse_loss(xs[0], goal) < 0.02
+
+
+def test_a_zero_bias_that_the_loss_ignores_does_not_run_away():
+    x, idle = start_at(torch.randn(20)), start_at(torch.zeros(4))
+    run(
+        ta.APDA([x, idle], stochastic=True),
+        lambda: F.mse_loss(x, torch.randn(20)) + 1e-9 * idle.sum(),
+        400,
+    )
+    assert idle.abs().max() < 100
+
+
+def test_a_tensor_put_in_before_others_does_not_take_their_step():
+    xs = [start_at(torch.randn(5)), start_at(1000 * torch.randn(5))]
+    optimizer = ta.APDA([{"params": [x]} for x in xs], stochastic=True)
+    run(optimizer, lambda: sum((x - 1).square().sum() for x in xs), 20)
+    xs.append(start_at(0.01 * torch.randn(5)))
+    optimizer.param_groups[0]["params"].append(xs[2])
+    run(optimizer, lambda: sum((x - 1).square().sum() for x in xs), 2)
+    assert xs[2].abs().max() < 0.1

@@ -55,7 +55,7 @@ class MomentSums(NamedTuple):
     evidence: float  # <r, anchor - x>: positive if going on from the anchor still descends
     work: float  # sum(r^2 / root), over the entries that no prox holds still
     travel: float  # sum(root * (anchor - x)^2)
-    force: float  # |r|^2
+    squared_force: float  # |r|^2
     size: float  # |x|^2
     moved: float  # |x - previous|^2
 

@@ -20,6 +20,7 @@ from torch_apda.prox.inner import InnerSolver
 from torch_apda.steppers.accelerated import Accelerated, Momentum, Safeguard
 from torch_apda.steppers.adaptive import Adaptive
 from torch_apda.steppers.balance import Balance
+from torch_apda.steppers.best_point import BestPoint
 from torch_apda.steppers.bound import StepBound
 from torch_apda.steppers.fixed import FixedMomentum, FixedPrimalDual
 from torch_apda.steppers.moments import Minibatch
@@ -68,11 +69,12 @@ SCALARS: dict[type, tuple[str, str]] = {
     ),
     RateWatch: ("rates", "peak steps_since_peak has_warned"),
     Minibatch: ("moments", "tensors annealing has_warned losses mean_loss first_loss"),
-    Rough: ("moments", "tensors annealing has_warned is_noisy least noise_images"),
+    Rough: ("moments", "tensors annealing has_warned noise_images"),
+    BestPoint: ("best", "is_trusted indices least steps_above returns is_shown"),
     StepLength: (
         "tensor",
         "steps length last_length first_size mean_square work force peak_force efficiency "
-        "mean_cosine mean_magnitude fading peak_rate",
+        "mean_cosine mean_magnitude fading peak_rate is_warming_up",
     ),
     FixedMomentum: ("fista", "t"),
     FixedPrimalDual: ("condat_vu", ""),

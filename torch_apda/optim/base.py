@@ -138,7 +138,7 @@ class CompositeOptimizer(torch.optim.Optimizer):
 
     def train(self) -> None:
         """Undo `eval`, before the next gradient. Leaving it out only wastes that gradient."""
-        if self._engine.stepper.is_probing():
+        if self._engine.stepper.has_trial():
             self._engine.notify(Event.RESUMED)
 
     @property

@@ -33,7 +33,7 @@ class Engine:
         self.oracle = Oracle()
         self._replicas: Replicas | None = None
         self.histories: dict[Tensor, History] = {}
-        self._shapes: dict[Tensor, Any] = {}  # of the parameters, at the last set-up
+        self._places: dict[Tensor, Any] = {}  # each parameter's index and shape, at the last set-up
         self._is_changing = False  # it stays true if a change is cut short, as by Ctrl-C
 
     def __getstate__(self) -> dict[str, Any]:
@@ -43,16 +43,19 @@ class Engine:
         self.groups, self.state = groups, state
 
     def step(self, closure: Closure | None) -> Any:
-        if closure is not None and self.stepper.is_probing():
-            self._finish_probing(closure)
-        loss, has_stepped = self._take_gradient(closure)
-        self.progress.steps += has_stepped
-        if closure is not None and self.stepper.is_probing():
-            self.notify(Event.PAUSED)
+        hides_trials = closure is not None and self.oracle.closure_makes_gradient
+        try:
+            if hides_trials and self.stepper.has_trial():
+                self._resume(closure)
+            loss, has_stepped = self._take_gradient(closure)
+            self.progress.steps += has_stepped
+        finally:
+            if hides_trials and self.stepper.has_trial():
+                self.notify(Event.PAUSED)
         return loss
 
-    def _finish_probing(self, closure: Closure) -> None:
-        """Take a whole round of probes, so that none is ever seen in the parameters."""
+    def _resume(self, closure: Closure | None) -> None:
+        """Go to the next iterate. Any probes are all taken now, so that none is ever seen."""
         gradients = {param: param.grad for param in self.state}
         try:
             self.notify(Event.RESUMED)
@@ -62,7 +65,6 @@ class Engine:
                 if not self._take_gradient(closure)[1]:
                     self.notify(Event.LOSS_CHANGED)  # nothing has a gradient any more
         finally:
-            self.notify(Event.PAUSED)
             for param, gradient in gradients.items():
                 param.grad = gradient
 
@@ -71,7 +73,7 @@ class Engine:
         earlier = None
         if self.needs.same_batch:
             earlier = self.oracle.earlier_gradients(self.problem(), self.progress, closure)
-        loss = self.oracle.evaluate(closure)
+        loss = self.oracle.evaluate(closure, self.state)
         problem = self.problem()
         problem.replicas = self.replicas()
         try:
@@ -89,7 +91,7 @@ class Engine:
                 self._is_changing = False
         finally:
             problem.replicas = ALONE
-        if self.needs.may_shorten:
+        if self.needs.is_guarded:
             self.progress.rates.record(largest_rate(found.blocks), self.groups)
         return found.loss, True
 
@@ -161,11 +163,11 @@ class Engine:
         return problem
 
     def _set_up(self) -> Problem:
-        params = [p for group in self.groups for p in group["params"] if not is_lazy(p)]
-        state = {p: self.state[p] for p in params if _fits(self.state.get(p), p)}
-        unchanged = {p for p in state if self._shapes.get(p) == p.shape}
+        places = _places(self.groups)
+        state = {p: self.state[p] for p in places if _fits(self.state.get(p), p)}
+        unchanged = {p for p in state if self._places.get(p) == places[p]}
         # A parameter that has been grown or pruned keeps its state, but has no last point.
-        is_disturbed = self._is_changing or not unchanged.issuperset(self._shapes)
+        is_disturbed = self._is_changing or not unchanged.issuperset(self._places)
         if is_disturbed:
             lost = {buffer.key for buffer in self.needs.on_demand}
             state = {p: {k: v for k, v in state[p].items() if k not in lost} for p in state}
@@ -185,7 +187,7 @@ class Engine:
         self.state.update(problem.state)
         for param in self.state.keys() - problem.state.keys():
             del self.state[param]
-        self._shapes = {p: p.shape for p, entries in problem.state.items() if entries}
+        self._places = {p: place for p, place in _places(self.groups).items() if problem.state[p]}
         self.built = problem
 
     @contextmanager
@@ -193,6 +195,11 @@ class Engine:
         self._is_changing = True
         yield
         self._is_changing = False
+
+
+def _places(groups: list[Group]) -> dict[Tensor, Any]:
+    params = [param for group in groups for param in group["params"]]
+    return {p: (index, p.shape) for index, p in enumerate(params) if not is_lazy(p)}
 
 
 def _fits(entries: dict[str, Any] | None, param: Tensor) -> bool:

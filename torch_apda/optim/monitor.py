@@ -34,7 +34,7 @@ class Monitor:
 
     def pause(self) -> None:
         """Leave the iterate in the parameters, if they hold a probe."""
-        if self._engine.stepper.is_probing():
+        if self._engine.stepper.has_trial():
             self.notify(Event.PAUSED)
 
     def penalty(self) -> float:
@@ -63,7 +63,7 @@ class Monitor:
     def can_compare_objectives(self) -> bool:
         """Not if a set's violation goes uncounted, nor if the algorithm is to be left as it is."""
         has_sets = any(dual.regularizer._is_set() for dual in self.problem().duals)
-        return not has_sets and self._engine.needs.may_shorten
+        return not has_sets and self._engine.needs.is_guarded
 
     def assess(self) -> Assessment:
         problem, progress = self.problem(), self.progress

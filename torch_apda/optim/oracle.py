@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_apda.backends.base import MomentSums
 from torch_apda.backends.plain import secant_sums
-from torch_apda.optim.replay import replay
+from torch_apda.optim.replay import outside_gradient, replay
 from torch_apda.problem.assembly import Needs
 from torch_apda.problem.block import Block
 from torch_apda.problem.problem import Problem, set_rates
@@ -24,6 +24,7 @@ Closure = Callable[[], Any]
 Gradients = dict[Tensor, Tensor]  # by parameter
 
 _SHORTER_FRACTIONS = [0.5 * 0.25**tries for tries in range(14)]  # down to float32's rounding
+_WATCHED_CALLS = 2  # of the closure; no probe comes sooner
 
 
 class Query(NamedTuple):
@@ -54,13 +55,21 @@ class Measurement(NamedTuple):
 
 class Oracle:
     def __init__(self) -> None:
+        self.closure_makes_gradient = True  # all of it, so that it can be called at other points
+        self._watched_calls = 0
         self._has_warned = False
 
-    def evaluate(self, closure: Closure | None) -> Any:
+    def evaluate(self, closure: Closure | None, params: Iterable[Tensor]) -> Any:
         if closure is None:
             return None
-        with torch.enable_grad():
-            return closure()
+        if self._watched_calls >= _WATCHED_CALLS:
+            with torch.enable_grad():
+                return closure()
+        self._watched_calls += 1
+        with torch.enable_grad(), outside_gradient(list(params)) as found:
+            loss = closure()
+        self.closure_makes_gradient &= not any(found)
+        return loss
 
     def earlier_gradients(
         self, problem: Problem, progress: Progress, closure: Closure | None
@@ -102,7 +111,7 @@ class Oracle:
             asked = stepper.partial_sums(problem, blocks, progress, groups[0])
             secant, value, *others = problem.totals(
                 _secant(blocks, earlier, progress.needs_wide_sums()) if needs.has_secant else [],
-                _loss_sums(problem, loss) if needs.may_shorten else [],
+                _loss_sums(problem, loss) if needs.is_guarded else [],
                 *asked,
                 *([group["lr"].detach().reshape(1)] for group in tensor_rates),
                 *([bound.reading() * fraction] for bound in problem.watched),
@@ -119,9 +128,9 @@ class Oracle:
     def backtrack(self, query: Query, failed: Measurement, closure: Closure | None) -> Measurement:
         """Shorten the last step until the loss and its gradient are finite, or else raise."""
         blocks = failed.blocks
-        can_go_back = all(block.has_started() for block in blocks) and query.needs.may_shorten
+        can_go_back = all(block.has_started() for block in blocks) and query.needs.is_guarded
         if closure is None or not (can_go_back and math.isfinite(failed.secant.size)):
-            raise _not_finite(failed, query.needs.may_shorten and closure is None)
+            raise _not_finite(failed, query.needs.is_guarded and closure is None)
         error = _not_finite(failed, False, "Going back towards the last point did not help. ")
         landed = {x: x.value.clone() for block in blocks for x in block.variables}
         try:
@@ -131,7 +140,7 @@ class Oracle:
                     variable.write()
                 for param in query.problem.state:
                     param.grad = None
-                found = self.measure(query, self.evaluate(closure))
+                found = self.measure(query, self.evaluate(closure, ()))
                 if found is not None and found.is_finite():
                     return found._replace(kept=fraction)
             raise error
@@ -164,7 +173,7 @@ def _stand_in(sums: Sequence[Sequence[float]]) -> Secant:
     """On minibatches no two gradients compare, so only the lengths are known."""
     width = len(MomentSums._fields)
     total = MomentSums(*(sum(sum(row[k::width]) for row in sums) for k in range(width)))
-    return Secant(total.moved, 0.0, 0.0, total.size, total.force)
+    return Secant(total.moved, 0.0, 0.0, total.size, total.squared_force)
 
 
 def _not_finite(found: Measurement, closure_helps: bool, tried: str = "") -> FloatingPointError:

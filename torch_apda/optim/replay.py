@@ -42,8 +42,8 @@ def _buffers_kept() -> Iterator[None]:
 
 
 @contextmanager
-def _leftover_gradient(params: list[Tensor]) -> Iterator[list[Tensor]]:
-    """If `backward` adds to a gradient from before the block, collect whether that is non-zero."""
+def outside_gradient(params: list[Tensor]) -> Iterator[list[Tensor]]:
+    """If a gradient from before the block is added to or left as it is, collect if it is non-zero."""
     found: list[Tensor] = []
     param = next((p for p in params if p.requires_grad and p.grad is not None), None)
     if param is None or param.grad is None:
@@ -57,6 +57,7 @@ def _leftover_gradient(params: list[Tensor]) -> Iterator[list[Tensor]]:
 
     with param.register_hook(look):
         yield found
+    look(before)
 
 
 def replay(
@@ -87,7 +88,7 @@ def replay(
         with (
             random_state_kept(devices),
             _buffers_kept(),
-            _leftover_gradient(params if watch else []) as leftover,
+            outside_gradient(params if watch else []) as leftover,
             torch.enable_grad(),
         ):
             closure()

@@ -39,7 +39,7 @@ class Needs(NamedTuple):
     dual: tuple[Buffer, ...] = ()
     on_demand: tuple[Buffer, ...] = ()  # for `Problem.allocate`; a new optimizer has none of them
     shrinkage: bool = True  # whether a penalty on a variable itself may join the variable's prox
-    may_shorten: bool = False  # a step that has left the loss's domain
+    is_guarded: bool = False  # whether steps may be undone or warned of; a named rule's may not
     has_secant: bool = True  # if not, the stepper's `MomentSums` stand in for it, and save a pass
     same_batch: bool = False  # whether the secant needs both gradients on the present batch
 

@@ -8,11 +8,12 @@ from torch_apda.problem.assembly import Needs
 from torch_apda.problem.block import Block
 from torch_apda.problem.problem import Problem
 from torch_apda.steppers.base import Event, Options, Status, Step, Stepper
+from torch_apda.steppers.best_point import BEST, TRIAL
 from torch_apda.steppers.metric import RESPONSE
 from torch_apda.steppers.probe_schedule import ProbeSchedule
 from torch_apda.steppers.probing import ITERATE, Finding, Probing, can_resolve_probes
 from torch_apda.steppers.progress import Progress
-from torch_apda.steppers.rough import BEST, BUFFERS, Rough
+from torch_apda.steppers.rough import BUFFERS, Rough
 from torch_apda.storage.ranks import PartialSum
 
 _FIRST_ROUGH_SPELL = 600  # steps before a rough loss is probed again
@@ -34,11 +35,14 @@ class Adaptive(Stepper):
         return self.rough if self.is_rough else self.smooth
 
     def needs(self, options: Options) -> Needs:
-        on_demand = METRIC, ITERATE, RESPONSE, BEST, *BUFFERS
-        return self.smooth.needs(options)._replace(on_demand=on_demand, may_shorten=True)
+        on_demand = METRIC, ITERATE, RESPONSE, BEST, TRIAL, *BUFFERS
+        return self.smooth.needs(options)._replace(on_demand=on_demand, is_guarded=True)
 
     def is_probing(self) -> bool:
         return bool(self.probing.indices)
+
+    def has_trial(self) -> bool:
+        return self.is_probing() or self._current.has_trial()
 
     def partial_sums(
         self, problem: Problem, blocks: list[Block], progress: Progress, options: Options
@@ -88,11 +92,11 @@ class Adaptive(Stepper):
             self.schedule.postpone(progress.steps, 2 if has_metric else 10)
         if self.is_rough != was_rough:
             self.rough = Rough()
-            problem.release(METRIC, BEST, *BUFFERS)
+            problem.release(METRIC, BEST, TRIAL, *BUFFERS)
             for buffer in BUFFERS if self.is_rough else ():
                 problem.allocate(buffer)
             problem.use_metric()
-        self.rough.is_noisy |= finding is Finding.NOISY
+        self.rough.best.is_trusted &= finding is not Finding.NOISY
         if self.is_rough != was_rough or self.probing.needs_restart:
             progress.change_metric()
         if finding is Finding.NOISY and not self.has_warned:
@@ -119,7 +123,9 @@ class Adaptive(Stepper):
         match event:
             case Event.PAUSED:
                 self.probing.pause(problem)
+                self._current.notify(event, problem, progress)
             case Event.RESUMED:
+                self._current.notify(event, problem, progress)
                 self.probing.resume(problem)
             case Event.SMALL_RESIDUALS if self._doubts_scales(problem, progress):
                 if not self.is_probing():
@@ -128,7 +134,7 @@ class Adaptive(Stepper):
                 if event is Event.LOSS_CHANGED:
                     self.probing.pause(problem)
                 self.probing.end(problem, restore=False)
-                problem.release(BEST, *BUFFERS)
+                problem.release(BEST, TRIAL, *BUFFERS)
                 self.is_rough = self.is_well_scaled = False
                 self.schedule = ProbeSchedule.starting_at(progress.steps)
             case Event.PLATEAU:

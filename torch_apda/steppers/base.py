@@ -68,6 +68,10 @@ class Stepper:
         """Whether the next gradient belongs to a probe, and not to an iterate."""
         return False
 
+    def has_trial(self) -> bool:
+        """Whether the next gradient is wanted at a point that is not the answer so far."""
+        return self.is_probing()
+
     def partial_sums(
         self, problem: Problem, blocks: list[Block], progress: Progress, options: Options
     ) -> list[list[PartialSum]]:

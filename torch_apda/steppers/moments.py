@@ -25,12 +25,13 @@ from torch_apda.storage.ranks import PartialSum
 
 _MOMENTUM, _SQUARE_MEMORY = 0.9, 0.95  # Adam's betas, as large models use them
 _FLOOR = 0.05  # of a tensor's mean square: rows that are seldom seen get no longer steps than this
-_SATURATED = 1e-8  # a tensor's `fading`, after some 200 steps with no gradient to speak of
+_NO_FORCE_FLOOR = 1e12  # so a tiny step, which wakes the duals when denoising starts at the data
+_SATURATED = 1e-5  # a tensor's `fading`, after some 200 steps with no gradient to speak of
 
 
 @dataclass
 class MomentSteps(Stepper):
-    sweeps: ClassVar[int]
+    sweeps: ClassVar[int]  # for the prox, in each step
     sensitivity: ClassVar[float]  # see `step_length.update`
     tensors: dict[int, StepLength] = field(default_factory=dict)  # by parameter
     annealing: float = 1.0  # what `solve` has left of the steps
@@ -53,8 +54,8 @@ class MomentSteps(Stepper):
         step_length.update([(tensor, reading) for _, tensor, reading in members], self.sensitivity)
         self._overrule_lengths()
         for member, tensor, reading in members:
-            force = reading.sums.force / reading.entries
-            tensor.mean_square += (force - tensor.mean_square) * _weight(
+            square = reading.sums.squared_force / reading.entries
+            tensor.mean_square += (square - tensor.mean_square) * _weight(
                 _SQUARE_MEMORY, tensor.steps
             )
             tensor.last_length = max(tensor.length * tensor.fading * reading.rate, 1e-20)
@@ -88,7 +89,10 @@ class MomentSteps(Stepper):
         if event is Event.LOSS_CHANGED:
             self.tensors, self.annealing = {}, 1.0
         elif event is Event.BUFFERS_LOST:  # the running means begin again, at the same lengths
-            self.tensors = {i: StepLength(length=old.length) for i, old in self.tensors.items()}
+            self.tensors = {
+                index: StepLength(length=old.length, peak_rate=old.peak_rate)
+                for index, old in self.tensors.items()
+            }
         elif event is Event.PLATEAU:
             self.annealing = max(self.annealing / 4, 1e-12)
 
@@ -110,8 +114,7 @@ class MomentSteps(Stepper):
     def _averaging(self, member: Variable, rate: float) -> Averaging:
         tensor = self.tensors.get(member.index) or StepLength()
         least = torch.finfo(member.value.dtype).tiny
-        # With no force yet, as when denoising starts at the data, a tiny step wakes the duals.
-        floor = max(_FLOOR * tensor.mean_square, least) if tensor.mean_square else 1e12
+        floor = max(_FLOOR * tensor.mean_square, least) if tensor.mean_square else _NO_FORCE_FLOOR
         return Averaging(
             length=tensor.last_length / rate,
             floor=floor,
@@ -142,7 +145,12 @@ class Minibatch(MomentSteps):
     first_loss: float = 0.0
 
     def needs(self, options: Options) -> Needs:
-        return Needs(primal=(MEAN_SQUARE, ANCHOR), may_shorten=True, has_secant=False)
+        return Needs(primal=(MEAN_SQUARE, ANCHOR), is_guarded=True, has_secant=False)
+
+    def notify(self, event: Event, problem: Problem, progress: Progress) -> None:
+        super().notify(event, problem, progress)
+        if event is Event.LOSS_CHANGED:
+            self.losses = 0
 
     def step(self, step: Step) -> None:
         super().step(step)

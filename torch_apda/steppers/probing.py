@@ -81,9 +81,9 @@ class Probing:
                 for variable in self._variables(problem):
                     variable.read_value()
                     probe = Probe(variable, self.length, self.seed).at(_SCALES[self.scale_index])
-                    is_untouched = (variable.value == probe).all()
-                    iterate = variable.buffers[ITERATE.key]
-                    torch.where(is_untouched, iterate, variable.value, out=variable.value)
+                    parts = variable.value, probe, variable.buffers[ITERATE.key]
+                    for x, placed, iterate in zip(*map(variable.split, parts), strict=True):
+                        torch.where((x == placed).all(), iterate, x, out=x)
                     variable.write()
             self.is_paused = True
 
@@ -108,7 +108,7 @@ class Probing:
         """Take in a probe's gradient, and place the next probe; or end with a finding."""
         problem = step.problem
         self.length *= step.kept
-        if self.is_paused:  # a loop without a closure has taken over from `solve`
+        if self.is_paused:  # the gradient was taken with no closure, and with no `train()`
             self.resume(problem)
             return None
         if self._was_moved_by_the_user(step):

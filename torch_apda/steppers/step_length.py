@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from torch_apda.backends.base import MomentSums
 
-# The figures are final objectives over tuned Adam's, on small networks, grids and radiance fields.
+# What another value "gave" is a final objective over tuned Adam's, on small grids and networks.
 _FIRST_LENGTH = 0.01  # of a tensor's size
 _FIRST_LENGTH_AT_ZERO = 1e-5  # with no other tensor to go by; too short costs only a few steps
 _NEAR_ZERO = 0.01  # of the length that the other tensors suggest
@@ -24,8 +24,10 @@ _FAST_GAIN, _FASTEST = 1.5, 0.25  # on the cosine while its sign is steady, and 
 _MOST_BALANCE = 0.4  # against a least of -1, so that wide swings, as in a GAN, shorten the steps
 _SCHEDULED_TOLERANCE = 0.1  # of circling, which a scheduler's decay will undo; 0 gave up to 1.2
 _PEAK_MEMORY = 0.9  # of the largest recent work, force and move: that of the momentum
-_FORGIVENESS = 1.02  # a force that fades more slowly than this, each step, counts as steady
-_VANISHED = 0.01  # of a tensor's peak force; a loss that has reached zero gives no evidence
+_RECOVERY = 1.05  # of `fading` in each step; a force that fades more slowly counts as steady
+_SHARPEST_FADE = 1 / 3  # in one step; a sharper one means that a term of the loss was switched on
+_VANISHED, _LONG_MEMORY = 0.01, 0.99  # under this much of its peak force, a loss has reached zero
+_IDLE = 1e-5  # of the leading tensor's work: rounding, as on a bias before a normalisation
 
 
 class Reading(NamedTuple):
@@ -37,7 +39,10 @@ class Reading(NamedTuple):
 
 @dataclass
 class StepLength:
-    """Lengths and sizes are root mean squares over the tensor's entries."""
+    """Lengths, sizes and forces are root mean squares over the tensor's entries.
+
+    `work`, `force` and `efficiency` hold their largest recent values.
+    """
 
     steps: int = 0
     length: float = 0.0
@@ -45,13 +50,14 @@ class StepLength:
     first_size: float = 0.0
     mean_square: float = 0.0
     work: float = 0.0  # the loss's change in a step, for each unit of length
-    force: float = 0.0
+    force: float = 0.0  # of `grad f + A^T y`
     peak_force: float = 0.0
     efficiency: float = 0.0  # how far the tensor moves for each unit of length
     mean_cosine: float = 0.0  # between the travel from the anchor, and the descent
     mean_magnitude: float = 0.0  # of that cosine
     fading: float = 1.0  # its force, beside the other tensors', over the most that it has been
     peak_rate: float = 0.0
+    is_warming_up: bool = False  # whether lr has just risen, presumably towards 1
 
     def anchor_weight(self) -> float:
         return _HORIZON / (self.steps + 2 * _HORIZON) if self.steps else 1.0
@@ -73,28 +79,35 @@ def update(tensors: Sequence[tuple[StepLength, Reading]], sensitivity: float) ->
         return
     _fade([tensor for tensor, _ in tensors], old_forces, stakes)
     common = sum(reading.sums.evidence for tensor, reading in tensors if tensor.steps) / total
+    leader = tensors[stakes.index(max(stakes))][0]
     for (tensor, reading), stake in zip(tensors, stakes, strict=True):
+        evidence = reading.sums.evidence
         if tensor.steps:
-            # A tensor with little at stake mostly feels the others' moves, and so follows them.
-            alone = reading.sums.evidence / max(stake, total / len(tensors))
+            # A tensor with little at stake circles because the others do, and is not to blame.
+            alone = evidence / (
+                stake if evidence > 0 and stake else max(stake, total / len(tensors))
+            )
             _adapt(tensor, reading, sensitivity * (common + alone) / 2)
+        if not tensor.first_size and tensor.work < _IDLE * leader.work:
+            tensor.length = min(tensor.length, leader.length)
 
 
 def _observe(tensor: StepLength, reading: Reading) -> None:
     sums, entries = reading.sums, reading.entries
-    force = math.sqrt(sums.force / entries)
+    force = math.sqrt(sums.squared_force / entries)
     work = sums.work if tensor.steps else force * entries
     tensor.work = max(work, _PEAK_MEMORY * tensor.work)
     tensor.force = max(force, _PEAK_MEMORY * tensor.force)
-    tensor.peak_force = max(force, tensor.peak_force / math.sqrt(_FORGIVENESS))
+    tensor.peak_force = max(force, _LONG_MEMORY * tensor.peak_force)
     if tensor.steps:
         efficiency = math.sqrt(sums.moved / entries) / tensor.last_length
         # A longer move than any step makes was the user's.
         tensor.efficiency = max(min(efficiency, 1.0), _PEAK_MEMORY * tensor.efficiency)
     else:
         tensor.first_size = math.sqrt(sums.size / entries)
-    is_warming_up = 0 < tensor.peak_rate < reading.rate
-    tensor.peak_rate = max(tensor.peak_rate, reading.rate, reading.nominal_rate, is_warming_up)
+        tensor.length = min(tensor.length, _TRUST * tensor.first_size or math.inf)  # if it has one
+    tensor.is_warming_up = 0 < tensor.peak_rate < reading.rate
+    tensor.peak_rate = max(tensor.peak_rate, reading.rate, reading.nominal_rate)
 
 
 def _start(
@@ -125,7 +138,8 @@ def _fade(tensors: Sequence[StepLength], old_forces: list[float], stakes: list[f
     ]
     common_rise = sum(stakes) / sum(stake / rise for stake, rise in zip(stakes, rises, strict=True))
     for tensor, rise in zip(tensors, rises, strict=True):
-        tensor.fading = min(max(tensor.fading * _FORGIVENESS * rise / common_rise, 1e-12), 1.0)
+        change = _RECOVERY * max(rise / common_rise, _SHARPEST_FADE)
+        tensor.fading = min(max(tensor.fading * change, 1e-12), 1.0)
 
 
 def _adapt(tensor: StepLength, reading: Reading, balance: float) -> None:
@@ -133,7 +147,7 @@ def _adapt(tensor: StepLength, reading: Reading, balance: float) -> None:
 
     `balance` is the evidence over the stake: about how many more steps would have helped.
     """
-    schedule = reading.rate / tensor.peak_rate
+    schedule = reading.rate / max(tensor.peak_rate, 1.0 if tensor.is_warming_up else 0.0)
     balance += _SCHEDULED_TOLERANCE * (schedule < 1)
     change = _fast_growth(tensor, reading.sums)
     change += tensor.anchor_weight() * min(max(balance, -1.0), _MOST_BALANCE)

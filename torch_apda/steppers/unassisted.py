@@ -25,8 +25,8 @@ class Unassisted(Stepper):
 
     def needs(self, options: Options) -> Needs:
         same_batch = options["stochastic"]
-        may_shorten = options["rule"] is None and not same_batch
-        return self.smooth.needs(options)._replace(may_shorten=may_shorten, same_batch=same_batch)
+        is_guarded = options["rule"] is None and not same_batch
+        return self.smooth.needs(options)._replace(is_guarded=is_guarded, same_batch=same_batch)
 
     def step(self, step: Step) -> None:
         self.smooth.step(step)
