@@ -17,12 +17,12 @@ from torch_apda.backends.base import MomentSums
 # What another value "gave" is a final objective over tuned Adam's, on small grids and networks.
 _FIRST_LENGTH = 0.01  # of a tensor's size
 _FIRST_LENGTH_AT_ZERO = 1e-5  # with no other tensor to go by; too short costs only a few steps
-_NEAR_ZERO = 0.01  # of the length that the other tensors suggest
+_NEAR_ZERO = 1e-3  # of the length that the others suggest; at 0.01 other units passed for zero
 _TRUST = 0.15  # the most that a tensor moves in a step, over its size; 0.3 gave up to 3.2
 _HORIZON = 4.0  # the anchor lags by about 1 / this of the run
 _FAST_GAIN, _FASTEST = 1.5, 0.25  # on the cosine while its sign is steady, and the most that gives
-_MOST_BALANCE = 0.4  # against a least of -1, so that wide swings, as in a GAN, shorten the steps
-_SCHEDULED_TOLERANCE = 0.1  # of circling, which a scheduler's decay will undo; 0 gave up to 1.2
+_MOST_BALANCE = 0.25  # against a least of -1, so that wide swings, as in a GAN, shorten the steps
+_SCHEDULED_TOLERANCE = 0.15  # of circling, which a scheduler's decay will undo; 0 gave up to 1.2
 _PEAK_MEMORY = 0.9  # of the largest recent work, force and move: that of the momentum
 _RECOVERY = 1.05  # of `fading` in each step; a force that fades more slowly counts as steady
 _SHARPEST_FADE = 1 / 3  # in one step; a sharper one means that a term of the loss was switched on
@@ -148,9 +148,8 @@ def _adapt(tensor: StepLength, reading: Reading, balance: float) -> None:
     `balance` is the evidence over the stake: about how many more steps would have helped.
     """
     schedule = reading.rate / max(tensor.peak_rate, 1.0 if tensor.is_warming_up else 0.0)
-    balance += _SCHEDULED_TOLERANCE * (schedule < 1)
-    change = _fast_growth(tensor, reading.sums)
-    change += tensor.anchor_weight() * min(max(balance, -1.0), _MOST_BALANCE)
+    balance = min(max(balance, -1.0), _MOST_BALANCE) + _SCHEDULED_TOLERANCE * (schedule < 1)
+    change = _fast_growth(tensor, reading.sums) + tensor.anchor_weight() * balance
     if change > 0:
         change *= tensor.fading * (tensor.force > _VANISHED * tensor.peak_force)
     tensor.length *= math.exp(change * schedule**2)  # a scheduler's decay is not to be undone

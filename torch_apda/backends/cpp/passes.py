@@ -143,7 +143,7 @@ class BlockPasses:
         for term_record in job.terms:
             term_record.metric = 1 / longest_step(members)
         if variable.mean_gradient is variable.previous_gradient:
-            record.gradient = variable.mean_gradient
+            record.gradient = None  # so that the pass does not keep it
         job.theta = -1.0  # so that the dual step is taken at the point, which `previous` holds
         extension.kernels.primal_dual(job)
         self._release_gradients()
