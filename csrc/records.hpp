@@ -130,13 +130,22 @@ template <class T> class Reader {
     insist(call(tensor.get(), NAME(is_contiguous)).get() == Py_True, " is not contiguous");
     const Index found = number<Index>(call(tensor.get(), NAME(numel)).get()) * (1 + is_complex);
     insist(size < 0 || found == size, " has the wrong number of entries");
-    void *address = PyLong_AsVoidPtr(call(tensor.get(), NAME(data_ptr)).get());
-    if (PyErr_Occurred()) throw PythonError{};
-    insist(address && reinterpret_cast<std::uintptr_t>(address) % alignof(T) == 0,
-           " has no memory, or is not aligned");
+    std::uintptr_t address = address_of(tensor.get());
+    if (address % alignof(T) != 0) {
+      insist(!is_written, " is not aligned");
+      tensor = call(tensor.get(), NAME(clone));
+      address = address_of(tensor.get());
+    }
+    insist(address != 0, " has no memory");
     size = found;
     held_.push_back(std::move(tensor));
-    return static_cast<T *>(address);
+    return reinterpret_cast<T *>(address);
+  }
+
+  static std::uintptr_t address_of(PyObject *tensor) {
+    void *address = PyLong_AsVoidPtr(call(tensor, NAME(data_ptr)).get());
+    if (PyErr_Occurred()) throw PythonError{};
+    return reinterpret_cast<std::uintptr_t>(address);
   }
 
   static bool is_lazy_view(PyObject *tensor, bool is_complex) {

@@ -343,3 +343,20 @@ def test_a_minibatch_step_equals_plain_whatever_the_thread_count(name):
     tolerance = 1e-7 if fused[0].dtype.to_real() == F64 else 2e-3
     torch.testing.assert_close(fused, iterate(minibatches, name, False, 1), atol=tolerance, rtol=0)
     assert_identical(fused, iterate(minibatches, name, True, 2))
+
+
+@pytest.mark.parametrize("stochastic", [False, True])
+def test_tensors_at_odd_addresses_as_in_a_mapped_file(stochastic):
+    def misplaced(x):
+        moved = torch.frombuffer(bytearray(x.nbytes + 1), dtype=x.dtype, offset=1).view(x.shape)
+        return moved.copy_(x)
+
+    data, results = blocky(8, 40), []
+    for place in (torch.clone, misplaced):
+        x, tv = torch.nn.Parameter(place(data / 2)), ta.TV(place(spread(8, 40).double() / 5))
+        optimizer = ta.APDA([x], tv, stochastic=stochastic, fused=True)
+        for _ in range(5):
+            x.grad = place(x.detach() - data)
+            optimizer.step()
+        results.append([x.detach().clone(), tv(x).detach(), ta.Wavelet("db2", 1)(x.detach())])
+    assert_identical(*results)

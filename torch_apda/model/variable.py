@@ -11,7 +11,7 @@ from torch_apda.model.proximal import Proximal
 from torch_apda.storage.buffers import Buffer, Buffers, Store
 from torch_apda.storage.layout import Layout
 from torch_apda.storage.space import Space
-from torch_apda.utils.numbers import sum_dtype, working_dtype
+from torch_apda.utils.numbers import aligned, sum_dtype, working_dtype
 
 PREVIOUS = Buffer("previous")  # the last point whose gradient is known
 PREVIOUS_GRADIENT = Buffer("previous_gradient")
@@ -62,7 +62,7 @@ class Variable:
             self.value = self.buffers.add(VALUE)
         self.memory = self.value if self.is_field else layout.local(parameter.detach())
         if not self.is_rounded:
-            self.value = self.memory.resolve_conj().contiguous()
+            self.value = aligned(self.memory.resolve_conj().contiguous())
         self._staged_gradient: Tensor | None = None
 
     @property

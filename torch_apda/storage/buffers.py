@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torch_apda.storage.layout import Layout
 from torch_apda.storage.space import Space
-from torch_apda.utils.numbers import working_dtype
+from torch_apda.utils.numbers import aligned, working_dtype
 
 
 class Buffer(NamedTuple):
@@ -48,7 +48,7 @@ class Buffers(dict[str, Tensor]):
         wanted = space.shape, space.dtype.is_complex
         if isinstance(old, Tensor) and (old.shape, old.is_complex()) == wanted:
             local = self._layout.local(old).to(space.device, space.dtype, copy=old.is_inference())
-            self.place(name, local.contiguous())
+            self.place(name, aligned(local.contiguous()))
         else:
             new = self._layout.local_space(space).zeros()
             self.place(name, new.fill_(buffer.fill) if buffer.fill else new)

@@ -102,6 +102,11 @@ def random_state_kept(devices: Sequence[torch.device]) -> AbstractContextManager
     return torch.random.fork_rng(others, device_type=others[0].type)
 
 
+def aligned(x: Tensor) -> Tensor:
+    """Weights that are mapped from a file may lie at any address, which kernels cannot read."""
+    return x.clone() if x.is_cpu and x.data_ptr() % x.element_size() else x
+
+
 def as_real(x: Tensor) -> Tensor:
     return torch.view_as_real(x.resolve_conj()) if x.is_complex() else x
 

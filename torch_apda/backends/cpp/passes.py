@@ -12,6 +12,7 @@ from torch_apda.model.operator import TapKind, Vector
 from torch_apda.model.term import Primal, Term
 from torch_apda.model.variable import ANCHOR, EXTRAPOLATION, MEAN_SQUARE, Variable
 from torch_apda.storage.space import Space
+from torch_apda.utils.numbers import aligned
 
 _SWEEPS_A_LEVELLING = 16  # which costs about as much
 
@@ -45,7 +46,9 @@ class TermPasses:
         record = jobs.Term.of(term, self._taps)
         record.radius, record.delta, record.y = term.radius(like), term.delta, y
         record.metric = 1.0 if metric is None else term.grid.values(metric, like)
-        variables = tuple(jobs.Variable(x.numel() // size, point=x.contiguous()) for x in xs)
+        variables = tuple(
+            jobs.Variable(x.numel() // size, point=aligned(x.contiguous())) for x in xs
+        )
         is_double = extension.is_double(like.dtype)
         return jobs.Pass(is_double, self._grid, variables, (record,), extension.threads())
 
