@@ -60,7 +60,7 @@ def test_probes_leave_the_flat_tail_of_a_softmax_in_range():
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_sigmoid_survives_while_darker_is_better(seed):
-    """An opacity starts near zero before a white background, so the colours can only help by darkening."""
+    """The opacity starts near zero on a white ground, so colours can only help by darkening."""
     torch.manual_seed(seed)
     inputs = torch.randn(512, 4)
     colours = 0.45 + 0.25 * inputs[:, :3].tanh()

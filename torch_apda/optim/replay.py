@@ -43,7 +43,7 @@ def _buffers_kept() -> Iterator[None]:
 
 @contextmanager
 def outside_gradient(params: list[Tensor]) -> Iterator[list[Tensor]]:
-    """If a gradient from before the block is added to or left as it is, collect if it is non-zero."""
+    """If a gradient from before the block is added to or kept, collect whether it is non-zero."""
     found: list[Tensor] = []
     param = next((p for p in params if p.requires_grad and p.grad is not None), None)
     if param is None or param.grad is None:

@@ -54,17 +54,7 @@ class MomentSteps(Stepper):
         step_length.update([(tensor, reading) for _, tensor, reading in members], self.sensitivity)
         self._overrule_lengths()
         for member, tensor, reading in members:
-            square = reading.sums.squared_force / reading.entries
-            tensor.mean_square += (square - tensor.mean_square) * _weight(
-                _SQUARE_MEMORY, tensor.steps
-            )
-            tensor.last_length = max(tensor.length * tensor.fading * reading.rate, 1e-20)
-            if tensor.fading < _SATURATED:
-                self._warn(
-                    f"The gradient of the parameter of shape {tuple(member.space.shape)} has "
-                    "vanished, though the others' have not. Its output may be saturated, or its "
-                    "units dead."
-                )
+            self._prepare(member, tensor, reading)
         with step.problem.exact_arithmetic():
             for block in step.blocks:
                 block.updates.moment_step(
@@ -74,6 +64,17 @@ class MomentSteps(Stepper):
             tensor.steps += 1
         step.progress.tau = max(tensor.length for _, tensor, _ in members) * self.annealing
         step.progress.sigma = 0.0
+
+    def _prepare(self, member: Variable, tensor: StepLength, reading: Reading) -> None:
+        """Set the floor and the length that this step will use."""
+        square = reading.sums.squared_force / reading.entries
+        tensor.mean_square += (square - tensor.mean_square) * _weight(_SQUARE_MEMORY, tensor.steps)
+        tensor.last_length = max(tensor.length * tensor.fading * reading.rate, 1e-20)
+        if tensor.fading < _SATURATED:
+            self._warn(
+                f"The gradient of the parameter of shape {tuple(member.space.shape)} has vanished, "
+                "though the others' have not. Its output may be saturated, or its units dead."
+            )
 
     def _overrule_lengths(self) -> None:
         """A subclass may overrule what the evidence says."""
@@ -137,7 +138,7 @@ class MomentSteps(Stepper):
 
 @dataclass
 class Minibatch(MomentSteps):
-    """For noisy gradients. With a closure, it warns of a loss that has risen far above its start."""
+    """For noisy gradients. With a closure, it warns of a loss far above its start."""
 
     sweeps, sensitivity = 1, 1.0
     losses: int = 0

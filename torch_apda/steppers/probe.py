@@ -32,7 +32,7 @@ class Probe:
         # A small entry that moved far less than its neighbours would seem stiff.
         sizes = torch.maximum(base.abs(), variable.mean_sizes(base / root) * root)
         least = sizes * (_ROUNDING_UNITS * roundoff)
-        # Where the loss is all but flat the metric is huge, and might throw an entry onto a plateau.
+        # Where the loss is nearly flat the metric is huge, and might throw an entry onto a plateau.
         most = base.abs().clamp(min=variable.mean_sizes(base)).clamp_min_(1)
         self._nominal = _signs(variable, seed) * least.clamp(min=root * length).minimum(most)
         self._shift = self._nominal

@@ -57,7 +57,7 @@ class ProbeSchedule:
         return progress.tau * _COLLAPSE < self.longest_tau
 
     def suspect(self, progress: Progress) -> float:
-        """The `L_k` that has made the step collapse, if it has. One from long ago does not count."""
+        """The `L_k` that has made the step collapse, if it has. An old one does not count."""
         if not self.has_collapsed(progress):
             return 0.0
         return min(self.most_smoothness, 1 / progress.tau if progress.tau else math.inf)

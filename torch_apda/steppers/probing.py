@@ -75,7 +75,7 @@ class Probing:
             self._leave_iterate(problem)
 
     def pause(self, problem: Problem) -> None:
-        """Put the iterate into those parameters that still hold the probe, not the user's values."""
+        """Put the iterate into those parameters that still hold the probe, and no others."""
         if self.indices and not self.is_paused:
             with problem.exact_arithmetic():
                 for variable in self._variables(problem):

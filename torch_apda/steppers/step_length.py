@@ -84,10 +84,8 @@ def update(tensors: Sequence[tuple[StepLength, Reading]], sensitivity: float) ->
         evidence = reading.sums.evidence
         if tensor.steps:
             # A tensor with little at stake circles because the others do, and is not to blame.
-            alone = evidence / (
-                stake if evidence > 0 and stake else max(stake, total / len(tensors))
-            )
-            _adapt(tensor, reading, sensitivity * (common + alone) / 2)
+            scale = stake if evidence > 0 and stake else max(stake, total / len(tensors))
+            _adapt(tensor, reading, sensitivity * (common + evidence / scale) / 2)
         if not tensor.first_size and tensor.work < _IDLE * leader.work:
             tensor.length = min(tensor.length, leader.length)
 
