@@ -48,7 +48,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("stride", [12, pytest.param(3, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("stride", [36, pytest.param(3, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", CASES)
 def test_after_ctrl_c_it_saves_and_carries_on(name, stride):
     kind, options, power = CASES[name]

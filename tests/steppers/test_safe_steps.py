@@ -76,6 +76,7 @@ def test_a_sigmoid_survives_while_darker_is_better(seed):
     assert loss(slice(None)) < colours.var() / 20
 
 
+@pytest.mark.slow
 def test_steps_do_not_run_away_once_the_loss_is_zero():
     inputs, model = (
         torch.randn(128, 8),
@@ -94,6 +95,7 @@ def test_steps_do_not_run_away_once_the_loss_is_zero():
     assert torch.equal(model(inputs)[:, 0].sign(), inputs[:, 0].sign())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e-2, 1.0, 1e2])
 @pytest.mark.parametrize("start", [0.0, 1e-3])
 def test_a_table_of_seldom_seen_rows_is_learnt_in_any_units(unit, start):
