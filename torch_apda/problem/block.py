@@ -109,6 +109,11 @@ def stacked_norm(variables: Iterable[Variable], terms: Sequence[Term]) -> float:
     )
 
 
+def moving_parameters(blocks: Iterable[Block]) -> list[Variable]:
+    """The variables that are no fields, and have a positive `lr` in this step."""
+    return [x for block in blocks for x in block.variables if x.rate and not x.is_field]
+
+
 def largest_rate(blocks: Iterable[Block]) -> float:
     """The largest `lr` in this step."""
     largest = 0.0

@@ -8,7 +8,7 @@ import math
 import warnings
 from dataclasses import dataclass
 
-from torch_apda.model.variable import Variable
+from torch_apda.problem.block import moving_parameters
 from torch_apda.problem.problem import Problem
 from torch_apda.problem.readouts import penalty_sums
 from torch_apda.steppers.base import Step
@@ -32,7 +32,7 @@ class BestPoint:
     def record(self, step: Step) -> None:
         """Take in the objective at the present point."""
         objective = _objective(step) if self.is_trusted else math.nan
-        moving = _moving(step)
+        moving = moving_parameters(step.blocks)
         indices = tuple(member.index for variable in moving for member in variable.members)
         if (
             math.isnan(objective)
@@ -54,7 +54,7 @@ class BestPoint:
 
     def go_back(self, step: Step) -> None:
         """The next step measures the objective there afresh, in case the loss has changed."""
-        for variable in _moving(step):
+        for variable in moving_parameters(step.blocks):
             variable.move_to(variable.buffers[BEST.key])
             variable.mean_gradient.zero_()
         self.returns += 1
@@ -97,10 +97,6 @@ class BestPoint:
 
     def forget(self) -> None:
         self.least, self.steps_above, self.is_shown = math.inf, 0, False
-
-
-def _moving(step: Step) -> list[Variable]:
-    return [x for block in step.blocks for x in block.variables if x.rate and not x.is_field]
 
 
 def _objective(step: Step) -> float:

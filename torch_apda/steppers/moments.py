@@ -14,7 +14,7 @@ import torch
 from torch_apda.backends.base import Averaging, Averagings, MomentSums
 from torch_apda.model.variable import ANCHOR, MEAN_SQUARE, Variable
 from torch_apda.problem.assembly import Needs
-from torch_apda.problem.block import Block
+from torch_apda.problem.block import Block, moving_parameters
 from torch_apda.problem.problem import Problem
 from torch_apda.steppers import step_length
 from torch_apda.steppers.base import Event, Options, Status, Step, Stepper
@@ -98,7 +98,7 @@ class MomentSteps(Stepper):
             self.annealing = max(self.annealing / 4, 1e-12)
 
     def _read(self, step: Step) -> Iterator[tuple[Variable, StepLength, Reading]]:
-        variables = [variable for block in step.blocks for variable in _moving(block)]
+        variables = moving_parameters(step.blocks)
         width = len(MomentSums._fields)
         for variable, sums in zip(variables, step.sums, strict=True):
             rate, nominal = variable.rate * self.annealing, nominal_rate(variable.group)
@@ -109,7 +109,8 @@ class MomentSteps(Stepper):
 
     def _averagings(self, block: Block) -> Averagings:
         return {
-            x: [self._averaging(member, x.rate) for member in x.members] for x in _moving(block)
+            x: [self._averaging(member, x.rate) for member in x.members]
+            for x in moving_parameters([block])
         }
 
     def _averaging(self, member: Variable, rate: float) -> Averaging:
@@ -164,10 +165,6 @@ class Minibatch(MomentSteps):
                 self._warn(
                     f"The loss has risen from {self.first_loss:.3g} to {self.mean_loss:.3g}."
                 )
-
-
-def _moving(block: Block) -> list[Variable]:
-    return [x for x in block.variables if x.rate and not x.is_field]
 
 
 def _weight(memory: float, steps: int) -> float:

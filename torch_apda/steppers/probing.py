@@ -15,6 +15,7 @@ from enum import Enum, auto
 import torch
 
 from torch_apda.model.variable import Variable
+from torch_apda.problem.block import moving_parameters
 from torch_apda.problem.problem import Problem
 from torch_apda.steppers import metric
 from torch_apda.steppers.base import Step
@@ -62,7 +63,7 @@ class Probing:
     def begin(self, step: Step, suspect: float, *, wants_metric: bool) -> None:
         """Call after the stepper has moved."""
         problem = step.problem
-        moving = [x for block in step.blocks for x in block.variables if x.rate and not x.is_field]
+        moving = moving_parameters(step.blocks)
         self.indices = tuple(member.index for x in moving for member in x.members)
         moved = step.secant.moved or 1e-8 * (step.secant.size or 1.0)
         self.length = _LENGTH * math.sqrt(moved / problem.entries)

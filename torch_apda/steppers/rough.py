@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import torch
 
 from torch_apda.model.variable import ANCHOR, MEAN_GRADIENT, MEAN_SQUARE
+from torch_apda.problem.block import moving_parameters
 from torch_apda.problem.problem import Problem
 from torch_apda.steppers.base import Event, Step
 from torch_apda.steppers.best_point import BestPoint
@@ -69,12 +70,8 @@ class Rough(MomentSteps):
 def _noise_images(step: Step) -> tuple[int, ...]:
     """The images whose neighbouring entries correlate by less than a half."""
     found = []
-    for variable in (variable for block in step.blocks for variable in block.variables):
-        if (
-            variable.rate
-            and not variable.is_field
-            and (axes := step.problem.spatial_axes(variable))
-        ):
+    for variable in moving_parameters(step.blocks):
+        if axes := step.problem.spatial_axes(variable):
             x = variable.layout.gathered(variable.value)
             x = x - x.mean(axes, keepdim=True)
             sums = torch.stack([squared_norm(x.diff(dim=axes[-1])), squared_norm(x)])

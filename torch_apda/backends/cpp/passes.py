@@ -126,7 +126,7 @@ class BlockPasses:
         if self._terms:
             job = self._current_job(1.0, 1.0)
             (record,), (variable,) = job.variables, self._variables
-            record.point, record.direction = self.working("direction", variable.value), None
+            record.point = self.working("direction", variable.value)
             extension.kernels.adjoint(job)
             self._release_gradients()
         return extension.kernels.moment_sums(self._moments(members))
