@@ -73,7 +73,7 @@ SCALARS: dict[type, tuple[str, str]] = {
     BestPoint: ("best", "is_trusted indices least steps_above returns is_shown"),
     StepLength: (
         "tensor",
-        "steps length last_length first_size mean_square work force peak_force efficiency "
+        "steps length last_length first_size mean_square work force peak_force "
         "mean_cosine mean_magnitude fading peak_rate is_warming_up",
     ),
     FixedMomentum: ("fista", "t"),

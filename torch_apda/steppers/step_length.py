@@ -18,12 +18,12 @@ from torch_apda.backends.base import MomentSums
 _FIRST_LENGTH = 0.01  # of a tensor's size
 _FIRST_LENGTH_AT_ZERO = 1e-5  # with no other tensor to go by; too short costs only a few steps
 _NEAR_ZERO = 1e-3  # of the length that the others suggest; at 0.01 other units passed for zero
-_TRUST = 0.15  # the most that a tensor moves in a step, over its size; 0.3 gave up to 3.2
+_TRUST = 0.2  # the longest step over a tensor's size; 0.15 gave up to 1.16, and 0.3 up to 1.4
 _HORIZON = 4.0  # the anchor lags by about 1 / this of the run
 _FAST_GAIN, _FASTEST = 1.5, 0.25  # on the cosine while its sign is steady, and the most that gives
 _MOST_BALANCE = 0.25  # against a least of -1, so that wide swings, as in a GAN, shorten the steps
 _SCHEDULED_TOLERANCE = 0.15  # of circling, which a scheduler's decay will undo; 0 gave up to 1.2
-_PEAK_MEMORY = 0.9  # of the largest recent work, force and move: that of the momentum
+_MEMORY = 0.9  # of the recent work and force: that of the momentum
 _RECOVERY = 1.05  # of `fading` in each step; a force that fades more slowly counts as steady
 _SHARPEST_FADE = 1 / 3  # in one step; a sharper one means that a term of the loss was switched on
 _VANISHED, _LONG_MEMORY = 0.01, 0.99  # under this much of its peak force, a loss has reached zero
@@ -39,20 +39,16 @@ class Reading(NamedTuple):
 
 @dataclass
 class StepLength:
-    """Lengths, sizes and forces are root mean squares over the tensor's entries.
-
-    `work`, `force` and `efficiency` hold their largest recent values.
-    """
+    """Lengths, sizes and forces are root mean squares over the tensor's entries."""
 
     steps: int = 0
     length: float = 0.0
     last_length: float = 0.0  # as it was used, with lr and the fading
     first_size: float = 0.0
     mean_square: float = 0.0
-    work: float = 0.0  # the loss's change in a step, for each unit of length
-    force: float = 0.0  # of `grad f + A^T y`
+    work: float = 0.0  # the loss's mean change in a recent step, for each unit of length
+    force: float = 0.0  # the largest recent `grad f + A^T y`
     peak_force: float = 0.0
-    efficiency: float = 0.0  # how far the tensor moves for each unit of length
     mean_cosine: float = 0.0  # between the travel from the anchor, and the descent
     mean_magnitude: float = 0.0  # of that cosine
     fading: float = 1.0  # its force, beside the other tensors', over the most that it has been
@@ -93,16 +89,12 @@ def update(tensors: Sequence[tuple[StepLength, Reading]], sensitivity: float) ->
 def _observe(tensor: StepLength, reading: Reading) -> None:
     sums, entries = reading.sums, reading.entries
     force = math.sqrt(sums.squared_force / entries)
-    work = sums.work if tensor.steps else force * entries
-    tensor.work = max(work, _PEAK_MEMORY * tensor.work)
-    tensor.force = max(force, _PEAK_MEMORY * tensor.force)
+    tensor.force = max(force, _MEMORY * tensor.force)
     tensor.peak_force = max(force, _LONG_MEMORY * tensor.peak_force)
     if tensor.steps:
-        efficiency = math.sqrt(sums.moved / entries) / tensor.last_length
-        # A longer move than any step makes was the user's.
-        tensor.efficiency = max(min(efficiency, 1.0), _PEAK_MEMORY * tensor.efficiency)
+        tensor.work += (sums.work - tensor.work) * (1 - _MEMORY)
     else:
-        tensor.first_size = math.sqrt(sums.size / entries)
+        tensor.work, tensor.first_size = force * entries, math.sqrt(sums.size / entries)
         tensor.length = min(tensor.length, _TRUST * tensor.first_size or math.inf)  # if it has one
     tensor.is_warming_up = 0 < tensor.peak_rate < reading.rate
     tensor.peak_rate = max(tensor.peak_rate, reading.rate, reading.nominal_rate)
@@ -151,9 +143,9 @@ def _adapt(tensor: StepLength, reading: Reading, balance: float) -> None:
     if change > 0:
         change *= tensor.fading * (tensor.force > _VANISHED * tensor.peak_force)
     tensor.length *= math.exp(change * schedule**2)  # a scheduler's decay is not to be undone
-    if tensor.first_size and tensor.efficiency:
+    if tensor.first_size:
         size = max(tensor.first_size, math.sqrt(reading.sums.size / reading.entries))
-        tensor.length = min(tensor.length, _TRUST * size / tensor.efficiency)
+        tensor.length = min(tensor.length, _TRUST * size)
 
 
 def _fast_growth(tensor: StepLength, sums: MomentSums) -> float:
