@@ -235,3 +235,30 @@ def test_a_tensor_put_in_before_others_does_not_take_their_step():
     optimizer.param_groups[0]["params"].append(xs[2])
     run(optimizer, lambda: sum((x - 1).square().sum() for x in xs), 2)
     assert xs[2].abs().max() < 0.1
+
+
+def test_a_networks_gains_and_small_embeddings_take_after_its_layers():
+    layers = [start_at(0.1 * torch.randn(16, 16)) for _ in range(2)]
+    gain, places = start_at(torch.ones(16)), start_at(0.002 * torch.randn(4, 16))
+    in_other_units = start_at(0.002 * torch.randn(4, 16))
+    groups = [{"params": [*layers, gain, places]}, {"params": [in_other_units]}]
+    optimizer = ta.APDA(groups, stochastic=True)
+    for step in range(12):
+        before = [x.detach().clone() for x in (layers[0], gain, places, in_other_units)]
+        layers[0].grad, layers[1].grad = torch.randn(2, 16, 16)
+        gain.grad, (places.grad, in_other_units.grad) = torch.ones(16), torch.ones(2, 4, 16)
+        optimizer.step()
+        assert (gain - before[1]).abs().max() < 0.25 * layers[0].square().mean().sqrt()
+        if not step:
+            assert (places - before[2]).abs().mean() > 5e-4
+            assert (in_other_units - before[3]).abs().mean() < 5e-5
+
+
+def test_steps_that_have_overshot_do_not_shrink_to_nothing():
+    x, target = start_at(torch.ones(8, 8)), 1e3
+    optimizer = ta.APDA([x], stochastic=True)
+    run(optimizer, lambda: F.l1_loss(x, target + torch.randn(8, 8)), 30)
+    target = 1.0
+    assert x.min() > 20
+    run(optimizer, lambda: F.l1_loss(x, target + torch.randn(8, 8)), 300)
+    assert (x - 1).abs().mean() < 1

@@ -163,7 +163,7 @@ class PlainUpdates(Updates):
         finally:
             set_metric(self._variables, self._terms, {})
             for x, gradient in gradients.items():
-                x.gradient = x.mean_gradient if x.mean_gradient is x.previous_gradient else gradient
+                x.gradient = gradient if x.keeps_gradient else x.mean_gradient
         for x, point in self.proximal_points().items():
             x.move_to(point)
 

@@ -83,6 +83,11 @@ class Variable:
         return self.buffers.get(MEAN_GRADIENT.key, self.previous_gradient)
 
     @property
+    def keeps_gradient(self) -> bool:
+        """Whether `previous_gradient` holds the last gradient, and not the `mean_gradient`."""
+        return MEAN_GRADIENT.key in self.buffers
+
+    @property
     def is_frozen(self) -> bool:
         return not self.parameter.requires_grad and self.parameter.grad is None
 

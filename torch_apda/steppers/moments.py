@@ -104,7 +104,9 @@ class MomentSteps(Stepper):
             rate, nominal = variable.rate * self.annealing, nominal_rate(variable.group)
             for k, member in enumerate(variable.members):
                 found = MomentSums(*sums[k * width : (k + 1) * width])
-                reading = Reading(found, max(member.space.shape.numel(), 1), rate, nominal)
+                shape, group = member.space.shape, id(variable.group)
+                entries, is_matrix = max(shape.numel(), 1), sum(n > 1 for n in shape) > 1
+                reading = Reading(found, entries, rate, nominal, group, is_matrix)
                 yield member, self.tensors.setdefault(member.index, StepLength()), reading
 
     def _averagings(self, block: Block) -> Averagings:

@@ -40,6 +40,8 @@ class Rough(MomentSteps):
         if self.best.steps_above > _PATIENCE:
             self.shorten(_BACK_OFF)
             self.best.go_back(step)
+            if not self.best.is_trusted:  # the steps were shortened for no reason
+                self.tensors = {}
         else:
             super().step(step)
 

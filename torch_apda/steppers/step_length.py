@@ -8,8 +8,10 @@ All of this is heuristic.
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from statistics import median_high
 from typing import NamedTuple
 
 from torch_apda.backends.base import MomentSums
@@ -21,7 +23,8 @@ _NEAR_ZERO = 1e-3  # of the length that the others suggest; at 0.01 other units 
 _TRUST = 0.2  # the longest step over a tensor's size; 0.15 gave up to 1.16, and 0.3 up to 1.4
 _HORIZON = 4.0  # the anchor lags by about 1 / this of the run
 _FAST_GAIN, _FASTEST = 1.5, 0.25  # on the cosine while its sign is steady, and the most that gives
-_MOST_BALANCE = 0.25  # against a least of -1, so that wide swings, as in a GAN, shorten the steps
+# These are lopsided, so that wide swings shorten the steps. A GAN needs under -1, and fails at -3.
+_LEAST_BALANCE, _MOST_BALANCE = -2.0, 0.25
 _SCHEDULED_TOLERANCE = 0.15  # of circling, which a scheduler's decay will undo; 0 gave up to 1.2
 _MEMORY = 0.9  # of the recent work and force: that of the momentum
 _RECOVERY = 1.05  # of `fading` in each step; a force that fades more slowly counts as steady
@@ -35,6 +38,8 @@ class Reading(NamedTuple):
     entries: int
     rate: float  # lr
     nominal_rate: float  # the lr that its scheduler starts from or works up to; 0 if not known
+    group: int  # tells the param groups apart
+    is_matrix: bool  # whether it has several axes longer than 1
 
 
 @dataclass
@@ -63,25 +68,32 @@ class StepLength:
         return self.work * self.length * rate
 
 
-def update(tensors: Sequence[tuple[StepLength, Reading]], sensitivity: float) -> None:
+Tensors = Sequence[tuple[StepLength, Reading]]
+
+
+def update(tensors: Tensors, sensitivity: float) -> None:
     """Take in a gradient. `sensitivity` scales the evidence, so that pure circling gives -0.5."""
     old_forces = [tensor.force for tensor, _ in tensors]
     for tensor, reading in tensors:
         _observe(tensor, reading)
-    _start([(tensor, reading) for tensor, reading in tensors if not tensor.length], tensors)
+    layer_sizes = _layer_sizes(tensors)
+    _start(tensors, layer_sizes)
     stakes = [tensor.stake(reading.rate) for tensor, reading in tensors]
     total = sum(stakes)
     if not total:
         return
     _fade([tensor for tensor, _ in tensors], old_forces, stakes)
     common = sum(reading.sums.evidence for tensor, reading in tensors if tensor.steps) / total
+    least = _least_balance(tensors, total)
     leader = tensors[stakes.index(max(stakes))][0]
     for (tensor, reading), stake in zip(tensors, stakes, strict=True):
         evidence = reading.sums.evidence
         if tensor.steps:
             # A tensor with little at stake circles because the others do, and is not to blame.
             scale = stake if evidence > 0 and stake else max(stake, total / len(tensors))
-            _adapt(tensor, reading, sensitivity * (common + evidence / scale) / 2)
+            _adapt(tensor, reading, max(sensitivity * (common + evidence / scale) / 2, least))
+        if not reading.is_matrix and reading.group in layer_sizes:
+            tensor.length = min(tensor.length, _TRUST * layer_sizes[reading.group])
         if not tensor.first_size and tensor.work < _IDLE * leader.work:
             tensor.length = min(tensor.length, leader.length)
 
@@ -100,21 +112,41 @@ def _observe(tensor: StepLength, reading: Reading) -> None:
     tensor.peak_rate = max(tensor.peak_rate, reading.rate, reading.nominal_rate)
 
 
-def _start(
-    new: Sequence[tuple[StepLength, Reading]], tensors: Sequence[tuple[StepLength, Reading]]
-) -> None:
+def _size(tensor: StepLength, reading: Reading) -> float:
+    return max(tensor.first_size, math.sqrt(reading.sums.size / reading.entries))
+
+
+def _layer_sizes(tensors: Tensors) -> dict[int, float]:
+    """The median size of the matrices, for each param group that has several, as a network does.
+
+    A gain of 1, or an embedding of 0.02, says little of the steps that suit it. The layers do.
+    """
+    sizes = defaultdict(list)
+    for tensor, reading in tensors:
+        if reading.is_matrix and tensor.first_size:
+            sizes[reading.group].append(_size(tensor, reading))
+    return {group: median_high(found) for group, found in sizes.items() if len(found) > 1}
+
+
+def _start(tensors: Tensors, layer_sizes: dict[int, float]) -> None:
     """A tensor at or near zero has no size to go by, and takes after the others.
 
-    It moves no further than they do, nor than one of size 1, and changes the loss no more.
+    It moves no further than they do, nor than one of size 1, and changes the loss no more. Within
+    those bounds, a small matrix takes after its network's layers.
     """
+    new = [(tensor, reading) for tensor, reading in tensors if not tensor.length]
     for tensor, _ in new:
         tensor.length = _FIRST_LENGTH * tensor.first_size
     longest = min(max(other.length for other, _ in tensors), _FIRST_LENGTH)
     largest_stake = max(other.stake(1.0) for other, _ in tensors)
-    for tensor, _ in new:
+    for tensor, reading in new:
         like_others = min(longest, largest_stake / tensor.work) if tensor.work else 0.0
         if not tensor.length or tensor.length < _NEAR_ZERO * like_others:
             tensor.length, tensor.first_size = like_others or _FIRST_LENGTH_AT_ZERO, 0.0
+        elif reading.is_matrix and reading.group in layer_sizes:
+            like_layers = min(layer_sizes[reading.group], like_others / _FIRST_LENGTH)
+            tensor.first_size = max(tensor.first_size, like_layers)
+            tensor.length = _FIRST_LENGTH * tensor.first_size
 
 
 def _fade(tensors: Sequence[StepLength], old_forces: list[float], stakes: list[float]) -> None:
@@ -132,20 +164,29 @@ def _fade(tensors: Sequence[StepLength], old_forces: list[float], stakes: list[f
         tensor.fading = min(max(tensor.fading * change, 1e-12), 1.0)
 
 
+def _least_balance(tensors: Tensors, stake: float) -> float:
+    """Steps are not to blame for a distance from the anchor that only longer ones can have made.
+
+    Otherwise, after an overshoot, they would shrink for as long as they were too short to undo it.
+    """
+    lag = sum(math.sqrt(t.work * reading.sums.travel) * t.anchor_weight() for t, reading in tensors)
+    return _LEAST_BALANCE * stake / max(stake, 2 * lag)
+
+
 def _adapt(tensor: StepLength, reading: Reading, balance: float) -> None:
     """`log(length) += (fast growth + anchor weight * balance) * (lr / its peak)^2`.
 
     `balance` is the evidence over the stake: about how many more steps would have helped.
     """
     schedule = reading.rate / max(tensor.peak_rate, 1.0 if tensor.is_warming_up else 0.0)
-    balance = min(max(balance, -1.0), _MOST_BALANCE) + _SCHEDULED_TOLERANCE * (schedule < 1)
-    change = _fast_growth(tensor, reading.sums) + tensor.anchor_weight() * balance
+    balance = min(balance, _MOST_BALANCE) + _SCHEDULED_TOLERANCE * (schedule < 1)
+    # An overshoot rings for as long as the momentum lasts, and must count only once.
+    change = max(tensor.anchor_weight() * balance, _MEMORY - 1) + _fast_growth(tensor, reading.sums)
     if change > 0:
         change *= tensor.fading * (tensor.force > _VANISHED * tensor.peak_force)
     tensor.length *= math.exp(change * schedule**2)  # a scheduler's decay is not to be undone
     if tensor.first_size:
-        size = max(tensor.first_size, math.sqrt(reading.sums.size / reading.entries))
-        tensor.length = min(tensor.length, _TRUST * size)
+        tensor.length = min(tensor.length, _TRUST * _size(tensor, reading))
 
 
 def _fast_growth(tensor: StepLength, sums: MomentSums) -> float:

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torch_apda.backends.base import Averaging, ProxSums, dual_momentum, longest_step
+from torch_apda.backends.base import ProxSums, dual_momentum
 from torch_apda.backends.cpp import extension, jobs
 from torch_apda.backends.grid import EntrywiseProx, Grid, GridTerm
-from torch_apda.model.operator import TapKind, Vector
+from torch_apda.model.operator import Vector
 from torch_apda.model.term import Primal, Term
-from torch_apda.model.variable import ANCHOR, EXTRAPOLATION, MEAN_SQUARE, Variable
+from torch_apda.model.variable import EXTRAPOLATION, Variable
 from torch_apda.storage.space import Space
 from torch_apda.utils.numbers import aligned
 
@@ -115,65 +115,6 @@ class BlockPasses:
         if is_slow and not is_exact and self._can_level():
             gap, *primal, dual_size = self._levelled((gap, *primal, dual_size))
         return 0.0 if is_exact else gap, *primal, dual_size * sigma
-
-    def has_moments(self) -> bool:
-        """Whether it is one real variable, with no terms other than differences."""
-        taps = [tap for term in self._job.terms for tap in term.taps]
-        is_alone = len(self._variables) == 1 and self._grid.width == 1
-        return is_alone and all(tap.kind is TapKind.DIFFERENCE for tap in taps)
-
-    def moment_sums(self, members: Sequence[Averaging]) -> Sequence[float]:
-        if self._terms:
-            job = self._current_job(1.0, 1.0)
-            (record,), (variable,) = job.variables, self._variables
-            record.point = self.working("direction", variable.value)
-            extension.kernels.adjoint(job)
-            self._release_gradients()
-        return extension.kernels.moment_sums(self._moments(members))
-
-    def moment_step(self, members: Sequence[Averaging], sigma: float) -> None:
-        """With a term, the one sweep is a primal-dual pass that starts from the point."""
-        (variable,), moments = self._variables, self._moments(members)
-        if not self._terms:
-            is_shared = variable.mean_gradient is variable.previous_gradient
-            kept = None if is_shared else variable.previous_gradient
-            return extension.kernels.moment_step(moments._replace(previous_gradient=kept))
-        metric = self.working("metric", variable.value)
-        extension.kernels.moment_step(moments._replace(metric=metric, point=variable.previous))
-        job = self._current_job(1.0, sigma)
-        (record,) = job.variables
-        record.metric, record.direction = metric, moments.direction
-        for term_record in job.terms:
-            term_record.metric = 1 / longest_step(members)
-        if variable.mean_gradient is variable.previous_gradient:
-            record.gradient = None  # so that the pass does not keep it
-        job.theta = -1.0  # so that the dual step is taken at the point, which `previous` holds
-        extension.kernels.primal_dual(job)
-        self._release_gradients()
-
-    def _moments(self, members: Sequence[Averaging]) -> jobs.Moments:
-        (variable,), (prox,) = self._variables, self._proxes
-        value, dual = variable.value, self._shrinkage_duals.get(variable)
-        low, high = prox.bounds(self._grid, value)
-        return jobs.Moments(
-            is_double=self._job.is_double,
-            sizes=tuple(member.value.numel() for member in variable.members),
-            members=tuple(members),
-            value=value,
-            gradient=variable.gradient,
-            previous=variable.previous,
-            mean_gradient=variable.mean_gradient,
-            mean_square=variable.buffers[MEAN_SQUARE.key],
-            anchor=variable.buffers[ANCHOR.key],
-            threshold_dual=None if dual is None else dual.value,
-            tau=variable.rate,
-            low=low,
-            high=high,
-            threshold=prox.threshold(self._grid, value),
-            has_prox=bool(variable.proximals),
-            threads=extension.threads(),
-            direction=self.working("direction", value) if self._terms else None,
-        )
 
     def proximal_points(self) -> Primal:
         self._release_gradients()

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_apda.backends.base import Averagings
 from torch_apda.backends.cpp import extension, jobs
+from torch_apda.backends.cpp.moments import MomentPasses
 from torch_apda.backends.cpp.passes import BlockPasses, TermPasses
 from torch_apda.backends.grid import EntrywiseProx, Grid, GridTerm, NoKernel
 from torch_apda.backends.plain import PlainUpdates, secant_sums
@@ -30,9 +31,9 @@ class CppUpdates(PlainUpdates):
             for term in self._terms
             if term in self._passes and term.operator.stencil is not None
         }
-        self._stencils: BlockPasses | None = None
+        self._stencils: MomentPasses | None = None
         with suppress(NoKernel):
-            self._stencils = BlockPasses(variables, stencils, self._shrinking_terms)
+            self._stencils = MomentPasses(variables, stencils, self._shrinking_terms)
         self._other_terms = [term for term in self._terms if term not in stencils]
         self._whole = None if self._other_terms else self._stencils
         self._moments = self._whole if self._whole and self._whole.has_moments() else None

@@ -1,0 +1,71 @@
+"""The kernels' steps in Adam's metric."""
+
+from collections.abc import Sequence
+
+from torch_apda.backends.base import Averaging, longest_step
+from torch_apda.backends.cpp import extension, jobs
+from torch_apda.backends.cpp.passes import BlockPasses
+from torch_apda.model.operator import TapKind
+from torch_apda.model.variable import ANCHOR, MEAN_SQUARE
+
+
+class MomentPasses(BlockPasses):
+    """A block's passes, with those on its running means."""
+
+    def has_moments(self) -> bool:
+        """Whether it is one real variable, with no terms other than differences."""
+        taps = [tap for term in self._job.terms for tap in term.taps]
+        is_alone = len(self._variables) == 1 and self._grid.width == 1
+        return is_alone and all(tap.kind is TapKind.DIFFERENCE for tap in taps)
+
+    def moment_sums(self, members: Sequence[Averaging]) -> Sequence[float]:
+        if self._terms:
+            job = self._current_job(1.0, 1.0)
+            (record,), (variable,) = job.variables, self._variables
+            record.point = self.working("direction", variable.value)
+            extension.kernels.adjoint(job)
+            self._release_gradients()
+        return extension.kernels.moment_sums(self._moments(members))
+
+    def moment_step(self, members: Sequence[Averaging], sigma: float) -> None:
+        """With a term, the one sweep is a primal-dual pass that starts from the point."""
+        (variable,), moments = self._variables, self._moments(members)
+        if not self._terms:
+            kept = variable.previous_gradient if variable.keeps_gradient else None
+            return extension.kernels.moment_step(moments._replace(previous_gradient=kept))
+        metric = self.working("metric", variable.value)
+        extension.kernels.moment_step(moments._replace(metric=metric, point=variable.previous))
+        job = self._current_job(1.0, sigma)
+        (record,) = job.variables
+        record.metric, record.direction = metric, moments.direction
+        for term_record in job.terms:
+            term_record.metric = 1 / longest_step(members)
+        if not variable.keeps_gradient:
+            record.gradient = None  # so that the pass does not keep it
+        job.theta = -1.0  # so that the dual step is taken at the point, which `previous` holds
+        extension.kernels.primal_dual(job)
+        self._release_gradients()
+
+    def _moments(self, members: Sequence[Averaging]) -> jobs.Moments:
+        (variable,), (prox,) = self._variables, self._proxes
+        value, dual = variable.value, self._shrinkage_duals.get(variable)
+        low, high = prox.bounds(self._grid, value)
+        return jobs.Moments(
+            is_double=self._job.is_double,
+            sizes=tuple(member.value.numel() for member in variable.members),
+            members=tuple(members),
+            value=value,
+            gradient=variable.gradient,
+            previous=variable.previous,
+            mean_gradient=variable.mean_gradient,
+            mean_square=variable.buffers[MEAN_SQUARE.key],
+            anchor=variable.buffers[ANCHOR.key],
+            threshold_dual=None if dual is None else dual.value,
+            tau=variable.rate,
+            low=low,
+            high=high,
+            threshold=prox.threshold(self._grid, value),
+            has_prox=bool(variable.proximals),
+            threads=extension.threads(),
+            direction=self.working("direction", value) if self._terms else None,
+        )
