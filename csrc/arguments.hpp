@@ -19,7 +19,7 @@ template <class T> void read(PyObject *record, Reader<T> &reader, Grid &grid) {
 
 template <class T> void add_variable(PyObject *record, Reader<T> &reader, Pass<T> &job) {
   Variable<T> &variable = job.variables.emplace_back();
-  READ(variable, planes), READ(variable, tau);
+  READ(variable, planes), READ(variable, tau), READ(variable, box_sigma);
   Index plane_size = job.grid.size, size = product(variable.planes, plane_size);
   READ_TENSOR(variable, point, size);
   READ_TENSOR(variable, value, size);
@@ -33,6 +33,8 @@ template <class T> void add_variable(PyObject *record, Reader<T> &reader, Pass<T
   READ_TENSOR(variable, high, plane_size);
   READ_TENSOR(variable, threshold, plane_size);
   READ_TENSOR(variable, threshold_dual, plane_size);
+  READ_TENSOR(variable, force, size);
+  READ_TENSOR(variable, box_dual, plane_size);
   if (!variable.direction) variable.direction = variable.gradient;
 }
 
@@ -159,6 +161,31 @@ template <class T> void read(PyObject *record, Reader<T> &reader, Moments<T> &jo
   require(job.value && job.previous && job.mean_gradient && job.mean_square && job.anchor &&
               job.gradient,
           "an array is missing");
+}
+
+template <class T> void read(PyObject *record, Reader<T> &reader, Spectral<T> &job) {
+  READ(job, floor), READ(job, tau), READ(job, stiffness), READ(job, box_stiffness);
+  READ(job, relaxation), READ(job, threads);
+  job.rows = job.length = -1;
+  READ_TENSOR(job, across, job.rows);
+  READ_TENSOR(job, along, job.length);
+  READ_TENSOR(job, weights, job.length);
+  Index size = product(job.rows, job.length);
+  READ_TENSOR(job, step, size);
+  READ_TENSOR(job, force, size);
+  READ_TENSOR(job, start, size);
+  READ_TENSOR(job, curvature, size);
+  require(job.across && job.along && job.weights && job.step && job.force && job.start,
+          "an array is missing");
+}
+
+template <class T> void read(PyObject *record, Reader<T> &reader, CosineAxis<T> &job) {
+  READ(job, outer), READ(job, extent), READ(job, stride), READ(job, is_inverse), READ(job, threads);
+  Index size = product(product(job.outer, job.extent), job.stride), factors = 4 * job.extent;
+  READ_TENSOR(job, input, size);
+  READ_TENSOR(job, output, size);
+  READ_TENSOR(job, factors, factors);
+  require(job.input && job.output, "an array is missing");
 }
 
 // Insist that all `parts` have these arrays.

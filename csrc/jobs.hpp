@@ -37,6 +37,8 @@ template <class T> struct Variable {
   T tau;
   Values<T> metric, low, high, threshold;  // each for one plane
   T *threshold_dual;                       // null if there is no L1 penalty on the variable
+  T *force, *box_dual;                     // of a splitting; the last is null if there is no box
+  T box_sigma;
 };
 
 // One summand of a linear operator's output.
@@ -74,7 +76,7 @@ template <class T> struct Pass {
   std::vector<Variable<T>> variables;
   std::vector<Term<T>> terms;
   int threads;
-  T theta;                 // the weight of the primal extrapolation
+  T theta;                 // the weight of the extrapolation, or the relaxation
   std::vector<T> momenta;  // one for each sweep
 };
 
@@ -130,6 +132,26 @@ template <class T> struct Moments {
   int threads;
 };
 
+// The coefficients of images as `rows` rows of `length` real numbers, and a metric for them.
+template <class T> struct Spectral {
+  T *step;
+  const T *force, *start;
+  const T *across, *along, *weights;  // the first has an entry for each row, the others for a row
+  Values<T> curvature;
+  Index rows, length;
+  T floor, tau, stiffness, box_stiffness, relaxation;
+  int threads;
+};
+
+// One axis's part of a cosine transform. The arrays are [outer][extent][stride].
+template <class T> struct CosineAxis {
+  T *output;
+  const T *input, *factors;  // complex: each frequency's own, then its opposite's; or null
+  Index outer, extent, stride;
+  bool is_inverse;
+  int threads;
+};
+
 // The kernels for one precision and one instruction set.
 template <class T> struct Kernels {
   Sums (*secant)(const Secant<T> &);
@@ -147,6 +169,11 @@ template <class T> struct Kernels {
   void (*correlate)(const Correlation<T> &);
   std::vector<Sums> (*moment_sums)(const Moments<T> &);
   void (*moment_step)(const Moments<T> &);
+  void (*split)(const Pass<T> &);
+  void (*fold)(const CosineAxis<T> &);
+  void (*mix)(const CosineAxis<T> &);
+  void (*spectral_step)(const Spectral<T> &);
+  Sums (*spectral_sums)(const Spectral<T> &);
 };
 
 struct InstructionSet {

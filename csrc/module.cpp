@@ -66,6 +66,19 @@ template <class T> struct Checks {
   static void moment_sums(const Moments<T> &) {}
   static void moment_step(const Moments<T> &) {}
 
+  static void fold(const CosineAxis<T> &) {}
+  static void mix(const CosineAxis<T> &job) {
+    require(job.factors && job.stride % 2 == 0, "mixing needs factors, and complex entries");
+  }
+
+  static void spectral_step(const Spectral<T> &) {}
+  static void spectral_sums(const Spectral<T> &) {}
+
+  static void split(const Pass<T> &job) {
+    require_arrays(job.variables, &V::point, &V::force);
+    require_arrays(job.terms, &Term<T>::y, &Term<T>::extrapolated);
+  }
+
   static void penalty(const Pass<T> &job) { require_arrays(job.variables, &V::point); }
 
   static void ascend(const Pass<T> &job) {
@@ -172,6 +185,11 @@ PyMethodDef methods[] = {
     KERNEL(correlate),
     KERNEL(moment_sums),
     KERNEL(moment_step),
+    KERNEL(split),
+    KERNEL(fold),
+    KERNEL(mix),
+    KERNEL(spectral_step),
+    KERNEL(spectral_sums),
     {"choose_instructions", choose_instructions, METH_VARARGS, nullptr},
     {"share_pool", share_pool, METH_VARARGS, nullptr},
     {nullptr, nullptr, 0, nullptr},

@@ -63,6 +63,43 @@ class MomentSums(NamedTuple):
 Averagings = dict[Variable, Sequence[Averaging]]  # for each member of each parameter that moves
 
 
+class Split(NamedTuple):
+    """The dual half of one iteration of ADMM. The diagonal metric has no part in it."""
+
+    points: Primal
+    sigmas: Sequence[float]  # by term
+    relaxation: float  # only at 1 are the duals left feasible
+    box_dual: Tensor | None = None  # of the first variable's constraint, if that is split off too
+    box_sigma: float = 1.0
+
+
+class Frequencies(NamedTuple):
+    """The coefficients of images are rows of real numbers. This describes their places."""
+
+    across: Tensor  # the Laplacian's eigenvalue is this, for each row,
+    along: Tensor  # plus this, for each place in a row
+    weights: Tensor  # for each place in a row: how many coefficients it stands for
+
+
+class SpectralModel(NamedTuple):
+    """`<force, step> + |step|^2 / (2 tau)`, in the metric `curvature + floor` on coefficients."""
+
+    frequencies: Frequencies
+    curvature: Tensor | float
+    floor: float
+    tau: float
+
+
+class SpectralSums(NamedTuple):
+    """Squared lengths and products: in the metric `M` for steps, and in its inverse for forces."""
+
+    moved: float  # |step|^2
+    along: float  # <step, start>
+    started: float  # |start|^2
+    residual: float  # |M step + tau force|^2
+    pushed: float  # |tau force|^2
+
+
 class Updates(Protocol):
     """The arithmetic on one block: variables, and the terms that tie them together."""
 
@@ -85,8 +122,32 @@ class Updates(Protocol):
     def proximal_points(self) -> Primal:
         """What the last `sweep` found."""
 
-    def extrapolate(self, momentum: float) -> None:
-        """Move past the proximal points, by `momentum` times the distance from the last ones."""
+    def extrapolate(self, momentum: float, points: Primal | None = None) -> None:
+        """Move past the proximal points, by `momentum` times the distance from the last ones.
+
+        They are the last `sweep`'s, unless given.
+        """
+
+    def split(self, request: Split) -> Primal:
+        """Step the duals, and return `grad f + A^T (2 y_new - y_old)`, which the next call reuses."""
+
+    def spectral_step(
+        self,
+        model: SpectralModel,
+        step: Tensor,
+        force: Tensor,
+        stiffnesses: tuple[float, float],
+        relaxation: float,
+    ) -> None:
+        """The primal half of ADMM, in place. The Laplacian and the box have the `stiffnesses`."""
+
+    def spectral_sums(
+        self, model: SpectralModel, step: Tensor, force: Tensor, start: Tensor
+    ) -> PartialSum:
+        """`SpectralSums`."""
+
+    def gap(self, term: Term, points: Primal) -> PartialSum:
+        """A sum of lengths' Fenchel gap at `points`, and its dual's squared length."""
 
     def moment_sums(self, averagings: Averagings) -> list[PartialSum]:
         """For each of these variables, its members' `MomentSums` end to end. It changes nothing."""
@@ -134,6 +195,10 @@ class Filters(Protocol):
     def wavelet(self, bank: FilterBank, x: Tensor, is_inverse: bool) -> Tensor: ...
 
     def correlate(self, x: Tensor, weights: SeparableFilter, is_periodic: bool) -> Tensor: ...
+
+    def fold(self, x: Tensor, axis: int, is_inverse: bool) -> Tensor: ...
+
+    def mix(self, coefficients: Tensor, axis: int, factors: Tensor) -> Tensor: ...
 
 
 class Backend(Protocol):

@@ -6,11 +6,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_apda.backends import plain_moments
+from torch_apda.backends import plain_moments, plain_splitting
 from torch_apda.backends.base import (
     Averagings,
     Backend,
     Filters,
+    SpectralModel,
+    Split,
     Updates,
     dual_momentum,
     longest_step,
@@ -121,14 +123,49 @@ class PlainUpdates(Updates):
         points, self._last_points = self._last_points, {}
         return points
 
-    def extrapolate(self, momentum: float) -> None:
-        for variable, x in self.proximal_points().items():
+    def extrapolate(self, momentum: float, points: Primal | None = None) -> None:
+        for variable, x in (points or self.proximal_points()).items():
             z = x
             if momentum and variable.rate:
                 travelled = (x - variable.value).add_(variable.extrapolation)
                 z = variable.project(torch.add(x, travelled, alpha=momentum))
             torch.sub(z, x, out=variable.extrapolation)
             variable.move_to(z)
+
+    def split(self, request: Split) -> Primal:
+        points, sigmas, relaxation, box_dual, box_sigma = request
+        ys = []
+        for term, sigma in zip(self._terms, sigmas, strict=True):
+            for dual, image in zip(term.duals, term.forward(points), strict=True):
+                new = dual.ascended(dual.value, image, sigma)
+                ys.append(plain_splitting.reflected(dual.value, new, relaxation))
+        forces = self.plus_adjoints({x: x.gradient for x in self._variables}, ys)
+        if box_dual is not None:
+            image = self._variables[0]
+            new, _ = plain_splitting.box_ascent(image, points[image], box_dual, box_sigma)
+            forces[image] += plain_splitting.reflected(box_dual, new, relaxation)
+        return forces
+
+    def spectral_step(
+        self,
+        model: SpectralModel,
+        step: Tensor,
+        force: Tensor,
+        stiffnesses: tuple[float, float],
+        relaxation: float,
+    ) -> None:
+        plain_splitting.spectral_step(model, step, force, stiffnesses, relaxation)
+
+    def spectral_sums(
+        self, model: SpectralModel, step: Tensor, force: Tensor, start: Tensor
+    ) -> PartialSum:
+        return plain_splitting.spectral_sums(model, step, force, start)
+
+    def gap(self, term: Term, points: Primal) -> PartialSum:
+        ys = [dual.value for dual in term.duals]
+        gap, size = self._gap_and_size(term, ys, points, (ys, points), 1.0)
+        size = size * term.scale
+        return torch.stack([gap, size]) if isinstance(gap, Tensor) else [gap, size]  # type: ignore[list-item]
 
     def moment_sums(self, averagings: Averagings) -> list[PartialSum]:
         found = self._last_imbalances = self.imbalances()

@@ -30,6 +30,7 @@ from torch_apda.steppers.probing import Probing
 from torch_apda.steppers.progress import Progress
 from torch_apda.steppers.rates import RateWatch
 from torch_apda.steppers.rough import Rough
+from torch_apda.steppers.spectral_metric import SpectralMetric
 from torch_apda.steppers.step_length import StepLength
 from torch_apda.steppers.unassisted import Unassisted
 
@@ -54,6 +55,10 @@ SCALARS: dict[type, tuple[str, str]] = {
     Accelerated: ("accelerated", "last_distance dual_force went_back"),
     StepBound: ("bound", "value first is_warming_up stable_steps experience"),
     Momentum: ("momentum", "steps uphill"),
+    SpectralMetric: (
+        "spectral",
+        "phase basis peak mean typical floor diagonal_bound log_saving stiffness batch",
+    ),
     InnerSolver: ("inner", "is_accurate repeats"),
     Safeguard: ("safeguard", "is_cautious first_residual accelerated_steps"),
     Adaptive: ("adaptive", "is_rough is_well_scaled has_warned"),

@@ -183,7 +183,10 @@ class Huber(L21):
         return self._clipped(y, self._like("weight", y), step * self.delta)
 
     def _gap(self, x: Tensor, y: Tensor, touch: Callable[[], Tensor]) -> Tensor:
-        return Regularizer._gap(self, x, y, touch)
+        weight = self._like("weight", x)
+        squares = squared_modulus(y)  # zero wherever the weight is
+        conjugate = torch.where(squares > 0, squares / weight, 0).sum() * (self.delta / 2)
+        return super()._gap(x, y, touch) + conjugate
 
     def _is_smooth(self) -> bool:
         return True

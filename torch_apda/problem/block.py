@@ -42,8 +42,8 @@ class Block:
         self.roundoff = max(torch.finfo(x.value.dtype).eps for x in variables) / 2
         self.history = History()
         self.members: Sequence[Block] = ()  # the blocks that this one stands for, if it is a pack
-        backend = choose_backend(*(variable.value for variable in variables), fused=fused)
-        self.updates = backend.updates(variables, terms)
+        self.backend = choose_backend(*(variable.value for variable in variables), fused=fused)
+        self.updates = self.backend.updates(variables, terms)
         if fused and self.updates.missing_kernel and variables[0].value.numel():
             raise ValueError(
                 f"fused=True, but no fused kernel fits the parameter of shape "

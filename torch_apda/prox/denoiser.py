@@ -1,19 +1,28 @@
 """The prox of a penalty, to an accuracy that its duality gap certifies."""
 
+import math
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_apda.backends.base import ProxSums
-from torch_apda.penalties import Penalty
+from torch_apda.backends.base import ProxSums, SpectralModel
+from torch_apda.functions.norms import L1
+from torch_apda.model.term import Primal
+from torch_apda.penalties import TGV, Penalty
 from torch_apda.problem.assembly import PARTS
 from torch_apda.problem.problem import Problem
-from torch_apda.prox import accuracy
+from torch_apda.prox import splitting
+from torch_apda.prox.field_splitting import FieldSplitting
 from torch_apda.prox.inner import NEEDS
 from torch_apda.utils.numbers import sum_dtype
 
-_FIRST_SWEEPS = 8
+_LEAST_BATCH = 8
+_SPLITTING_COST = 16  # of one iteration, in sweeps
+_SPLITTING_ITERATIONS = 150  # that it typically needs, at any weight
+_MAGNIFICATION = 1000  # of rounding, by a stiff splitting, at most
+_TRIAL_SWEEPS = 100  # after which the gap tells how many more are needed
+_ANISOTROPIC_TRIAL_SWEEPS = 5000  # its gap closes suddenly, once the flat regions are found
 
 
 class Denoised(NamedTuple):
@@ -21,8 +30,49 @@ class Denoised(NamedTuple):
     relative_gap: float
 
 
+class _Sweeps:
+    cost = 1
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self.done = problem, 0
+        self.points: Primal = {}
+
+    def advance(self, count: int) -> ProxSums:
+        (block,) = self._problem.blocks
+        sums = block.sweep(1.0, range(self.done, self.done + count))
+        self.points, self.done = block.updates.proximal_points(), self.done + count
+        return ProxSums(*self._problem.total([sums]))
+
+
+class _Splits:
+    cost = _SPLITTING_COST
+
+    def __init__(self, problem: Problem, points: Primal, sigmas: list[float]) -> None:
+        (self._variable,), (self._term,) = problem.variables, problem.terms
+        data, basis = self._variable.value, splitting.bases_of(problem)[-1]
+        model = SpectralModel(basis.frequencies, 1.0, 0.0, 1.0)
+        self._splitting = splitting.Splitting(problem, basis, model, data - points[self._variable])
+        self.points, self.sigmas = points, sigmas
+
+    def advance(self, count: int) -> ProxSums:
+        x, sums, imbalance = self._splitting.advance(count, *self.sigmas)
+        self.points = {self._variable: x}
+        self.sigmas = [splitting.rebalanced(self.sigmas[0], imbalance, self._term)]
+        return sums
+
+
+class _FieldSplits(FieldSplitting):
+    cost = _SPLITTING_COST
+
+
+_Solver = _Sweeps | _Splits | _FieldSplits
+
+
 class Denoiser:
-    """Minimises `|x - data|^2 / 2 + penalty(x)` by dual sweeps, which each call carries on."""
+    """Minimises `|x - data|^2 / 2 + penalty(x)`. Each call carries on from the last one's duals.
+
+    It begins with dual sweeps, and goes over to a splitting where they would take long.
+    """
 
     def __init__(self, data: Tensor, penalty: Penalty) -> None:
         self._penalty = penalty
@@ -34,48 +84,72 @@ class Denoiser:
         group = dict.fromkeys(PARTS) | {"params": [x], "penalties": [self._penalty], "lr": 1.0}
         self._problem = Problem([group], {x: state}, NEEDS)
         (self._block,) = self._problem.blocks
-        self._variable = self._block.variables[0]
-        self._variable.rate, self._variable.gradient = 1.0, self._variable.previous_gradient
+        self._variable, self._has_field = self._block.variables[0], len(self._block.variables) > 1
+        for variable in self._block.variables:
+            variable.rate, variable.gradient = 1.0, variable.previous_gradient
 
     @staticmethod
     def has_gap(penalty: Penalty) -> bool:
-        """Not with a field, whose dual is nearly always infinite, nor with sets or user code."""
+        """Not with sets or user code."""
         parts = penalty._summands[0].regularizers
-        return len(penalty._summands) == 1 and not any(
-            p._is_set() or p._is_foreign() for p in parts
-        )
+        is_known = len(penalty._summands) == 1 or type(penalty) is TGV
+        return is_known and not any(p._is_set() or p._is_foreign() for p in parts)
 
     def solve(self, tol: float, max_sweeps: int) -> Denoised:
         """Stop once the gap is at most `tol` of both the objective and `|x - data|^2`."""
-        done, batch, age = 0, _FIRST_SWEEPS, 0
         with self._problem.exact_arithmetic():
+            solver: _Solver = _Sweeps(self._problem)
+            if self._has_field:  # sweeps hold a field back, so their gap is another problem's
+                solver.advance(_LEAST_BATCH)
+                solver = self._splitting(solver.points)
+            left, done, gap = max_sweeps, 0, math.inf
             while True:
-                batch = min(batch, max_sweeps - done)
-                ages = range(age, age + batch)
-                sums = ProxSums(*self._problem.total([self._block.sweep(1.0, ages)]))
-                done, age = done + batch, age + batch
-                x, scale = self._block.updates.proximal_points()[self._variable], sums.moved
+                batch = min(max(done // 6, _LEAST_BATCH), -(-left // solver.cost))
+                sums, x = solver.advance(batch), solver.points[self._variable]
+                left, done, scale = left - batch * solver.cost, done + batch, sums.moved
                 if 0 < sums.gap <= tol * scale:
-                    scale = min(scale, scale / 2 + self._penalty_at(x))
-                if sums.gap <= tol * scale or done == max_sweeps:
-                    gap = max(sums.gap, 0.0)
-                    return Denoised(x.clone(), gap / scale if scale else float(gap > 0))
-                batch = max(done // 6, _FIRST_SWEEPS)
-                if self._is_lost_in_rounding(sums) and self._widen():
-                    age = 0
+                    scale = min(scale, scale / 2 + self._penalty_at(solver.points))
+                last_gap = gap
+                gap = sums.gap / scale if scale and sums.gap > 0 else float(sums.gap > 0)
+                if gap <= tol or left <= 0:
+                    return Denoised(x.clone(), gap)
+                if self._is_lost_in_rounding(sums, solver, has_stalled=gap > 0.95 * last_gap):
+                    solver = self._widened(solver)
+                if isinstance(solver, _Sweeps) and self._splitting_pays(solver.done, gap / tol, left):
+                    solver, done = self._splitting(solver.points), 0
 
-    def _penalty_at(self, x: Tensor) -> float:
-        (term,) = self._block.terms
-        return self._problem.total(self._block.updates.penalty(term, {self._variable: x}))[0]
+    def _splitting(self, points: Primal, sigmas: list[float] | None = None) -> _Solver:
+        problem = self._problem
+        sigmas = sigmas or [splitting.natural_sigma(problem, x, points) or 1.0 for x in problem.terms]
+        return (_FieldSplits if self._has_field else _Splits)(problem, points, sigmas)
 
-    def _is_lost_in_rounding(self, sums: ProxSums) -> bool:
-        return accuracy.is_accurate(
-            sums, (1.0, self._block.dual_step(1.0), 0.0, 8 * self._block.roundoff)
-        )
+    def _splitting_pays(self, done: int, excess: float, left: int) -> bool:
+        """Sweeps narrow the gap about as the inverse square of their number."""
+        needed = min(done * (excess**0.5 - 1), left)
+        is_anisotropic = any(type(x.regularizer._unscaled()[0]) is L1 for x in self._block.duals)
+        trial = _ANISOTROPIC_TRIAL_SWEEPS if is_anisotropic else _TRIAL_SWEEPS
+        is_slow = done >= trial and needed > _SPLITTING_COST * _SPLITTING_ITERATIONS
+        return is_slow and splitting.can_split(self._problem)
 
-    def _widen(self) -> bool:
+    def _penalty_at(self, points: Primal) -> float:
+        parts = [x for term in self._block.terms for x in self._block.updates.penalty(term, points)]
+        return self._problem.total(parts)[0]
+
+    def _is_lost_in_rounding(self, sums: ProxSums, solver: _Solver, has_stalled: bool) -> bool:
+        force, size = self._block.norm * math.sqrt(sums.dual_size), math.sqrt(sums.size)
+        noise = 2 * self._block.roundoff * force
+        if isinstance(solver, _Sweeps):  # their x is data - A^T y, whose terms cancel
+            return sums.gap <= noise * (size + force)
+        return has_stalled and sums.gap <= _MAGNIFICATION * noise * size
+
+    def _widened(self, solver: _Solver) -> _Solver:
+        """The same solver in the device's widest precision."""
         data = self._variable.value
         wide = torch.promote_types(data.dtype, sum_dtype(data.device))
-        if wide != data.dtype:
-            self._set_up(data.to(wide), self._problem.state[self._variable.parameter])
-        return wide != data.dtype
+        if wide == data.dtype:
+            return solver
+        self._set_up(data.to(wide), self._problem.state[self._variable.parameter])
+        if isinstance(solver, _Sweeps):
+            return _Sweeps(self._problem)
+        points = zip(self._block.variables, solver.points.values(), strict=True)
+        return self._splitting({x: point.to(wide) for x, point in points}, solver.sigmas)

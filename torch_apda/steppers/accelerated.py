@@ -8,18 +8,21 @@ import math
 from dataclasses import dataclass, field
 
 from torch_apda.backends.base import ProxSums
+from torch_apda.model.term import Primal
 from torch_apda.problem.assembly import Needs
 from torch_apda.problem.block import Block, largest_rate
 from torch_apda.problem.problem import Problem
 from torch_apda.prox.inner import NEEDS, InnerSolver, most_sweeps
-from torch_apda.steppers.base import Options, Status, Step, Stepper
+from torch_apda.steppers.base import Event, Options, Status, Step, Stepper
 from torch_apda.steppers.bound import StepBound
 from torch_apda.steppers.first_step import curvature_stand_in, is_resolved, take_first_step
 from torch_apda.steppers.progress import Progress
+from torch_apda.steppers.spectral_metric import BOX_DUAL, SPECTRUM, Phase, SpectralMetric
 
 _TOLERANCE = 0.8  # the prox's gap, over its decrease of the model [1.6, 2.0]
 _CAUTIOUS_TOLERANCE = 0.1  # from the safeguard's proof
 _TRAVELLING = 0.015  # of |x| in one step: x is leaving a pole, so the curvature there has gone
+_NEW_METRIC_HEADROOM = 1.1
 _YOUNG_RUN = 30  # steps, in which one uphill step restarts the momentum [1.1, 1.0]
 _ENVELOPE = 1e5  # generous: on an ill-conditioned problem the residual stays level for long
 
@@ -62,12 +65,23 @@ class Accelerated(Stepper):
     momentum: Momentum = field(default_factory=Momentum)
     inner: InnerSolver = field(default_factory=InnerSolver)
     safeguard: Safeguard = field(default_factory=Safeguard)
+    spectral: SpectralMetric = field(default_factory=SpectralMetric)
     last_distance: float = 0.0  # a bound on the last step's length; 0 if it was taken back
     dual_force: float = 0.0  # a bound on |A^T y|
     went_back: bool = False
 
     def needs(self, options: Options) -> Needs:
-        return NEEDS
+        return NEEDS._replace(on_demand=(SPECTRUM, BOX_DUAL))
+
+    def wants_probe(self, problem: Problem) -> bool:
+        return self.spectral.is_wanted(problem)
+
+    def read_probe(self, step: Step) -> None:
+        self.spectral.measure(step)
+
+    def notify(self, event: Event, problem: Problem, progress: Progress) -> None:
+        if event in (Event.LOSS_CHANGED, Event.BUFFERS_LOST):
+            self._leave_spectral_metric(problem, Phase.UNMEASURED)
 
     def status(self, problem: Problem, progress: Progress) -> Status:
         return Status(has_residuals=progress.age >= 2 and not self.went_back)
@@ -83,33 +97,68 @@ class Accelerated(Stepper):
             return
         if progress.age == 1:
             self._start(step)
-        elif self._overshot(step):
-            self._go_back(step)
+        elif self._overshot(seen := self._in_chosen_metric(step)):
+            self._go_back(step, seen.progress.smoothness)
             return
         else:
-            self._update_bound(step)
-        bound = self.bound.value
-        progress.tau = 1 / bound
-        progress.sigma = bound / (problem.norm or 1) ** 2 if problem.terms else 0.0
-
-        was_cautious = self.safeguard.is_cautious
-        tolerance = _CAUTIOUS_TOLERANCE if was_cautious else _TOLERANCE
-        most, is_repeat = most_sweeps(blocks, progress.age), self._repeats_prox(step, last_bound)
-        request = self.inner.request(most, progress.tau, tolerance, is_repeat)
-        sums = self.inner.solve(problem, blocks, request)
+            self._update_bound(seen)
+        bound, was_cautious = self.bound.value, self.safeguard.is_cautious
+        diagonal_bound = self.spectral.diagonal_bound if self.spectral.is_in_use else bound
+        progress.tau = 1 / diagonal_bound
+        progress.sigma = diagonal_bound / (problem.norm or 1) ** 2 if problem.terms else 0.0
+        sums, points, is_repeat = self._solve_prox(step, last_bound)
 
         residual = bound * sums.moved / 2 + max(sums.gap, 0.0)
         self.safeguard.update(residual, is_warming_up=self.bound.is_warming_up)
-        restart = request.resume or self.safeguard.is_cautious
-        momentum = self.momentum.next(sums, bound, restart=restart)
+        momentum = self.momentum.next(sums, bound, restart=is_repeat or self.safeguard.is_cautious)
         for block in blocks:
             if was_cautious and not self.inner.is_accurate:
                 block.move_to(block.values())
             else:
-                block.updates.extrapolate(momentum)
+                block.updates.extrapolate(momentum, points)
         distance = math.sqrt(sums.moved)
         self.last_distance = distance + momentum * (distance + math.sqrt(sums.extrapolation))
         self.dual_force = problem.norm * math.sqrt(sums.dual_size)
+
+    def _solve_prox(self, step: Step, last_bound: float) -> tuple[ProxSums, Primal | None, bool]:
+        """Its sums; its points, unless the blocks have them; and whether it was the last again."""
+        problem, blocks, tau = step.problem, step.blocks, 1 / self.bound.value
+        if self.spectral.is_in_use:
+            with problem.exact_arithmetic():
+                found, self.inner.is_accurate = self.spectral.solve(problem, tau)
+            return found.sums, {problem.variables[0]: found.x}, False
+        tolerance = _CAUTIOUS_TOLERANCE if self.safeguard.is_cautious else _TOLERANCE
+        most, is_repeat = most_sweeps(blocks, step.progress.age), self._repeats_prox(step, last_bound)
+        request = self.inner.request(most, tau, tolerance, is_repeat)
+        return self.inner.solve(problem, blocks, request), None, is_repeat
+
+    def _in_chosen_metric(self, step: Step) -> Step:
+        """Take up the spectral metric or drop it; return the step as the metric in use sees it."""
+        problem, spectral = step.problem, self.spectral
+        if spectral.phase in (Phase.UNMEASURED, Phase.DECLINED):
+            return step
+        if not self.safeguard.is_cautious and spectral.suits(problem):
+            if not spectral.is_in_use:
+                spectral.begin(problem, self.bound.value)
+                self._change_bound(problem, spectral.peak)
+            with problem.exact_arithmetic():
+                seen, pays = spectral.review(step, self.bound.value)
+            if pays:
+                return seen
+        self._leave_spectral_metric(problem, Phase.DECLINED)
+        return step
+
+    def _leave_spectral_metric(self, problem: Problem, phase: Phase) -> None:
+        if self.spectral.is_in_use:
+            self._change_bound(problem, self.spectral.diagonal_bound)
+        self.spectral.release(problem)
+        self.spectral = SpectralMetric(phase)
+
+    def _change_bound(self, problem: Problem, curvature: float) -> None:
+        """For another metric, in which the last step's length is not known."""
+        self.bound.start(_NEW_METRIC_HEADROOM * curvature)
+        self.bound.is_warming_up, self.inner, self.last_distance = False, InnerSolver(), 0.0
+        self._restart_momentum(problem.blocks)
 
     def _start(self, step: Step) -> None:
         """Begin with a step that goes no further than `x` is large: `L_1` is only local."""
@@ -119,6 +168,7 @@ class Accelerated(Stepper):
         else:
             self.bound.start(curvature_stand_in(step))
         self.inner, self.safeguard = InnerSolver(), Safeguard()
+        self.spectral.suspend()
         self._restart_momentum(step.blocks)
 
     def _update_bound(self, step: Step) -> None:
@@ -142,9 +192,9 @@ class Accelerated(Stepper):
         slack = 4 * step.problem.storage_roundoff * math.sqrt(step.secant.size)
         return math.sqrt(step.secant.moved) <= 1.001 * self.last_distance + slack
 
-    def _go_back(self, step: Step) -> None:
+    def _go_back(self, step: Step, smoothness: float) -> None:
         """Return to the last point with a shorter step. Its gradient is taken afresh."""
-        self.bound.back_off(step.progress.smoothness)
+        self.bound.back_off(smoothness)
         step.progress.smoothness = self.bound.value / 4  # what was seen there does not hold here
         self.went_back, self.last_distance = True, 0.0
         self._restart_momentum(step.blocks)

@@ -35,8 +35,9 @@ class Adaptive(Stepper):
         return self.rough if self.is_rough else self.smooth
 
     def needs(self, options: Options) -> Needs:
-        on_demand = METRIC, ITERATE, RESPONSE, BEST, TRIAL, *BUFFERS
-        return self.smooth.needs(options)._replace(on_demand=on_demand, is_guarded=True)
+        needs = self.smooth.needs(options)
+        on_demand = METRIC, ITERATE, RESPONSE, BEST, TRIAL, *BUFFERS, *needs.on_demand
+        return needs._replace(on_demand=on_demand, is_guarded=True)
 
     def is_probing(self) -> bool:
         return bool(self.probing.indices)
@@ -55,6 +56,9 @@ class Adaptive(Stepper):
 
     def step(self, step: Step) -> None:
         if self.is_probing():
+            if self.probing.awaits_first() and self.smooth.wants_probe(step.problem):
+                with step.problem.exact_arithmetic():
+                    self.smooth.read_probe(step)
             if (finding := self.probing.observe(step)) is not None:
                 self._act_on(finding, step)
             return
@@ -70,7 +74,7 @@ class Adaptive(Stepper):
             return False
         if self.is_rough:
             return progress.steps >= self.schedule.earliest and not step.is_stationary
-        return self.schedule.is_due(step)
+        return self.schedule.is_due(step, self.smooth.wants_probe(problem))
 
     def _begin_probing(self, step: Step) -> None:
         schedule = self.schedule
@@ -81,6 +85,8 @@ class Adaptive(Stepper):
     def _act_on(self, finding: Finding, step: Step) -> None:
         problem, progress = step.problem, step.progress
         was_rough = self.is_rough
+        if finding not in (Finding.SMOOTH, Finding.RESCALED):
+            self.smooth.notify(Event.LOSS_CHANGED, problem, progress)
         if finding is not Finding.ABANDONED:
             self.is_well_scaled = finding is Finding.SMOOTH
             self.is_rough = finding in (Finding.KINKED, Finding.NOISY)
@@ -134,6 +140,7 @@ class Adaptive(Stepper):
                 if event is Event.LOSS_CHANGED:
                     self.probing.pause(problem)
                 self.probing.end(problem, restore=False)
+                self.smooth.notify(event, problem, progress)
                 problem.release(BEST, TRIAL, *BUFFERS)
                 self.is_rough = self.is_well_scaled = False
                 self.schedule = ProbeSchedule.starting_at(progress.steps)

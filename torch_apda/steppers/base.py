@@ -64,6 +64,13 @@ class Stepper:
     def notify(self, event: Event, problem: Problem, progress: Progress) -> None:
         pass
 
+    def wants_probe(self, problem: Problem) -> bool:
+        """Whether it could learn from the next round of probes."""
+        return False
+
+    def read_probe(self, step: Step) -> None:
+        """Learn from a round's first probe. If the round goes wrong, `LOSS_CHANGED` follows."""
+
     def is_probing(self) -> bool:
         """Whether the next gradient belongs to a probe, and not to an iterate."""
         return False

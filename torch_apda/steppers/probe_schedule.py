@@ -7,6 +7,7 @@ from torch_apda.steppers.base import Step
 from torch_apda.steppers.progress import Progress
 
 _SUSPECT_RANGE = 10.0  # of the secants' curvatures; within it a metric gains little [2.7, 3.0]
+_SPECTRAL_RANGE = 1.2  # the first secants see little of a blur's range, since images are smooth
 _PATIENCE = 32  # steps, after which even a narrow range is looked into: stiff entries hide others
 _COLLAPSE = 30.0  # the fall of tau that suggests a kink [1.3, 1.1]
 _LEAST_GAP = 8  # steps between rounds [1.2, 1.8]
@@ -35,7 +36,7 @@ class ProbeSchedule:
             self.requests += 1
             self.is_requested = self.requests <= most
 
-    def is_due(self, step: Step) -> bool:
+    def is_due(self, step: Step, wants_spectrum: bool) -> bool:
         progress, secant = step.progress, step.secant
         if self.is_requested:
             return True
@@ -49,7 +50,8 @@ class ProbeSchedule:
             return True
         if step.is_stationary and self.count:
             return False
-        has_reason = self.most_smoothness > _SUSPECT_RANGE * self.least_curvature
+        suspect_range = _SPECTRAL_RANGE if wants_spectrum else _SUSPECT_RANGE
+        has_reason = self.most_smoothness > suspect_range * self.least_curvature
         has_reason |= not self.count and len(step.problem.blocks) > 1
         return progress.steps >= (self.earliest if has_reason else self.latest)
 

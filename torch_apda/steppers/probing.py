@@ -75,6 +75,10 @@ class Probing:
         with problem.exact_arithmetic():
             self._leave_iterate(problem)
 
+    def awaits_first(self) -> bool:
+        """Whether the next gradient is that of the round's first probe."""
+        return not (self.scale_index or self.metric_probes or self.is_paused)
+
     def pause(self, problem: Problem) -> None:
         """Put the iterate into those parameters that still hold the probe, and no others."""
         if self.indices and not self.is_paused:

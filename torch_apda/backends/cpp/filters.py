@@ -48,6 +48,16 @@ class CppFilters(Filters):
         extension.kernels.correlate(job)
         return job.output
 
+    def fold(self, x: Tensor, axis: int, is_inverse: bool) -> Tensor:
+        job = jobs.CosineAxis.of(x, axis)._replace(is_inverse=is_inverse)
+        extension.kernels.fold(job)
+        return job.output
+
+    def mix(self, coefficients: Tensor, axis: int, factors: Tensor) -> Tensor:
+        job = jobs.CosineAxis.of(coefficients, axis)._replace(factors=factors)
+        extension.kernels.mix(job)
+        return job.output
+
 
 def _scratch_like(x: Tensor) -> Tensor:
     """Working memory for one call. It is reused, since fresh pages cost more than a kernel."""

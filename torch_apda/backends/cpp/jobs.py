@@ -10,7 +10,8 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torch_apda.backends import grid as grids
-from torch_apda.backends.base import Averaging
+from torch_apda.backends.base import Averaging, SpectralModel
+from torch_apda.backends.cpp import extension
 from torch_apda.functions.base import Data
 from torch_apda.model.operator import Tap
 
@@ -55,6 +56,9 @@ class Variable:
     high: Data = math.inf
     threshold: Data = 0.0
     threshold_dual: Tensor | None = None
+    force: Tensor | None = None  # of a splitting
+    box_dual: Tensor | None = None
+    box_sigma: float = 1.0
 
 
 @dataclass(slots=True)
@@ -86,7 +90,7 @@ class Pass:
     variables: tuple[Variable, ...]
     terms: tuple[Term, ...]
     threads: int = 1
-    theta: float = 0.0  # the weight of the primal extrapolation
+    theta: float = 0.0  # the weight of the extrapolation, or the relaxation
     momenta: tuple[float, ...] = ()  # one for each sweep
 
 
@@ -161,3 +165,48 @@ class Moments(NamedTuple):
     metric: Tensor | None = None
     point: Tensor | None = None  # where the step would go if their duals stayed
     previous_gradient: Tensor | None = None
+
+
+class Spectral(NamedTuple):
+    """The coefficients of images as rows of real numbers, and a metric for them."""
+
+    is_double: bool
+    step: Tensor
+    force: Tensor
+    start: Tensor
+    across: Tensor
+    along: Tensor
+    weights: Tensor
+    curvature: Data
+    floor: float
+    tau: float
+    threads: int
+    stiffness: float = 0.0
+    box_stiffness: float = 0.0
+    relaxation: float = 1.0
+
+    @classmethod
+    def of(cls, model: SpectralModel, step: Tensor, force: Tensor, start: Tensor) -> "Spectral":
+        is_double, threads = extension.is_double(step.dtype), extension.threads()
+        frequencies, curvature, floor, tau = model
+        return cls(is_double, step, force, start, *frequencies, curvature, floor, tau, threads)
+
+
+class CosineAxis(NamedTuple):
+    """One axis's part of a cosine transform. The arrays are [outer][extent][stride]."""
+
+    is_double: bool
+    output: Tensor
+    input: Tensor
+    outer: int
+    extent: int
+    stride: int
+    threads: int
+    is_inverse: bool = False
+    factors: Tensor | None = None
+
+    @classmethod
+    def of(cls, x: Tensor, axis: int) -> "CosineAxis":
+        x, outer, extent = x.contiguous(), math.prod(x.shape[:axis]), x.shape[axis]
+        sizes = outer, extent, x.numel() * (1 + x.is_complex()) // (outer * extent)
+        return cls(extension.is_double(x.dtype), x.new_empty(x.shape), x, *sizes, extension.threads())

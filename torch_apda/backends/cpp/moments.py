@@ -24,7 +24,7 @@ class MomentPasses(BlockPasses):
             (record,), (variable,) = job.variables, self._variables
             record.point = self.working("direction", variable.value)
             extension.kernels.adjoint(job)
-            self._release_gradients()
+            self._release_borrowed()
         return extension.kernels.moment_sums(self._moments(members))
 
     def moment_step(self, members: Sequence[Averaging], sigma: float) -> None:
@@ -44,7 +44,7 @@ class MomentPasses(BlockPasses):
             record.gradient = None  # so that the pass does not keep it
         job.theta = -1.0  # so that the dual step is taken at the point, which `previous` holds
         extension.kernels.primal_dual(job)
-        self._release_gradients()
+        self._release_borrowed()
 
     def _moments(self, members: Sequence[Averaging]) -> jobs.Moments:
         (variable,), (prox,) = self._variables, self._proxes

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torch_apda.backends.base import ProxSums, dual_momentum
+from torch_apda.backends.base import ProxSums, Split, dual_momentum
 from torch_apda.backends.cpp import extension, jobs
 from torch_apda.backends.grid import EntrywiseProx, Grid, GridTerm
 from torch_apda.model.operator import Vector
@@ -91,7 +91,7 @@ class BlockPasses:
         for record, variable in zip(job.variables, self._variables, strict=True):
             record.direction = None if directions is None else directions[variable]
         extension.kernels.primal_dual(job)
-        self._release_gradients()
+        self._release_borrowed()
 
     def sweep(self, tau: float, sigma: float, ages: range, measure: bool) -> Sequence[float]:
         job = self._current_job(tau, sigma)
@@ -117,14 +117,35 @@ class BlockPasses:
         return 0.0 if is_exact else gap, *primal, dual_size * sigma
 
     def proximal_points(self) -> Primal:
-        self._release_gradients()
+        self._release_borrowed()
         return {variable: self._working[variable] for variable in self._variables}
 
-    def extrapolate(self, momentum: float) -> None:
-        """Follows a `sweep`, whose job it reuses."""
-        self._job.theta = momentum
-        extension.kernels.extrapolate(self._job)
-        self._release_gradients()
+    def extrapolate(self, momentum: float, points: Primal | None) -> None:
+        """Without `points` it follows a `sweep`, whose job it reuses."""
+        job = self._job if points is None else self._job_at(points)
+        job.theta = momentum
+        extension.kernels.extrapolate(job)
+        self._release_borrowed()
+
+    def split(self, request: Split) -> Primal:
+        job = self._job_at(request.points)
+        job.theta = request.relaxation
+        forces = {variable: self.working(variable, variable.value) for variable in self._variables}
+        for record, force in zip(job.variables, forces.values(), strict=True):
+            record.force = force
+        job.variables[0].box_dual, job.variables[0].box_sigma = request.box_dual, request.box_sigma
+        for term_record, term, sigma in zip(job.terms, self._terms, request.sigmas, strict=True):
+            term_record.extrapolated = term.duals[0].extrapolated
+            term_record.sigma, term_record.metric = sigma, 1.0
+        extension.kernels.split(job)
+        self._release_borrowed()
+        return forces
+
+    def _job_at(self, points: Primal) -> jobs.Pass:
+        job = self._current_job(1.0, 1.0)
+        for record, variable in zip(job.variables, self._variables, strict=True):
+            record.point = points[variable]
+        return job
 
     def _current_job(self, tau: float, sigma: float) -> jobs.Pass:
         """The job, with all that can change between steps read afresh."""
@@ -151,10 +172,10 @@ class BlockPasses:
         job.threads = extension.threads()
         return job
 
-    def _release_gradients(self) -> None:
-        """Let `zero_grad` free the user's tensors."""
+    def _release_borrowed(self) -> None:
+        """Let `zero_grad` free the user's tensors, and a splitting its own."""
         for record in self._job.variables:
-            record.gradient = record.direction = None
+            record.gradient = record.direction = record.point = record.box_dual = None
 
     def _is_anisotropic_tv(self) -> bool:
         """Whether the prox is that of anisotropic TV alone, perhaps clipped to constant bounds."""

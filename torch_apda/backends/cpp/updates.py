@@ -6,7 +6,7 @@ from contextlib import suppress
 import torch
 from torch import Tensor
 
-from torch_apda.backends.base import Averagings
+from torch_apda.backends.base import Averagings, SpectralModel, Split
 from torch_apda.backends.cpp import extension, jobs
 from torch_apda.backends.cpp.moments import MomentPasses
 from torch_apda.backends.cpp.passes import BlockPasses, TermPasses
@@ -92,10 +92,31 @@ class CppUpdates(PlainUpdates):
     def proximal_points(self) -> Primal:
         return super().proximal_points() if self._whole is None else self._whole.proximal_points()
 
-    def extrapolate(self, momentum: float) -> None:
+    def extrapolate(self, momentum: float, points: Primal | None = None) -> None:
         if self._whole is None:
-            return super().extrapolate(momentum)
-        self._whole.extrapolate(momentum)
+            return super().extrapolate(momentum, points)
+        self._whole.extrapolate(momentum, points)
+
+    def split(self, request: Split) -> Primal:
+        return super().split(request) if self._whole is None else self._whole.split(request)
+
+    def spectral_step(
+        self,
+        model: SpectralModel,
+        step: Tensor,
+        force: Tensor,
+        stiffnesses: tuple[float, float],
+        relaxation: float,
+    ) -> None:
+        job = jobs.Spectral.of(model, step, force, step)._replace(
+            stiffness=stiffnesses[0], box_stiffness=stiffnesses[1], relaxation=relaxation
+        )
+        extension.kernels.spectral_step(job)
+
+    def spectral_sums(
+        self, model: SpectralModel, step: Tensor, force: Tensor, start: Tensor
+    ) -> PartialSum:
+        return extension.kernels.spectral_sums(jobs.Spectral.of(model, step, force, start))[:5]
 
     def moment_sums(self, averagings: Averagings) -> list[PartialSum]:
         if self._moments is None:

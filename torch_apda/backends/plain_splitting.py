@@ -1,0 +1,45 @@
+"""The pointwise passes of a splitting, in plain PyTorch."""
+
+import torch
+from torch import Tensor
+
+from torch_apda.backends.base import SpectralModel
+from torch_apda.model.variable import Variable
+from torch_apda.utils.numbers import inner
+
+
+def reflected(y: Tensor, new: Tensor, relaxation: float) -> Tensor:
+    """`2 new - y`. Meanwhile `y` goes to `new`, and beyond."""
+    beyond = torch.lerp(y, new, 2.0)
+    y.lerp_(new, relaxation)
+    return beyond
+
+
+def box_ascent(variable: Variable, x: Tensor, y: Tensor, sigma: float) -> tuple[Tensor, Tensor]:
+    """The constraint's next dual, and the feasible point at which that is a subgradient."""
+    pushed = torch.add(x, y, alpha=1 / sigma)
+    feasible = variable.project(pushed)
+    return (pushed - feasible).mul_(sigma), feasible
+
+
+def spectral_step(
+    model: SpectralModel,
+    step: Tensor,
+    force: Tensor,
+    stiffnesses: tuple[float, float],
+    relaxation: float,
+) -> None:
+    (across, along, _), (stiffness, box_stiffness) = model.frequencies, stiffnesses
+    metric = model.curvature + model.floor
+    system = torch.add((stiffness * across + box_stiffness)[:, None], along, alpha=stiffness)
+    residual = (step * metric).add_(force, alpha=model.tau)
+    step.addcdiv_(residual, system.add_(metric), value=-relaxation)
+
+
+def spectral_sums(model: SpectralModel, step: Tensor, force: Tensor, start: Tensor) -> Tensor:
+    metric, weights = model.curvature + model.floor, model.frequencies.weights
+    heavy, light, push = weights * metric, weights / metric, force * model.tau
+    left = step * metric + push
+    triples = [(heavy, step, step), (heavy, step, start), (heavy, start, start)]
+    triples += [(light, left, left), (light, push, push)]
+    return torch.stack([inner(factor * first, second) for factor, first, second in triples])

@@ -1,0 +1,180 @@
+"""Orthogonal bases in which convolutions and the Laplacian are diagonal, or nearly so."""
+
+import math
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torch_apda.backends.base import Filters, Frequencies
+from torch_apda.operators.gradient import Gradient
+from torch_apda.storage.space import Space
+from torch_apda.utils.numbers import squared_modulus
+
+
+class Fourier:
+    """For images that wrap round. A real image keeps half of its last axis's coefficients.
+
+    A *spectrum* is a real tensor of the images' shape, with a number for each frequency.
+    """
+
+    _TURN = 2 * math.pi  # the phase that the lowest frequency gains across the image
+
+    def __init__(self, space: Space, gradient: Gradient) -> None:
+        self._space, self._spacing = space, gradient.spacing
+        self.axes = gradient._spatial_axes
+        self._sizes = [space.shape[axis] for axis in self.axes]
+        self.pixels = math.prod(self._sizes)
+        self._shape = list(space.shape)  # of the coefficients
+        if not space.dtype.is_complex:
+            self._shape[self.axes[-1]] = self._sizes[-1] // 2 + 1
+
+    def coefficients(self, x: Tensor) -> Tensor:
+        return (torch.fft.fftn if x.is_complex() else torch.fft.rfftn)(x, dim=self.axes)
+
+    def image(self, coefficients: Tensor) -> Tensor:
+        """Too large by the number of `pixels`; a later pass can divide at no cost."""
+        transform = torch.fft.ifftn if self._space.dtype.is_complex else torch.fft.irfftn
+        return transform(coefficients, self._sizes, self.axes, norm="forward").contiguous()
+
+    def forward(self, x: Tensor) -> Tensor:
+        """The coefficients, as the rows that `frequencies` describes."""
+        return self._rows(torch.view_as_real(self.coefficients(x)))
+
+    def plus_inverse(self, x: Tensor, rows: Tensor) -> Tensor:
+        image = self.image(torch.view_as_complex(rows.view(*self._shape, 2)))
+        return torch.add(x, image, alpha=1 / self.pixels, out=image)
+
+    def power(self, x: Tensor) -> Tensor:
+        """The spectrum of the squared coefficients."""
+        return squared_modulus(torch.fft.fftn(x, dim=self.axes))
+
+    def as_rows(self, spectrum: Tensor) -> Tensor:
+        kept = spectrum.narrow(self.axes[-1], 0, self._shape[self.axes[-1]])
+        return self._rows(torch.stack([kept, self._imaginary_part(spectrum, kept)], -1))
+
+    def neighbours(self, axis: int, reach: int) -> Tensor:
+        """The indices of an axis's frequencies, with `reach` more at either end."""
+        size = self._space.shape[axis]
+        return torch.arange(-reach, size + reach, device=self._space.device) % size
+
+    def differences(self) -> list[Tensor]:
+        """What each periodic difference multiplies the coefficients by."""
+        return [
+            self._cast((1j * self._angles(axis)).expm1() / size)
+            for axis, size in zip(self.axes, self._spacing, strict=True)
+        ]
+
+    @cached_property
+    def frequencies(self) -> Frequencies:
+        last, counts = self.axes[-1], self._shape
+        eigenvalues = [
+            (2 * (self._angles(axis) / 2).sin() / size).square()
+            for axis, size in zip(self.axes, self._spacing, strict=True)
+        ]
+        weights = torch.full_like(eigenvalues[-1], 1 / self.pixels)
+        if not self._space.dtype.is_complex:
+            weights[1 : (self._sizes[-1] + 1) // 2] *= 2
+        across = sum(eigenvalues[:-1], weights.new_zeros([1] * -last))
+        along = eigenvalues[-1].expand(counts[last:])
+        imaginary = self._imaginary_eigenvalues(along)
+        return Frequencies(
+            self._cast(across.expand(*counts[:last], *[1] * -last).flatten()),
+            self._cast(torch.stack([along, imaginary], -1).flatten()),
+            self._cast(weights.expand(counts[last:]).flatten().repeat_interleave(2)),
+        )
+
+    def _imaginary_part(self, spectrum: Tensor, real_part: Tensor) -> Tensor:
+        return real_part
+
+    def _imaginary_eigenvalues(self, real_part: Tensor) -> Tensor:
+        return real_part
+
+    def _angles(self, axis: int) -> Tensor:
+        """Each coefficient's phase from one pixel to the next; on the host, in double precision."""
+        indices = torch.arange(self._shape[axis], dtype=torch.float64, device="cpu")
+        return (indices * (self._TURN / self._space.shape[axis])).view(-1, *[1] * (-axis - 1))
+
+    def _cast(self, x: Tensor) -> Tensor:
+        real = self._space.dtype.to_real()
+        return x.to(real.to_complex() if x.is_complex() else real).to(self._space.device).contiguous()
+
+    def _rows(self, pairs: Tensor) -> Tensor:
+        return pairs.contiguous().view(math.prod(self._shape[: self.axes[-1]]), -1)
+
+
+class Cosine(Fourier):
+    """For real images that are mirrored at their edges: the DCT-II, by one FFT (Makhoul, 1980).
+
+    Along the last axis, of size `n`, coefficient `k` holds frequency `k` in its real part, and
+    frequency `n - k` in its imaginary part.
+    """
+
+    _TURN = math.pi
+
+    def __init__(self, space: Space, gradient: Gradient, kernels: Filters | None) -> None:
+        super().__init__(space, gradient)
+        self._kernels, self._mixes, self._unmixes = kernels, {}, {}
+        *twiddles, last = [(-0.5j * self._angles(axis)).exp() for axis in self.axes]
+        self._twiddles = self._cast(last), self._cast(last.conj_physical())
+        for axis, twiddle in zip(self.axes, twiddles, strict=False):
+            mix = torch.stack([twiddle, twiddle.conj()]) / math.sqrt(2)
+            unmix = torch.stack([mix[1], -1j * mix[1]])
+            mix[:, 0], unmix[:, 0] = 0.5, 0.5  # frequency 0 is its own opposite
+            self._mixes[axis], self._unmixes[axis] = self._cast(mix), self._cast(unmix)
+
+    def coefficients(self, x: Tensor) -> Tensor:
+        x = super().coefficients(self._folded(x, is_inverse=False))
+        return self._mixed(x, self._mixes).mul_(self._twiddles[0])
+
+    def image(self, coefficients: Tensor) -> Tensor:
+        x = super().image(self._mixed(coefficients * self._twiddles[1], self._unmixes))
+        return self._folded(x, is_inverse=True)
+
+    def power(self, x: Tensor) -> Tensor:
+        last, coefficients = self.axes[-1], self.coefficients(x)
+        high = coefficients.imag.narrow(last, 1, (self._sizes[-1] - 1) // 2).flip(last)
+        return torch.cat([coefficients.real, high], last).square_()
+
+    def neighbours(self, axis: int, reach: int) -> Tensor:
+        size = self._space.shape[axis]
+        indices = torch.arange(-reach, size + reach, device=self._space.device) % (2 * size)
+        return torch.minimum(indices, 2 * size - 1 - indices)
+
+    def _imaginary_part(self, spectrum: Tensor, real_part: Tensor) -> Tensor:
+        return self._opposites(spectrum, self.axes[-1])
+
+    def _imaginary_eigenvalues(self, real_part: Tensor) -> Tensor:
+        return 4 / self._spacing[-1] ** 2 - real_part
+
+    def _folded(self, x: Tensor, *, is_inverse: bool) -> Tensor:
+        """Along each axis, the even entries in order and then the odd ones backwards."""
+        for axis in self.axes:
+            if self._kernels is not None:
+                x = self._kernels.fold(x, axis, is_inverse)
+                continue
+            indices = torch.arange(x.shape[axis], device=x.device)
+            order = torch.cat([indices[::2], indices[1::2].flip(0)])
+            x = x.index_select(axis, order.argsort() if is_inverse else order)
+        return x
+
+    def _mixed(self, x: Tensor, factors: dict[int, Tensor]) -> Tensor:
+        """Combine each frequency with its opposite, along all axes but the last."""
+        for axis, pair in factors.items():
+            if self._kernels is None:
+                x = self._opposites(x, axis).mul_(pair[1]).addcmul_(x, pair[0])
+            else:
+                x = self._kernels.mix(x, axis, pair)
+        return x
+
+    def _opposites(self, x: Tensor, axis: int) -> Tensor:
+        indices = -torch.arange(self._shape[axis], device=x.device) % x.shape[axis]
+        return x.index_select(axis, indices)
+
+
+def bases_for(space: Space, gradient: Gradient, kernels: Filters | None) -> list[Fourier]:
+    """Those whose Laplacian bounds this gradient's. The last fits it best."""
+    bases = [Fourier(space, gradient)]
+    if gradient.boundary == "neumann" and not space.dtype.is_complex:
+        bases.append(Cosine(space, gradient, kernels))
+    return bases

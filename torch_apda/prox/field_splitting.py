@@ -1,0 +1,88 @@
+"""Denoising with TGV, by the ADMM of `splitting.py` on the image and its field together."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_apda.backends.base import ProxSums, Split
+from torch_apda.model.term import Primal
+from torch_apda.operators.gradient import GradientMinusField
+from torch_apda.problem.problem import Problem
+from torch_apda.prox.bases import Fourier
+from torch_apda.prox.splitting import ratio, rebalanced, relaxations
+from torch_apda.storage.space import Space
+from torch_apda.utils.numbers import squared_modulus
+
+
+class FieldSplitting:
+    """Minimises `|x - value|^2 / 2 + TGV(x)`.
+
+    The dual function is finite only where no force acts on the field, which iterates never quite
+    reach. So the gap counts that force times the distance that the field has left to go, for which
+    its last move stands in: it is an estimate.
+    """
+
+    def __init__(self, problem: Problem, points: Primal, sigmas: list[float]) -> None:
+        self._problem, (self._block,) = problem, problem.blocks
+        self._image, self._field = problem.variables
+        self.points = {x: point.clone() for x, point in points.items()}
+        operator = problem.terms[0].operator.module
+        assert isinstance(operator, GradientMinusField)
+        self._basis = Fourier(Space.of(self._image.value), operator.gradient)
+        self._field_scale, self._differences = operator.field_scale, self._basis.differences()
+        self._laplacian = sum(map(squared_modulus, self._differences))
+        self.sigmas = sigmas
+        self._image.gradient = torch.empty_like(self._image.value)
+
+    def advance(self, count: int) -> ProxSums:
+        """Iterate, measure, and adapt each term's penalty parameter."""
+        earlier_field, system = self.points[self._field].clone(), self._system()
+        for relaxation in relaxations(count):
+            self._take_gradient()
+            forces = self._block.updates.split(Split(self.points, self.sigmas, relaxation))
+            steps = self._solved(system, *(self._basis.coefficients(x) for x in forces.values()))
+            for point, step in zip(self.points.values(), steps, strict=True):
+                point.sub_(self._basis.image(step), alpha=relaxation / self._basis.pixels)
+        return self._measured(earlier_field)
+
+    def _take_gradient(self) -> None:
+        torch.sub(self.points[self._image], self._image.value, out=self._image.gradient)
+
+    def _system(self) -> tuple[Tensor, Tensor, list[Tensor]]:
+        """The inverses of the image's Schur complement and the field's block, and the coupling."""
+        (first, second), scale = self.sigmas, self._field_scale
+        bending = second * scale**2 * self._laplacian  # a bound: the field's curl costs half
+        field = first * scale**2 + bending
+        image = 1 + first * self._laplacian * (bending / field)
+        couplings = [difference * (first * scale / field) for difference in self._differences]
+        return image.reciprocal().to(couplings[0]), field.reciprocal().to(couplings[0]), couplings
+
+    @staticmethod
+    def _solved(
+        system: tuple[Tensor, Tensor, list[Tensor]], image: Tensor, field: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        image_inverse, field_inverse, couplings = system
+        for component, coupling in zip(field, couplings, strict=True):
+            image.addcmul_(component, coupling.conj())
+        image.mul_(image_inverse)
+        for component, coupling in zip(field.mul_(field_inverse), couplings, strict=True):
+            component.addcmul_(image, coupling)
+        return image, field
+
+    def _measured(self, earlier_field: Tensor) -> ProxSums:
+        self._take_gradient()
+        block, terms = self._block, self._problem.terms
+        x, field = self.points.values()
+        vectors = *block.directions().values(), earlier_field.sub_(field), self._image.gradient, x
+        (residual,), (pull,), (travel,), (moved,), (size,), *gaps = self._problem.totals(
+            *([block.backend.squared_norm(vector)] for vector in vectors),
+            *([block.updates.gap(term, self.points)] for term in terms),
+        )
+        rest = residual / 2 + math.sqrt(pull) * math.sqrt(travel)
+        self.sigmas = [
+            rebalanced(sigma, ratio(gap, rest / len(terms)), term)
+            for sigma, (gap, _), term in zip(self.sigmas, gaps, terms, strict=True)
+        ]
+        fenchel, dual_size = map(sum, zip(*gaps, strict=True))
+        return ProxSums(fenchel + rest, moved, 0.0, 0.0, size, dual_size)

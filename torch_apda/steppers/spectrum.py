@@ -1,0 +1,35 @@
+"""From one probe and the gradient's response to it, to the Hessian's size at each frequency."""
+
+import torch
+from torch import Tensor
+
+from torch_apda.prox.bases import Fourier
+
+_POOLED = 25  # neighbouring frequencies
+_PRIOR = 0.3  # the weight of the neighbours' mean, where the probe has little of a frequency
+
+
+def estimate(basis: Fourier, probe: Tensor, response: Tensor) -> Tensor:
+    """The root mean square response, which counts what leaks in from other frequencies.
+
+    A frequency's own reading keeps sharp peaks, as in tomography. It is noisy, and one too low
+    would shorten every step, so it is never taken to be under its neighbours'.
+    """
+    given, found = basis.power(probe), basis.power(response)
+    pooled_given, pooled_found = _pooled(basis, given), _pooled(basis, found)
+    pooled_given.clamp_min_(torch.finfo(given.dtype).eps * pooled_given.max())
+    found.add_(pooled_found, alpha=_PRIOR).div_(given.add_(pooled_given, alpha=_PRIOR))
+    return torch.maximum(found, pooled_found.div_(pooled_given), out=found).sqrt_()
+
+
+def _pooled(basis: Fourier, power: Tensor) -> Tensor:
+    reach = max(round((_POOLED ** (1 / len(basis.axes)) - 1) / 2), 1)
+    for axis in basis.axes:
+        size, indices = power.shape[axis], basis.neighbours(axis, reach)
+        ends = (power.index_select(axis, end) for end in (indices[:reach], indices[-reach:]))
+        padded = torch.cat([next(ends), power, next(ends)], axis)
+        power = padded.narrow(axis, 0, size).clone()
+        for offset in range(1, 2 * reach + 1):
+            power += padded.narrow(axis, offset, size)
+        power /= 2 * reach + 1
+    return power
