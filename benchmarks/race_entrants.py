@@ -10,7 +10,7 @@ from typing import NamedTuple
 import race_peers as peers
 from pyproximal.optimization.primaldual import AdaptivePrimalDual, PrimalDual
 from race_problems import Imaging, Logistic, Mri, TgvDenoising
-from race_torch import adam, at_defaults, condat_vu, lbfgs, one_call, training_loop
+from race_torch import adam, at_defaults, condat_vu, lbfgs, one_call, split_bregman, training_loop
 
 import torch_apda as ta
 
@@ -56,6 +56,10 @@ def is_denoising(problem):
     )
 
 
+def is_deblurring(problem):
+    return isinstance(problem, Imaging) and problem.kernel is not None
+
+
 def is_isotropic_denoising(problem):
     return is_denoising(problem) and problem.isotropic
 
@@ -96,6 +100,7 @@ ENTRANTS = [
         [["dr", "kolmogorov", "yang"]],
         lambda problem: peers.prox_tv and is_anisotropic(problem),
     ),
+    Entrant("ADMM, FFT solve", split_bregman, [half_decades(-3, 0), [1.0, 1.8]], is_deblurring),
     Entrant("SigPy", peers.sigpy_primal_dual, [half_decades(-2, 2)], is_a(Mri)),
     Entrant(
         "copt primal-dual", peers.copt_primal_dual, [half_decades(-3, 3), [True, False]], is_imaging

@@ -226,6 +226,7 @@ PROBLEMS = {
     "denoising 256²": (denoising, 256),
     "deblurring 256²": (deblurring, 256),
     "tomography 128²": (tomography, 128),
+    "tomography 256²": (functools.partial(tomography, views=60), 256),
     "volume 64³": (volume, 64),
     "logistic": (logistic, None),
     "MRI 128², 8 coils": (mri, 128),

@@ -125,3 +125,22 @@ def lbfgs(problem, dtype, watch, softness):
 
     while True:
         optimizer.step(closure)
+
+
+def split_bregman(problem, dtype, watch, rho, relaxation):
+    """ADMM that is told the blur. Differences that wrap round have no weight, so one FFT solves."""
+    x, response = tensor(problem.start, dtype), tensor(problem.response, dtype)
+    gradient, (height, width) = ta.Gradient(boundary="periodic"), x.shape
+    frequencies = torch.fft.fftfreq(height)[:, None], torch.fft.rfftfreq(width)
+    system = response**2 + rho * sum(4 * (torch.pi * f.to(x)).sin() ** 2 for f in frequencies)
+    fitted = response * torch.fft.rfft2(tensor(problem.observed, dtype)) / system
+    gain, split = (rho / system).to(fitted), gradient(x)
+    dual = torch.zeros_like(split)
+    while True:
+        target = torch.lerp(split, gradient(x), relaxation).add_(dual)
+        dual.copy_(target)
+        dual[0, -1] = dual[1, :, -1] = 0
+        dual /= torch.hypot(*dual).mul_(rho / problem.weight).clamp_min_(1)
+        split = target.sub_(dual)
+        x = torch.fft.irfft2(fitted.addcmul(gain, torch.fft.rfft2(gradient.adjoint(split - dual))))
+        watch(x)

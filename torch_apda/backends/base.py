@@ -129,7 +129,7 @@ class Updates(Protocol):
         """
 
     def split(self, request: Split) -> Primal:
-        """Step the duals, and return `grad f + A^T (2 y_new - y_old)`, which the next call reuses."""
+        """Step the duals. Return `grad f + A^T (2 y_new - y_old)`, good until the next call."""
 
     def spectral_step(
         self,

@@ -141,9 +141,9 @@ class PlainUpdates(Updates):
                 ys.append(plain_splitting.reflected(dual.value, new, relaxation))
         forces = self.plus_adjoints({x: x.gradient for x in self._variables}, ys)
         if box_dual is not None:
-            image = self._variables[0]
-            new, _ = plain_splitting.box_ascent(image, points[image], box_dual, box_sigma)
-            forces[image] += plain_splitting.reflected(box_dual, new, relaxation)
+            x = self._variables[0]
+            new, _ = plain_splitting.box_ascent(x, points[x], box_dual, box_sigma)
+            forces[x] += plain_splitting.reflected(box_dual, new, relaxation)
         return forces
 
     def spectral_step(
@@ -165,7 +165,9 @@ class PlainUpdates(Updates):
         ys = [dual.value for dual in term.duals]
         gap, size = self._gap_and_size(term, ys, points, (ys, points), 1.0)
         size = size * term.scale
-        return torch.stack([gap, size]) if isinstance(gap, Tensor) else [gap, size]  # type: ignore[list-item]
+        if isinstance(gap, Tensor) and isinstance(size, Tensor):
+            return torch.stack([gap, size])
+        return [float(gap), float(size)]
 
     def moment_sums(self, averagings: Averagings) -> list[PartialSum]:
         found = self._last_imbalances = self.imbalances()

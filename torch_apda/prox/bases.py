@@ -97,7 +97,9 @@ class Fourier:
 
     def _cast(self, x: Tensor) -> Tensor:
         real = self._space.dtype.to_real()
-        return x.to(real.to_complex() if x.is_complex() else real).to(self._space.device).contiguous()
+        return (
+            x.to(real.to_complex() if x.is_complex() else real).to(self._space.device).contiguous()
+        )
 
     def _rows(self, pairs: Tensor) -> Tensor:
         return pairs.contiguous().view(math.prod(self._shape[: self.axes[-1]]), -1)

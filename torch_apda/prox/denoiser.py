@@ -115,12 +115,16 @@ class Denoiser:
                     return Denoised(x.clone(), gap)
                 if self._is_lost_in_rounding(sums, solver, has_stalled=gap > 0.95 * last_gap):
                     solver = self._widened(solver)
-                if isinstance(solver, _Sweeps) and self._splitting_pays(solver.done, gap / tol, left):
+                if isinstance(solver, _Sweeps) and self._splitting_pays(
+                    solver.done, gap / tol, left
+                ):
                     solver, done = self._splitting(solver.points), 0
 
     def _splitting(self, points: Primal, sigmas: list[float] | None = None) -> _Solver:
         problem = self._problem
-        sigmas = sigmas or [splitting.natural_sigma(problem, x, points) or 1.0 for x in problem.terms]
+        sigmas = sigmas or [
+            splitting.natural_sigma(problem, x, points) or 1.0 for x in problem.terms
+        ]
         return (_FieldSplits if self._has_field else _Splits)(problem, points, sigmas)
 
     def _splitting_pays(self, done: int, excess: float, left: int) -> bool:

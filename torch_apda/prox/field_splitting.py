@@ -1,6 +1,7 @@
 """Denoising with TGV, by the ADMM of `splitting.py` on the image and its field together."""
 
 import math
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -31,7 +32,7 @@ class FieldSplitting:
         assert isinstance(operator, GradientMinusField)
         self._basis = Fourier(Space.of(self._image.value), operator.gradient)
         self._field_scale, self._differences = operator.field_scale, self._basis.differences()
-        self._laplacian = sum(map(squared_modulus, self._differences))
+        self._laplacian = reduce(torch.add, map(squared_modulus, self._differences))
         self.sigmas = sigmas
         self._image.gradient = torch.empty_like(self._image.value)
 

@@ -128,7 +128,10 @@ class Accelerated(Stepper):
                 found, self.inner.is_accurate = self.spectral.solve(problem, tau)
             return found.sums, {problem.variables[0]: found.x}, False
         tolerance = _CAUTIOUS_TOLERANCE if self.safeguard.is_cautious else _TOLERANCE
-        most, is_repeat = most_sweeps(blocks, step.progress.age), self._repeats_prox(step, last_bound)
+        most, is_repeat = (
+            most_sweeps(blocks, step.progress.age),
+            self._repeats_prox(step, last_bound),
+        )
         request = self.inner.request(most, tau, tolerance, is_repeat)
         return self.inner.solve(problem, blocks, request), None, is_repeat
 
@@ -158,7 +161,6 @@ class Accelerated(Stepper):
         """For another metric, in which the last step's length is not known."""
         self.bound.start(_NEW_METRIC_HEADROOM * curvature)
         self.bound.is_warming_up, self.inner, self.last_distance = False, InnerSolver(), 0.0
-        self._restart_momentum(problem.blocks)
 
     def _start(self, step: Step) -> None:
         """Begin with a step that goes no further than `x` is large: `L_1` is only local."""

@@ -17,6 +17,8 @@ _TILE = 8  # the side of the tiles that pool an image's responses [1.7, 1.2]
 _CHANCE_EXCESS = 5.0  # how far chance lifts a response above its neighbours': five sigma
 _LEAST_MEASURED = 1e-9  # of a tensor's largest response; anything less is rounding
 _FORCE_FRACTION = 0.3  # see `floored` [1.6, 1.7]
+_FAINT = 0.03  # of the stiffest tile's response
+_CHANCE_FAINT = 0.003  # the share of pixels around which a smooth response may be so faint
 _FEW = 16  # entries, between a handful of scalars and the smallest image
 _COUPLING = 3.0  # by which the responses of so few overstate their curvature [2.2, 1.1]
 
@@ -28,6 +30,7 @@ class Samples(NamedTuple):
     second: np.ndarray
     probed: np.ndarray  # where the probe could move the entry
     spatial_axes: Sequence[int]  # along which a penalty ties neighbours together
+    slope: np.ndarray | None = None  # |grad f|; none if each entry responds to itself alone
 
 
 class Curvature(NamedTuple):
@@ -87,7 +90,7 @@ def _shrunk(
 
 def curvature(samples: Samples) -> Curvature | None:
     """`None` if the loss is linear in the whole tensor."""
-    first, second, probed, axes = samples
+    first, second, probed, axes, *_ = samples
     is_pair, peak = second is not first, float(max(first.max(initial=0), second.max(initial=0)))
     if not peak:
         return None
@@ -103,10 +106,13 @@ def curvature(samples: Samples) -> Curvature | None:
         tiles = [_tile_sums(x * measured, axes) / np.maximum(counts, 1) for x in (first, second)]
         logs = _shrunk(tiles[0], tiles[1], counts >= min(counts.max(), _TILE), tuple(axes))
         least, most = np.exp([logs[1].min(), logs[1].max()]).tolist()
+        ceilings = None if is_diagonal else _ceilings(squares, samples, most)
+        least = least if ceilings is None else min(least, float(ceilings.min()))
         if not is_pair:  # enough to tell whether a second probe is worth its gradient
             most = max(most, math.sqrt(squares.max()) / _CHANCE_EXCESS)
             return Curvature(np.exp(logs[0]) * peak, least * peak, most * peak)
         estimate = _untiled(np.exp(logs[0]), first.shape, axes)
+        estimate = estimate if ceilings is None else np.minimum(estimate, ceilings)
         if is_diagonal:
             estimate = np.where(measured, np.sqrt(squares), estimate)
     else:
@@ -116,6 +122,28 @@ def curvature(samples: Samples) -> Curvature | None:
     outliers = np.sqrt(squares) / np.where(probed, _CHANCE_EXCESS, 1 + bool(axes))
     most = max(most, float(outliers.max()))
     return Curvature(np.maximum(estimate, outliers) * peak, least * peak, most * peak)
+
+
+def _ceilings(squares: np.ndarray, samples: Samples, most: float) -> np.ndarray | None:
+    """Bounds on each pixel's curvature, if the loss hardly sees some of them.
+
+    A cropped blur leaves a margin that is narrower than a tile, and that only the penalty moves.
+    Where there is no response the gradient stands in, since signs can cancel, as under pooling.
+    """
+    if samples.slope is None or not samples.slope.any():
+        return None
+    witness = np.square(samples.slope * (most / samples.slope.mean(dtype=np.float64)))
+    faint = (_FAINT * most) ** 2
+    nearby = np.where(samples.probed, np.where(squares < faint / 1000, witness, squares), np.inf)
+    for axis in samples.spatial_axes:
+        own = nearby.swapaxes(0, axis)
+        largest = own.copy(order="K")
+        np.maximum(largest[1:], own[:-1], out=largest[1:])
+        np.maximum(largest[:-1], own[1:], out=largest[:-1])
+        nearby = largest.swapaxes(0, axis)
+    if np.count_nonzero(nearby < faint) <= _CHANCE_FAINT * nearby.size:
+        return None
+    return 2 * np.sqrt(nearby.clip(faint))
 
 
 def _agree(first: np.ndarray, second: np.ndarray) -> bool:

@@ -49,13 +49,14 @@ def fits_at_first_sight(problem: Problem, responses: Responses) -> bool:
     """For images, the one response that is kept can show that they are well scaled."""
     if not all(problem.spatial_axes(member) for x in responses for member in x.members):
         return False
-    curvatures = [
-        equilibration.curvature(Samples(sizes, sizes, is_probed > 0, problem.spatial_axes(member)))
-        for x, response in responses.items()
-        for member, (sizes, is_probed) in on_host(
-            problem, x, x.buffers[RESPONSE.key].abs(), response.is_probed
-        )
-    ]
+    curvatures = []
+    for x, response in responses.items():
+        kept = x.buffers[RESPONSE.key]
+        parts = kept.abs(), kept.real, x.previous_gradient.abs(), response.is_probed
+        for member, (sizes, signed, slope, mask) in on_host(problem, x, *parts):
+            axes, is_coupled = problem.spatial_axes(member), signed.min(initial=0) < 0
+            samples = Samples(sizes, sizes, mask > 0, axes, slope if is_coupled else None)
+            curvatures.append(equilibration.curvature(samples))
     return fits(list(responses), curvatures)
 
 
@@ -68,7 +69,7 @@ def readings(problem: Problem, responses: Responses) -> list[Reading]:
         for member, (first, second, size, slope, mask, old) in on_host(
             problem, x, *sizes, is_probed, metric
         ):
-            samples = Samples(first, second, mask > 0, problem.spatial_axes(member))
+            samples = Samples(first, second, mask > 0, problem.spatial_axes(member), slope)
             found.append(Reading(member, equilibration.curvature(samples), old, size, slope))
     counts = [reading.member.space.shape.numel() for reading in found]
     steadied = equilibration.steadied([reading.curvature for reading in found], counts)

@@ -27,11 +27,12 @@ BOX_DUAL = Buffer("box_dual")
 
 _FIRST_FLOOR = 1e-4
 _LEAST_RANGE = 4.0  # of the spectrum's peak over its geometric mean
-_LEAST_SAVING = 1.0  # a step's squared length in the diagonal metric, over that in this one
+_LEAST_SAVING = 2.5  # a step's squared length in the diagonal metric, over that in this one
 _MEMORY = 10  # steps over which the saving is averaged
 _TOLERANCE = 1.2  # the prox's gap, over its decrease of the model
 _LEAST_BATCH, _MOST_ITERATIONS = 4, 24
-DEBUG = False
+_FIRST_SAVING = 6.0  # the benefit of the doubt: the first steps are smooth in any metric
+_TIE = 0.05  # in the spectra's mean logarithm; it goes to the basis that fits the penalty's border
 
 
 class Phase(IntEnum):
@@ -75,9 +76,9 @@ class SpectralMetric:
         least = math.inf
         for index, basis in enumerate(splitting.bases_of(problem)):
             found = spectrum.estimate(basis, probe, response)
-            log_mean = found.add(_FIRST_FLOOR * found.max()).log_().mean()
-            log_mean, peak, mean = problem.total([torch.stack([log_mean, found.max(), found.mean()])])
-            if log_mean < least and peak > _LEAST_RANGE * math.exp(log_mean):
+            logs = found.add(_FIRST_FLOOR * found.max()).log_().mean()
+            log_mean, peak, mean = problem.total([torch.stack([logs, found.max(), found.mean()])])
+            if log_mean < least + _TIE and peak > _LEAST_RANGE * math.exp(log_mean):
                 problem.allocate(SPECTRUM)
                 torch.div(found, peak, out=variable.buffers[SPECTRUM.key])
                 least, self.phase, self.basis = log_mean, Phase.MEASURED, index
@@ -90,7 +91,7 @@ class SpectralMetric:
         return splitting.can_split(problem) and SPECTRUM.key in problem.variables[0].buffers
 
     def begin(self, problem: Problem, diagonal_bound: float) -> None:
-        self.phase, self.log_saving = Phase.IN_USE, math.log(4 * _LEAST_SAVING)
+        self.phase, self.log_saving = Phase.IN_USE, math.log(_FIRST_SAVING)
         has_diagonal = problem.variables[0].metric is not None
         self.diagonal_bound = diagonal_bound if has_diagonal else self.peak
 
@@ -127,7 +128,6 @@ class SpectralMetric:
             self.diagonal_bound = max(min(self.diagonal_bound, 2 * bound), progress.smoothness)
             saving = self.diagonal_bound * secant.moved / (bound * moved) if moved else 1.0
             self.log_saving += (math.log(saving) - self.log_saving) / _MEMORY
-            if DEBUG: print(progress.steps, f'Lk {smoothness/self.peak:.2f} L {bound/self.peak:.2f} diag {self.diagonal_bound/self.peak:.2f} floor {self.floor:.1e} saving {saving:.1f} {math.exp(self.log_saving):.1f} st {self.stiffness:.1e} b {self.batch} T{self.basis} D{variable.metric is not None}')
         seen = step._replace(
             secant=secant._replace(moved=moved, changed=changed),
             progress=replace(progress, smoothness=smoothness),
@@ -161,7 +161,9 @@ class SpectralMetric:
             if is_accurate or done >= _MOST_ITERATIONS:
                 break
             batch = max(accuracy.next_batch(done, _MOST_ITERATIONS), _LEAST_BATCH)
-        self.batch = min(max(accuracy.first_batch(self.batch, done), _LEAST_BATCH), _MOST_ITERATIONS)
+        self.batch = min(
+            max(accuracy.first_batch(self.batch, done), _LEAST_BATCH), _MOST_ITERATIONS
+        )
         return found, is_accurate
 
     def _trace(self, floor: float, bound: float, moved: float, changed: float) -> float:
@@ -174,7 +176,10 @@ class SpectralMetric:
     def _basis_and_curvature(self, problem: Problem) -> tuple[Fourier, Tensor]:
         if SPECTRUM not in problem.cache:
             basis = splitting.bases_of(problem)[self.basis]
-            problem.cache[SPECTRUM] = basis, basis.as_rows(problem.variables[0].buffers[SPECTRUM.key])
+            problem.cache[SPECTRUM] = (
+                basis,
+                basis.as_rows(problem.variables[0].buffers[SPECTRUM.key]),
+            )
         return problem.cache[SPECTRUM]
 
 

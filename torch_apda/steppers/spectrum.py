@@ -3,10 +3,12 @@
 import torch
 from torch import Tensor
 
-from torch_apda.prox.bases import Fourier
+from torch_apda.prox.bases import Cosine, Fourier
 
 _POOLED = 25  # neighbouring frequencies
-_PRIOR = 0.3  # the weight of the neighbours' mean, where the probe has little of a frequency
+# The weight of the neighbours' mean, for where the probe has little of a frequency. That befalls
+# a real coefficient far more often than a complex one.
+_PRIORS = {Fourier: 0.3, Cosine: 1.5}
 
 
 def estimate(basis: Fourier, probe: Tensor, response: Tensor) -> Tensor:
@@ -15,10 +17,11 @@ def estimate(basis: Fourier, probe: Tensor, response: Tensor) -> Tensor:
     A frequency's own reading keeps sharp peaks, as in tomography. It is noisy, and one too low
     would shorten every step, so it is never taken to be under its neighbours'.
     """
+    prior = _PRIORS[type(basis)]
     given, found = basis.power(probe), basis.power(response)
     pooled_given, pooled_found = _pooled(basis, given), _pooled(basis, found)
     pooled_given.clamp_min_(torch.finfo(given.dtype).eps * pooled_given.max())
-    found.add_(pooled_found, alpha=_PRIOR).div_(given.add_(pooled_given, alpha=_PRIOR))
+    found.add_(pooled_found, alpha=prior).div_(given.add_(pooled_given, alpha=prior))
     return torch.maximum(found, pooled_found.div_(pooled_given), out=found).sqrt_()
 
 

@@ -209,4 +209,6 @@ class CosineAxis(NamedTuple):
     def of(cls, x: Tensor, axis: int) -> "CosineAxis":
         x, outer, extent = x.contiguous(), math.prod(x.shape[:axis]), x.shape[axis]
         sizes = outer, extent, x.numel() * (1 + x.is_complex()) // (outer * extent)
-        return cls(extension.is_double(x.dtype), x.new_empty(x.shape), x, *sizes, extension.threads())
+        return cls(
+            extension.is_double(x.dtype), x.new_empty(x.shape), x, *sizes, extension.threads()
+        )
