@@ -29,7 +29,7 @@ _FIRST_FLOOR = 1e-4
 _LEAST_RANGE = 4.0  # of the spectrum's peak over its geometric mean
 _LEAST_SAVING = 2.5  # a step's squared length in the diagonal metric, over that in this one
 _MEMORY = 10  # steps over which the saving is averaged
-_TOLERANCE = 1.2  # the prox's gap, over its decrease of the model
+_TOLERANCE = 2.0  # the prox's gap, over its decrease of the model
 _LEAST_BATCH, _MOST_ITERATIONS = 4, 24
 _FIRST_SAVING = 6.0  # the benefit of the doubt: the first steps are smooth in any metric
 _TIE = 0.05  # in the spectra's mean logarithm; it goes to the basis that fits the penalty's border
@@ -122,7 +122,10 @@ class SpectralMetric:
         smoothness = math.sqrt(changed) / math.sqrt(moved) if moved else 0.0
         if smoothness > bound and not step.is_stationary:
             # Of the metrics that cover this secant, take the one with the least trace.
-            floors = [self.floor * 2**k for k in range(1 + math.ceil(-math.log2(self.floor)))]
+            floors = [
+                self.floor,
+                *(x for k in range(-3, 4) if self.floor < (x := self.mean * 2**k)),
+            ]
             self.floor = min(floors, key=lambda x: self._trace(x, bound, *secant_at(x)))
         if not step.is_stationary:
             self.diagonal_bound = max(min(self.diagonal_bound, 2 * bound), progress.smoothness)

@@ -10,8 +10,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torch_apda.backends import grid as grids
-from torch_apda.backends.base import Averaging, SpectralModel
-from torch_apda.backends.cpp import extension
+from torch_apda.backends.base import Averaging
 from torch_apda.functions.base import Data
 from torch_apda.model.operator import Tap
 
@@ -185,12 +184,6 @@ class Spectral(NamedTuple):
     box_stiffness: float = 0.0
     relaxation: float = 1.0
 
-    @classmethod
-    def of(cls, model: SpectralModel, step: Tensor, force: Tensor, start: Tensor) -> "Spectral":
-        is_double, threads = extension.is_double(step.dtype), extension.threads()
-        frequencies, curvature, floor, tau = model
-        return cls(is_double, step, force, start, *frequencies, curvature, floor, tau, threads)
-
 
 class CosineAxis(NamedTuple):
     """One axis's part of a cosine transform. The arrays are [outer][extent][stride]."""
@@ -202,13 +195,5 @@ class CosineAxis(NamedTuple):
     extent: int
     stride: int
     threads: int
-    is_inverse: bool = False
-    factors: Tensor | None = None
-
-    @classmethod
-    def of(cls, x: Tensor, axis: int) -> "CosineAxis":
-        x, outer, extent = x.contiguous(), math.prod(x.shape[:axis]), x.shape[axis]
-        sizes = outer, extent, x.numel() * (1 + x.is_complex()) // (outer * extent)
-        return cls(
-            extension.is_double(x.dtype), x.new_empty(x.shape), x, *sizes, extension.threads()
-        )
+    is_inverse: bool
+    factors: Tensor | None

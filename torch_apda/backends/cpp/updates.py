@@ -108,15 +108,14 @@ class CppUpdates(PlainUpdates):
         stiffnesses: tuple[float, float],
         relaxation: float,
     ) -> None:
-        job = jobs.Spectral.of(model, step, force, step)._replace(
-            stiffness=stiffnesses[0], box_stiffness=stiffnesses[1], relaxation=relaxation
+        extension.kernels.spectral_step(
+            _spectral(model, step, force, step, *stiffnesses, relaxation)
         )
-        extension.kernels.spectral_step(job)
 
     def spectral_sums(
         self, model: SpectralModel, step: Tensor, force: Tensor, start: Tensor
     ) -> PartialSum:
-        return extension.kernels.spectral_sums(jobs.Spectral.of(model, step, force, start))[:5]
+        return extension.kernels.spectral_sums(_spectral(model, step, force, start))[:5]
 
     def moment_sums(self, averagings: Averagings) -> list[PartialSum]:
         if self._moments is None:
@@ -154,6 +153,16 @@ class CppUpdates(PlainUpdates):
         dual, xs = term.duals[0], _kernel_inputs(term, points)
         gap, size = self._passes[term].gap_and_size(ys[0], xs, dual.metric)
         return gap * dual.layout.fraction, size * dual.layout.fraction / term.scale
+
+
+def _spectral(
+    model: SpectralModel, step: Tensor, force: Tensor, start: Tensor, *for_step: float
+) -> jobs.Spectral:
+    is_double, threads = extension.is_double(step.dtype), extension.threads()
+    frequencies, curvature, floor, tau = model
+    return jobs.Spectral(
+        is_double, step, force, start, *frequencies, curvature, floor, tau, threads, *for_step
+    )
 
 
 def _kernel_inputs(term: Term, values: Primal) -> Vector:
