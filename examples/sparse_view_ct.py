@@ -18,9 +18,17 @@ def main(arguments=None):
 
     x = torch.nn.Parameter(torch.zeros_like(truth))
     optimizer = AcceleratedAPDA([x], TV(0.3), constraint=NonNegative())
-    result = solve(optimizer, lambda: 0.5 * (scanner.A(x) - sinogram).square().sum(), tol=1e-3)
-    print(result.message)
-    images = {"filtered back-projection": scanner.fbp(sinogram), "TV": x}
+
+    def loss():
+        return 0.5 * (scanner.A(x) - sinogram).square().sum()
+
+    for _ in range(20):
+        optimizer.zero_grad()
+        loss().backward()
+        optimizer.step()
+    images = {"filtered back-projection": scanner.fbp(sinogram), "20 gradients": x.detach().clone()}
+    print(solve(optimizer, loss, tol=1e-3).message)
+    images["TV"] = x
     return compare(options.out / "ct.png", truth, images, view=torch.squeeze)
 
 

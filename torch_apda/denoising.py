@@ -45,9 +45,9 @@ def denoise(
         ndim: How many of the last other axes to smooth along; earlier ones hold a batch. By
             default all, except that `(N, C, H, W)` is a batch of images.
         tol: The duality gap proves the objective to be within this fraction of its minimum, and the
-            error in `x` to be at most `sqrt(2 * tol) * |x - data|`. TGV, sets and your own proxes
-            have no such gap; there it is `solve`'s tolerance.
-        max_sweeps: The most passes over the data, after which it warns.
+            error in `x` to be at most `sqrt(2 * tol) * |x - data|`. For TGV one part of the gap
+            is an estimate. Sets and your own proxes have none; there it is `solve`'s tolerance.
+        max_sweeps: The most work, counted in passes over the data, after which it warns.
     """
     tol, max_sweeps = checked_number("tol", tol), checked_count("max_sweeps", max_sweeps)
     given = as_tensor(data)
@@ -156,8 +156,7 @@ def _minimiser(data: Tensor, penalty: Penalty, tol: float, max_sweeps: int) -> T
     if not found.relative_gap <= tol:
         warnings.warn(
             f"Not converged: after max_sweeps={max_sweeps} the relative duality gap is "
-            f"{found.relative_gap:.1e}, with tol={tol:g}. Large weights take long. Raise "
-            "max_sweeps or tol.",
+            f"{found.relative_gap:.1e}, with tol={tol:g}. Raise max_sweeps or tol.",
             ConvergenceWarning,
             stacklevel=3,
         )

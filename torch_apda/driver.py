@@ -85,6 +85,8 @@ def solve(
                 optimizer.step(objective)
                 if run.progress.steps == taken:
                     raise ValueError(_NOTHING_TO_DO)
+                if step == 1 and taken:
+                    run.notify(Event.LOSS_MAY_HAVE_CHANGED)
                 if is_due:
                     record = judge.check(step, time.perf_counter() - began, objective.keep_best())
                     stop = callback is not None and bool(callback(record))

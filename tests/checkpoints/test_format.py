@@ -70,7 +70,9 @@ def carries_on(name, saved, load):
     load(model, optimizer, saved["optimizer"])
     assert optimizer.steps == 20
     assert_identical(optimizer.duals, [saved["optimizer"]["state"]["x"]["penalty0_term0_dual0"]])
-    run(optimizer, loss, 3)
+    for _ in range(3):  # with a closure, probes take no step of their own
+        optimizer.step(lambda: optimizer.zero_grad() or loss().backward())
+    optimizer.train()
     tolerance = 1e-12 if name == "paper" else 1e-3
     torch.testing.assert_close(model["x"].detach(), saved["next"], atol=tolerance, rtol=0)
 

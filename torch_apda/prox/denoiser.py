@@ -55,14 +55,14 @@ class _Splits:
         self.points, self.sigmas = points, sigmas
 
     def advance(self, count: int) -> ProxSums:
-        x, sums, imbalance = self._splitting.advance(count, *self.sigmas)
+        x, sums, _, imbalance = self._splitting.advance(count, *self.sigmas)
         self.points = {self._variable: x}
         self.sigmas = [splitting.rebalanced(self.sigmas[0], imbalance, self._term)]
         return sums
 
 
 class _FieldSplits(FieldSplitting):
-    cost = _SPLITTING_COST
+    cost = _SPLITTING_COST // 4  # a sweep over a field costs more too
 
 
 _Solver = _Sweeps | _Splits | _FieldSplits

@@ -28,7 +28,8 @@ _STIFFNESS_RANGE = 1e8
 class Solution(NamedTuple):
     x: Tensor
     sums: ProxSums
-    imbalance: float  # the Fenchel gap over the rest of the gap
+    rounding: float  # the part of the gap that the rounding of x explains
+    imbalance: float  # the Fenchel gap beyond that, over the rest of the gap
 
 
 def gradient_of(term: Term) -> Gradient | None:
@@ -131,4 +132,5 @@ class Splitting:
         found = SpectralSums(*totals)
         rest = found.residual / (2 * model.tau)
         sums = ProxSums(fenchel + rest, found.moved, found.along, found.started, size, dual_size)
-        return Solution(x, sums, ratio(fenchel, rest))
+        noise = self._block.roundoff * self._term.norm * math.sqrt(dual_size) * math.sqrt(size)
+        return Solution(x, sums, min(fenchel, noise), ratio(fenchel - noise, rest))

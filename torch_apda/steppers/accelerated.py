@@ -125,8 +125,8 @@ class Accelerated(Stepper):
         problem, blocks, tau = step.problem, step.blocks, 1 / self.bound.value
         if self.spectral.is_in_use:
             with problem.exact_arithmetic():
-                found, self.inner.is_accurate = self.spectral.solve(problem, tau)
-            return found.sums, {problem.variables[0]: found.x}, False
+                x, sums, self.inner.is_accurate = self.spectral.solve(problem, tau)
+            return sums, {problem.variables[0]: x}, False
         tolerance = _CAUTIOUS_TOLERANCE if self.safeguard.is_cautious else _TOLERANCE
         most, is_repeat = (
             most_sweeps(blocks, step.progress.age),

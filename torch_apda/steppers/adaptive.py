@@ -144,5 +144,7 @@ class Adaptive(Stepper):
                 problem.release(BEST, TRIAL, *BUFFERS)
                 self.is_rough = self.is_well_scaled = False
                 self.schedule = ProbeSchedule.starting_at(progress.steps)
+            case Event.LOSS_MAY_HAVE_CHANGED:  # the jump of the gradient is no sign of a kink
+                self.probing.suspect = self.schedule.most_smoothness = 0.0
             case Event.PLATEAU:
                 self._current.notify(event, problem, progress)

@@ -39,6 +39,7 @@ class Event(Enum):
     """What happens between steps. A stepper may ignore any of these."""
 
     LOSS_CHANGED = auto()
+    LOSS_MAY_HAVE_CHANGED = auto()  # between the last two gradients, as `solve` began
     BUFFERS_LOST = auto()  # those on demand: a step was interrupted, or a parameter replaced
     PAUSED = auto()  # the user is about to look at the parameters
     RESUMED = auto()

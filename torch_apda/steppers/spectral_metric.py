@@ -11,11 +11,11 @@ from enum import IntEnum
 import torch
 from torch import Tensor
 
-from torch_apda.backends.base import SpectralModel, SpectralSums
+from torch_apda.backends.base import ProxSums, SpectralModel, SpectralSums
 from torch_apda.problem.problem import Problem
 from torch_apda.prox import accuracy, splitting
 from torch_apda.prox.bases import Fourier
-from torch_apda.prox.splitting import Solution, Splitting
+from torch_apda.prox.splitting import Splitting
 from torch_apda.steppers import spectrum
 from torch_apda.steppers.base import Step
 from torch_apda.steppers.first_step import is_resolved
@@ -64,9 +64,9 @@ class SpectralMetric:
 
     def measure(self, step: Step) -> None:
         """Call when a probe's gradient is in."""
-        problem, self.phase = step.problem, Phase.DECLINED
         if not (step.secant.moved and is_resolved(step)):
             return
+        problem, self.phase = step.problem, Phase.DECLINED
         (variable,), smoothness = problem.variables, step.secant.smoothness()
         length = math.sqrt(step.secant.moved)  # dividing by it keeps the squares in range
         probe = (variable.value - variable.previous).div_(length)
@@ -137,8 +137,8 @@ class SpectralMetric:
         )
         return seen, self.log_saving > math.log(_LEAST_SAVING)
 
-    def solve(self, problem: Problem, tau: float) -> tuple[Solution, bool]:
-        """The proximal gradient point in this metric, and whether it is accurate."""
+    def solve(self, problem: Problem, tau: float) -> tuple[Tensor, ProxSums, bool]:
+        """The proximal gradient point in this metric, its sums, and whether it is accurate."""
         (block,), (variable,), (term,) = problem.blocks, problem.variables, problem.terms
         tau *= variable.rate
         if not self.stiffness:
@@ -154,20 +154,22 @@ class SpectralMetric:
             variable.buffers[BOX_DUAL.key] if problem.constrained else None,
             self.typical,
         )
-        steps = tau, 1 / (tau * term.norm**2), _TOLERANCE, block.roundoff
         done, batch = 0, self.batch
         while True:
-            found, done = solver.advance(batch, self.stiffness), done + batch
-            if not accuracy.is_accurate(found.sums, (*steps[:2], 0.0, block.roundoff)):
-                self.stiffness = splitting.rebalanced(self.stiffness, found.imbalance, term)
-            is_accurate = accuracy.is_accurate(found.sums, steps)
+            (x, sums, rounding, imbalance), done = (
+                solver.advance(batch, self.stiffness),
+                done + batch,
+            )
+            self.stiffness = splitting.rebalanced(self.stiffness, imbalance, term)
+            sums = sums._replace(gap=sums.gap - rounding)
+            is_accurate = not sums.gap > _TOLERANCE * sums.moved / (2 * tau)
             if is_accurate or done >= _MOST_ITERATIONS:
                 break
             batch = max(accuracy.next_batch(done, _MOST_ITERATIONS), _LEAST_BATCH)
         self.batch = min(
             max(accuracy.first_batch(self.batch, done), _LEAST_BATCH), _MOST_ITERATIONS
         )
-        return found, is_accurate
+        return x, sums, is_accurate
 
     def _trace(self, floor: float, bound: float, moved: float, changed: float) -> float:
         return max(math.sqrt(changed) / math.sqrt(moved), bound) * (self.mean + floor)

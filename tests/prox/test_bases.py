@@ -1,0 +1,54 @@
+"""The splitting's bases, against SciPy's transforms and the gradient itself."""
+
+import numpy as np
+import pytest
+import scipy.fft
+import torch
+
+import torch_apda as ta
+from torch_apda.backends.choice import choose_backend
+from torch_apda.prox.bases import Cosine, Fourier
+from torch_apda.storage.space import Space
+
+GRIDS = [
+    ((7,), {"ndim": 1}),
+    ((3, 8), {"ndim": 1, "spacing": 0.5}),
+    ((2, 5, 6), {"spacing": (2, 1)}),
+    ((6, 5, 3), {"channel_dim": -1}),
+    ((1, 2), {}),
+    ((4, 1), {}),
+    ((4, 3, 5), {"ndim": 3}),
+    ((191, 180), {}),
+]
+
+
+def basis_and_gradient(kind, x, options):
+    gradient = ta.Gradient(boundary="periodic" if "Fourier" in kind else "neumann", **options)
+    if "Fourier" in kind:
+        return Fourier(Space.of(x), gradient), gradient
+    kernels = choose_backend(x, fused=kind == "fused cosines").filters
+    return Cosine(Space.of(x), gradient, kernels), gradient
+
+
+@pytest.mark.parametrize(("shape", "options"), GRIDS)
+@pytest.mark.parametrize("kind", ["Fourier", "complex Fourier", "cosines", "fused cosines"])
+def test_a_basis_is_orthogonal_and_makes_the_laplacian_diagonal(kind, shape, options):
+    torch.set_num_threads(2)
+    x = torch.randn(shape, dtype=torch.complex128 if "complex" in kind else torch.float64)
+    basis, gradient = basis_and_gradient(kind, x, options)
+    rows, (across, along, weights) = basis.forward(x), basis.frequencies
+    torch.testing.assert_close((weights * rows**2).sum(), x.norm() ** 2)
+    laplacian = basis.plus_inverse(x, rows * (across[:, None] + along)) - x
+    torch.testing.assert_close(laplacian, gradient.adjoint(gradient(x)))
+
+    transform = scipy.fft.fftn if "Fourier" in kind else scipy.fft.dctn
+    power = abs(transform(x.numpy(), axes=basis.axes, norm="ortho")) ** 2
+    last, size = basis.axes[-1], shape[basis.axes[-1]]
+    if "cosines" in kind:  # each is scaled by its weight, which only ratios of powers ignore
+        counts = np.where(np.arange(size), 2, 1).reshape(-1, *[1] * (-last - 1))
+        power = power / counts
+    np.testing.assert_allclose(basis.power(x) / basis.pixels, power, atol=1e-9)
+    spectrum = basis.power(x.real)
+    expected = (spectrum * abs(transform(x.numpy(), axes=basis.axes, norm="ortho")) ** 2).sum()
+    if "complex" not in kind:
+        torch.testing.assert_close((weights * basis.as_rows(spectrum) * rows**2).sum(), expected)

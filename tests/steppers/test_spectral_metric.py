@@ -1,0 +1,217 @@
+"""The spectral metric: where it is used, what it saves, and that the minimiser is the same."""
+
+import copy
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import torch
+import torch.nn.functional as F
+
+import torch_apda as ta
+from catalogue import flat, matrix_of, tv
+from support import assert_identical, blocky, difference_matrices, run, start_at
+from torch_apda.steppers import spectral_metric
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+def periodic_blur(x, axes=(-2, -1)):
+    for axis in axes * 3:
+        x = (x.roll(1, axis) + 2 * x + x.roll(-1, axis)) / 4
+    return x
+
+
+def padded_blur(mode):
+    def blur(x):
+        line = torch.tensor([1.0, 6, 15, 20, 15, 6, 1]).to(x) / 64
+        padded = F.pad(x[None], [3] * 4, mode)
+        return F.conv2d(padded, torch.outer(line, line)[None, None])[0]
+
+    return blur
+
+
+def deblurring(shape=(24, 27), dtype=torch.float64, blur=periodic_blur, scale=1.0, **options):
+    truth = blocky(*shape, noise=0).to(dtype) * (1 + 0.5j if dtype.is_complex else 1)
+    seen = blur(truth)
+    seen = (seen + 0.01 * torch.randn(seen.shape, generator=torch.manual_seed(3))) * scale
+    x = start_at(torch.full_like(truth, scale / 10))
+    optimizer = ta.AcceleratedAPDA([x], **{"operator": ta.TV(1e-3 * scale)} | options)
+    return x, optimizer, lambda: (blur(x) - seen).abs().square().sum() / 2, seen
+
+
+def is_spectral(optimizer):
+    return any("spectrum" in state for state in optimizer.state.values())
+
+
+def objectives(steps, **options):
+    _, optimizer, loss, _ = deblurring(**options)
+    values = []
+    for _ in range(steps):
+        run(optimizer, loss, 1)
+        values.append(loss().item() + optimizer.penalty())
+    return np.minimum.accumulate(values)
+
+
+MAP = torch.linspace(5e-4, 2e-3, 11, dtype=torch.float64)
+SMALL = (10, 11)
+AGAINST_CVXPY = {
+    "periodic blur": ({}, lambda x: 1e-3 * cp.sum(tv(x, SMALL))),
+    "zero border": ({"blur": padded_blur("constant")}, lambda x: 1e-3 * cp.sum(tv(x, SMALL))),
+    "box": ({"constraint": ta.Box(0.05, 0.5)}, lambda x: 1e-3 * cp.sum(tv(x, SMALL))),
+    "half the rate": ({"lr": 0.5}, lambda x: 1e-3 * cp.sum(tv(x, SMALL))),
+    "weight map": ({"operator": ta.TV(MAP)}, lambda x: np.tile(MAP, 10) @ tv(x, SMALL)),
+    "periodic, spaced": (
+        {"operator": ta.TV(1e-3, boundary="periodic", spacing=(2, 0.5))},
+        lambda x: 1e-3 * cp.sum(tv(x, SMALL, periodic=True, spacing=(2, 0.5))),
+    ),
+    "Huber": (
+        {"operator": ta.Gradient(), "regularizer": ta.Huber(1e-3, 0.05)},
+        lambda x: sum(cp.sum(cp.huber(d @ x, 0.05)) for d in difference_matrices(SMALL, 2)) / 100,
+    ),
+}
+
+
+@pytest.mark.parametrize("fused", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", AGAINST_CVXPY)
+def test_it_reaches_clarabels_minimum(name, fused):
+    options, penalty = AGAINST_CVXPY[name]
+    x, optimizer, loss, seen = deblurring(SMALL, fused=fused, **options)
+    run(optimizer, loss, 12)
+    assert is_spectral(optimizer)
+    assert ta.solve(optimizer, loss, tol=1e-5, max_steps=500).converged
+
+    blur, v = options.get("blur", periodic_blur), cp.Variable(x.numel())
+    matrix = matrix_of(lambda row: blur(torch.tensor(row)).numpy(), SMALL)
+    objective = cp.sum_squares(matrix @ v - flat(seen)) / 2 + penalty(v)
+    box = [v >= 0.05, v <= 0.5] if name == "box" else []
+    least = cp.Problem(cp.Minimize(objective), box).solve(cp.CLARABEL)
+    v.value = flat(x)
+    assert objective.value == pytest.approx(least, rel=2e-5)
+    assert all(side.value(0) for side in box)
+
+
+KINDS = {
+    "single precision": {"dtype": torch.float32},
+    "tiny units": {"dtype": torch.float32, "scale": 1e-12},
+    "huge units": {"dtype": torch.float32, "scale": 1e12},
+    "complex": {"dtype": torch.complex64},
+    "batch": {"shape": (2, 21, 16)},
+    "non-negative": {"constraint": ta.NonNegative()},
+    "zero border": {"blur": padded_blur("constant")},
+    "signal": {
+        "shape": (301,),
+        "blur": lambda x: periodic_blur(x, (0, 0, 0)),
+        "operator": ta.TV(1e-3, 1),
+    },
+    "volume": {
+        "shape": (9, 12, 11),
+        "blur": lambda x: periodic_blur(x, (0, 1, 2)),
+        "operator": ta.TV(3e-4, 3),
+    },
+    "colour last": {
+        "shape": (17, 20, 3),
+        "blur": lambda x: periodic_blur(x, (0, 1)),
+        "operator": ta.TV(1e-3, channel_dim=-1),
+    },
+}
+
+
+@pytest.mark.parametrize("name", KINDS)
+def test_it_needs_far_fewer_gradients(name, monkeypatch):
+    spectral = objectives(30, **KINDS[name])
+    monkeypatch.setattr(spectral_metric, "_LEAST_RANGE", np.inf)
+    diagonal = objectives(45, **KINDS[name])
+    assert spectral[-1] < diagonal[-1]
+
+
+@pytest.mark.parametrize("name", ["batch", "non-negative", "zero border", "colour last", "volume"])
+def test_the_kernels_agree_with_the_plain_path(name):
+    ends = []
+    for fused in (True, False):
+        x, optimizer, loss, _ = deblurring(fused=fused, **KINDS[name])
+        run(optimizer, loss, 11)
+        assert is_spectral(optimizer)
+        ends.append((x, *optimizer.duals))
+    torch.testing.assert_close(*ends, atol=1e-7, rtol=0)
+
+
+@pytest.mark.parametrize("name", ["non-negative", "zero border"])
+def test_a_run_resumes_bit_for_bit_at_every_step(name):
+    x, optimizer, loss, _ = deblurring(**KINDS[name])
+    twin, _, twin_loss, _ = deblurring(**KINDS[name])
+    for _ in range(14):
+        resumed = ta.AcceleratedAPDA([twin], ta.TV(1e-3), constraint=KINDS[name].get("constraint"))
+        resumed.load_state_dict(copy.deepcopy(optimizer.state_dict()))
+        run(optimizer, loss, 1)
+        run(resumed, twin_loss, 1)
+        assert_identical((x, *optimizer.duals), (twin, *resumed.duals))
+    assert is_spectral(resumed)
+
+
+UNSUITED = {
+    "inpainting": {"blur": lambda x: x * (blocky(24, 27) * 1e3 % 1 < 0.4)},
+    "slight blur": {"blur": lambda x: 0.9 * x + 0.1 * periodic_blur(x)},
+    "TGV": {"operator": ta.TGV(1e-3)},
+    "sparsity too": {"penalties": [ta.Penalty(None, ta.L1(1e-4))]},
+}
+
+
+@pytest.mark.parametrize("name", UNSUITED)
+def test_it_is_not_used_where_it_does_not_suit(name):
+    _, optimizer, loss, _ = deblurring(**UNSUITED[name])
+    for _ in range(12):
+        run(optimizer, loss, 1)
+        assert not is_spectral(optimizer)
+
+
+@pytest.mark.parametrize("change", ["loss", "restart", "penalty", "parameter"])
+def test_a_change_in_mid_run_still_leads_to_the_minimiser(change):
+    x, optimizer, loss, seen = deblurring(SMALL)
+    run(optimizer, loss, 12)
+    assert is_spectral(optimizer)
+    if change == "penalty":
+        optimizer.param_groups[0]["operator"] = ta.TGV(1e-3)
+    elif change == "parameter":
+        optimizer.add_param_group({"params": [start_at(seen)]})
+    elif change == "restart":
+        optimizer.restart()
+
+    def denoising_loss():
+        return (x - seen).square().sum() / 2
+
+    assert ta.solve(optimizer, denoising_loss, tol=1e-5).converged
+    expected = ta.denoise(seen, optimizer.param_groups[0]["operator"], tol=1e-5)
+    torch.testing.assert_close(x.detach(), expected, atol=2e-4, rtol=0)
+
+
+@pytest.mark.slow
+def test_a_long_run_in_single_precision_stays_at_the_minimum():
+    _, optimizer, loss, _ = deblurring(dtype=torch.float32)
+    run(optimizer, loss, 60)
+    early = loss().item() + optimizer.penalty()
+    run(optimizer, loss, 200)
+    optimizer.eval()
+    assert loss().item() + optimizer.penalty() == pytest.approx(early, rel=2e-5)
+    assert ta.solve(optimizer, loss).converged
+
+
+def test_only_the_unseen_margin_of_a_cropped_blur_gets_long_steps():
+    x, optimizer, loss, _ = deblurring((40, 40), blur=lambda x: periodic_blur(x)[5:-5, 5:-5])
+    run(optimizer, loss, 16)
+    metric = optimizer.state[x]["metric"]
+    assert metric[0, 0] > 5 * metric[8:-8, 8:-8].max()
+    x, optimizer, loss, _ = deblurring((64, 64), blur=lambda x: F.avg_pool2d(x[None], 4))
+    run(optimizer, loss, 16)
+    assert "metric" not in optimizer.state[x]
+
+
+def test_solve_converges_in_single_precision_with_an_offset():
+    x, optimizer, _, seen = deblurring(dtype=torch.float32)
+    x.data += 20
+    assert ta.solve(
+        optimizer, lambda: (periodic_blur(x) - seen - 20).square().sum() / 2, tol=1e-3
+    ).converged
+    exact, optimizer, loss, _ = deblurring()
+    ta.solve(optimizer, loss)
+    torch.testing.assert_close(x.double() - 20, exact, atol=0.02, rtol=0)
