@@ -215,3 +215,12 @@ def test_solve_converges_in_single_precision_with_an_offset():
     exact, optimizer, loss, _ = deblurring()
     ta.solve(optimizer, loss)
     torch.testing.assert_close(x.double() - 20, exact, atol=0.02, rtol=0)
+
+
+def test_a_rate_of_zero_holds_the_image_still():
+    x, optimizer, loss, _ = deblurring()
+    run(optimizer, loss, 10)
+    optimizer.param_groups[0]["lr"], before = 0.0, x.detach().clone()
+    run(optimizer, loss, 3)
+    assert is_spectral(optimizer)
+    assert torch.equal(x, before)

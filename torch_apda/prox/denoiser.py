@@ -109,8 +109,8 @@ class Denoiser:
                 left, done, scale = left - batch * solver.cost, done + batch, sums.moved
                 if 0 < sums.gap <= tol * scale:
                     scale = min(scale, scale / 2 + self._penalty_at(solver.points))
-                last_gap = gap
-                gap = sums.gap / scale if scale and sums.gap > 0 else float(sums.gap > 0)
+                last_gap, gap = gap, max(sums.gap, 0.0)
+                gap = gap / scale if scale else float(gap != 0)
                 if gap <= tol or left <= 0:
                     return Denoised(x.clone(), gap)
                 if self._is_lost_in_rounding(sums, solver, has_stalled=gap > 0.95 * last_gap):

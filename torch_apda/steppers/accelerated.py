@@ -128,10 +128,8 @@ class Accelerated(Stepper):
                 x, sums, self.inner.is_accurate = self.spectral.solve(problem, tau)
             return sums, {problem.variables[0]: x}, False
         tolerance = _CAUTIOUS_TOLERANCE if self.safeguard.is_cautious else _TOLERANCE
-        most, is_repeat = (
-            most_sweeps(blocks, step.progress.age),
-            self._repeats_prox(step, last_bound),
-        )
+        most = most_sweeps(blocks, step.progress.age)
+        is_repeat = self._repeats_prox(step, last_bound)
         request = self.inner.request(most, tau, tolerance, is_repeat)
         return self.inner.solve(problem, blocks, request), None, is_repeat
 

@@ -18,6 +18,7 @@ from torch_apda.prox.bases import Fourier
 from torch_apda.prox.splitting import Splitting
 from torch_apda.steppers import spectrum
 from torch_apda.steppers.base import Step
+from torch_apda.steppers.bound import OVERSHOOT
 from torch_apda.steppers.first_step import is_resolved
 from torch_apda.storage.buffers import Buffer
 from torch_apda.utils.numbers import as_real
@@ -119,14 +120,15 @@ class SpectralMetric:
             return found.moved, found.pushed
 
         moved, changed = secant_at(self.floor)
-        smoothness = math.sqrt(changed) / math.sqrt(moved) if moved else 0.0
+        smoothness = _smoothness(moved, changed)
         if smoothness > bound and not step.is_stationary:
             # Of the metrics that cover this secant, take the one with the least trace.
-            floors = [
-                self.floor,
-                *(x for k in range(-3, 4) if self.floor < (x := self.mean * 2**k)),
-            ]
-            self.floor = min(floors, key=lambda x: self._trace(x, bound, *secant_at(x)))
+            higher = [floor for k in range(-3, 4) if (floor := self.mean * 2**k) > self.floor]
+            needed = {floor: _smoothness(*secant_at(floor)) for floor in higher}
+            needed[self.floor] = smoothness
+            self.floor = min(needed, key=lambda x: max(needed[x], bound) * (self.mean + x))
+            if smoothness <= OVERSHOOT * bound:  # or else the step must be taken back
+                smoothness = needed[self.floor]
         if not step.is_stationary:
             self.diagonal_bound = max(min(self.diagonal_bound, 2 * bound), progress.smoothness)
             saving = self.diagonal_bound * secant.moved / (bound * moved) if moved else 1.0
@@ -156,23 +158,17 @@ class SpectralMetric:
         )
         done, batch = 0, self.batch
         while True:
-            (x, sums, rounding, imbalance), done = (
-                solver.advance(batch, self.stiffness),
-                done + batch,
-            )
+            x, sums, rounding, imbalance = solver.advance(batch, self.stiffness)
+            done += batch
             self.stiffness = splitting.rebalanced(self.stiffness, imbalance, term)
             sums = sums._replace(gap=sums.gap - rounding)
             is_accurate = not sums.gap > _TOLERANCE * sums.moved / (2 * tau)
             if is_accurate or done >= _MOST_ITERATIONS:
                 break
             batch = max(accuracy.next_batch(done, _MOST_ITERATIONS), _LEAST_BATCH)
-        self.batch = min(
-            max(accuracy.first_batch(self.batch, done), _LEAST_BATCH), _MOST_ITERATIONS
-        )
+        batch = accuracy.first_batch(self.batch, done)
+        self.batch = min(max(batch, _LEAST_BATCH), _MOST_ITERATIONS)
         return x, sums, is_accurate
-
-    def _trace(self, floor: float, bound: float, moved: float, changed: float) -> float:
-        return max(math.sqrt(changed) / math.sqrt(moved), bound) * (self.mean + floor)
 
     def _model(self, problem: Problem, tau: float) -> SpectralModel:
         basis, curvature = self._basis_and_curvature(problem)
@@ -181,11 +177,13 @@ class SpectralMetric:
     def _basis_and_curvature(self, problem: Problem) -> tuple[Fourier, Tensor]:
         if SPECTRUM not in problem.cache:
             basis = splitting.bases_of(problem)[self.basis]
-            problem.cache[SPECTRUM] = (
-                basis,
-                basis.as_rows(problem.variables[0].buffers[SPECTRUM.key]),
-            )
+            curvature = basis.as_rows(problem.variables[0].buffers[SPECTRUM.key])
+            problem.cache[SPECTRUM] = basis, curvature
         return problem.cache[SPECTRUM]
+
+
+def _smoothness(moved: float, changed: float) -> float:
+    return math.sqrt(changed) / math.sqrt(moved) if moved else 0.0
 
 
 def _is_entrywise(problem: Problem, probe: Tensor, response: Tensor) -> bool:
