@@ -5,6 +5,7 @@ the compiler's warnings into errors.
 """
 
 import os
+import sysconfig
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
 
 IS_REQUIRED = bool(os.environ.get("APDA_REQUIRE_KERNELS"))
+HAS_STABLE_ABI = not sysconfig.get_config_var("Py_GIL_DISABLED")  # the kernels are built on it
 
 # No flag here may assume finite numbers, which would hide a NaN gradient. -fopenmp-simd only
 # marks loops, and links no runtime. At -O3, GCC 12 fails to vectorise the dual step.
@@ -45,18 +47,18 @@ def sources(pattern):
     return sorted(path.as_posix() for path in Path("csrc").rglob(pattern))
 
 
+KERNELS = Extension(
+    "torch_apda.backends.cpp._kernels",
+    sources("*.cpp"),
+    depends=sources("*.hpp"),
+    define_macros=[("Py_LIMITED_API", "0x030B0000")],
+    libraries=["dl"] if os.name == "posix" else [],
+    py_limited_api=True,
+    optional=not IS_REQUIRED,
+)
+
 setup(
-    ext_modules=[
-        Extension(
-            "torch_apda.backends.cpp._kernels",
-            sources("*.cpp"),
-            depends=sources("*.hpp"),
-            define_macros=[("Py_LIMITED_API", "0x030B0000")],
-            libraries=["dl"] if os.name == "posix" else [],
-            py_limited_api=True,
-            optional=not IS_REQUIRED,
-        )
-    ],
+    ext_modules=[KERNELS] if HAS_STABLE_ABI else [],
     cmdclass={"build_ext": BuildKernels},
-    options={"bdist_wheel": {"py_limited_api": "cp311"}},
+    options={"bdist_wheel": {"py_limited_api": "cp311"}} if HAS_STABLE_ABI else {},
 )

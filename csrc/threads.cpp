@@ -95,7 +95,8 @@ void run_bands(int bands, const std::function<void(int)> &work) {
 void run_rounds(int bands, int rounds, const std::function<void(int, int)> &work) {
   Task task{work, bands, rounds};
   if (bands > 1 && has_pool()) {
-    pool.parallel(run_in_pool, &task, static_cast<unsigned>(bands), 0);
+    // The whole team, even for fewer bands: GNU's runtime ends the threads that one leaves out.
+    pool.parallel(run_in_pool, &task, 0, 0);
   } else {
     for (int round = 0; round < rounds; ++round) run_in_new_threads(task, round);
   }

@@ -4,6 +4,7 @@ import contextlib
 import io
 import logging
 import struct
+import tempfile
 import warnings
 import zlib
 from pathlib import Path
@@ -97,6 +98,21 @@ def check_writable(picture, path):
         raise ImageError(f"{path}: {kind} does not hold {' or '.join(lost)}; use .tif")
 
 
+def rehearse(picture, path):
+    """Fail now, and not after the restoration, if the picture cannot be written there."""
+    _encoded(picture, path)
+    check_place(path)
+
+
+def check_place(path):
+    with failures_named(path):
+        if path.exists():
+            path.open("ab").close()
+        else:
+            folder = next(parent for parent in path.absolute().parents if parent.exists())
+            tempfile.TemporaryFile(dir=folder).close()
+
+
 def check_not_inputs(outputs, inputs):
     for output in filter(Path.exists, outputs):
         if any(source and source.exists() and output.samefile(source) for source in inputs):
@@ -104,12 +120,22 @@ def check_not_inputs(outputs, inputs):
 
 
 def write(picture, path):
+    encoded = _encoded(picture, path)
+    with failures_named(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(encoded)
+
+
+def _encoded(picture, path):
     check_writable(picture, path)
     kind, encoded = FORMATS[path.suffix.lower()], io.BytesIO()
     is_flat = picture.mode == "L" and not (kind == "NPY" and picture.keeps_channel_axis)
     pixels = np.ascontiguousarray(picture.pixels[..., 0] if is_flat else picture.pixels)
     if kind == "TIFF":
-        tiff_files.write(picture, encoded)
+        try:
+            tiff_files.write(picture, encoded)
+        except ValueError as error:
+            raise ImageError(f"{path}: TIFF cannot hold it ({error}); use .npy") from None
     elif kind == "NPY":
         np.save(encoded, pixels)
     elif kind == "PNG":
@@ -119,9 +145,7 @@ def write(picture, path):
         image = Image.frombytes(picture.mode, pixels.shape[1::-1], pixels.tobytes())
         options = {"icc_profile": picture.profile, "dpi": picture.dpi or (0, 0)}
         image.save(encoded, kind, quality=95, subsampling=0, **options)
-    with failures_named(path):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_bytes(encoded.getvalue())
+    return encoded.getvalue()
 
 
 def _png_chunks(picture):

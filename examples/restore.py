@@ -111,10 +111,11 @@ def run(options):
     picture = (
         Picture(skimage.data.astronaut(), "RGB") if sample else image_files.read(options.image)
     )
-    image_files.check_writable(picture, options.output)
     image_files.check_not_inputs(
         [options.output, options.comparison], [options.image, options.mask]
     )
+    image_files.rehearse(picture, options.output)
+    image_files.check_place(options.comparison)
     for note in picture.notes:
         print(f"Note: {note}.")
     missing, layers = missing_pixels(options, picture), picture.layers()

@@ -1,5 +1,7 @@
 """One reader and one writer for every kind of TIFF."""
 
+from xml.etree import ElementTree
+
 import numpy as np
 import tifffile
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, RESUNIT
@@ -44,7 +46,7 @@ def read(path):
         picture.is_premultiplied = EXTRASAMPLE.ASSOCALPHA in page.extrasamples
         _interpret_samples(picture, page)
         picture.turn_upright(page.tags.valueof("Orientation"))
-        _keep_scale(picture, file, page, axes)
+        _keep_scale(picture, file, images, axes)
         if len(file.series) > len(images) or first.is_pyramidal:
             picture.notes.append("its thumbnails are not copied")
         return picture
@@ -85,7 +87,8 @@ def _interpret_samples(picture, page):
         picture.tiff_options["photometric"] = "miniswhite"
 
 
-def _keep_scale(picture, file, page, axes):
+def _keep_scale(picture, file, images, axes):
+    page = images[0].keyframe
     order = -1 if page.tags.valueof("Orientation", 1) >= 5 else 1
     if "XResolution" in page.tags and min(page.resolution) > 0:
         resolution, unit = page.resolution[::order], page.resolutionunit
@@ -93,15 +96,53 @@ def _keep_scale(picture, file, page, axes):
         if unit in _PER_INCH:
             picture.dpi = tuple(_PER_INCH[unit] * dots for dots in resolution)
     metadata = {"axes": axes + "S" * (len(picture.mode) > 1)}
+    picture.tiff_options["metadata"] = metadata
     if file.is_imagej and set(axes) <= set("TZCYX"):
-        kept = {key: value for key, value in file.imagej_metadata.items() if key in _IMAGEJ_KEYS}
-        picture.tiff_options |= {"imagej": True, "metadata": metadata | kept}
-    elif file.is_ome and set(axes) <= set("TZCYX"):
-        described = tifffile.xml2dict(file.ome_metadata)["OME"]["Image"]["Pixels"].items()
-        kept = {key: value for key, value in described if key.startswith(("Physical", "TimeIncr"))}
-        picture.tiff_options |= {"ome": True, "metadata": metadata | kept}
-    else:
-        picture.tiff_options["metadata"] = metadata
+        scale = _imagej_scale(file.imagej_metadata, is_turned=order < 0)
+        picture.tiff_options |= {"imagej": True, "metadata": metadata | scale}
+    elif file.is_ome:
+        scales = _ome_scales(file, images, is_turned=order < 0)
+        own_axes = metadata["axes"][len(images) > 1 :]
+        if scales and set(own_axes) <= set("TZCYXS"):
+            each = [{"axes": own_axes} | scale for scale in scales]
+            picture.tiff_options |= {"ome": True, "metadata": each}
+        else:
+            picture.notes.append("its OME metadata, with any pixel size, is not copied")
+
+
+def _imagej_scale(metadata, is_turned):
+    scale = {key: value for key, value in metadata.items() if key in _IMAGEJ_KEYS}
+    if is_turned and {"unit", "yunit"} <= scale.keys():
+        scale |= {"unit": scale["yunit"], "yunit": scale["unit"]}
+        scale.setdefault("zunit", metadata["unit"])
+    return {key: _escaped(x) if isinstance(x, str) else x for key, x in scale.items()}
+
+
+def _escaped(text):
+    """A TIFF's description is ASCII. ImageJ reads these escapes."""
+    return "".join(char if char.isascii() else f"\\u{ord(char):04X}" for char in text)
+
+
+def _ome_scales(file, images, is_turned):
+    """One for each of the images; none if the file does not say which is whose."""
+    try:
+        described = ElementTree.fromstring(file.ome_metadata).findall("{*}Image/{*}Pixels")
+    except ElementTree.ParseError:
+        return []
+    swap = str.maketrans("XY", "YX") if is_turned else {}
+    scales = [
+        {
+            key.translate(swap): value
+            for key, value in pixels.items()
+            if key.startswith(("Physical", "TimeIncr"))
+        }
+        for pixels in described
+    ]
+    if len(scales) == len(file.series):
+        return [
+            scale for scale, series in zip(scales, file.series, strict=True) if series in images
+        ]
+    return scales[:1] * len(images) if all(scale == scales[0] for scale in scales) else []
 
 
 def write(picture, file):
@@ -112,12 +153,18 @@ def write(picture, file):
     if options["photometric"] == "miniswhite" and pixels.dtype.kind == "u":
         pixels = np.concatenate([picture.peak - pixels[..., :1], pixels[..., 1:]], -1)
     alpha = "assocalpha" if picture.is_premultiplied else "unassalpha"
-    tifffile.imwrite(
-        file,
-        np.ascontiguousarray(pixels[..., 0] if mode == "L" else pixels),
-        planarconfig=None if mode == "L" else "contig",
-        extrasamples=["unspecified"] * mode.count("X") + [alpha] * mode.endswith("A") or None,
-        bitspersample=picture.bits,
-        iccprofile=picture.profile,
-        **options,
-    )
+    options |= {
+        "planarconfig": None if mode == "L" else "contig",
+        "extrasamples": ["unspecified"] * mode.count("X") + [alpha] * mode.endswith("A") or None,
+        "bitspersample": picture.bits,
+        "iccprofile": picture.profile,
+    }
+    pixels = np.ascontiguousarray(pixels[..., 0] if mode == "L" else pixels)
+    if not options.pop("ome", False):
+        tifffile.imwrite(file, pixels, **options)
+        return
+    described = options.pop("metadata")
+    with tifffile.TiffWriter(file, ome=True) as writer:
+        images = pixels if len(described) > 1 else [pixels]
+        for image, metadata in zip(images, described, strict=True):
+            writer.write(image, metadata=dict(metadata), **options)

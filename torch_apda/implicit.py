@@ -51,8 +51,11 @@ def differentiable_solve(
     """
     if not callable(loss) or not hasattr(start, "shape"):
         raise TypeError("differentiable_solve takes a function loss(x), then the starting tensor.")
+    start = as_tensor(start)
+    if not (start.is_floating_point() or start.is_complex()):
+        raise TypeError(f"start has dtype {start.dtype}. Convert it, as with start.float().")
     with recording_gradients():
-        x = as_tensor(start).detach().clone(memory_format=torch.contiguous_format).requires_grad_()
+        x = start.detach().clone(memory_format=torch.contiguous_format).requires_grad_()
     parts = {"penalties": penalties, "constraint": constraint}
     optimizer = AcceleratedAPDA([x], operator, regularizer, **parts)
 

@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 from torch_apda.backends.choice import choose_backend
@@ -16,6 +15,7 @@ from torch_apda.functions.norms import L1, L21
 from torch_apda.operators.base import LinearOperator, as_operator, as_tuple, is_library_code
 from torch_apda.operators.gradient import Gradient, GradientMinusField, SymmetrizedGradient
 from torch_apda.operators.stencils import stencil_of
+from torch_apda.utils.autograd import is_traced
 from torch_apda.utils.numbers import (
     as_tensor,
     checked_axis,
@@ -36,7 +36,7 @@ class Summand(NamedTuple):
         """As a term of the loss, by one kernel each way where there is one."""
         operator, x = self.operator, inputs[0]
         is_gradient = type(operator) is Gradient and x.ndim >= -operator._spatial_axes[0]
-        if not is_gradient or len(self.regularizers) > 1 or torch.compiler.is_compiling():
+        if not is_gradient or len(self.regularizers) > 1 or is_traced():
             return self._plain_value(*inputs)
         stencil = stencil_of(operator)
         assert stencil is not None
@@ -52,7 +52,7 @@ class Summand(NamedTuple):
         values = []
         for index, image in enumerate(images):
             part = parts[index % len(parts)]
-            if not torch.compiler.is_compiling():
+            if not is_traced():
                 part._check_shapes(image)
             values.append(part.value(image.to(working_dtype(image.dtype))))
         return sum(values[1:], values[0])
@@ -177,7 +177,7 @@ class Penalty:
 
 
 def _warn_if_colour(operator: LinearOperator, shape: Sequence[int]) -> None:
-    if torch.compiler.is_compiling() or getattr(operator, "_spatial_axes", ()) != (-2, -1):
+    if is_traced() or getattr(operator, "_spatial_axes", ()) != (-2, -1):
         return
     if len(shape) >= 3 and shape[-1] in (3, 4) and min(shape[-3:-1]) >= 8:
         warnings.warn(

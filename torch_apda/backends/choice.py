@@ -1,19 +1,22 @@
 """The one place that decides which back end runs."""
 
-import torch
 from torch import Tensor
 
 from torch_apda.backends.base import Backend
 from torch_apda.backends.cpp.backend import CppBackend
 from torch_apda.backends.plain import PlainBackend
+from torch_apda.utils.autograd import is_compiling
+from torch_apda.utils.forks import release_threads_at_forks
 
 _CPP = CppBackend()
 _UNFUSED = PlainBackend("fused=False")
 
+release_threads_at_forks()
+
 
 def choose_backend(*tensors: Tensor, fused: bool | None = None) -> Backend:
     """The quickest one that can take all of these tensors. `fused=False` asks for the plain one."""
-    if fused is False or torch.compiler.is_compiling():
+    if fused is False or is_compiling():
         return _UNFUSED
     for x in tensors:
         if refusal := _CPP.refusal(x):

@@ -7,6 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from torch_apda.utils.constants import placed
 from torch_apda.utils.numbers import as_tensor, inner, squared_norm
 
 Data = float | Tensor
@@ -186,7 +187,7 @@ class Regularizer:
         data = self._aligned(name, x.ndim)
         if not isinstance(data, Tensor):
             return data
-        return data.to(x.dtype if data.is_complex() else x.dtype.to_real()).to(x.device)
+        return placed(data, x.dtype if data.is_complex() else x.dtype.to_real(), x.device)
 
     def _with(self, name: str, value: Any) -> Self:
         """A copy with one attribute replaced, unchecked."""

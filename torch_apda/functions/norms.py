@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_apda.functions.base import Data, Regularizer, Setting, Step, check_fits
+from torch_apda.utils.constants import placed
 from torch_apda.utils.numbers import as_tensor, checked_axis, checked_number, inner, squared_modulus
 
 Dims = int | Sequence[int]
@@ -16,7 +17,7 @@ def _root(squares: Tensor) -> Tensor:
     """A square root whose derivative at 0 is 0, not NaN."""
     if not torch.is_grad_enabled():
         return squares.sqrt()
-    return torch.where(squares > 0, squares.clamp_min(torch.finfo(squares.dtype).tiny).sqrt(), 0)
+    return torch.where(squares == 0, 0, squares.clamp_min(torch.finfo(squares.dtype).tiny).sqrt())
 
 
 def clip_factor(sizes: Tensor, radius: Data) -> Tensor:
@@ -237,7 +238,7 @@ class GroupL1(SumOfLengths):
         return self._group_lengths(x)[self._labels(x)]
 
     def _labels(self, x: Tensor) -> Tensor:
-        return self.groups.to(x.device)
+        return placed(self.groups, self.groups.dtype, x.device)
 
     def _aligned(self, name: str, ndim: int) -> Data:
         weight = getattr(self, name)

@@ -21,6 +21,7 @@ from torch_apda.operators.base import (
     version_of,
 )
 from torch_apda.utils.autograd import apply_with_adjoint
+from torch_apda.utils.constants import placed
 from torch_apda.utils.numbers import as_tensor, same_axes
 
 _BLOCKED = (torch.sparse_bsr, torch.sparse_bsc)
@@ -85,16 +86,10 @@ class _Matrix(LinearOperator):
             )
         x = x.to(x.dtype.to_complex()) if self.matrix.is_complex() else x
         if self.matrix.layout == torch.strided:
-            return self._dense(x) @ x
+            device = x.device if self.matrix.is_cpu else self.matrix.device
+            return placed(self.matrix, x.dtype, device) @ x
         matrix, transposed = self._compressed(x.dtype, x.device)
         return apply_with_adjoint(x, matrix.matmul, transposed.matmul)
-
-    def _dense(self, x: Tensor) -> Tensor:
-        if not self._strict_dtype and self.matrix.device != x.device:  # our own copy of an array
-            with torch.inference_mode(False):
-                self.matrix = self.matrix.to(x.dtype).to(x.device)
-        matrix = self.matrix.to(x.dtype)
-        return matrix.to(x.device) if matrix.is_cpu else matrix
 
     def _compressed(self, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, ...]:
         """The sparse matrix and its adjoint by rows, the only layout with a fast product."""

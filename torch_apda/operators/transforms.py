@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_apda.operators.base import LinearOperator
+from torch_apda.utils.constants import placed
 from torch_apda.utils.numbers import as_tensor, checked_count
 
 
@@ -18,8 +19,8 @@ def finite_tensor(label: str, values: Any) -> Tensor:
 
 def in_precision_of(data: Tensor, x: Tensor) -> Tensor:
     """`data` in the precision of `x`, and on its device if it is on the host."""
-    data = data.to(x.dtype.to_complex() if data.is_complex() else x.dtype.to_real())
-    return data.to(x.device) if data.is_cpu else data
+    dtype = x.dtype.to_complex() if data.is_complex() else x.dtype.to_real()
+    return placed(data, dtype, x.device if data.is_cpu else data.device)
 
 
 def last_axes(name: str, ndim: int, x: Tensor) -> tuple[int, ...]:

@@ -13,7 +13,9 @@ from torch_apda.backends.base import FilterBank
 from torch_apda.backends.choice import choose_backend
 from torch_apda.operators.base import LinearOperator
 from torch_apda.operators.transforms import last_axes
-from torch_apda.utils.autograd import apply_with_adjoint, is_plain
+from torch_apda.utils.autograd import apply_with_adjoint, is_plain, is_traced
+from torch_apda.utils.constants import constant
+from torch_apda.utils.modes import without_autocast
 from torch_apda.utils.numbers import checked_count
 
 Filter = tuple[float, ...]
@@ -48,15 +50,23 @@ class Wavelet(LinearOperator):
         return torch.tensor([self._low, self._high], dtype=torch.float64, device="cpu").T
 
     def forward(self, x: Tensor) -> Tensor:
-        axes = last_axes("Wavelet", self.ndim, x)
+        last_axes("Wavelet", self.ndim, x)
         sizes = x.shape[-self.ndim :]
         for axis, mirror in self._mirrors(sizes):
-            x = x.index_select(axis, torch.tensor(mirror.sources, device=x.device))
-        kernels = choose_backend(x).filters
-        if kernels is None:
-            return self._weighted(self._decompose(x, axes, self.levels), sizes)
-        maps = (functools.partial(kernels.wavelet, self._bank, is_inverse=i) for i in (False, True))
+            x = x.index_select(axis, constant(mirror.sources, torch.long, x.device))
+        if choose_backend(x).filters is None or is_traced():
+            return self._weighted(self._transform(x, is_inverse=False), sizes)
+        maps = (functools.partial(self._transform, is_inverse=i) for i in (False, True))
         return self._weighted(apply_with_adjoint(x, *maps), sizes)
+
+    def _transform(self, x: Tensor, is_inverse: bool) -> Tensor:
+        kernels = choose_backend(x).filters
+        if kernels is not None and is_plain(x):
+            return kernels.wavelet(self._bank, x, is_inverse)
+        with without_autocast(x.device):
+            if is_inverse:
+                return self._compose(x, self.levels)
+            return self._decompose(x, self._spatial_axes, self.levels)
 
     @property
     def _bank(self) -> FilterBank:
@@ -67,15 +77,10 @@ class Wavelet(LinearOperator):
         sizes = shape[-self.ndim :]
 
         def adjoint(y: Tensor) -> Tensor:
-            y = self._weighted(y, sizes)
-            kernels = choose_backend(y).filters
-            if kernels is not None and is_plain(y):
-                x = kernels.wavelet(self._bank, y, is_inverse=True)
-            else:
-                x = self._compose(y, self.levels)
+            x = self._transform(self._weighted(y, sizes), is_inverse=True)
             for axis, mirror in self._mirrors(sizes):
                 folded = torch.zeros_like(x.narrow(axis, 0, sizes[axis]))
-                x = folded.index_add(axis, torch.tensor(mirror.sources, device=x.device), x)
+                x = folded.index_add(axis, constant(mirror.sources, torch.long, x.device), x)
             return x
 
         return adjoint
@@ -95,7 +100,7 @@ class Wavelet(LinearOperator):
             return y
         y, coarse = y.clone(), self._corner(y, self.levels)
         for axis, mirror in mirrors:
-            weights = torch.tensor(mirror.weights, dtype=y.dtype.to_real(), device=y.device)
+            weights = constant(mirror.weights, y.dtype.to_real(), y.device)
             y[coarse] = y[coarse] * weights.view(-1, *[1] * (-axis - 1))
         return y
 
@@ -122,7 +127,7 @@ class Wavelet(LinearOperator):
         """One level along the last axis: the low band, then the high band."""
         size, taps = x.shape[-1], len(self._low)
         wrapped = (torch.arange(size + taps - 2, device=x.device) + 1 - taps // 2) % size
-        filters = torch.tensor([self._low, self._high], dtype=x.dtype, device=x.device)
+        filters = constant((self._low, self._high), x.dtype, x.device)
         bands = x.index_select(-1, wrapped).unfold(-1, taps, 2) @ filters.T
         return torch.cat(bands.unbind(-1), -1)
 
@@ -131,7 +136,7 @@ class Wavelet(LinearOperator):
         half, reach = y.shape[-1] // 2, len(self._low) // 2
         wrapped = (torch.arange(half + reach - 1, device=y.device) + 1 - reach) % half
         windows = y.unflatten(-1, (2, half)).index_select(-1, wrapped).unfold(-1, reach, 1)
-        filters = torch.tensor([self._low, self._high], dtype=y.dtype, device=y.device)
+        filters = constant((self._low, self._high), y.dtype, y.device)
         pairs = (windows @ filters.view(2, reach, 2).flip(1)).sum(-3)
         return pairs.flatten(-2).roll(1 - reach, -1)
 
@@ -151,7 +156,7 @@ class _Mirror:
             fractions = sum(
                 tap * np.roll(fractions, -shift)[::2] for shift, tap in taps
             ) / math.sqrt(2)
-        self.sources, self.weights = sources.tolist(), fractions.tolist()
+        self.sources, self.weights = tuple(sources.tolist()), tuple(fractions.tolist())
         self.norm = math.sqrt(copies.max()) * max(abs(fractions).max(), 1.0)
 
 

@@ -19,6 +19,7 @@ from torch_apda.problem.assembly import PARTS, Group
 from torch_apda.problem.block import stacked_norm
 from torch_apda.steppers.base import Event, Stepper
 from torch_apda.storage.layout import Layout
+from torch_apda.utils.autograd import is_compiling
 from torch_apda.utils.numbers import as_tensor, checked_flag, checked_number
 
 Params = Iterable[Tensor] | Iterable[dict[str, Any]] | Iterable[tuple[str, Tensor]]
@@ -100,7 +101,7 @@ class CompositeOptimizer(torch.optim.Optimizer):
 
     def step(self, closure: Closure | None = None) -> Any:
         """Take one step, and return the closure's result, if there is one."""
-        if torch.compiler.is_compiling():  # the step sizes are Python floats that change each step
+        if is_compiling():  # the step sizes are Python floats that change each step
             return torch.compiler.disable(CompositeOptimizer.step)(self, closure)
         # torch.optim has wrapped a subclass's own step, and that wrapper runs the hooks.
         if not hasattr(type(self).step, "__wrapped__") and (

@@ -20,7 +20,11 @@ def _buffers_kept() -> Iterator[None]:
     thread = threading.get_ident()
 
     def save(called: nn.Module, _: Any) -> None:
-        if torch.compiler.is_compiling() or threading.get_ident() != thread or called in saved:
+        if (
+            torch.compiler.is_dynamo_compiling()
+            or threading.get_ident() != thread
+            or called in saved
+        ):
             return
         for module in called.modules():
             if module not in saved:

@@ -38,8 +38,9 @@ def penalty_sums(problem: Problem, blocks: list[Block]) -> list[PartialSum]:
             part = variable.constraint
             if part is not None and not part.regularizer._is_set():
                 fraction = 1 / problem.ranks.count if part.gathers else variable.layout.fraction
-                value = part.regularizer(part.whole(variable.value))
-                sums.append(as_tensor(value * fraction).reshape(1))
+                value = as_tensor(part.regularizer(part.whole(variable.value)) * fraction)
+                # Another library's set may reject its own projection, by a rounding error.
+                sums.append(value.masked_fill(value == math.inf, 0).reshape(1))
         for term in block.terms:
             sums += block.updates.penalty(term, block.values())
     return sums

@@ -5,10 +5,30 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+_TRACERS = [getattr(torch._C._TorchDispatchModeKey, key) for key in ("FAKE", "PROXY", "FUNCTIONAL")]
+
+
+def is_compiling() -> bool:
+    """Whether this very code is being compiled; `torch.compiler`'s test is true in all threads."""
+    return torch.compiler.is_dynamo_compiling()
+
+
+def is_traced() -> bool:
+    """Whether this thread's operations are being made into a graph."""
+    if is_compiling() or torch.jit.is_tracing():
+        return True
+    if torch._C._dispatch_tls_is_dispatch_key_included(torch._C.DispatchKey.PreDispatch):
+        return True
+    return _has_dispatch_mode() and any(map(torch._C._get_dispatch_mode, _TRACERS))
+
+
+def _has_dispatch_mode() -> bool:
+    return torch._C._len_torch_dispatch_stack() > 0
+
 
 def is_plain(x: Tensor) -> bool:
     """Whether nothing records or transforms what is done to `x`, so that shortcuts are safe."""
-    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
+    if is_traced() or _has_dispatch_mode() or torch._C._are_functorch_transforms_active():
         return False
     is_recorded = x.requires_grad and torch.is_grad_enabled()
     has_tangent = torch.autograd.forward_ad._current_level >= 0

@@ -1,7 +1,7 @@
-"""Gradients for a solver's own use, whatever mode the caller is in."""
+"""Gradients and full precision for our own use, whatever mode the caller is in."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -40,3 +40,8 @@ def recording_gradients() -> Iterator[None]:
         return
     with torch.inference_mode(False), _OrdinaryCopies():
         yield
+
+
+def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
+    is_on = device.type != "meta" and torch.is_autocast_enabled(device.type)
+    return torch.autocast(device.type, enabled=False) if is_on else nullcontext()

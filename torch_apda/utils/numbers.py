@@ -13,12 +13,13 @@ from torch import Tensor
 
 
 def as_tensor(values: Any) -> Tensor:
-    """A tensor as it is; anything else, be it flipped, read-only or byte-swapped, as a CPU copy."""
+    """A tensor as it is, and an array in its own memory if it can be; all else as a CPU copy."""
     if isinstance(values, Tensor):
         return values
-    if np.ma.is_masked(values):
+    array = np.asanyarray(values.compute() if hasattr(values, "__dask_graph__") else values)
+    if np.ma.is_masked(array):
         raise ValueError("An array has masked entries. Fill them first, as with array.filled(0).")
-    array = np.asarray(values)
+    array = np.asarray(array)
     if array.dtype == object:
         array = np.array(array.tolist())
     kind, size = array.dtype.kind, array.dtype.itemsize
@@ -26,9 +27,12 @@ def as_tensor(values: Any) -> Tensor:
         raise TypeError(f"Expected numbers, as a tensor or an array, got {values!r:.60}.")
     if kind == "u" and size > 1:  # PyTorch has few operations on these
         kind, size = "i", 8
+    dtype = np.dtype(f"{kind}{min(size, 16 if kind == 'c' else 8)}")
+    has_plain_strides = all(stride >= 0 and stride % size == 0 for stride in array.strides)
+    if not (array.dtype == dtype and array.flags.behaved and has_plain_strides):
+        array = np.array(array, dtype, order="C")
     with torch.inference_mode(False):
-        dtype = f"{kind}{min(size, 16 if kind == 'c' else 8)}"
-        return torch.from_numpy(np.array(array, dtype, order="C"))
+        return torch.from_numpy(array)
 
 
 def _unwrapped(value: Any) -> Any:

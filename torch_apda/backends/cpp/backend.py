@@ -52,7 +52,7 @@ class CppBackend(PlainBackend):
         self, x: Tensor, stencil: Stencil, regularizer: Regularizer, plain: Callable[..., Tensor]
     ) -> Tensor:
         learns_weight = any(weight.requires_grad for weight in regularizer._tensors())
-        if learns_weight or not is_plain(x.detach()) or torch.jit.is_tracing():
+        if learns_weight or not is_plain(x.detach()):
             return plain(x)
         output = x.detach().expand(*stencil.component_shape, *x.shape)
         regularizer._check_shapes(output)
@@ -76,7 +76,10 @@ class _LossTerm(torch.autograd.Function):
     def backward(context: Any, outer: Tensor) -> tuple[Tensor, None, None, None]:
         x, y = context.saved_tensors
         if torch.is_grad_enabled():  # a second derivative is wanted
-            (gradient,) = torch.autograd.grad(context.plain(x), x, outer, create_graph=True)
+            alias = x.view_as(x)  # or the hooks on x would run here too
+            (gradient,) = torch.autograd.grad(context.plain(alias), alias, outer, create_graph=True)
+        elif not is_plain(y):  # only the backward pass is traced or transformed
+            gradient = torch.func.grad(context.plain)(x.detach()) * outer
         else:
             gradient = context.passes.adjoint(y, [x])[0] * outer
         return gradient, None, None, None

@@ -2,6 +2,7 @@
 
 import importlib
 import os
+import sysconfig
 import warnings
 from typing import Any
 
@@ -12,6 +13,8 @@ absence = ""  # why there are no kernels
 _owes_warning = False
 
 # Programs written when Numba compiled the kernels may rely on its switch.
+if sysconfig.get_config_var("Py_GIL_DISABLED"):
+    absence = "free-threaded Python has no stable ABI to build them on"
 for _switch in ("APDA_DISABLE_KERNELS", "NUMBA_DISABLE_JIT"):
     if os.environ.get(_switch, "0") not in ("", "0"):
         absence = f"{_switch} is set"

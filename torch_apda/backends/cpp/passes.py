@@ -15,6 +15,7 @@ from torch_apda.storage.space import Space
 from torch_apda.utils.numbers import aligned
 
 _SWEEPS_A_LEVELLING = 16  # which costs about as much
+_ENTRIES_A_CALL = 2**26  # of duals, summed over sweeps: about a twentieth of a second
 
 
 class TermPasses:
@@ -106,8 +107,7 @@ class BlockPasses:
         if is_exact:
             extension.kernels.solve_lines(job)
         else:
-            job.momenta = tuple(map(dual_momentum, ages)) if self._terms else ()
-            extension.kernels.sweep(job)
+            self._sweep_in_pieces(job, ages if self._terms else range(0))
         if not measure:
             return ()
         gap, *primal, dual_size = extension.kernels.prox_sums(job)
@@ -115,6 +115,16 @@ class BlockPasses:
         if is_slow and not is_exact and self._can_level():
             gap, *primal, dual_size = self._levelled((gap, *primal, dual_size))
         return 0.0 if is_exact else gap, *primal, dual_size * sigma
+
+    def _sweep_in_pieces(self, job: jobs.Pass, ages: range) -> None:
+        """Python notices Ctrl-C only between calls."""
+        entries = job.grid.size * sum(term.components for term in job.terms)
+        piece = max(_ENTRIES_A_CALL // max(entries, 1), 1)
+        for first in range(0, len(ages) or 1, piece):
+            job.momenta = tuple(map(dual_momentum, ages[first : first + piece]))
+            extension.kernels.sweep(job)
+            for term in job.terms:
+                term.start = term.extrapolated
 
     def proximal_points(self) -> Primal:
         self._release_borrowed()
