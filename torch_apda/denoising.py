@@ -17,9 +17,12 @@ from torch_apda.utils.numbers import (
     checked_axis,
     checked_count,
     checked_number,
+    sum_dtype,
     working_dtype,
 )
-from torch_apda.weights.risk import least_risk_weight
+from torch_apda.weights.automatic import automatic_weights, no_data_markers
+
+_SAFE_RANGE = 1e12  # of single-precision data, whose squares must be summed
 
 
 def denoise(
@@ -39,8 +42,9 @@ def denoise(
     Args:
         data: A signal, an image or a volume; real or complex.
         weight: In the data's own units, and typically near the noise's standard deviation. More
-            gives a flatter result. `"auto"` is `denoising_weight(data)`. A tensor weighs each
-            pixel, and a penalty such as `TGV(0.1)` takes the place of the whole second term.
+            gives a flatter result. `"auto"` takes each image's `denoising_weight`, and follows
+            noise that grows with brightness. A tensor weighs each pixel, and a penalty such as
+            `TGV(0.1)` takes the place of the whole second term.
         channel_dim: The colour axis, as -1 for `(H, W, 3)`. The channels share their edges.
         ndim: How many of the last other axes to smooth along; earlier ones hold a batch. By
             default all, except that `(N, C, H, W)` is a batch of images.
@@ -51,19 +55,22 @@ def denoise(
     """
     tol, max_sweeps = checked_number("tol", tol), checked_count("max_sweeps", max_sweeps)
     given = as_tensor(data)
-    values = _as_floats(given)
+    original = values = _as_floats(given)
+    is_marked = None
     if not isinstance(weight, Penalty):
         ndim = _smoothed_axes(values, channel_dim, ndim)
         if isinstance(weight, str):
             if weight != "auto":
                 raise ValueError(f"weight must be 'auto', a number or a penalty, got {weight!r}.")
-            weight = _least_risk_weight(values, channel_dim, ndim)
+            values, is_marked = _without_markers(values)
+            _, weight = _automatic_weights(values, is_marked, channel_dim, ndim)
         else:
             _warn_if_meant_for_unit_range(given, weight)
         weight = TV(weight, ndim, channel_dim=channel_dim)
     elif channel_dim is not None or ndim is not None:
         raise ValueError("A penalty has its own axes. Give channel_dim and ndim to the penalty.")
-    x = _minimiser(values, weight, tol, max_sweeps).to(values.dtype)
+    x = _minimiser(_in_safe_range(values), weight, tol, max_sweeps).to(values.dtype)
+    x = x if is_marked is None else torch.where(is_marked, original, x)
     x = x.to(given.dtype) if given.is_floating_point() else x
     return x if isinstance(data, Tensor) else x.numpy()
 
@@ -73,11 +80,24 @@ def denoising_weight(
 ) -> float:
     """The weight at which `denoise` is estimated to come nearest to the clean data.
 
-    It takes the noise, white or correlated, to be the same everywhere, and measures it where the
-    data is flattest. Fine texture with no flat part passes for noise.
+    It measures the noise, white or correlated, where the data is flattest but not free of it. For
+    a batch this is the median weight. If noise cannot be told from texture, it warns and gives 0.
     """
-    values = _as_floats(as_tensor(data))
-    return _least_risk_weight(values, channel_dim, _smoothed_axes(values, channel_dim, ndim))
+    values, is_marked = _without_markers(_as_floats(as_tensor(data)))
+    ndim = _smoothed_axes(values, channel_dim, ndim)
+    return _automatic_weights(values, is_marked, channel_dim, ndim)[0]
+
+
+def _without_markers(data: Tensor) -> tuple[Tensor, Tensor | None]:
+    is_marked = no_data_markers(data)
+    filled = data if is_marked is None else data.masked_fill(is_marked, data[~is_marked].median())
+    return filled, is_marked
+
+
+def _in_safe_range(data: Tensor) -> Tensor:
+    size = float(data.abs().max())
+    is_safe = not size or 1 / _SAFE_RANGE < size < _SAFE_RANGE
+    return data if is_safe else data.to(torch.promote_types(data.dtype, sum_dtype(data.device)))
 
 
 def _as_floats(data: Tensor) -> Tensor:
@@ -129,16 +149,38 @@ def _warn_if_meant_for_unit_range(data: Tensor, weight: Any) -> None:
         )
 
 
-def _least_risk_weight(data: Tensor, channel_dim: int | None, ndim: int) -> float:
+def _automatic_weights(
+    data: Tensor, is_marked: Tensor | None, channel_dim: int | None, ndim: int
+) -> tuple[float, Tensor | float]:
+    """The typical weight, and those for `TV`."""
     if ndim > 3:
         raise ValueError("An automatic weight needs ndim to be 1, 2 or 3. Give the weight.")
-    images = (
-        data.unsqueeze(-ndim - 1) if channel_dim is None else data.movedim(channel_dim, -ndim - 1)
-    )
+    axis = -ndim - 1
+
+    def channels_first(x: Tensor) -> Tensor:
+        return x.unsqueeze(axis) if channel_dim is None else x.movedim(channel_dim, axis)
+
+    batch, marks = channels_first(data).shape[:axis], None
+    images = channels_first(data).reshape(-1, *channels_first(data).shape[axis:])
+    if is_marked is not None:
+        marks = channels_first(is_marked).reshape(images.shape)
     if images.is_complex():
-        images = torch.cat([images.real, images.imag], -ndim - 1)
+        images = torch.cat([images.real, images.imag], 1)
     with torch.no_grad():
-        return least_risk_weight(images.reshape(-1, *images.shape[-ndim - 1 :]))
+        typical, weights, is_ambiguous = automatic_weights(images, marks)
+    if is_ambiguous:
+        warnings.warn(
+            "An image has no flat part, so its noise cannot be told from its texture. Its weight "
+            "is 0, which leaves it alone. Give a weight, near the noise's standard deviation.",
+            UserWarning,
+            stacklevel=3,
+        )
+    if isinstance(weights, Tensor):
+        weights = weights.view(*batch, *weights.shape[1:])
+        weights = (
+            weights.squeeze(axis) if channel_dim is None else weights.movedim(axis, channel_dim)
+        )
+    return typical, weights
 
 
 def _minimiser(data: Tensor, penalty: Penalty, tol: float, max_sweeps: int) -> Tensor:

@@ -39,3 +39,13 @@ def test_only_a_projection_may_ignore_its_step():
         minimiser(data, constraint=lambda x, step: x / 2)
     with pytest.raises(ValueError, match="does not match its value"):
         minimiser(data, constraint=ta.Prox(ta.L1(0.1).prox, ta.L1(1.0)))
+
+
+@pytest.mark.parametrize("role", ["constraint", "regularizer"])
+def test_a_foreign_set_that_rejects_its_own_projection_is_still_convex(role):
+    def value(x):
+        return torch.tensor(0.0 if (x == 0).all() else torch.inf)
+
+    x, part = torch.zeros(3, requires_grad=True), ta.Prox(lambda x, _: x.clamp(-1, 1), value)
+    assert ta.solve(ta.APDA([x], **{role: part}), lambda: (x - 3).square().sum()).converged
+    torch.testing.assert_close(x.detach(), torch.ones(3), atol=1e-3, rtol=0)

@@ -1,5 +1,6 @@
 """Operators edited behind the optimizer's back."""
 
+import numpy as np
 import pytest
 import torch
 from torch import nn
@@ -58,3 +59,15 @@ def test_a_kernel_edited_through_data_takes_effect(width):
     before = blur(x)
     kernel.data.mul_(2)
     torch.testing.assert_close(blur(x), 2 * before)
+
+
+@pytest.mark.parametrize("order", ["C", "F"])
+def test_arrays_that_are_edited_in_place_are_noticed(order):
+    matrix, weights, data = np.eye(4, order=order), np.full(4, 0.1), torch.arange(4.0).double()
+    x = torch.nn.Parameter(data.clone())
+    optimizer = ta.AcceleratedAPDA([x], ta.Penalty(matrix, ta.L1(weights)))
+    ta.solve(optimizer, lambda: (x - data).square().sum() / 2)
+    matrix *= 5
+    weights *= 3
+    ta.solve(optimizer, lambda: (x - data).square().sum() / 2)
+    torch.testing.assert_close(x.detach(), (data - 1.5).relu(), atol=1e-3, rtol=0)

@@ -27,6 +27,7 @@ from torch.distributed.tensor import DTensor, Replicate, Shard, distribute_tenso
 
 import torch_apda as ta
 from support import ADAPTIVE, OPTIMIZERS, assert_identical, blocky, build, run, start_at
+from torch_apda.steppers import probe_schedule
 
 CHECKS = {}
 
@@ -47,6 +48,10 @@ def volume_problem(kind, data, parts, mesh=None, placement=None):
 
     optimizer = build(kind, [x], **parts)
     return x, optimizer, step
+
+
+# A whole tensor would be probed sooner than a sharded one, for a metric that shards cannot have.
+probe_schedule._SPECTRAL_RANGE = probe_schedule._SUSPECT_RANGE
 
 
 def agrees(kind, data, parts, mesh, placement, steps=None):

@@ -215,3 +215,21 @@ def test_bad_duals(duals, message):
     with pytest.raises(ValueError, match=message):
         optimizer.duals = duals
     assert not optimizer.duals[0].any()
+
+
+def test_a_lazy_array_with_masked_entries_is_refused():
+    class Lazy:
+        """As dask's, whose conversion to NumPy drops the mask."""
+
+        __dask_graph__ = None
+
+        def compute(self):
+            return np.ma.masked_less(np.eye(3), 1)
+
+    with pytest.raises(ValueError, match="masked"):
+        ta.denoise(Lazy(), 0.1)
+
+
+def test_an_integer_start_of_a_differentiable_solve_is_explained():
+    with pytest.raises(TypeError, match=r"start\.float"):
+        ta.differentiable_solve(torch.sum, torch.ones(3, 3, dtype=torch.uint8), ta.TV(1.0))

@@ -157,7 +157,7 @@ class Stack(_Combination):
 
 def as_tuple(output: Any) -> tuple[Tensor, ...]:
     """An operator's output as a tuple of tensors."""
-    is_list = isinstance(output, tuple | list) or type(output).__name__ == "TensorList"
+    is_list = isinstance(output, (tuple, list)) or type(output).__name__ == "TensorList"
     parts = tuple(output[k] for k in range(len(output))) if is_list else (output,)
     if not parts or not all(isinstance(part, Tensor) for part in parts):
         raise TypeError(

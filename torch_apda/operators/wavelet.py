@@ -135,10 +135,11 @@ class Wavelet(LinearOperator):
         """The inverse of `_split`."""
         half, reach = y.shape[-1] // 2, len(self._low) // 2
         wrapped = (torch.arange(half + reach - 1, device=y.device) + 1 - reach) % half
-        windows = y.unflatten(-1, (2, half)).index_select(-1, wrapped).unfold(-1, reach, 1)
+        bands = y.reshape(*y.shape[:-1], 2, half)  # batched backward passes cannot unflatten
+        windows = bands.index_select(-1, wrapped).unfold(-1, reach, 1)
         filters = constant((self._low, self._high), y.dtype, y.device)
         pairs = (windows @ filters.view(2, reach, 2).flip(1)).sum(-3)
-        return pairs.flatten(-2).roll(1 - reach, -1)
+        return pairs.reshape(y.shape).roll(1 - reach, -1)
 
     def _signature(self) -> str:
         return f"Wavelet({self.wavelet}, {self.levels}, {self.ndim})"

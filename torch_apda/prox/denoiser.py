@@ -49,12 +49,24 @@ class _Splits:
 
     def __init__(self, problem: Problem, points: Primal, sigmas: list[float]) -> None:
         (self._variable,), (self._term,) = problem.variables, problem.terms
-        data, basis = self._variable.value, splitting.bases_of(problem)[-1]
-        model = SpectralModel(basis.frequencies, 1.0, 0.0, 1.0)
-        self._splitting = splitting.Splitting(problem, basis, model, data - points[self._variable])
+        self._problem, self._bases = problem, splitting.bases_of(problem)
         self.points, self.sigmas = points, sigmas
+        self._begin()
+
+    def _begin(self) -> None:
+        basis, data = self._bases.pop(0), self._variable.value
+        model, lead = (
+            SpectralModel(basis.frequencies, 1.0, 0.0, 1.0),
+            data - self.points[self._variable],
+        )
+        self._splitting = splitting.Splitting(self._problem, basis, model, lead)
+        self._shortest_side = min(data.shape[axis] for axis in basis.axes)
 
     def advance(self, count: int) -> ProxSums:
+        # Fourier's basis is cheaper, but holds opposite borders together as far as a solve reaches.
+        reach = math.sqrt(self.sigmas[0]) * self._term.norm
+        if self._bases and reach > self._shortest_side / 3:
+            self._begin()
         x, sums, _, imbalance = self._splitting.advance(count, *self.sigmas)
         self.points = {self._variable: x}
         self.sigmas = [splitting.rebalanced(self.sigmas[0], imbalance, self._term)]
@@ -102,18 +114,19 @@ class Denoiser:
             if self._has_field:  # sweeps hold a field back, so their gap is another problem's
                 solver.advance(_LEAST_BATCH)
                 solver = self._splitting(solver.points)
-            left, done, gap = max_sweeps, 0, math.inf
+            left, done, last_gap = max_sweeps, 0, math.inf
             while True:
                 batch = min(max(done // 6, _LEAST_BATCH), -(-left // solver.cost))
                 sums, x = solver.advance(batch), solver.points[self._variable]
                 left, done, scale = left - batch * solver.cost, done + batch, sums.moved
                 if 0 < sums.gap <= tol * scale:
                     scale = min(scale, scale / 2 + self._penalty_at(solver.points))
-                last_gap, gap = gap, max(sums.gap, 0.0)
+                gap = max(sums.gap, 0.0)
                 gap = gap / scale if scale else float(gap != 0)
                 if gap <= tol or left <= 0:
                     return Denoised(x.clone(), gap)
-                if self._is_lost_in_rounding(sums, solver, has_stalled=gap > 0.95 * last_gap):
+                has_stalled, last_gap = sums.gap > 0.95 * last_gap, sums.gap
+                if self._is_lost_in_rounding(sums, solver, has_stalled):
                     solver = self._widened(solver)
                 if isinstance(solver, _Sweeps) and self._splitting_pays(
                     solver.done, gap / tol, left

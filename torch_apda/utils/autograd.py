@@ -32,7 +32,8 @@ def is_plain(x: Tensor) -> bool:
         return False
     is_recorded = x.requires_grad and torch.is_grad_enabled()
     has_tangent = torch.autograd.forward_ad._current_level >= 0
-    return type(x) in (Tensor, nn.Parameter) and not is_recorded and not has_tangent
+    is_ordinary = type(x) in (Tensor, nn.Parameter) and torch._C._has_storage(x)  # not if batched
+    return is_ordinary and not is_recorded and not has_tangent
 
 
 def in_domain(x: Tensor, dtype: torch.dtype) -> Tensor:

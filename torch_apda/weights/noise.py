@@ -1,58 +1,71 @@
-"""The spectrum of stationary noise, from the data's flattest patches, and samples of such noise.
+"""The noise's spectrum and its growth with brightness, from the flattest patches; and samples."""
 
-Data here has the shape (images, channels, *sizes), and is in double precision on the CPU.
-"""
-
-import math
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-_SIDES = {1: 8, 2: 8, 3: 6}  # of a patch, by the number of axes
-_FLAT_SHARE, _LEAST_PATCHES = 0.03, 24
+from torch_apda.weights.patches import LEAST_PATCHES, Patches, along, cosines
+
+_FLAT_SHARE = 0.03
 _RINGS = 12
 _TAIL = 8.0  # the spectrum's tail begins where it has fallen by this factor
+_LEAST_WHITENESS = 0.5  # the finest cosines' mean power, over that of all
+_BANDS = 8  # of brightness
+_LEAST_GROWTH = 2.5  # of the variance, from the darkest band to the brightest
 
 
-def _cosines(size: int) -> Tensor:
-    """The orthonormal DCT."""
-    places = torch.arange(size, dtype=torch.float64, device="cpu")
-    waves = torch.cos(math.pi / size * places[:, None] * (places + 0.5))
-    return waves / waves.norm(dim=1, keepdim=True)
+class Growth(NamedTuple):
+    """The noise's variance at some levels of brightness, over its mean."""
+
+    brightness: np.ndarray
+    variance: np.ndarray
+
+    def at(self, brightness: Tensor) -> Tensor:
+        return torch.from_numpy(np.interp(brightness.numpy(), *self))
 
 
-def _along(x: Tensor, axis: int, matrix: Tensor) -> Tensor:
-    return (x.movedim(axis, -1) @ matrix.T).movedim(-1, axis)
+def _flattest(roughness: Tensor, share: float) -> Tensor:
+    count = min(max(int(share * len(roughness)), LEAST_PATCHES), len(roughness))
+    return roughness.topk(count, largest=False).indices
 
 
-def flat_spectrum(images: Tensor) -> Tensor:
+def growth_with_brightness(patches: Patches) -> Growth | None:
+    """`None` unless the noise is nearly white, and clearly grows."""
+    if len(patches.power) < 2 * _BANDS * LEAST_PATCHES:
+        return None
+    roughness, rows = patches.roughness(~patches.is_fine), []
+    for band in patches.brightness.argsort().tensor_split(_BANDS):
+        flat = band[_flattest(roughness[band], 0.25)]
+        power = patches.power[flat].mean(0)
+        rows.append([patches.brightness[flat].mean(), (power * patches.is_fine).sum(), power.sum()])
+    brightness, fine, total = np.array(rows).T
+    whiteness = fine / total / float(patches.is_fine.double().mean())
+    if whiteness.max() < _LEAST_WHITENESS:  # the finest cosines then hold texture, not noise
+        return None
+    # Texture only ever adds. So a band that holds some can show less noise, but never more.
+    count = np.flatnonzero(whiteness >= whiteness.max() / 1.5)[-1] + 1
+    variance = np.minimum.accumulate(fine[:count][::-1])[::-1]
+    if count < _BANDS / 2 or variance[-1] < _LEAST_GROWTH * variance[0]:
+        return None
+    return Growth(brightness[:count], variance / variance.mean())
+
+
+def flat_spectrum(patches: Patches) -> Tensor:
     """The variance of each cosine, across channels and within a patch, in the flattest ones."""
-    sides = [min(_SIDES[images.ndim - 2], size) for size in images.shape[2:]]
-    within = list(range(-len(sides) - 1, 0))
-    patches = images
-    for axis, side in enumerate(sides, 2):
-        patches = patches.unfold(axis, side, max(side // 2, 1))
-    patches = patches.movedim(1, 1 + len(sides))
-    is_clipped = ((patches == images.min()) | (patches == images.max())).float().mean(within) > 0.05
-    for axis in within:
-        patches = _along(patches, axis, _cosines(patches.shape[axis]))
-    orders = torch.from_numpy(np.indices(sides).sum(0))
-    power = patches.square_().mul_(orders > 0)
-    total = power.sum(within)
-    # Saturated or padded areas are flat because they hide the noise. If all is, there is none.
-    is_usable = (total > 1e-12 * total.mean()) & ~is_clipped
-    if is_usable.sum() < min(_LEAST_PATCHES, total.numel()) or is_usable.float().mean() < 0.1:
-        is_usable = torch.ones_like(is_usable)
-    power, around = power[is_usable], _neighbours_mean(total)[is_usable]
-
-    # Patches are picked by half of their cosines and measured on the others, or luck would count.
-    count = min(max(int(_FLAT_SHARE * len(power)), _LEAST_PATCHES), len(power))
-    spectrum = torch.zeros_like(power[0])
-    for is_measured in (orders % 2 == 0, orders % 2 == 1):
-        roughness = (power * ~is_measured).sum(within) + around
-        spectrum += power[roughness.topk(count, largest=False).indices].mean(0) * is_measured
+    spectrum = torch.zeros_like(patches.power[0])
+    for is_measured in (patches.orders % 2 == 0, patches.orders % 2 == 1):
+        flat = _flattest(patches.roughness(~is_measured), _FLAT_SHARE)
+        spectrum += patches.power[flat].mean(0) * is_measured
     return spectrum
+
+
+def blockiness(patches: Patches) -> float:
+    """How far the differences stand out at one place in flat patches, as between JPEG blocks."""
+    squares = patches.rises[_flattest(patches.around, 0.3)].square().flatten(1, -2).mean(1)
+    shares = (squares / squares.sum(1, keepdim=True)).mean(0)
+    return float(shares.max() / shares.median())
 
 
 def without_texture(spectrum: Tensor) -> Tensor:
@@ -61,19 +74,6 @@ def without_texture(spectrum: Tensor) -> Tensor:
     Blurred noise is level at low frequencies, whereas an image's spectrum keeps on rising.
     """
     return torch.stack([torch.from_numpy(_capped(channel.numpy())) for channel in spectrum])
-
-
-def _neighbours_mean(values: Tensor) -> Tensor:
-    """Over the nearest patches that do not overlap each patch."""
-    neighbours = []
-    for axis, count in list(enumerate(values.shape))[1:]:
-        places = torch.arange(count, device="cpu")
-        for shift in (-2, 2) if count >= 4 else ():
-            is_inside = (places + shift >= 0) & (places + shift < count)
-            neighbours.append(
-                values.index_select(axis, places + torch.where(is_inside, shift, -shift))
-            )
-    return torch.stack(neighbours).mean(0) if neighbours else torch.zeros_like(values)
 
 
 def _capped(spectrum: np.ndarray) -> np.ndarray:
@@ -111,4 +111,4 @@ def sample_noise(spectrum: Tensor, shape: torch.Size) -> Tensor:
         nearest = (2 * side * torch.fft.fftfreq(size, device="cpu").abs()).round().long()
         gain = gain.index_select(axis, nearest.clamp_max(side - 1))
     coloured = torch.fft.ifftn(torch.fft.fftn(white, dim=axes) * gain, dim=axes).real
-    return _along(coloured, 1, _cosines(shape[1]).T)
+    return along(coloured, 1, cosines(shape[1]).T)

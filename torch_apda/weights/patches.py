@@ -1,0 +1,122 @@
+"""Small overlapping patches of the data, and which of them carry its noise.
+
+Data here has the shape (images, channels, *sizes), and is in double precision on the CPU.
+"""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+LEAST_PATCHES = 24
+
+_SIDES = {1: 8, 2: 8, 3: 6}  # of a patch, by the number of axes
+_MOST_TIES = 0.8  # the share of equal neighbours in a patch with noise
+_CLUSTER, _GAP = 1.0, 1.2  # widths, in the logarithm of the patches' power
+
+
+def cosines(size: int) -> Tensor:
+    """The orthonormal DCT."""
+    places = torch.arange(size, dtype=torch.float64, device="cpu")
+    waves = torch.cos(math.pi / size * places[:, None] * (places + 0.5))
+    return waves / waves.norm(dim=1, keepdim=True)
+
+
+def along(x: Tensor, axis: int, matrix: Tensor) -> Tensor:
+    return (x.movedim(axis, -1) @ matrix.T).movedim(-1, axis)
+
+
+class Patches:
+    """Each tensor has an entry, or a row, for each usable patch."""
+
+    def __init__(self, images: Tensor) -> None:
+        self._sizes = images.shape[2:]
+        self._sides = sides = [min(_SIDES[images.ndim - 2], size) for size in self._sizes]
+        within = list(range(-len(sides) - 1, 0))
+        patches = images
+        for axis, side in enumerate(sides, 2):
+            patches = patches.unfold(axis, side, max(side // 2, 1))
+        pixels = patches = patches.movedim(1, 1 + len(sides))
+        for axis in within:
+            patches = along(patches, axis, cosines(patches.shape[axis]))
+        self.orders = torch.from_numpy(np.indices(sides).sum(0))
+        self.is_fine = 2 * self.orders > self.orders.max()
+        power = patches.square_().mul_(self.orders > 0)
+        total, fine = power.sum(within), (power * self.is_fine).sum(within)
+
+        # Drawn, padded and saturated areas are flat because they have no noise, or hide it.
+        longest = -1 - int(np.argmax(sides[::-1]))
+        rises = pixels.diff(dim=longest).movedim(longest, -1)
+        is_silent = ((rises == 0).float().mean(within) > _MOST_TIES) | (fine <= 1e-10 * total)
+        whiteness = fine / total / self.is_fine.sum() * (self.orders > 0).sum()
+        brightness, variances = pixels.mean(within), total / math.prod(power.shape[within[0] :])
+        is_quiet = _is_quieter(variances, brightness, whiteness, ~is_silent)
+        self._has_noise = ~_spread(is_silent | is_quiet)
+        is_clipped = ((pixels == images.min()) | (pixels == images.max())).float().mean(within)
+        usable = self._has_noise & (is_clipped <= 0.05)
+        if usable.sum() < max(LEAST_PATCHES, 0.1 * int(self._has_noise.sum())):
+            usable = self._has_noise
+        if usable.sum() < min(LEAST_PATCHES, total.numel() / 4):
+            usable = torch.zeros_like(usable)
+        self.power, self.around = power[usable], _neighbours_mean(total)[usable]
+        self.brightness, self.rises = brightness[usable], rises[usable]
+
+    def noisy_pixels(self) -> Tensor:
+        """A mask of the shape (images, 1, *sizes)."""
+        mask = self._has_noise
+        for axis, (size, side) in enumerate(zip(self._sizes, self._sides, strict=True), 1):
+            nearest = (torch.arange(size, device="cpu") - side // 4) // max(side // 2, 1)
+            mask = mask.index_select(axis, nearest.clamp(0, mask.shape[axis] - 1))
+        return mask[:, None]
+
+    def roughness(self, cosines: Tensor) -> Tensor:
+        """By these cosines and the neighbours. Measure on the others, or luck would count."""
+        return (self.power * cosines).flatten(1).sum(1) + self.around
+
+    def divide(self, variances: Tensor) -> None:
+        self.power /= variances.view(-1, *[1] * (self.power.ndim - 1))
+        self.around /= variances
+
+
+def _is_quieter(
+    variances: Tensor, brightness: Tensor, whiteness: Tensor, is_candidate: Tensor
+) -> Tensor:
+    """The patches under a gap, above which many have one level of white noise: a margin, say."""
+    logs, order = variances[is_candidate].log().sort()
+    below, above = (torch.searchsorted(logs, logs + shift) for shift in (-_GAP, _CLUSTER))
+    ranks = torch.arange(len(logs), device="cpu")
+    sums = torch.cat([logs.new_zeros(1), whiteness[is_candidate][order]]).cumsum(0)
+    cluster = above - ranks
+    is_edge = (cluster >= max(0.15 * len(logs), LEAST_PATCHES)) & (4 * (ranks - below) < cluster)
+    edges = ranks[is_edge & (sums[above] - sums[ranks] > 0.6 * cluster)]
+    if not len(edges):
+        return torch.zeros_like(is_candidate)
+    edge = edges[-1]
+    # Dark parts may be quieter by right: speckle is proportional to the brightness.
+    darkest = brightness[is_candidate][order][edge : above[edge]].quantile(0.05)
+    is_dark = (brightness > variances.sqrt() / 2) & (brightness < darkest)
+    allowance = torch.where(is_dark, 2 * (brightness / darkest).log(), 0)
+    return variances.log() < logs[edge] - _GAP + allowance
+
+
+def _spread(flags: Tensor) -> Tensor:
+    """Add the patches that overlap these."""
+    for axis, count in list(enumerate(flags.shape))[1:]:
+        old, flags = flags, flags.clone()
+        flags.narrow(axis, 1, count - 1).logical_or_(old.narrow(axis, 0, count - 1))
+        flags.narrow(axis, 0, count - 1).logical_or_(old.narrow(axis, 1, count - 1))
+    return flags
+
+
+def _neighbours_mean(values: Tensor) -> Tensor:
+    """Over the nearest patches that do not overlap each patch."""
+    neighbours = []
+    for axis, count in list(enumerate(values.shape))[1:]:
+        places = torch.arange(count, device="cpu")
+        for shift in (-2, 2) if count >= 4 else ():
+            is_inside = (places + shift >= 0) & (places + shift < count)
+            neighbours.append(
+                values.index_select(axis, places + torch.where(is_inside, shift, -shift))
+            )
+    return torch.stack(neighbours).mean(0) if neighbours else torch.zeros_like(values)
