@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 
 CPP := $(wildcard csrc/*.?pp csrc/kernels/*.hpp)
 
-.PHONY: test test-slow demo bench lint notebooks wheel-check sanitize
+.PHONY: test test-slow test-lowest demo bench lint notebooks wheel-check sanitize
 .PRECIOUS: $(VENV)/.has-%
 
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadgroup --no-loadscope-reorder
@@ -15,6 +15,20 @@ test: $(VENV)/.has-test
 
 test-slow: $(VENV)/.has-test
 	$(PYTEST) -m slow $(ARGS)
+
+# The least versions that pyproject.toml allows. The kernels are the ones built in the checkout.
+LOWEST := $(VENV)/lowest
+CORE_TESTS := tests/test_penalties.py tests/prox/test_bases.py tests/checkpoints/test_format.py \
+	tests/optim/test_pytorch_modes.py tests/backends/test_loss_terms.py \
+	tests/backends/test_transparency.py
+
+test-lowest: $(VENV)/.has-test $(LOWEST)/.installed
+	$(LOWEST)/bin/python -m pytest -q -n 2 -m "not slow" $(CORE_TESTS) $(ARGS)
+
+$(LOWEST)/.installed: .ci/lowest.txt
+	$(PYTHON) -m venv $(LOWEST)
+	$(LOWEST)/bin/python -m pip install --no-compile -r $<
+	touch $@
 
 demo: $(VENV)/.has-examples
 	$(BIN)/python examples/restore.py inpaint

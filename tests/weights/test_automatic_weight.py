@@ -96,3 +96,9 @@ def test_the_result_scales_with_the_units(unit):
     for weight in ("auto", 0.05):
         scaled = ta.denoise(noisy * unit, weight if weight == "auto" else weight * unit)
         torch.testing.assert_close(scaled / unit, ta.denoise(noisy, weight), atol=2e-3, rtol=0)
+
+
+def test_pure_noise_gets_a_weight_that_can_be_solved_for():
+    noise = torch.randn(3, 32, 32)
+    assert 1 < ta.denoising_weight(noise, ndim=2) < 10
+    assert ta.denoise(noise, ndim=2).std() < 0.15

@@ -13,7 +13,7 @@ _RINGS = 12
 _TAIL = 8.0  # the spectrum's tail begins where it has fallen by this factor
 _LEAST_WHITENESS = 0.5  # the finest cosines' mean power, over that of all
 _BANDS = 8  # of brightness
-_LEAST_GROWTH = 2.5  # of the variance, from the darkest band to the brightest
+_LEAST_GROWTH = 1.45  # of the variance over the bands; chance and texture give up to 1.3
 
 
 class Growth(NamedTuple):

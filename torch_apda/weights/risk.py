@@ -26,6 +26,7 @@ _NEARLY_WHITE, _CORRELATED = 1.6, 2.5  # a spectrum's peak over its mean
 _FLAT, _NEARLY_FLAT, _TEXTURED = 1.2, 1.5, 4.5  # the measured spectrum's peak over the noise's
 _LEAST_CONTRAST = 1.5  # the data's deviation over that of its flattest patches
 _BLOCKY, _CODED_WEIGHT = 1.25, 2.0  # the last is fitted to half of the PolyU scenes
+_TOLL = 2e-3  # of the noise's energy, on the weight's logarithm: pure noise has no best weight
 _PROBE = 0.25  # of the noise's size
 
 
@@ -94,7 +95,8 @@ def _searched(sample: Tensor, deviations: Tensor, is_noisy: Tensor, spectrum: Te
         penalty.weight = weight * shares
         plain, probed = denoiser.solve(3e-3, 300).x.double()
         fit = ((plain - data).square() * is_noisy).sum()
-        return float(fit + 2 * (probe * (probed - plain)).sum() / _PROBE)
+        toll = _TOLL * probe.square().sum() * math.log(weight)
+        return float(fit + 2 * (probe * (probed - plain)).sum() / _PROBE + toll)
 
     return least_point(risk, 0.5 * math.sqrt(sample.shape[1]), 1.6)[0]
 
