@@ -50,7 +50,8 @@ def denoise(
             default all, except that `(N, C, H, W)` is a batch of images.
         tol: The duality gap proves the objective to be within this fraction of its minimum, and the
             error in `x` to be at most `sqrt(2 * tol) * |x - data|`. For TGV one part of the gap
-            is an estimate. Sets and your own proxes have none; there it is `solve`'s tolerance.
+            is an estimate. TGV with a weight map, sets and your own proxes have none; there it is
+            `solve`'s tolerance.
         max_sweeps: The most work, counted in passes over the data, after which it warns.
     """
     tol, max_sweeps = checked_number("tol", tol), checked_count("max_sweeps", max_sweeps)

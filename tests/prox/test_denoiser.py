@@ -87,7 +87,6 @@ TGVS = {
     "colour": ((2, 7, 6), F64, lambda: ta.TGV(0.1, channel_dim=0, spacing=(2, 0.5))),
     "complex": ((6, 7), torch.complex128, lambda: ta.TGV(0.1, boundary="periodic")),
     "volume": ((4, 5, 3), F64, lambda: ta.TGV(0.05, ndim=3)),
-    "weight map": ((8, 7), F64, lambda: ta.TGV(torch.rand(8, 7, dtype=F64).round() / 5)),
     "stiff field": ((9, 8), F64, lambda: ta.TGV(0.05, 5.0)),
     "loose field": ((9, 8), F64, lambda: ta.TGV(1.0, 0.02)),
     "one row": ((1, 12), F64, lambda: ta.TGV(0.1)),
@@ -113,3 +112,8 @@ def test_tgv_scales_with_the_data(scale):
     scaled = ta.denoise(data * scale, ta.TGV(0.1 * scale)) / scale
     torch.testing.assert_close(scaled, ta.denoise(data, ta.TGV(0.1)), atol=3e-3, rtol=0)
     assert torch.equal(ta.denoise(0 * data + scale, ta.TGV(0.1)), 0 * data + scale)
+
+
+def test_tgv_with_a_weight_map_does_not_trust_the_estimated_gap():
+    assert denoiser.Denoiser.has_gap(ta.TGV(0.1))
+    assert not denoiser.Denoiser.has_gap(ta.TGV(0.1, torch.eye(5)))

@@ -102,9 +102,10 @@ class Denoiser:
 
     @staticmethod
     def has_gap(penalty: Penalty) -> bool:
-        """Not with sets or user code."""
-        parts = penalty._summands[0].regularizers
-        is_known = len(penalty._summands) == 1 or type(penalty) is TGV
+        """Not with sets or user code; nor with TGV's weight maps, where its field may go far."""
+        parts = [part for summand in penalty._summands for part in summand.regularizers]
+        is_even_tgv = type(penalty) is TGV and not any(part._tensors() for part in parts)
+        is_known = len(penalty._summands) == 1 or is_even_tgv
         return is_known and not any(p._is_set() or p._is_foreign() for p in parts)
 
     def solve(self, tol: float, max_sweeps: int) -> Denoised:

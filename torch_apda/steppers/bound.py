@@ -7,7 +7,7 @@ _WARM_UP_DECAY = 1 / 3  # while L is only a cautious guess
 _FAST_DECAY, _PATIENCE = 0.7, 40  # next to a pole L is 1e12 too high, and must fall geometrically
 # Momentum turns unstable at a curvature of 4 L / 3, so an L_k just above L means about that much.
 _HEADROOM = 4 / 3
-OVERSHOOT = 3.0  # the largest L_k / L at which a step stands [1.8, 1.0]
+_OVERSHOOT = 3.0  # the largest L_k / L at which a step stands [1.8, 1.0]
 _CAUTIOUS_HEADROOM, _CAUTIOUS_OVERSHOOT = 2.5, 0.5  # from the safeguard's proof
 
 
@@ -25,7 +25,7 @@ class StepBound:
 
     def is_exceeded(self, smoothness: float, is_cautious: bool) -> bool:
         """Whether the last step was too long to stand."""
-        return smoothness > (_CAUTIOUS_OVERSHOOT if is_cautious else OVERSHOOT) * self.value
+        return smoothness > (_CAUTIOUS_OVERSHOOT if is_cautious else _OVERSHOOT) * self.value
 
     def back_off(self, smoothness: float) -> None:
         self.experience = (self.experience + self.stable_steps) // 2
