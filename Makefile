@@ -23,7 +23,7 @@ CORE_TESTS := tests/test_penalties.py tests/prox/test_bases.py tests/checkpoints
 	tests/backends/test_transparency.py
 
 test-lowest: $(VENV)/.has-test $(LOWEST)/.installed
-	$(LOWEST)/bin/python -m pytest -q -n 2 -m "not slow" $(CORE_TESTS) $(ARGS)
+	$(LOWEST)/bin/python -m pytest -q -n 2 $(CORE_TESTS) $(ARGS)
 
 $(LOWEST)/.installed: .ci/lowest.txt
 	$(PYTHON) -m venv $(LOWEST)

@@ -128,7 +128,6 @@ def test_denoise_in_a_pool_forked_after_threads_have_worked():
         assert np.array_equal(pool.apply_async(ta.denoise, (image, 0.05)).get(30), expected)
 
 
-@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_steps_start_no_threads_when_sixteen_are_configured():
     code = """if True:

@@ -42,13 +42,13 @@ def test_a_basis_is_orthogonal_and_makes_the_laplacian_diagonal(kind, shape, opt
     torch.testing.assert_close(laplacian, gradient.adjoint(gradient(x)))
 
     transform = scipy.fft.fftn if "Fourier" in kind else scipy.fft.dctn
-    power = abs(transform(x.numpy(), axes=basis.axes, norm="ortho")) ** 2
+    power = unscaled = abs(transform(x.numpy(), axes=basis.axes, norm="ortho")) ** 2
     last, size = basis.axes[-1], shape[basis.axes[-1]]
     if "cosines" in kind:  # each is scaled by its weight, which only ratios of powers ignore
         counts = np.where(np.arange(size), 2, 1).reshape(-1, *[1] * (-last - 1))
         power = power / counts
     np.testing.assert_allclose(basis.power(x) / basis.pixels, power, atol=1e-9)
     spectrum = basis.power(x.real)
-    expected = (spectrum * abs(transform(x.numpy(), axes=basis.axes, norm="ortho")) ** 2).sum()
+    expected = torch.tensor((spectrum.numpy() * unscaled).sum())
     if "complex" not in kind:
         torch.testing.assert_close((weights * basis.as_rows(spectrum) * rows**2).sum(), expected)

@@ -94,6 +94,7 @@ TGVS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TGVS)
 def test_tgv_by_splitting_agrees_with_the_optimizer(name):
     shape, dtype, make = TGVS[name]

@@ -72,7 +72,8 @@ AGAINST_CVXPY = {
 }
 
 
-@pytest.mark.parametrize("fused", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("fused", [True, False])
 @pytest.mark.parametrize("name", AGAINST_CVXPY)
 def test_it_reaches_clarabels_minimum(name, fused):
     options, penalty = AGAINST_CVXPY[name]
@@ -117,6 +118,7 @@ KINDS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", KINDS)
 def test_it_needs_far_fewer_gradients(name, monkeypatch):
     spectral = objectives(30, **KINDS[name])
@@ -165,6 +167,7 @@ def test_it_is_not_used_where_it_does_not_suit(name):
         assert not is_spectral(optimizer)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", ["loss", "restart", "penalty", "parameter"])
 def test_a_change_in_mid_run_still_leads_to_the_minimiser(change):
     x, optimizer, loss, seen = deblurring(SMALL)
