@@ -50,10 +50,6 @@ def volume_problem(kind, data, parts, mesh=None, placement=None):
     return x, optimizer, step
 
 
-# A whole tensor would be probed sooner than a sharded one, for a metric that shards cannot have.
-probe_schedule._SPECTRAL_RANGE = probe_schedule._SUSPECT_RANGE
-
-
 def agrees(kind, data, parts, mesh, placement, steps=None):
     whole, reference, whole_step = volume_problem(kind, data, parts | {"fused": False})
     x, optimizer, step = volume_problem(kind, data, parts, mesh, placement)
@@ -317,6 +313,8 @@ def fsdp2_resumes_from_one_file_on_rank_zero(mesh, folder):
 
 
 def main(rank, count, folder):
+    # A whole tensor would be probed sooner, for a metric that a sharded one cannot have.
+    probe_schedule._SPECTRAL_RANGE = probe_schedule._SUSPECT_RANGE
     torch.set_num_threads(1)
     store, timeout = (folder / "store").as_uri(), datetime.timedelta(seconds=60)
     dist.init_process_group("gloo", store, timeout, count, rank)
