@@ -143,7 +143,7 @@ class Accelerated(Stepper):
                 spectral.begin(problem, self.bound.value)
                 self._change_bound(problem, spectral.peak)
             with problem.exact_arithmetic():
-                seen, pays = spectral.review(step, self.bound)
+                seen, pays = spectral.review(step, self.bound.value)
             if pays:
                 return seen
         self._leave_spectral_metric(problem, Phase.DECLINED)

@@ -18,7 +18,6 @@ from torch_apda.prox.bases import Fourier
 from torch_apda.prox.splitting import Splitting
 from torch_apda.steppers import spectrum
 from torch_apda.steppers.base import Step
-from torch_apda.steppers.bound import StepBound
 from torch_apda.steppers.first_step import is_resolved
 from torch_apda.storage.buffers import Buffer
 from torch_apda.utils.numbers import as_real
@@ -104,14 +103,9 @@ class SpectralMetric:
         problem.release(SPECTRUM, BOX_DUAL)
         problem.cache.pop(SPECTRUM, None)
 
-    def review(self, step: Step, step_bound: StepBound) -> tuple[Step, bool]:
+    def review(self, step: Step, bound: float) -> tuple[Step, bool]:
         """The step with its secant in this metric; and whether the metric still pays."""
-        problem, secant, progress, bound = (
-            step.problem,
-            step.secant,
-            step.progress,
-            step_bound.value,
-        )
+        problem, secant, progress = step.problem, step.secant, step.progress
         if not secant.moved:
             return step._replace(progress=replace(progress, smoothness=0.0)), True
         (variable,), (basis, _) = problem.variables, self._basis_and_curvature(problem)
@@ -132,8 +126,6 @@ class SpectralMetric:
             needed = {floor: _smoothness(*secant_at(floor)) for floor in higher}
             needed[self.floor] = smoothness
             self.floor = min(needed, key=lambda x: max(needed[x], bound) * (self.mean + x))
-            if not step_bound.is_exceeded(smoothness, is_cautious=False):  # or it is taken back
-                smoothness = needed[self.floor]
         if not step.is_stationary:
             self.diagonal_bound = max(min(self.diagonal_bound, 2 * bound), progress.smoothness)
             saving = self.diagonal_bound * secant.moved / (bound * moved) if moved else 1.0
