@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 
 CPP := $(wildcard csrc/*.?pp csrc/kernels/*.hpp)
 
-.PHONY: test test-slow test-lowest demo bench lint notebooks wheel-check sanitize
+.PHONY: test test-slow test-gpu test-lowest demo bench lint notebooks wheel-check sanitize
 .PRECIOUS: $(VENV)/.has-%
 
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadgroup --no-loadscope-reorder
@@ -15,6 +15,11 @@ test: $(VENV)/.has-test
 
 test-slow: $(VENV)/.has-test
 	$(PYTEST) -m slow $(ARGS)
+	$(PYTEST) tests/gpu $(ARGS)
+
+# On a GPU if there is one, and else in Triton's interpreter.
+test-gpu: $(VENV)/.has-test
+	$(PYTEST) tests/gpu $(ARGS)
 
 # The least versions that pyproject.toml allows. The kernels are the ones built in the checkout.
 LOWEST := $(VENV)/lowest

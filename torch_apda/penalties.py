@@ -32,15 +32,21 @@ class Summand(NamedTuple):
     regularizers: tuple[Regularizer, ...]
     inputs: slice = slice(None)
 
-    def value(self, *inputs: Tensor) -> Tensor:
-        """As a term of the loss, by one kernel each way where there is one."""
+    def value(self, inputs: Sequence[Tensor], count: int | None) -> Tensor:
+        """As a term of the loss, by one kernel each way where there is one; a mean if `count`."""
         operator, x = self.operator, inputs[0]
+
+        def plain(*inputs: Tensor) -> Tensor:
+            total = self._plain_value(*inputs)
+            return total if count is None else total / count
+
         is_gradient = type(operator) is Gradient and x.ndim >= -operator._spatial_axes[0]
         if not is_gradient or len(self.regularizers) > 1 or is_traced():
-            return self._plain_value(*inputs)
-        stencil = stencil_of(operator)
+            return plain(*inputs)
+        stencil, (part,) = stencil_of(operator), self.regularizers
         assert stencil is not None
-        return choose_backend(x).loss_term(x, stencil, self.regularizers[0], self._plain_value)
+        part = part if count is None else Scaled(part, 1 / count)
+        return choose_backend(x).loss_term(x, stencil, part, plain)
 
     def _plain_value(self, *inputs: Tensor) -> Tensor:
         images, parts = as_tuple(self.operator(*inputs)), self.regularizers
@@ -110,9 +116,8 @@ class Penalty:
             )
         if self._takes_any_precision:
             inputs = tuple(x.to(working_dtype(x.dtype)) for x in inputs)
-        value = summand.value(*inputs)
         count = max(sum(x.numel() for x in inputs), 1)
-        return value / count if self._reduction == "mean" else value
+        return summand.value(inputs, count if self._reduction == "mean" else None)
 
     @property
     def reduction(self) -> str:

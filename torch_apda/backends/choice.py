@@ -5,20 +5,22 @@ from torch import Tensor
 from torch_apda.backends.base import Backend
 from torch_apda.backends.cpp.backend import CppBackend
 from torch_apda.backends.plain import PlainBackend
+from torch_apda.backends.triton.backend import TritonBackend
 from torch_apda.utils.autograd import is_compiling
 from torch_apda.utils.forks import release_threads_at_forks
 
-_CPP = CppBackend()
+_CPP, _TRITON = CppBackend(), TritonBackend()
 _UNFUSED = PlainBackend("fused=False")
 
 release_threads_at_forks()
 
 
 def choose_backend(*tensors: Tensor, fused: bool | None = None) -> Backend:
-    """The quickest one that can take all of these tensors. `fused=False` asks for the plain one."""
+    """The quickest one that can take these tensors of one device. `fused=False` is plain."""
     if fused is False or is_compiling():
         return _UNFUSED
+    backend = _CPP if tensors[0].is_cpu else _TRITON
     for x in tensors:
-        if refusal := _CPP.refusal(x):
+        if refusal := backend.refusal(x):
             return PlainBackend(refusal)
-    return _CPP
+    return backend

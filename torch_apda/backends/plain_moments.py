@@ -18,7 +18,7 @@ def moment_sums(variable: Variable, imbalance: Tensor, members: Sequence[Averagi
     root = _towards(variable.buffers[MEAN_SQUARE.key], squares, weight).add_(floor).sqrt_()
     work, last_step = squares / root, x - variable.previous
     terms = [
-        (imbalance.conj() * back).real,
+        (imbalance.conj_physical() * back).real,
         work * (last_step != 0) if variable.proximals else work,
         squared_modulus(back) * root,
         squares,

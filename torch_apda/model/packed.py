@@ -16,6 +16,8 @@ from torch_apda.storage.buffers import Buffer, Buffers, Store
 from torch_apda.storage.layout import Layout
 from torch_apda.utils.numbers import sum_dtype
 
+MOST_MEMBERS = 448  # so that their addresses fit in the 4 KB of a GPU kernel's arguments
+
 
 def move_into(flat: Tensor, name: str, members: Sequence[Buffers]) -> None:
     """Move the members' buffers called `name` into `flat`."""
@@ -47,6 +49,8 @@ class PackedVariable(Variable):
         self._staged_values = _views(self.memory, self._memories)
         self._gradient = torch.zeros_like(self.value)
         self._staged_gradients = _views(self._gradient, self._memories)
+        self._values = [member.value for member in members]
+        self._gradients_in_place: list[Tensor] = []
         self._repeats = torch.tensor(self._sizes, device=flat.device)
         if first.constraint is not None:
             self.constraint = Proximal(first.constraint.regularizer, layout, False)
@@ -70,6 +74,7 @@ class PackedVariable(Variable):
         return all(x is not None and x.layout is torch.strided for x in gradients)
 
     def read_value(self) -> None:
+        self._gradients_in_place = []
         torch._foreach_copy_(self._staged_values, self._memories)
         super().read_value()
 
@@ -80,9 +85,33 @@ class PackedVariable(Variable):
             torch._foreach_copy_(self._staged_gradients, gradients)
         self.gradient = self._gradient
 
+    def read_in_place(self) -> None:
+        """Leave the members where they are, if each is laid out as its part of `value` is."""
+        gradients: list = [parameter.grad for parameter in self._parameters]
+        dtype = self.value.dtype
+        if all(
+            x.dtype is dtype and x.is_contiguous() and not x.is_neg()
+            for x in self._memories + gradients
+        ):
+            self._gradients_in_place, self.gradient = gradients, self._gradient
+        else:
+            self.read()
+
+    def gather(self) -> None:
+        if self._gradients_in_place:
+            self.read()
+
+    def places(self) -> tuple[Sequence[Tensor], Sequence[Tensor]]:
+        """Where each member's value is now, and its gradient."""
+        if self._gradients_in_place:
+            return self._memories, self._gradients_in_place
+        return self._values, self._staged_gradients
+
     def write(self) -> None:
         super().write()
-        torch._foreach_copy_(self._memories, self._staged_values)
+        if not self._gradients_in_place:
+            torch._foreach_copy_(self._memories, self._staged_values)
+        self._gradients_in_place = []
         torch.autograd.graph.increment_version(self._parameters)
 
     def mean_sizes(self, x: Tensor) -> Tensor:

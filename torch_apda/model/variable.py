@@ -108,6 +108,13 @@ class Variable:
         # A field's gradients are always zero.
         self.gradient = self.previous_gradient if self.is_field else self.dense(self.parameter.grad)
 
+    def read_in_place(self) -> None:
+        """`read`, for kernels that can do without a pack's `value` and `gradient`."""
+        self.read()
+
+    def gather(self) -> None:
+        """Fill `value` and `gradient`, if `read_in_place` has not."""
+
     def dense(self, gradient: Tensor | None) -> Tensor:
         """A gradient in the form of `value`. The result lasts until the next call."""
         if gradient is not None:

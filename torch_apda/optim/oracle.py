@@ -101,7 +101,8 @@ class Oracle:
     ) -> Measurement | None:
         """Read all that the step needs, with one wait for the device. `None` if nothing moves."""
         problem, stepper, progress, needs = query
-        blocks, groups, fraction = problem.read(), problem.groups, 1 / problem.ranks.count
+        blocks = problem.read(for_moments=not needs.has_secant)
+        groups, fraction = problem.groups, 1 / problem.ranks.count
         tensor_rates = [group for group in groups if hasattr(group["lr"], "detach")]
         rates = dict.fromkeys(map(id, tensor_rates), 1.0)  # until they are fetched
         while True:
@@ -128,14 +129,18 @@ class Oracle:
     def backtrack(self, query: Query, failed: Measurement, closure: Closure | None) -> Measurement:
         """Shorten the last step until the loss and its gradient are finite, or else raise."""
         blocks = failed.blocks
+        variables = [variable for block in blocks for variable in block.variables]
+        for variable in variables:
+            variable.gather()
         can_go_back = all(block.has_started() for block in blocks) and query.needs.is_guarded
         if closure is None or not (can_go_back and math.isfinite(failed.secant.size)):
             raise _not_finite(failed, query.needs.is_guarded and closure is None)
         error = _not_finite(failed, False, "Going back towards the last point did not help. ")
-        landed = {x: x.value.clone() for block in blocks for x in block.variables}
+        landed = {x: x.value.clone() for x in variables}
         try:
             for fraction in _SHORTER_FRACTIONS:
                 for variable, x in landed.items():
+                    variable.gather()
                     torch.lerp(variable.previous, x, fraction, out=variable.value)
                     variable.write()
                 for param in query.problem.state:
@@ -146,6 +151,7 @@ class Oracle:
             raise error
         except BaseException:
             for variable, x in landed.items():
+                variable.gather()
                 variable.value.copy_(x)
                 variable.write()
             raise
@@ -157,8 +163,9 @@ def _loss_sums(problem: Problem, loss: Any) -> list[PartialSum]:
         return []
     if isinstance(loss, Tensor):
         loss = (loss.to_local() if hasattr(loss, "to_local") else loss).detach()
-        if not (problem.fused and loss.numel() == 1):
-            return [loss.real.sum(dtype=sum_dtype(loss.device))[None] / problem.ranks.count]
+        if not (loss.is_cpu and loss.numel() == 1):
+            total = loss.real.sum(dtype=sum_dtype(loss.device))[None]
+            return [total if problem.ranks.count == 1 else total / problem.ranks.count]
         loss = loss.item()
     return [(loss.real / problem.ranks.count,)]
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 
 from torch_apda.model.operator import IDENTITY
-from torch_apda.model.packed import PackedVariable, move_into
+from torch_apda.model.packed import MOST_MEMBERS, PackedVariable, move_into
 from torch_apda.model.term import Dual, Term
 from torch_apda.model.variable import Variable
 from torch_apda.operators.base import Identity
@@ -13,13 +13,14 @@ from torch_apda.storage.buffers import Buffer, Buffers, Store
 from torch_apda.storage.space import Space
 
 # Packing copies each tensor three times a step, which only pays while calls cost more than bytes.
-_LARGEST_FUSED_MEMBER, _LARGEST_PLAIN_MEMBER, _LARGEST_PACK = 2**13, 2**22, 2**25
+_LARGEST_CPP_MEMBER, _LARGEST_MEMBER, _LARGEST_PACK = 2**13, 2**22, 2**25
 
 
 def _likeness(block: Block) -> tuple | None:
     """What blocks in one pack have in common; `None` if this one must stay alone."""
     variable = block.variables[0]
-    largest = _LARGEST_PLAIN_MEMBER if block.updates.missing_kernel else _LARGEST_FUSED_MEMBER
+    has_cheap_calls = variable.value.is_cpu and not block.updates.missing_kernel
+    largest = _LARGEST_CPP_MEMBER if has_cheap_calls else _LARGEST_MEMBER
     if (
         len(block.variables) > 1
         or variable.layout.mesh is not None
@@ -57,7 +58,10 @@ def packs(
     filled: dict[tuple, int] = {}
     for block in blocks:
         if (key := _likeness(block)) is not None:
-            if filled.get(key, _LARGEST_PACK) >= _LARGEST_PACK:
+            if (
+                filled.get(key, _LARGEST_PACK) >= _LARGEST_PACK
+                or len(runs[key][-1]) == MOST_MEMBERS
+            ):
                 runs.setdefault(key, []).append([])
                 filled[key] = 0
             runs[key][-1].append(block)

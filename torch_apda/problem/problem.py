@@ -52,7 +52,6 @@ class Problem:
         packed = {block for pack in self.packs for block in pack.members}
         self._schedule = [*self.packs, *(block for block in self.blocks if block not in packed)]
         self.duals = [dual for term in self.terms for dual in term.duals]
-        self.fused = not any(block.updates.missing_kernel for block in self.blocks)
         self._calls_pytorch = any(block.updates.calls_pytorch for block in self.blocks)
         self.constrained = any(variable.proximals for variable in self.variables)
         self.entries = sum(
@@ -68,6 +67,11 @@ class Problem:
         }
         self._trivial: dict[Block, bool] = {}
         self._fingerprint.take(groups, self.state)
+
+    @property
+    def fused(self) -> bool:
+        """It changes if a GPU's kernel fails its check."""
+        return not any(block.updates.missing_kernel for block in (*self.blocks, *self.packs))
 
     def is_current(self, groups: list[Group], state: State) -> bool:
         """The one rule for when to set up again: whenever the fingerprint has changed."""
@@ -154,11 +158,12 @@ class Problem:
         """`exact_arithmetic`, unless the kernels do all the work and spare its cost."""
         return self.exact_arithmetic() if self._calls_pytorch else nullcontext()
 
-    def read(self) -> list[Block]:
+    def read(self, for_moments: bool) -> list[Block]:
         """Fetch values and gradients, and return the blocks that have any.
 
         A block without gradients is skipped, as in `torch.optim`. But if it has never had one, and
         zero is not a minimiser of its penalties, it is a problem with no smooth term.
+        `for_moments` promises that only the passes in Adam's metric will follow.
         """
         active: list[Block] = []
         for block in self._schedule:
@@ -168,6 +173,9 @@ class Problem:
             elif self._takes_part(block):
                 active.append(block)
         for block in active:
+            if for_moments and block.updates.reaches_members:
+                block.variables[0].read_in_place()
+                continue
             for variable in block.variables:
                 variable.read()
         return active

@@ -23,7 +23,8 @@ def squared_length(x: Tensor, layout: Layout, fused: bool | None = None) -> Tens
 def metric_squares(problem: Problem, directions: Primal) -> list[PartialSum]:
     """The partial sums of the squared length of a gradient, or of the like, in the metric."""
     scaled = {x: d if x.metric is None else d * x.metric.sqrt() for x, d in directions.items()}
-    return [[0.0], *(squared_length(d, x.layout, problem.fused) for x, d in scaled.items())]
+    fused = problem.fused
+    return [[0.0], *(squared_length(d, x.layout, fused) for x, d in scaled.items())]
 
 
 def metric_length(problem: Problem, directions: Primal) -> float:
@@ -48,12 +49,12 @@ def penalty_sums(problem: Problem, blocks: list[Block]) -> list[PartialSum]:
 
 def natural_scales(problem: Problem, blocks: list[Block]) -> tuple[float, float]:
     """How far the penalties would move `x`, and with what force; 0 where they do not say."""
-    radius = force = 0.0
+    radius, force, fused = 0.0, 0.0, problem.fused
     for block in blocks:
         for term in block.terms:
             for dual, image in zip(term.duals, term.forward(block.values()), strict=True):
                 lowest = dual.regularizer.prox(image.clone(), _HUGE_STEP)
-                square = squared_length(image - lowest, dual.layout, problem.fused)
+                square = squared_length(image - lowest, dual.layout, fused)
                 distance = math.sqrt(problem.total([square])[0])
                 try:
                     drop = float(dual.regularizer(image) - dual.regularizer(lowest))

@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass, field
 
-import torch
 from torch import Tensor
 
 from torch_apda.problem.problem import Problem
@@ -11,7 +10,7 @@ from torch_apda.steppers import step_rules
 from torch_apda.steppers.base import Options, Step
 from torch_apda.steppers.first_step import curvature_stand_in, is_resolved
 from torch_apda.steppers.progress import Progress
-from torch_apda.steppers.sketch import SIZE, sketch
+from torch_apda.steppers.sketch import SIZE, sketches
 from torch_apda.storage.ranks import PartialSum
 
 _WARM_UP = 12  # steps, in which x grows from any start [1.0, 1.1]
@@ -44,7 +43,7 @@ class Balance:
                 for y in term.duals
                 if not term.shrinks
             ]
-            return [[torch.cat([sketch(primal, problem.device), sketch(dual, problem.device)])]]
+            return [[sketches([primal, dual], problem.device)]]
 
     def choose(self, step: Step) -> float:
         progress, norm, fixed = step.progress, step.problem.norm, step.options["beta"]

@@ -8,6 +8,7 @@ between two sketches estimates the distance between the tensors, and shards' ske
 import functools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,6 +16,8 @@ from torch import Tensor
 
 from torch_apda.storage.layout import Layout
 from torch_apda.utils.numbers import as_real, sum_dtype
+
+Part = tuple[Tensor, Layout, float]  # with its weight
 
 SIZE = 144
 _CHUNK, _WIDEST = 4096, 32
@@ -33,6 +36,18 @@ def _columns(axis: int, width: int, dtype: torch.dtype, device: torch.device) ->
     return torch.tensor(_signs()[:, first : first + width], dtype=dtype, device=device)
 
 
+@functools.lru_cache(maxsize=256)
+def _first_chunk(axis: int, width: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Each chunk has the same columns, with other signs. Most axes have only this one."""
+    columns = _columns(axis, width, dtype, device)
+    return columns * columns[0]
+
+
+@functools.lru_cache(maxsize=256)
+def _tensor_signs(index: int, device: torch.device) -> Tensor:
+    return torch.tensor(_signs()[-1 - index % _CHUNK], dtype=sum_dtype(device), device=device)
+
+
 def _widths(shape: Sequence[int]) -> list[int]:
     """A size for each axis, at most `SIZE` entries in all. Short axes keep theirs."""
     widths, room = list(shape), SIZE
@@ -47,24 +62,33 @@ def _project(x: Tensor, axis: int, width: int, start: int, size: int) -> Tensor:
     """Shorten one axis of `size` entries to `width`, given those from `start` on."""
     length = x.shape[axis]
     before, after = x.shape[:axis], x.shape[axis + 1 :]
-    result = x.new_zeros(*before, width, *after)
-    if width == size:
-        result.narrow(axis, start, length).copy_(x)
+    if width == size or not length:
+        result = x.new_zeros(*before, width, *after)
+        if length:
+            result.narrow(axis, start, length).copy_(x)
         return result
-    signs = _columns(axis, width, x.dtype, x.device)
+    table = axis, width, x.dtype, x.device
+    total: Any = None
     folded = x.reshape(before.numel(), length, after.numel())
     for chunk in range(start // _CHUNK, -(-(start + length) // _CHUNK)):
         low, high = max(chunk * _CHUNK, start), min((chunk + 1) * _CHUNK, start + length)
-        rows = signs[low - chunk * _CHUNK : high - chunk * _CHUNK] * signs[chunk % _CHUNK]
+        rows = (_columns if chunk else _first_chunk)(*table)[low % _CHUNK :][: high - low]
+        rows = rows * _columns(*table)[chunk % _CHUNK] if chunk else rows
         piece = folded[:, low - start : high - start]
         product = piece[..., 0] @ rows if after.numel() == 1 else torch.matmul(rows.T, piece)
-        result += product.reshape(result.shape)
-    return result / math.sqrt(width)
+        total = product if total is None else total.add_(product)
+    return total.reshape(*before, width, *after)
 
 
-def sketch(parts: Sequence[tuple[Tensor, Layout, float]], device: torch.device) -> Tensor:
-    """This rank's part of the sketch of several tensors, each given with a layout and a weight."""
-    total = torch.zeros(SIZE, dtype=sum_dtype(device), device=device)
+def sketches(groups: Sequence[Sequence[Part]], device: torch.device) -> Tensor:
+    """This rank's part of a sketch of each group of tensors, end to end."""
+    totals = torch.zeros(len(groups), SIZE, dtype=sum_dtype(device), device=device)
+    for total, parts in zip(totals, groups, strict=True):
+        _add_sketch(total, parts)
+    return totals.flatten()
+
+
+def _add_sketch(total: Tensor, parts: Sequence[Part]) -> None:
     for index, (tensor, layout, weight) in enumerate(parts):
         x = as_real(tensor)
         shape, starts = [*layout.shape, *x.shape[tensor.ndim :]], [0] * x.ndim
@@ -80,6 +104,7 @@ def sketch(parts: Sequence[tuple[Tensor, Layout, float]], device: torch.device) 
         for axis in [*long_axes, *(axis for axis in range(x.ndim) if axis not in long_axes)]:
             if widths[axis] != shape[axis] or axis == layout.axis:
                 x = _project(x, axis, widths[axis], starts[axis], shape[axis])
-        signs = torch.from_numpy(_signs()[-1 - index % _CHUNK, : x.numel()]).to(total)
-        total[: x.numel()] += x.flatten().to(total) * signs * (weight * layout.fraction)
-    return total
+                weight /= math.sqrt(widths[axis]) if widths[axis] != shape[axis] else 1
+        signs, x = _tensor_signs(index, total.device)[: x.numel()], x.flatten()
+        x = x if x.device == total.device else x.to(total)
+        total[: len(x)].addcmul_(x, signs, value=weight * layout.fraction)

@@ -55,7 +55,9 @@ class Ranks:
                 on_device[len(results)], total = total, ()
             results.append(total)
         if on_device:
-            values = iter(self._all_reduced(torch.cat(list(on_device.values()))))
+            first, *others = on_device.values()
+            alone = not others and self.count == 1  # an all-reduce needs a tensor of its own
+            values = iter(self._all_reduced(first if alone else torch.cat([first, *others])))
             for place, total in on_device.items():
                 results[place] = [next(values) for _ in range(len(total))]
         return results

@@ -26,14 +26,18 @@ def _has_dispatch_mode() -> bool:
     return torch._C._len_torch_dispatch_stack() > 0
 
 
-def is_plain(x: Tensor) -> bool:
-    """Whether nothing records or transforms what is done to `x`, so that shortcuts are safe."""
-    if is_traced() or _has_dispatch_mode() or torch._C._are_functorch_transforms_active():
+def is_untransformed(x: Tensor) -> bool:
+    """Whether no tracer and no part of autograd must see what is done to `x`."""
+    if is_traced() or torch._C._are_functorch_transforms_active():
         return False
     is_recorded = x.requires_grad and torch.is_grad_enabled()
     has_tangent = torch.autograd.forward_ad._current_level >= 0
-    is_ordinary = type(x) in (Tensor, nn.Parameter) and torch._C._has_storage(x)  # not if batched
-    return is_ordinary and not is_recorded and not has_tangent
+    return torch._C._has_storage(x) and not is_recorded and not has_tangent  # none if batched
+
+
+def is_plain(x: Tensor) -> bool:
+    """Whether nothing records or transforms what is done to `x`, so that shortcuts are safe."""
+    return is_untransformed(x) and type(x) in (Tensor, nn.Parameter) and not _has_dispatch_mode()
 
 
 def in_domain(x: Tensor, dtype: torch.dtype) -> Tensor:

@@ -8,6 +8,8 @@ from typing import Any
 
 import torch
 
+from torch_apda.backends.fused.backend import is_switched_off
+
 kernels: Any = None
 absence = ""  # why there are no kernels
 _owes_warning = False
@@ -16,7 +18,7 @@ _owes_warning = False
 if sysconfig.get_config_var("Py_GIL_DISABLED"):
     absence = "free-threaded Python has no stable ABI to build them on"
 for _switch in ("APDA_DISABLE_KERNELS", "NUMBA_DISABLE_JIT"):
-    if os.environ.get(_switch, "0") not in ("", "0"):
+    if is_switched_off(_switch):
         absence = f"{_switch} is set"
 if not absence:
     try:

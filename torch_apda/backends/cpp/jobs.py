@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torch_apda.backends import grid as grids
 from torch_apda.backends.base import Averaging
+from torch_apda.backends.fused import grid as grids
 from torch_apda.functions.base import Data
 from torch_apda.model.operator import Tap
 

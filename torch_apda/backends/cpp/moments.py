@@ -12,6 +12,8 @@ from torch_apda.model.variable import ANCHOR, MEAN_SQUARE
 class MomentPasses(BlockPasses):
     """A block's passes, with those on its running means."""
 
+    most_moment_sweeps: float = 1
+
     def has_moments(self) -> bool:
         """Whether it is one real variable, with no terms other than differences."""
         taps = [tap for term in self._job.terms for tap in term.taps]
@@ -27,7 +29,7 @@ class MomentPasses(BlockPasses):
             self._release_borrowed()
         return extension.kernels.moment_sums(self._moments(members))
 
-    def moment_step(self, members: Sequence[Averaging], sigma: float) -> None:
+    def moment_step(self, members: Sequence[Averaging], sigma: float, sweeps: int) -> None:
         """With a term, the one sweep is a primal-dual pass that starts from the point."""
         (variable,), moments = self._variables, self._moments(members)
         if not self._terms:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_apda.backends.base import ProxSums, Split, dual_momentum
 from torch_apda.backends.cpp import extension, jobs
-from torch_apda.backends.grid import EntrywiseProx, Grid, GridTerm
+from torch_apda.backends.fused.grid import EntrywiseProx, Grid, GridTerm
 from torch_apda.model.operator import Vector
 from torch_apda.model.term import Primal, Term
 from torch_apda.model.variable import EXTRAPOLATION, Variable
@@ -29,14 +29,17 @@ class TermPasses:
         extension.kernels.ascend(job)
         return ascended
 
-    def adjoint(self, y: Tensor, like: Vector) -> Vector:
+    def adjoint(self, y: Tensor, like: Vector, outer: Tensor | None = None) -> Vector:
         xs = [torch.empty(x.shape, dtype=x.dtype, device=x.device) for x in like]
         extension.kernels.adjoint(self._job(xs, y=y.contiguous()))
-        return xs
+        return xs if outer is None else [x.mul_(outer) for x in xs]
 
-    def penalty(self, xs: Vector, subgradient: Tensor | None = None) -> float:
-        """The term's value. `subgradient` is filled with one of `g` at `A x`."""
-        return extension.kernels.penalty(self._job(xs, y=subgradient))
+    def penalty(self, xs: Vector) -> Sequence[float]:
+        return [extension.kernels.penalty(self._job(xs))]
+
+    def loss(self, x: Tensor, subgradient: Tensor | None) -> Tensor:
+        value = extension.kernels.penalty(self._job([x], y=subgradient))
+        return torch.tensor(value, dtype=x.dtype.to_real(), device=x.device)
 
     def gap_and_size(self, y: Tensor, xs: Vector, metric: Tensor | None) -> tuple[float, float]:
         sums = ProxSums(*extension.kernels.prox_sums(self._job(xs, metric, y.contiguous())))
@@ -86,7 +89,6 @@ class BlockPasses:
     def primal_dual(
         self, tau: float, sigma: float, theta: float, directions: Primal | None = None
     ) -> None:
-        """`directions` stand in for the gradients, if other terms have added to them."""
         job = self._current_job(tau, sigma)
         job.theta = theta
         for record, variable in zip(job.variables, self._variables, strict=True):

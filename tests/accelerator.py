@@ -1,10 +1,12 @@
 """An emulated accelerator, which computes on the CPU but is as strict as a real one.
 
 It refuses what CUDA or MPS would: mixed devices, NumPy views and, if asked, double precision.
-Importing this registers the device for the whole process.
+`COUNTS` has what it was asked for. Importing this registers the device for the whole process.
 """
 
 import contextlib
+import weakref
+from collections import Counter
 
 import torch
 from torch.overrides import TorchFunctionMode
@@ -20,6 +22,8 @@ class Backend(registration._DummyBackendModule):
 
 registration._setup_privateuseone_for_python_backend("emulated", Backend())
 DEVICE = torch.device("emulated:0")
+COUNTS = Counter()  # of launches, bytes, waits and uploads
+ALIVE = weakref.WeakValueDictionary()  # the contents of its tensors
 TRANSFERS = {"copy_", "_to_copy"}
 # Elementwise arithmetic takes a CPU scalar, and indexing takes CPU indices. Little else does.
 TAKE_HOST_SCALARS = {"add", "sub", "rsub", "mul", "div", "pow", "where", "fill", "eq", "ne", "lt"}
@@ -62,7 +66,7 @@ class Remote(torch.Tensor):
         remote = cls._make_wrapper_subclass(
             cls, contents.shape, dtype=contents.dtype, device=DEVICE, **form
         )
-        remote.contents = contents
+        remote.contents = ALIVE[id(contents)] = contents
         return remote
 
     @classmethod
@@ -90,6 +94,8 @@ class Kernels(TorchDispatchMode):
             kwargs["device"] = torch.device("cpu")
         args, kwargs = mapped(Remote, lambda x: x.contents, (args, kwargs))
         result = operation(*args, **kwargs)
+        if remotes or stays:
+            count(operation, tensors, result, stays)
         if operation._schema.is_mutable:
             return mapped(torch.Tensor, lambda x: remotes.get(id(x), x), result)
         return mapped(torch.Tensor, self.uploaded, result) if stays else result
@@ -100,6 +106,23 @@ class Kernels(TorchDispatchMode):
         return Remote(x)
 
 
+def count(operation, inputs, result, stays):
+    name, outputs = operation.overloadpacket.__name__, tensors_in(result)
+    if "empty" in name and outputs[0].is_floating_point():
+        outputs[0].fill_(torch.nan)
+    if "empty" in name or operation.is_view or name == "_unsafe_view":
+        return
+    comes_from_host = name in TRANSFERS and not isinstance(inputs[-1], Remote)
+    goes_to_host = not stays or (name == "copy_" and not isinstance(inputs[0], Remote))
+    COUNTS["launches"] += 1
+    COUNTS["uploads"] += comes_from_host
+    COUNTS["waits"] += goes_to_host or name in ("_local_scalar_dense", "equal", "nonzero")
+    moved = [x.contents for x in inputs if isinstance(x, Remote)] + outputs
+    COUNTS["bytes"] += sum(
+        min(x.nbytes, x.untyped_storage().nbytes()) for x in moved if x.layout is torch.strided
+    )
+
+
 class Bindings(TorchFunctionMode):
     """The calls that never reach the dispatcher."""
 
@@ -107,6 +130,7 @@ class Bindings(TorchFunctionMode):
         kwargs, name = dict(kwargs or {}), function.__name__
         if args and isinstance(args[0], Remote):
             if name in ("data_ptr", "tolist") or (name == "numpy" and kwargs.get("force")):
+                COUNTS["waits"] += name != "data_ptr"
                 return function(args[0].contents, **kwargs)
         elif name in ("tensor", "as_tensor") and is_emulated(kwargs.get("device")):
             return function(*args, **kwargs | {"device": "cpu"}).to(DEVICE)

@@ -20,6 +20,13 @@ class NoKernel(Exception):
     """Its text completes "no fused kernel fits the parameter: "."""
 
 
+class Coefficient(NamedTuple):
+    """A number, or a tensor that broadcasts against the grid; times a factor."""
+
+    data: Data
+    factor: float = 1.0
+
+
 class Grid(NamedTuple):
     """The shape of a variable, and what the terms on it ask of the walk over it."""
 
@@ -75,7 +82,7 @@ class GridTerm:
             raise NoKernel("the weight differs by direction")
 
         coupled = inner._coupled_axes(self._output_ndim)
-        grid_axes = [axis - added for axis in coupled if axis >= added]
+        self.joined_axes = grid_axes = [axis - added for axis in coupled if axis >= added]
         self.width, far_axes = _adjacent_group(grid, grid_axes)
         if len(coupled) - len(grid_axes) not in (0, added) or len(far_axes) > 1:
             raise NoKernel("its groups must span the components, and one channel axis at most")
@@ -96,11 +103,16 @@ class GridTerm:
         alone = self.components == 1 or not self.joins_components
         return alone and self.width == 1 and not self.joins_channels and not self.delta
 
-    def radius(self, like: Tensor) -> Data:
+    @property
+    def weight(self) -> Coefficient:
         weight = self._regularizer.weight
         if isinstance(weight, Tensor):
             weight = self._regularizer._aligned("weight", self._output_ndim)
-        return self.grid.values(weight, like, self._factor)
+        return Coefficient(weight, self._factor)
+
+    def radius(self, like: Tensor) -> Data:
+        weight, factor = self.weight
+        return self.grid.values(weight, like, factor)
 
     def taps(self, grid: Grid, variables: Sequence[int]) -> tuple[Tap, ...]:
         """Renumbered for a `grid` that holds this one, and for these indices of its inputs."""
@@ -147,6 +159,13 @@ class EntrywiseProx:
                 self._l1, self._factor = inner, factor
             else:
                 raise NoKernel(f"it has no kernel for {part.regularizer._signature()} as a prox")
+        self.has_box, self.has_threshold = self._box is not None, self._l1 is not None
+
+    def coefficients(self) -> tuple[Coefficient, Coefficient, Coefficient]:
+        """The lower bound, the upper bound and the threshold."""
+        low, high = (self._box.low, self._box.high) if self.has_box else (-math.inf, math.inf)
+        threshold = (self._l1.weight, self._factor) if self.has_threshold else (0.0, 1.0)
+        return Coefficient(low), Coefficient(high), Coefficient(*threshold)
 
     def is_uniform_box(self) -> bool:
         return self._l1 is None and (self._box is None or not self._box._tensors())

@@ -1,0 +1,220 @@
+"""Blocks of every kind that the GPU's kernels cover, in a random state, and the passes on them."""
+
+from typing import NamedTuple
+
+import torch
+
+import torch_apda as ta
+from torch_apda.backends.base import Averaging, SpectralModel, Split
+from torch_apda.model.term import EXTRAPOLATED_DUAL
+from torch_apda.model.variable import ANCHOR, EXTRAPOLATION, MEAN_GRADIENT, MEAN_SQUARE
+from torch_apda.problem.assembly import PARTS, Needs
+from torch_apda.problem.problem import Problem
+from torch_apda.prox import splitting
+
+F32, F64, C64, C128 = torch.float32, torch.float64, torch.complex64, torch.complex128
+SPARSITY = ta.Penalty(None, ta.L1(0.2))
+
+
+def spread(*shape):
+    return 0.2 + torch.rand(shape, generator=torch.Generator().manual_seed(2))
+
+
+class Layout(NamedTuple):
+    shapes: list
+    dtype: torch.dtype
+    parts: dict
+    has_metric: bool = False
+    shrinkage: bool = True
+
+
+def layout(shape, dtype, *penalties, has_metric=False, shrinkage=True, **parts):
+    shapes = shape if isinstance(shape, list) else [shape]
+    return Layout(shapes, dtype, {"penalties": penalties, **parts}, has_metric, shrinkage)
+
+
+NETWORK = [(), (1024,), (7, 300), *((1 + k % 5, 3) for k in range(18))]
+# Most span several tiles, and end inside one.
+LAYOUTS = {
+    "TV": layout((37, 70), F32, ta.TV(0.3)),
+    "TV, double": layout((37, 41), F64, ta.TV(0.3, spacing=(2, 0.7)), constraint=ta.NonNegative()),
+    "TV, every map": layout(
+        (2, 33, 67),
+        F32,
+        ta.TV(spread(33, 67)),
+        ta.Penalty(None, ta.L1(spread(67) / 3)),
+        has_metric=True,
+    ),
+    "TGV, every map": layout(
+        (19, 35),
+        F32,
+        ta.TGV(spread(19, 35)),
+        constraint=ta.Box(-spread(35), spread(19, 1)),
+        has_metric=True,
+    ),
+    "thin volume": layout(
+        (2, 40, 35),
+        F32,
+        ta.TV(spread(40, 35), 3),
+        constraint=ta.Box(-spread(35), spread(40, 1)),
+        has_metric=True,
+    ),
+    "TV, bounds": layout(
+        (2, 2, 9, 11), F64, ta.TV(spread(2, 1, 1)), constraint=ta.Box(-spread(11), spread(9, 1))
+    ),
+    "1-D": layout((2100,), F64, ta.TV(0.3, 1)),
+    "1-D periodic batch": layout((150, 7), F32, ta.TV(0.3, 1, boundary="periodic")),
+    "one row": layout((3, 1, 9), F64, ta.TV(0.3)),
+    "one entry": layout((1, 1), F64, ta.TV(0.3)),
+    "periodic": layout((29, 61), F32, ta.TV(0.3, boundary="periodic"), has_metric=True),
+    "periodic thin": layout((3, 1, 2), F64, ta.TV(0.3, 3, boundary="periodic")),
+    "anisotropic": layout((3, 20, 30), F32, ta.TV(0.3, isotropic=False), constraint=ta.L1(0.1)),
+    "colour": layout((2, 3, 19, 35), F32, ta.TV(0.3, channel_dim=1), constraint=ta.Box(-0.5, 1)),
+    "channels last": layout((19, 21, 3), F64, ta.TV(spread(19, 21), channel_dim=-1)),
+    "channels between": layout((9, 5, 7), F64, ta.TV(0.3, isotropic=False, channel_dim=1)),
+    "spectral bands": layout((100, 5, 6), F32, ta.TV(3.0, channel_dim=0), has_metric=True),
+    "complex": layout((35, 37), C64, ta.TV(0.3), has_metric=True),
+    "complex colour": layout((3, 9, 11), C128, ta.TV(spread(9, 11), channel_dim=0)),
+    "volume": layout(
+        (9, 17, 19),
+        F32,
+        ta.TV(0.3, 3, spacing=(3, 1, 2)),
+        SPARSITY,
+        constraint=ta.Box(-1, 1),
+        has_metric=True,
+    ),
+    "periodic volume": layout(
+        (17, 9, 10), F64, ta.TV(0.3, 3, boundary="periodic"), has_metric=True
+    ),
+    "Huber": layout((20, 41), F64, ta.Penalty(ta.Gradient(), ta.Huber(0.4, 0.8, 0))),
+    "two TVs": layout(
+        (5, 7, 9),
+        F64,
+        ta.TV(0.3, boundary="periodic", channel_dim=0),
+        ta.TV(0.2, 3, isotropic=False),
+    ),
+    "TV and dual L1": layout((3, 9, 11), F64, ta.TV(0.3, channel_dim=0), SPARSITY, shrinkage=False),
+    "complex L1": layout((9, 7), C64, ta.TV(0.3), SPARSITY),
+    "TGV, in a metric": layout(
+        (35, 29), F32, ta.TGV(0.3, 0.2), constraint=ta.NonNegative(), has_metric=True
+    ),
+    "TGV, double": layout((19, 35), F64, ta.TGV(spread(19, 35)), has_metric=True),
+    "TGV colour": layout((3, 9, 11), F32, ta.TGV(0.3, channel_dim=0, spacing=(2, 1))),
+    "TGV volume": layout((5, 6, 7), F64, ta.TGV(0.3, ndim=3, boundary="periodic")),
+    "wavelets": layout((16, 24), F64, ta.TV(0.3), ta.Penalty(ta.Wavelet("db2", 2), ta.L1(0.2))),
+    "group lasso": layout((40, 5, 3), F64, ta.Penalty(None, ta.L21(0.9, (1, 2))), shrinkage=False),
+    "no penalty": layout((1500,), F32),
+    "L1": layout((3, 500), F64, SPARSITY, constraint=ta.Box(-0.5, 1), has_metric=True),
+    "scalar": layout((), F64, ta.Penalty(None, ta.L1(0.01))),
+    "network": layout(NETWORK, F32, SPARSITY),
+    "boxed network": layout(NETWORK, F64, constraint=ta.Box(-0.5, 0.5)),
+}
+
+
+def block_of(name, device, title=""):
+    """The same numbers on any device. Its own updates are the plain ones."""
+    shapes, dtype, parts, has_metric, shrinkage = LAYOUTS[name]
+    generator = torch.Generator().manual_seed(0)
+
+    def drawn(like):
+        return torch.randn(like.shape, dtype=like.dtype, generator=generator).to(device)
+
+    xs = [drawn(torch.empty(shape, dtype=dtype)).requires_grad_() for shape in shapes]
+    means = (MEAN_SQUARE, ANCHOR, *[MEAN_GRADIENT] * (title == "rough step"))
+    needs = Needs((EXTRAPOLATION, *means), (EXTRAPOLATED_DUAL,), shrinkage=shrinkage)
+    problem = Problem([dict.fromkeys(PARTS) | parts | {"params": xs}], {}, needs, fused=False)
+    (block,) = problem.packs or problem.blocks
+    for x in xs:
+        x.grad = drawn(x)
+    for variable in block.variables:
+        for key, buffer in variable.buffers.items():
+            if not (variable.is_field and "gradient" in key):
+                buffer.copy_(drawn(buffer).abs() if key == MEAN_SQUARE.key else drawn(buffer))
+        variable.rate = 0.9
+        variable.read()
+    for dual in (dual for term in block.terms for dual in term.duals):
+        for buffer in dual.buffers.values():
+            buffer.copy_(drawn(buffer) / 10)
+    if has_metric and "step" not in title and "moment" not in title:
+        first = block.variables[0]
+        block.set_metric({first: drawn(first.value).abs() + 0.5})
+    block.problem, block.points = problem, {x: drawn(x.value) for x in block.variables}
+    return block
+
+
+def state_of(block):
+    duals = [dual for term in block.terms for dual in term.duals]
+    holders = [*block.variables, *duals]
+    return [x.value for x in holders] + [y for x in holders for y in x.buffers.values()]
+
+
+def sweeping(updates, block):
+    first = block.problem.total([updates.sweep(0.4, block.dual_step(0.4), range(5))])
+    second = block.problem.total([updates.sweep(0.4, block.dual_step(0.4), range(5, 7))])
+    updates.extrapolate(0.6)
+    return first, second
+
+
+def splitting_step(updates, block):
+    sigmas = [0.3 + k for k in range(len(block.dual_terms))]
+    box_dual = block.variables[0].extrapolation if block.variables[0].constraint else None
+    forces = updates.split(Split(block.points, sigmas, 1.8, box_dual, 0.7))
+    for dual in block.duals:
+        dual.extrapolated.zero_()  # the kernels' scratch
+    return list(forces.values())
+
+
+def spectral_passes(updates, block):
+    basis, (variable,) = splitting.bases_of(block.problem)[0], block.variables
+    step, force, start = map(basis.forward, (variable.value, variable.gradient, variable.previous))
+    found = []
+    for curvature in (0.7, basis.as_rows(variable.buffers[MEAN_SQUARE.key])):
+        model = SpectralModel(basis.frequencies, curvature, 0.1, 0.3)
+        updates.spectral_step(model, step, force, (0.4, 0.2), 1.8)
+        found.append(block.problem.total([updates.spectral_sums(model, step, force, start)]))
+    return step, found
+
+
+def moment_steps(sweeps):
+    def call(updates, block):
+        variable, total = block.variables[0], block.problem.total
+        members = range(len(variable.members))
+        averagings = {
+            variable: [Averaging(0.1 + k / 50, 0.3, 0.2, 1 / (1 + k), 0.6, 0.1) for k in members]
+        }
+        sums = total(updates.moment_sums(averagings))
+        updates.moment_step(averagings, block.dual_step(1.0), sweeps)
+        return sums
+
+    return call
+
+
+def term_passes(updates, block):
+    found, total = [], block.problem.total
+    for term in block.terms:
+        ys = [dual.value for dual in term.duals]
+        found += [*updates.ascend(term, ys, block.points, 0.4), *updates.adjoint(term, ys)]
+        found.append(total(updates.penalty(term, block.points)))
+        found.append(total([updates.gap(term, block.points)]))
+    return found
+
+
+def passes_of(name):
+    """Each takes some updates and their block, and returns what it does not leave in the state."""
+    block = block_of(name, torch.device("cpu"))
+    passes = {
+        "secant": lambda updates, block: [
+            block.problem.total(updates.secant(wide)) for wide in (False, True)
+        ],
+        "primal_dual": lambda updates, block: updates.primal_dual(0.3, 0.2, 0.8) or [],
+        "sweep": sweeping,
+        "minibatch step": moment_steps(1),
+        "rough step": moment_steps(4),
+    }
+    if block.terms:
+        passes["terms"] = term_passes
+    if splitting.can_split(block.problem):
+        passes["spectral"] = spectral_passes
+    if splitting.can_split(block.problem) or len(block.variables) > 1:
+        passes["split"] = splitting_step
+    return passes

@@ -1,0 +1,43 @@
+"""Every pass on every layout, against the plain back end on the CPU."""
+
+import pytest
+import torch
+from torch.utils._pytree import tree_map_only
+
+from layouts import F64, LAYOUTS, block_of, passes_of, state_of
+from torch_apda.backends.choice import choose_backend
+from torch_apda.backends.triton import walk
+
+
+def compare(name, on_device):
+    tolerance = 1e-10 if LAYOUTS[name].dtype.to_real() == F64 else 2e-4
+    for title, call in passes_of(name).items():
+        block = block_of(name, torch.device("cpu"), title)
+        expected = [call(block.updates, block), state_of(block)]
+        with on_device() as device:
+            block = block_of(name, device, title)
+            updates = choose_backend(block.variables[0].value).updates(block.variables, block.terms)
+            found = [call(updates, block), state_of(block)]
+            found = tree_map_only(torch.Tensor, lambda x: x.cpu(), found)
+        assert not updates.missing_kernel
+        torch.testing.assert_close(
+            found, expected, atol=tolerance, rtol=tolerance, msg=f"{title}: {{}}".format
+        )
+
+
+@pytest.mark.parametrize("name", LAYOUTS)
+@torch.no_grad()
+def test_the_kernels_equal_plain_pytorch(name, on_device, unchecked):
+    compare(name, on_device)
+
+
+@pytest.mark.parametrize("name", ["1-D periodic batch", "TV, bounds", "group lasso"])
+@torch.no_grad()
+def test_sound_kernels_pass_their_own_checks(name, on_device):
+    compare(name, on_device)
+
+
+@torch.no_grad()
+def test_offsets_of_64_bits(on_device, unchecked, monkeypatch):
+    monkeypatch.setattr(walk, "_NARROW_SIZE", 0)
+    compare("TV, bounds", on_device)

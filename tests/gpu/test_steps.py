@@ -1,0 +1,302 @@
+"""The optimizers and the one-call functions on the device, as users meet them."""
+
+import copy
+
+import pytest
+import torch
+from torch.utils._pytree import tree_map_only
+
+import torch_apda as ta
+from support import assert_identical, blocky, start_at
+from torch_apda.backends.triton import backend
+from torch_apda.prox import denoiser
+
+CPU, F32 = torch.device("cpu"), torch.float32
+NETWORK = [(3 + k % 4, 2 + k % 3) if k % 2 else (4 + k,) for k in range(9)] + [(1100,)]
+pytestmark = pytest.mark.usefixtures("unchecked")
+
+
+class Fit:
+    """Least squares with a curvature for each entry, whose gradients need no autograd."""
+
+    def __init__(self, shapes, device, dtype=torch.float64):
+        self.data = [blocky(*shape, dtype=dtype).to(device) for shape in shapes]
+        random = torch.Generator().manual_seed(1)
+        self.weights = [(torch.rand(x, generator=random) * 0.8 + 0.2).to(device) for x in shapes]
+        self.params = [start_at(x / 2) for x in self.data]
+
+    def set_gradients(self):
+        for x, data, weight in zip(self.params, self.data, self.weights, strict=True):
+            x.grad = weight * (x.detach() - data)
+
+    def run(self, optimizer, steps):
+        for _ in range(steps):
+            self.set_gradients()
+            optimizer.step()
+        return [x.detach().cpu().clone() for x in (*self.params, *optimizer.duals)]
+
+
+RUNS = {
+    "APDA": ([(9, 11)], lambda xs, **more: ta.APDA(xs, ta.TV(0.05), **more)),
+    "paper": (
+        [(9, 11)],
+        lambda xs, **more: ta.APDA(xs, ta.TGV(0.05), rule="paper", beta=2, **more),
+    ),
+    "accelerated": (
+        [(35, 40)],
+        lambda xs, **more: ta.AcceleratedAPDA(xs, ta.TV(0.05), constraint=ta.Box(0, 0.5), **more),
+    ),
+    "minibatch planes": (
+        [(2, 9, 11)],
+        lambda xs, **more: ta.APDA(xs, ta.TV(0.05), stochastic=True, **more),
+    ),
+    "minibatch network": (
+        NETWORK,
+        lambda xs, **more: ta.APDA(xs, None, ta.L1(0.05), stochastic=True, **more),
+    ),
+    "network": (NETWORK, lambda xs, **more: ta.AcceleratedAPDA(xs, None, ta.L1(0.05), **more)),
+}
+
+
+def saved(optimizer):
+    return tree_map_only(torch.Tensor, lambda x: x.cpu().clone(), optimizer.state_dict())
+
+
+def resumed(name, device, values, checkpoint, **options):
+    shapes, make = RUNS[name]
+    fit = Fit(shapes, device)
+    fit.params = [start_at(x.to(device)) for x in values[: len(shapes)]]
+    optimizer = make(fit.params, **options)
+    optimizer.load_state_dict(copy.deepcopy(checkpoint))
+    return fit.run(optimizer, 3)
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_a_run_equals_the_cpus_and_resumes_anywhere(name, on_device):
+    shapes, make = RUNS[name]
+    fit = Fit(shapes, CPU)
+    optimizer = make(fit.params)
+    from_cpu = fit.run(optimizer, 7), saved(optimizer)
+    expected = fit.run(optimizer, 3)
+    with on_device() as device:
+        fit = Fit(shapes, device)
+        optimizer = make(fit.params, fused=True)
+        from_device = fit.run(optimizer, 7), saved(optimizer)
+        found = fit.run(optimizer, 3)
+        assert optimizer.fused
+        assert_identical(resumed(name, device, *from_device), found)
+        others = [
+            resumed(name, device, *from_cpu),
+            resumed(name, device, *from_device, fused=False),
+        ]
+    for result in (found, *others, resumed(name, CPU, *from_device)):
+        torch.testing.assert_close(result, expected, atol=1e-7, rtol=0)
+
+
+def test_sums_do_not_depend_on_the_order_in_which_programs_finish(on_device):
+    results = []
+    for _ in range(2):
+        with on_device() as device:
+            fit = Fit([(50, 130)], device, F32)
+            optimizer = ta.AcceleratedAPDA(fit.params, ta.TV(0.05))
+            results.append([fit.run(optimizer, 4), saved(optimizer)])
+    assert_identical(*results)
+
+
+LAYERS = [(20 + k, 9) if k % 2 else (4 + k,) for k in range(60)]
+# Shapes, the optimizer, and the most launches and bytes for each entry in a step.
+BUDGETS = {
+    "APDA, TV": ([(36, 64)], lambda xs: ta.APDA(xs, ta.TV(0.03)), 5, 80),
+    "AcceleratedAPDA, TV": ([(36, 64)], lambda xs: ta.AcceleratedAPDA(xs, ta.TV(0.03)), 9, 350),
+    "minibatches, TV": (
+        [(2, 30, 32)],
+        lambda xs: ta.APDA(xs, ta.TV(0.03), stochastic=True),
+        3,
+        117,
+    ),
+    "minibatches, L1": (LAYERS, lambda xs: ta.APDA(xs, None, ta.L1(0.01), stochastic=True), 3, 70),
+}
+
+
+@pytest.mark.parametrize("name", BUDGETS)
+def test_a_step_keeps_to_its_budget(name, on_device, emulator):
+    shapes, make, launches, bytes_moved = BUDGETS[name]
+    is_minibatch = "minibatch" in name
+    early, late = (2, 2) if is_minibatch else (10, 8)
+    with on_device() as device:
+        fit = Fit(shapes, device, F32)
+        optimizer = make(fit.params)
+        fit.run(optimizer, early)
+        counts = emulator.Counter()
+        for _ in range(late):
+            fit.set_gradients()
+            before = emulator.COUNTS.copy()
+            optimizer.step()
+            counts += emulator.COUNTS - before
+    assert counts["launches"] <= launches * late
+    assert counts["bytes"] <= bytes_moved * late * sum(x.numel() for x in fit.params)
+    assert counts["uploads"] <= late
+    assert counts["waits"] == late or name.startswith("Accelerated")
+
+
+def test_a_closure_and_settings_on_the_device_add_no_wait(on_device, emulator):
+    with on_device() as device:
+        fit, weight, lr = Fit(NETWORK, device), *torch.tensor([0.05, 0.9]).to(device)
+        optimizer = ta.APDA(fit.params, None, ta.L1(weight), lr=lr, stochastic=True)
+        for _ in range(3):
+            before = emulator.COUNTS["waits"]
+            optimizer.step(lambda: fit.set_gradients() or fit.params[0].sum())
+        assert emulator.COUNTS["waits"] == before + 1
+
+
+def test_edits_between_steps_are_noticed(on_device):
+    def result(device):
+        fit, weights = Fit([(9, 11)], device), torch.full((9, 11), 0.05, dtype=torch.float64)
+        maps = [weights.numpy(), weights.clone().to(device)]
+        penalties = [ta.TV(maps[0]), ta.TV(maps[1], isotropic=False), ta.TV(0.01, 1)]
+        optimizer = ta.APDA(fit.params, penalties=penalties)
+        fit.run(optimizer, 3)
+        maps[0][2:] /= 5
+        maps[1].data[4:] /= 5
+        penalties[2].weight, optimizer.param_groups[0]["lr"] = 0.2, 0.5
+        return fit.run(optimizer, 2)
+
+    with on_device() as device:
+        found = result(device)
+    torch.testing.assert_close(found, result(CPU), atol=1e-9, rtol=0)
+
+
+@pytest.mark.parametrize("oddity", ["transposed", "half", "no gradient", "gradient views"])
+def test_a_network_whose_tensors_are_not_all_alike(oddity, on_device):
+    def result(device):
+        dtype = torch.bfloat16 if oddity == "half" else F32
+        fit = Fit(NETWORK[:5], device, dtype)
+        fit.weights = [x.to(dtype) for x in fit.weights]
+        if oddity == "transposed":
+            fit.params[1] = start_at(fit.params[1].T.contiguous().T)
+        optimizer = ta.APDA(fit.params, None, ta.L1(0.05), stochastic=True)
+        for step in range(5):
+            fit.set_gradients()
+            if oddity == "no gradient" and step == 2:
+                fit.params[3].grad = None
+            for x in fit.params if oddity == "gradient views" else ():
+                x.grad = torch.cat([x.grad.flatten()[:1], x.grad.flatten()])[1:].view(x.shape)
+            optimizer.step()
+        return [x.detach().float().cpu() for x in fit.params], optimizer.penalty()
+
+    with on_device() as device:
+        found = result(device)
+    torch.testing.assert_close(found, result(CPU), atol=1e-2 if oddity == "half" else 1e-5, rtol=0)
+
+
+@pytest.mark.parametrize("name", ["APDA", "minibatch planes", "minibatch network"])
+def test_a_gradient_that_is_not_finite_changes_nothing(name, on_device):
+    shapes, make = RUNS[name]
+    with on_device() as device:
+        fit = Fit(shapes, device)
+        optimizer = make(fit.params)
+        before = fit.run(optimizer, 3), saved(optimizer)
+        fit.params[-1].grad[..., -1] = torch.nan
+        with pytest.raises(FloatingPointError, match=rf"A gradient .*shape \({shapes[-1][0]},"):
+            optimizer.step()
+        assert_identical((fit.run(optimizer, 0), saved(optimizer)), before)
+
+
+def test_a_network_goes_back_into_the_domain_of_its_loss(on_device):
+    def result(device):
+        fit, calls = Fit(NETWORK[:4], device), []
+        optimizer = ta.APDA(fit.params, None, ta.L1(0.05), stochastic=True)
+
+        def closure():
+            calls.append(fit.set_gradients())
+            return fit.params[0].sum() * (torch.nan if len(calls) in (4, 5) else 1)
+
+        for _ in range(5):
+            optimizer.step(closure)
+        assert len(calls) == 7
+        return fit.run(optimizer, 0)
+
+    with on_device() as device:
+        found = result(device)
+    torch.testing.assert_close(found, result(CPU), atol=1e-9, rtol=0)
+
+
+def test_state_that_was_resized_is_refused(on_device):
+    with on_device() as device:
+        fit = Fit([(9, 11)], device)
+        optimizer = ta.APDA(fit.params, ta.TV(0.05))
+        fit.run(optimizer, 3)
+        block = optimizer._engine.problem().blocks[0]
+        block.duals[0].buffers[""] = optimizer.duals[0][:1]
+        with pytest.raises(ValueError, match="A kernel refused its arguments"):
+            block.updates.primal_dual(0.1, 0.1, 1.0)
+
+
+@pytest.mark.parametrize("penalty", [ta.TV(0.05), ta.TGV(0.02)], ids=["TV", "TGV"])
+def test_denoise(penalty, on_device, monkeypatch):
+    monkeypatch.setattr(denoiser.Denoiser, "_splitting_pays", lambda *arguments: True)
+    noisy = blocky(12, 14)
+    with on_device() as device:
+        found = ta.denoise(noisy.to(device), penalty, tol=1e-2).cpu()
+    torch.testing.assert_close(found, ta.denoise(noisy, penalty, tol=1e-2), atol=1e-8, rtol=0)
+
+
+LOSS_TERMS = {
+    "mean": ((2, 3, 9, 70), F32, lambda: ta.TV(0.3, channel_dim=1, reduction="mean")),
+    "map": ((7, 9), torch.complex128, lambda: ta.TV(torch.linspace(0, 1, 9), boundary="periodic")),
+    "Huber": ((5, 6, 7), torch.float64, lambda: ta.Penalty(ta.Gradient(3), ta.Huber(0.3, 0.1, 0))),
+}
+
+
+@pytest.mark.parametrize("name", LOSS_TERMS)
+def test_a_loss_term_and_its_two_derivatives(name, on_device):
+    shape, dtype, make = LOSS_TERMS[name]
+    data = blocky(*shape, dtype=dtype)
+    data[..., :3, :3] = 0
+
+    def result(device):
+        x, penalty = start_at(data.to(device)), make()
+        value = penalty(x.mT.contiguous().mT)
+        (first,) = torch.autograd.grad(3 * value, x)
+        (slope,) = torch.autograd.grad(penalty(x), x, create_graph=True)
+        (second,) = torch.autograd.grad(torch.view_as_real(slope + 0j).square().sum(), x)
+        return [y.detach().cpu() for y in (value, penalty(x.detach()), first, second)]
+
+    with on_device() as device:
+        found = result(device)
+    torch.testing.assert_close(found, result(CPU))
+
+
+def test_a_loss_term_takes_one_launch_each_way(on_device, emulator):
+    with on_device() as device:
+        x, tv = start_at(blocky(40, 70).to(device)), ta.TV(0.1, reduction="mean")
+        for _ in range(2):
+            x.grad, before = None, emulator.COUNTS.copy()
+            tv(x).backward()
+    counts = emulator.COUNTS - before
+    assert (counts["launches"], counts["waits"], counts["uploads"]) == (3, 0, 0)  # with the seed
+
+
+def test_the_switches_mean_what_they_do_on_the_cpu(on_device, monkeypatch):
+    with on_device() as device:
+        xs = Fit([(5, 6)], device).params
+        assert ta.APDA(xs, ta.TV(0.1)).fused
+        assert not ta.APDA(xs, ta.TV(0.1), fused=False).fused
+        with pytest.raises(ValueError, match="no kernel for Nuclear"):
+            ta.APDA(xs, None, ta.Nuclear(0.1), fused=True)
+        monkeypatch.setenv("APDA_DISABLE_KERNELS", "1")
+        assert not ta.APDA(xs, ta.TV(0.1)).fused
+        with pytest.raises(ValueError, match="APDA_DISABLE_KERNELS is set"):
+            ta.APDA(xs, ta.TV(0.1), fused=True)
+        monkeypatch.setenv("APDA_BACKEND", "tritn")
+        with pytest.raises(ValueError, match="APDA_BACKEND must be 'triton' or unset"):
+            ta.APDA(xs, ta.TV(0.1))
+
+
+def test_without_triton_or_on_another_device_the_plain_back_end_runs_quietly(monkeypatch):
+    monkeypatch.delenv("APDA_BACKEND", raising=False)
+    absence = backend.TritonBackend()._absence
+    assert "not the CPU or a CUDA" in absence(torch.device("mps"))
+    assert absence(torch.device("cuda", 0)) == ""
+    monkeypatch.setattr(backend, "_is_installed", lambda: False)
+    assert absence(torch.device("cuda", 0)) == "Triton is not installed"

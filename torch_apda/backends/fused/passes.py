@@ -1,0 +1,57 @@
+"""The passes that a back end's kernels make, as the shared code calls them."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+from torch import Tensor
+
+from torch_apda.backends.base import Averaging, Split
+from torch_apda.backends.fused.grid import GridTerm
+from torch_apda.model.operator import Vector
+from torch_apda.model.term import Primal
+from torch_apda.storage.ranks import PartialSum
+
+
+class TermPasses(Protocol):
+    """One term's kernels. `xs` are its inputs, or else its operator's output."""
+
+    term: GridTerm
+
+    def ascend(self, y: Tensor, xs: Vector, sigma: float, metric: Tensor | None) -> Tensor: ...
+
+    def adjoint(self, y: Tensor, like: Vector, outer: Tensor | None = None) -> Vector:
+        """`outer * A^T y`."""
+
+    def penalty(self, xs: Vector) -> PartialSum: ...
+
+    def loss(self, x: Tensor, subgradient: Tensor | None) -> Tensor:
+        """The penalty as a scalar like `x`. `subgradient` is filled with one of `g` at `A x`."""
+
+    def gap_and_size(self, y: Tensor, xs: Vector, metric: Tensor | None) -> PartialSum: ...
+
+
+class BlockPasses(Protocol):
+    """The kernels for a block's stencil terms and its proxes together. See `Updates`."""
+
+    most_moment_sweeps: float
+
+    def working(self, key: object, like: Tensor) -> Tensor: ...
+
+    def primal_dual(
+        self, tau: float, sigma: float, theta: float, directions: Primal | None = None
+    ) -> None:
+        """`directions` stand in for the gradients, if other terms have added to them."""
+
+    def sweep(self, tau: float, sigma: float, ages: range, measure: bool) -> PartialSum: ...
+
+    def proximal_points(self) -> Primal: ...
+
+    def extrapolate(self, momentum: float, points: Primal | None) -> None: ...
+
+    def split(self, request: Split) -> Primal: ...
+
+    def has_moments(self) -> bool: ...
+
+    def moment_sums(self, members: Sequence[Averaging]) -> PartialSum: ...
+
+    def moment_step(self, members: Sequence[Averaging], sigma: float, sweeps: int) -> None: ...

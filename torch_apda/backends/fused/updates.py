@@ -1,0 +1,175 @@
+"""A block's updates on kernels: in one pass where its parts allow, and else term by term."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_apda.backends.base import Averagings, Split
+from torch_apda.backends.fused.grid import EntrywiseProx, Grid, GridTerm, NoKernel
+from torch_apda.backends.fused.passes import BlockPasses, TermPasses
+from torch_apda.backends.plain import PlainUpdates
+from torch_apda.functions.base import Data
+from torch_apda.model.operator import IDENTITY, Vector
+from torch_apda.model.term import Dual, Primal, Term
+from torch_apda.model.variable import Variable
+from torch_apda.storage.ranks import PartialSum
+
+
+class FusedUpdates(PlainUpdates):
+    """Whatever has no kernel falls back on the plain code."""
+
+    def __init__(self, variables: Sequence[Variable], terms: Sequence[Term]) -> None:
+        super().__init__(variables, terms, "")
+        self._passes: dict[Term, TermPasses] = {}
+        reasons = [*map(self._add_passes, terms), *map(_prox_without_kernel, variables)]
+        stencils = {
+            term: self._passes[term].term
+            for term in self._terms
+            if term in self._passes and term.operator.stencil is not None
+        }
+        self._stencils: BlockPasses | None = None
+        with suppress(NoKernel):
+            self._stencils = self._block_passes(stencils)
+        self._other_terms = [term for term in self._terms if term not in stencils]
+        self._whole = None if self._other_terms else self._stencils
+        self._moments = self._whole if self._whole and self._whole.has_moments() else None
+        self.calls_pytorch = self._whole is None
+        self.missing_kernel = next(filter(None, reasons), "") if self.calls_pytorch else ""
+
+    def _term_passes(self, term: Term, on_grid: GridTerm) -> TermPasses:
+        """This and `_block_passes` raise `NoKernel` if the back end has none."""
+        raise NotImplementedError
+
+    def _block_passes(self, stencils: dict[Term, GridTerm]) -> BlockPasses:
+        raise NotImplementedError
+
+    def _is_ready(self, passes: Any, name: str, *options: Any) -> bool:
+        """Whether the pass of that name may run now. A back end may have it checked first."""
+        return True
+
+    def _add_passes(self, term: Term) -> str:
+        """Give the term its kernels, and say what still has none."""
+        operator, (dual, *others) = term.operator, term.duals
+        if others or not operator.is_local or not dual.value.numel():
+            return "it has several outputs, or is sharded and must exchange data"
+        # With an operator that is no stencil, the kernels act on its output.
+        grid = Grid.under(term.variables[0]) if operator.stencil else Grid.of(dual.value)
+        try:
+            on_grid = GridTerm(operator.stencil or IDENTITY, dual.regularizer, grid)
+            self._passes[term] = self._term_passes(term, on_grid)
+        except NoKernel as error:
+            return str(error)
+        is_fused = operator.stencil is not None or operator.is_filter_bank
+        return "" if is_fused else f"it has no kernel for {operator.name}"
+
+    def primal_dual(self, tau: float, sigma: float, theta: float) -> None:
+        passes = self._stencils
+        if not (passes and self._is_ready(passes, "primal_dual")):
+            super().primal_dual(tau, sigma, theta)
+        elif self._other_terms:
+            self._others_then_stencils(passes, tau, sigma, theta)
+        else:
+            passes.primal_dual(tau, sigma, theta)
+
+    def _others_then_stencils(
+        self, stencils: BlockPasses, tau: float, sigma: float, theta: float
+    ) -> None:
+        work = {x: stencils.working(x, x.value) for x in self._variables}
+        for variable, x_tilde in work.items():
+            torch.lerp(variable.previous, variable.value, 1 + theta, out=x_tilde)
+        ys = {
+            term: self.ascend(term, [dual.value for dual in term.duals], work, sigma)
+            for term in self._other_terms
+        }
+        adjoints = self._plus_adjoints({}, ys.items())
+        for variable, direction in work.items():
+            torch.add(variable.gradient, adjoints.pop(variable, 0), out=direction)
+        stencils.primal_dual(tau, sigma, theta, directions=work)
+        for term, term_ys in ys.items():
+            for dual, y in zip(term.duals, term_ys, strict=True):
+                dual.value.copy_(y)
+
+    def sweep(self, tau: float, sigma: float, ages: range, measure: bool = True) -> PartialSum:
+        if not (self._whole and self._is_ready(self._whole, "sweep", measure)):
+            return super().sweep(tau, sigma, ages, measure)
+        return weighted(self._whole.sweep(tau, sigma, ages, measure), self._variables[0])
+
+    def proximal_points(self) -> Primal:
+        return self._whole.proximal_points() if self._whole else super().proximal_points()
+
+    def extrapolate(self, momentum: float, points: Primal | None = None) -> None:
+        if not (self._whole and self._is_ready(self._whole, "extrapolate")):
+            return super().extrapolate(momentum, points)
+        self._whole.extrapolate(momentum, points)
+
+    def split(self, request: Split) -> Primal:
+        if not (self._whole and self._is_ready(self._whole, "split", request.box_dual is not None)):
+            return super().split(request)
+        return self._whole.split(request)
+
+    def moment_sums(self, averagings: Averagings) -> list[PartialSum]:
+        if not (self._moments and self._is_ready(self._moments, "moment_sums")):
+            return super().moment_sums(averagings)
+        return [weighted(self._moments.moment_sums(averagings[x]), x) for x in averagings]
+
+    def moment_step(self, averagings: Averagings, sigma: float, sweeps: int) -> None:
+        passes = self._moments
+        fits = passes and (sweeps <= passes.most_moment_sweeps or not self._terms)
+        if passes and fits and self._is_ready(passes, "moment_step"):
+            return passes.moment_step(averagings[self._variables[0]], sigma, sweeps)
+        self._last_imbalances = self._last_imbalances or self.imbalances()
+        super().moment_step(averagings, sigma, sweeps)
+
+    def _ready_for(self, term: Term, name: str, *options: Any) -> TermPasses | None:
+        passes = self._passes.get(term)
+        return passes if passes and self._is_ready(passes, name, *options) else None
+
+    def ascend(self, term: Term, ys: Vector, values: Primal, sigma: float) -> Vector:
+        metric = term.duals[0].metric
+        if not (passes := self._ready_for(term, "ascend", metric)):
+            return super().ascend(term, ys, values, sigma)
+        return [passes.ascend(ys[0], _kernel_inputs(term, values), term.scale * sigma, metric)]
+
+    def adjoint(self, term: Term, ys: Vector) -> Vector:
+        if term.operator.stencil is None or not (passes := self._ready_for(term, "adjoint")):
+            return super().adjoint(term, ys)
+        return passes.adjoint(ys[0], [variable.value for variable in term.variables])
+
+    def penalty(self, term: Term, values: Primal) -> list[PartialSum]:
+        if not (passes := self._ready_for(term, "penalty")):
+            return super().penalty(term, values)
+        return [weighted(passes.penalty(_kernel_inputs(term, values)), term.duals[0])]
+
+    def _gap_and_size(
+        self, term: Term, ys: Vector, points: Primal, start: tuple[Vector, Primal], sigma: float
+    ) -> tuple[Data, Data]:
+        dual = term.duals[0]
+        if not (passes := self._ready_for(term, "gap_and_size", dual.metric)):
+            return super()._gap_and_size(term, ys, points, start, sigma)
+        sums = passes.gap_and_size(ys[0], _kernel_inputs(term, points), dual.metric)
+        gap, size = weighted(sums, dual)
+        return gap, size / term.scale
+
+
+def _kernel_inputs(term: Term, values: Primal) -> Vector:
+    if term.operator.stencil is None:
+        return term.forward(values)
+    return [values[variable] for variable in term.variables]
+
+
+def _prox_without_kernel(variable: Variable) -> str:
+    for part in variable.proximals:
+        if type(part.regularizer._unscaled()[0]) not in EntrywiseProx.KINDS:
+            return f"it has no kernel for {part.regularizer._signature()} as a prox"
+    return ""
+
+
+def weighted(sums: PartialSum, holder: Variable | Dual) -> PartialSum:
+    """So that adding over the ranks gives the total."""
+    fraction = holder.layout.fraction
+    if fraction == 1:
+        return sums
+    return sums * fraction if isinstance(sums, Tensor) else [fraction * total for total in sums]

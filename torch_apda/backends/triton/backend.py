@@ -1,0 +1,71 @@
+"""The Triton back end's side of the interface. It imports Triton when a tensor first needs it."""
+
+import functools
+import importlib
+import importlib.util
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_apda.backends.base import Updates
+from torch_apda.backends.fused.backend import FusedBackend, is_switched_off
+from torch_apda.backends.fused.grid import GridTerm, NoKernel
+from torch_apda.backends.triton.trust import fault_on, holds
+from torch_apda.model.term import Term
+from torch_apda.model.variable import Variable
+from torch_apda.storage.ranks import is_distributed
+from torch_apda.utils.autograd import is_untransformed
+
+_UPDATES = f"{__package__}.updates"
+
+
+class TritonBackend(FusedBackend):
+    def _is_ordinary(self, x: Tensor) -> bool:
+        """An emulated device's tensors are of a subclass, and it runs them under a mode."""
+        return not is_distributed(x) if _is_forced() else super()._is_ordinary(x)
+
+    def _is_plain(self, x: Tensor) -> bool:
+        return is_untransformed(x) if _is_forced() else super()._is_plain(x)
+
+    def _absence(self, device: torch.device) -> str:
+        is_forced = _is_forced()
+        if device.type == "meta" or not (device.type == "cuda" or is_forced):
+            return f"it is on device {device}, not the CPU or a CUDA or ROCm GPU"
+        if is_switched_off():
+            return "APDA_DISABLE_KERNELS is set"
+        if not (is_forced or _is_installed()):
+            return "Triton is not installed"
+        holds(device, _UPDATES, "importing Triton", _imported)
+        return fault_on(device)
+
+    def _updates(self, variables: Sequence[Variable], terms: Sequence[Term]) -> Updates:
+        return _imported().TritonUpdates(variables, terms)
+
+    def _loss_passes(self, term: GridTerm, x: Tensor, has_gradient: bool) -> Any:
+        if x.is_cuda and torch.cuda.is_current_stream_capturing():
+            raise NoKernel("a CUDA graph would outlive the kernels' tables")
+        return _imported().loss_passes(term, x, has_gradient)
+
+
+def _is_forced() -> bool:
+    """Whether to try Triton on devices of any kind."""
+    choice = os.environ.get("APDA_BACKEND", "")
+    if choice not in ("", "triton"):
+        raise ValueError(
+            f"APDA_BACKEND must be 'triton' or unset, got {choice!r}. For plain PyTorch, set "
+            "APDA_DISABLE_KERNELS=1."
+        )
+    return bool(choice)
+
+
+@functools.cache
+def _is_installed() -> bool:
+    return importlib.util.find_spec("triton") is not None
+
+
+@functools.cache
+def _imported() -> Any:
+    return importlib.import_module(_UPDATES)

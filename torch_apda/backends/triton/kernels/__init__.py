@@ -1,0 +1,6 @@
+"""The code that runs on the device. Each kernel's twin is a method of `PlainUpdates`.
+
+Names in capitals are known at compile time. Triton reads the annotations, and knows only its own
+types and named tuples; so an argument that may be `None` has its type when it is present.
+`maxnreg` is an option of NVIDIA's compiler, which AMD's accepts only as a kernel's parameter.
+"""

@@ -1,0 +1,39 @@
+"""Small arithmetic, with what Triton leaves to chance pinned down."""
+
+from collections.abc import Callable
+from typing import Any
+
+import triton
+import triton.language as tl
+
+
+def kernel(function: Callable[..., None]) -> Any:
+    """`triton.jit`, without a new compilation whenever an integer is 1 or a multiple of 16."""
+    integers = [name for name, kind in function.__annotations__.items() if kind is tl.int32]
+    return triton.jit(function, do_not_specialize=integers)
+
+
+@triton.jit
+def root(x: tl.tensor) -> tl.tensor:
+    """Correctly rounded, as is `ratio`. In single precision Triton's defaults are not."""
+    return tl.sqrt_rn(x) if x.dtype == tl.float32 else tl.sqrt(x)
+
+
+@triton.jit
+def ratio(x: tl.tensor, y: tl.tensor) -> tl.tensor:
+    return tl.div_rn(x, y) if x.dtype == tl.float32 else x / y
+
+
+@triton.jit
+def clamped(x: tl.tensor, low: tl.tensor, high: tl.tensor) -> tl.tensor:
+    """NaN stays NaN, so that the next step can report it."""
+    return tl.where(x < low, low, tl.where(x > high, high, x))
+
+
+@triton.jit
+def beyond(new: tl.tuple, old: tl.tuple, weight: tl.tensor) -> tl.tuple:
+    """`new + weight (new - old)`, for each pair."""
+    found = ()
+    for k in tl.static_range(len(new)):
+        found += (new[k] + weight * (new[k] - old[k]),)
+    return found

@@ -1,0 +1,144 @@
+"""The passes that add up: the secant, a penalty, and how near a prox is to its answer."""
+
+import triton
+import triton.language as tl
+
+from torch_apda.backends.triton.kernels.language import kernel, ratio, root
+from torch_apda.backends.triton.kernels.penalties import (
+    gap_and_size,
+    load_balls,
+    penalty,
+    subgradients,
+)
+from torch_apda.backends.triton.kernels.sites import (
+    Site,
+    coefficient,
+    components_of,
+    load,
+    locate,
+    planes_of,
+    store,
+)
+from torch_apda.backends.triton.kernels.stencils import applied
+from torch_apda.backends.triton.kernels.sums import add_up, tile_sums
+from torch_apda.backends.triton.records import METRIC, Data, Primal, Tally
+
+
+@kernel
+def secant(
+    data: Data,
+    primal: Primal,
+    tally: Tally,
+    is_wide: tl.int32,
+    PLAN: tl.constexpr,
+    maxnreg: tl.constexpr,
+) -> None:
+    site = locate(data.shape, 0, PLAN)
+    scale = root(coefficient(data, METRIC, site))
+    inverse = ratio(tl.full((), 1, scale.dtype), scale)
+    values = load(planes_of(primal.xs, site, PLAN), site)
+    previous = load(planes_of(primal.previous, site, PLAN), site)
+    gradient, earlier = load((primal.gradient, primal.previous_gradient), site)
+    steps = ()
+    for plane in tl.static_range(len(values)):
+        steps += ((values[plane] - previous[plane]) * inverse,)
+    sizes, forces = [x * inverse for x in values], ((gradient - earlier) * scale, gradient * scale)
+    if is_wide:
+        sums = _secant_sums(steps, sizes, forces, site, tl.float64)
+    else:
+        sums = _secant_sums(steps, sizes, forces, site, scale.dtype)
+    add_up(sums, tally)
+
+
+@triton.jit
+def _secant_sums(
+    steps: tl.tuple, sizes: tl.tuple, forces: tl.tuple, site: Site, DTYPE: tl.constexpr
+) -> tl.tuple:
+    change, slope = forces[0].to(DTYPE), forces[1].to(DTYPE)
+    moved, size = tl.full(change.shape, 0, DTYPE), tl.full(change.shape, 0, DTYPE)
+    for plane in tl.static_range(len(steps)):
+        step, x = steps[plane].to(DTYPE), sizes[plane].to(DTYPE)
+        moved += step * step
+        size += x * x
+    return tile_sums(
+        (moved, change * change, steps[0].to(DTYPE) * change, size, slope * slope), site
+    )
+
+
+@kernel
+def evaluate(
+    data: Data,
+    primal: Primal,
+    duals: tl.tuple,
+    tally: Tally,
+    PLAN: tl.constexpr,
+    maxnreg: tl.constexpr,
+) -> None:
+    """The penalty at the points. If there are `duals`, they get a subgradient."""
+    site = locate(data.shape, 0, PLAN)
+    images, balls = (
+        applied(data, primal.points, None, 0.0, site, PLAN),
+        load_balls(data, site, PLAN),
+    )
+    if duals is not None:
+        store(components_of(duals, site, PLAN), subgradients(images, balls, site, PLAN), site)
+    add_up(tile_sums((penalty(images, balls, site, PLAN),), site), tally)
+
+
+@kernel
+def measure(
+    data: Data,
+    primal: Primal,
+    duals: tl.tuple,
+    tally: Tally,
+    PLAN: tl.constexpr,
+    maxnreg: tl.constexpr,
+) -> None:
+    """`ProxSums` at the points. With no values, only the gap and the duals' squared length."""
+    site = locate(data.shape, 0, PLAN)
+    images, balls = (
+        applied(data, primal.points, None, 0.0, site, PLAN),
+        load_balls(data, site, PLAN),
+    )
+    ys = load(components_of(duals, site, PLAN), site)
+    if primal.xs is None:
+        sums = tile_sums(gap_and_size(images, ys, balls, site, PLAN), site)
+    else:
+        xs = load(planes_of(primal.xs, site, PLAN), site)
+        points = load(planes_of(primal.points, site, PLAN), site)
+        sums = prox_sums(data, primal, xs, points, images, ys, balls, site, PLAN)
+    add_up(sums, tally)
+
+
+@triton.jit
+def prox_sums(
+    data: Data,
+    primal: Primal,
+    xs: tl.tuple,
+    points: tl.tuple,
+    images: tl.tuple,
+    ys: tl.tuple,
+    balls: tl.tuple,
+    site: Site,
+    PLAN: tl.constexpr,
+) -> tl.tuple:
+    """Lengths are in double precision, since the squares of short steps underflow in single."""
+    gap, size = tl.full((), 0, tl.float64), tl.full((), 0, tl.float64)
+    if len(PLAN.terms) > 0:
+        gap, size = tile_sums(gap_and_size(images, ys, balls, site, PLAN), site)
+    extrapolations = load(planes_of(primal.extrapolations, site, PLAN), site)
+    zeros = tl.full([PLAN.lanes], 0, tl.float64)
+    moved, along, carried, length = zeros, zeros, zeros, zeros
+    for plane in tl.static_range(len(points)):
+        step = (points[plane] - xs[plane]).to(tl.float64)
+        x, extrapolation = points[plane].to(tl.float64), extrapolations[plane].to(tl.float64)
+        moved += step * step
+        along += step * extrapolation
+        carried += extrapolation * extrapolation
+        length += x * x
+    if data.maps[METRIC] is not None:
+        metric = coefficient(data, METRIC, site)
+        inverse = ratio(tl.full((), 1, metric.dtype), metric).to(tl.float64)
+        moved, along, carried, length = [x * inverse for x in (moved, along, carried, length)]
+    moved, along, carried, length = tile_sums((moved, along, carried, length), site)
+    return gap, moved, along, carried, length, size

@@ -1,0 +1,108 @@
+"""The passes in which each lane touches only its own primal entries."""
+
+import triton
+import triton.language as tl
+
+from torch_apda.backends.triton.kernels.descent import descended, load_gradient, load_start
+from torch_apda.backends.triton.kernels.language import clamped, kernel, ratio
+from torch_apda.backends.triton.kernels.penalties import load_prox
+from torch_apda.backends.triton.kernels.sites import (
+    Site,
+    components_of,
+    load,
+    locate,
+    planes_of,
+    store,
+)
+from torch_apda.backends.triton.kernels.stencils import plus_adjoint, tap_factors
+from torch_apda.backends.triton.records import Data, Primal
+
+
+@kernel
+def descend(
+    data: Data,
+    primal: Primal,
+    gradient: tl.tensor,
+    duals: tl.tuple,
+    tau: tl.float64,
+    PLAN: tl.constexpr,
+    maxnreg: tl.constexpr,
+) -> None:
+    """Store the points if there is room for them; or else move there, and remember `gradient`."""
+    site = locate(data.shape, 0, PLAN)
+    start = load_start(data, primal, tl.full((), tau, data.numbers.dtype.element_ty), site, PLAN)
+    sources = components_of(duals, site, PLAN)
+    ys, factors = load(sources, site), tap_factors(data, PLAN)
+    points = descended(start, ys, sources, factors, primal.threshold_dual, site, PLAN)
+    if primal.points is None:
+        _move(primal, start.xs, gradient, points, site, PLAN)
+    else:
+        store(planes_of(primal.points, site, PLAN), points, site)
+
+
+@kernel
+def extrapolate(
+    data: Data, primal: Primal, momentum: tl.float64, PLAN: tl.constexpr, maxnreg: tl.constexpr
+) -> None:
+    site = locate(data.shape, 0, PLAN)
+    momentum = tl.full((), momentum, data.numbers.dtype.element_ty)
+    stored = planes_of(primal.extrapolations, site, PLAN)
+    values, last = load(planes_of(primal.xs, site, PLAN), site), load(stored, site)
+    points, prox = load(planes_of(primal.points, site, PLAN), site), load_prox(data, site, PLAN)
+    targets, extrapolations = (), ()
+    for plane in tl.static_range(len(points)):
+        x = points[plane]
+        z = x + momentum * (x - values[plane] + last[plane])
+        if PLAN.has_box and plane == 0:
+            z = clamped(z, prox.low, prox.high)
+        z = tl.where(momentum == 0, x, z)
+        targets += (z,)
+        extrapolations += (z - x,)
+    _move(primal, values, primal.gradient, targets, site, PLAN)
+    store(stored, extrapolations, site)
+
+
+@triton.jit
+def _move(
+    primal: Primal,
+    values: tl.tuple,
+    gradient: tl.tensor,
+    targets: tl.tuple,
+    site: Site,
+    PLAN: tl.constexpr,
+) -> None:
+    """`Variable.move_to`."""
+    store((primal.previous_gradient,), load((gradient,), site), site)
+    store(planes_of(primal.previous, site, PLAN), values, site)
+    store(planes_of(primal.xs, site, PLAN), targets, site)
+
+
+@kernel
+def add_adjoint(
+    data: Data,
+    primal: Primal,
+    duals: tl.tuple,
+    outer: tl.tensor,
+    box_dual: tl.tensor,
+    box_sigma: tl.float64,
+    relaxation: tl.float64,
+    PLAN: tl.constexpr,
+    maxnreg: tl.constexpr,
+) -> None:
+    """`points = outer * (gradient + A^T y)`. A `box_dual` steps at the values, and joins in."""
+    DTYPE: tl.constexpr = data.numbers.dtype.element_ty
+    site = locate(data.shape, 0, PLAN)
+    gradient = load_gradient(primal.gradient, data, site, PLAN)
+    if box_dual is not None:
+        sigma, prox = tl.full((), box_sigma, DTYPE), load_prox(data, site, PLAN)
+        x, y = load((primal.xs[0], box_dual), site)
+        pushed = x + ratio(y, sigma)
+        change = sigma * (pushed - clamped(pushed, prox.low, prox.high)) - y
+        gradient += y + 2 * change
+        store((box_dual,), (y + tl.full((), relaxation, DTYPE) * change,), site)
+    sources, targets = components_of(duals, site, PLAN), planes_of(primal.points, site, PLAN)
+    ys, factors = load(sources, site), tap_factors(data, PLAN)
+    forces = plus_adjoint(gradient, ys, sources, factors, site, len(targets), PLAN)
+    if outer is not None:
+        forces = [force * tl.load(outer) for force in forces]
+    store(targets, forces, site)

@@ -1,0 +1,203 @@
+"""The kernels' passes over a grid: for one term alone, and for a block's stencils together."""
+
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from torch_apda.backends.base import Split
+from torch_apda.backends.fused.grid import Coefficient, EntrywiseProx, GridTerm
+from torch_apda.backends.triton import records
+from torch_apda.backends.triton.kernels import duals, measures, primals
+from torch_apda.backends.triton.records import Data, Duals
+from torch_apda.backends.triton.sweeping import sweep
+from torch_apda.backends.triton.walk import Variant, Walk, new_like
+from torch_apda.model.operator import Vector
+from torch_apda.model.term import Primal, Term
+from torch_apda.model.variable import Variable
+from torch_apda.storage.ranks import PartialSum
+
+_UNUSED = Coefficient(1.0)
+
+
+class TermPasses:
+    def __init__(self, term: GridTerm, walk: Walk) -> None:
+        self.term, self.walk = term, walk
+
+    def variant(self, metric: Tensor | None = None) -> Variant:
+        return self.walk.variant(self._coefficients(metric))
+
+    def ascend(self, y: Tensor, xs: Vector, sigma: float, metric: Tensor | None) -> Tensor:
+        walk, ascended = self.walk, new_like(y)
+        ys, target = walk.components([y.contiguous()]), Duals(walk.components([ascended]), None)
+        arrays = self._data(metric), records.Primal(self._at(xs).points), Duals(ys, ys), target
+        walk.launch(duals.ascend, *arrays, 0.0, sigma, 0.0, 1.0)
+        return ascended
+
+    def adjoint(self, y: Tensor, like: Vector, outer: Tensor | None = None) -> Vector:
+        walk, xs = self.walk, [new_like(x) for x in like]
+        primal, ys = records.Primal(None, points=walk.planes(xs)), walk.components([y.contiguous()])
+        walk.launch(primals.add_adjoint, self._data(), primal, ys, outer, None, 1.0, 1.0)
+        return xs
+
+    def penalty(self, xs: Vector) -> PartialSum:
+        return self._evaluate(xs, None, self.walk.tally([1]))
+
+    def loss(self, x: Tensor, subgradient: Tensor | None) -> Tensor:
+        return self._evaluate([x], subgradient, self.walk.tally([], dtype=self.walk.dtype))
+
+    def _evaluate(self, xs: Vector, subgradient: Tensor | None, tally: records.Tally) -> Tensor:
+        ys = None if subgradient is None else self.walk.components([subgradient])
+        self.walk.launch(measures.evaluate, self._data(), self._at(xs), ys, tally)
+        return tally.totals
+
+    def gap_and_size(self, y: Tensor, xs: Vector, metric: Tensor | None) -> Tensor:
+        walk, tally = self.walk, self.walk.tally([2])
+        ys = walk.components([y.contiguous()])
+        walk.launch(measures.measure, self._data(metric), self._at(xs), ys, tally)
+        return tally.totals
+
+    def _at(self, xs: Vector) -> records.Primal:
+        return records.Primal(None, points=self.walk.planes([x.contiguous() for x in xs]))
+
+    def _data(self, metric: Tensor | None = None) -> Data:
+        return self.walk.data(self._coefficients(metric))
+
+    def _coefficients(self, metric: Tensor | None) -> list[Coefficient]:
+        return [*[_UNUSED] * 4, *_of_term(self.term, metric, 1.0)]
+
+
+class BlockPasses:
+    """One parameter with its fields, its stencil terms, and a box and an L1 penalty at most."""
+
+    def __init__(
+        self,
+        variables: Sequence[Variable],
+        terms: dict[Term, GridTerm],
+        shrinking: Sequence[Term],
+        walk: Walk,
+    ) -> None:
+        self.walk, self._variables, self._terms = walk, variables, terms
+        self.variable, self._prox = variables[0], EntrywiseProx(variables[0])
+        self._duals = [term.duals[0] for term in terms]
+        self.threshold_dual = shrinking[0].duals[0] if shrinking else None
+        self._points: Primal = {}
+
+    def variant(self) -> Variant:
+        return self.walk.variant(self._present_coefficients())
+
+    def working(self, key: object, like: Tensor) -> Tensor:
+        return new_like(like)
+
+    def secant(self, wide: bool) -> Tensor:
+        walk, tally = self.walk, self.walk.tally([5])
+        walk.launch(measures.secant, self._data(), self._moving(), tally, int(wide))
+        return tally.totals
+
+    def primal_dual(
+        self, tau: float, sigma: float, theta: float, directions: Primal | None = None
+    ) -> None:
+        walk, data, ys, primal = self.walk, self._data(), self._ys(), self._moving()
+        gradient = primal.gradient
+        if directions is not None:
+            primal = primal._replace(gradient=walk.array(directions[self.variable]))
+        if ys:
+            walk.launch(
+                duals.ascend, data, primal, Duals(ys, ys), Duals(ys, None), theta, sigma, 0.0, 1.0
+            )
+        walk.launch(primals.descend, data, primal, gradient, ys, self.variable.rate * tau)
+
+    def sweep(self, tau: float, sigma: float, ages: range, measure: bool) -> PartialSum:
+        walk, variables = self.walk, self._variables
+        points = {x: new_like(x.value) for x in variables}
+        primal = records.Primal(
+            walk.planes([x.value for x in variables]),
+            walk.array(self.variable.gradient),
+            walk.planes([*points.values()]),
+            self._threshold_dual(),
+            walk.planes([x.extrapolation for x in variables]) if measure else None,
+        )
+        steps = self.variable.rate * tau, sigma
+        sums = sweep(walk, self._data(), primal, self._kept(), steps, ages)
+        self._points = points
+        return sums
+
+    def proximal_points(self) -> Primal:
+        points, self._points = self._points, {}
+        return points
+
+    def extrapolate(self, momentum: float, points: Primal | None) -> None:
+        walk, points = self.walk, points or self.proximal_points()
+        primal = self._moving()._replace(
+            points=walk.planes([points[x] for x in self._variables]),
+            extrapolations=walk.planes([x.extrapolation for x in self._variables]),
+        )
+        walk.launch(primals.extrapolate, self._data(), primal, float(momentum))
+
+    def split(self, request: Split) -> Primal:
+        walk, (points, sigmas, relaxation, box_dual, box_sigma) = self.walk, request
+        scales = [sigma / sigmas[0] for sigma in sigmas]
+        data = walk.data(self._coefficients(None, [None] * len(sigmas), scales))
+        forces, ys = {x: new_like(x.value) for x in self._variables}, self._ys()
+        reflected = self._kept().extrapolated or tuple(map(new_like, ys))
+        primal = records.Primal(
+            walk.planes([points[x] for x in self._variables]),
+            walk.array(self.variable.gradient),
+            walk.planes([*forces.values()]),
+        )
+        box_dual = None if box_dual is None else walk.array(box_dual)
+        walk.launch(
+            duals.ascend,
+            data,
+            primal,
+            Duals(ys, ys),
+            Duals(ys, reflected),
+            0.0,
+            sigmas[0],
+            1.0,
+            relaxation,
+        )
+        walk.launch(
+            primals.add_adjoint, data, primal, reflected, None, box_dual, box_sigma, relaxation
+        )
+        return forces
+
+    def _moving(self) -> records.Primal:
+        walk, variable = self.walk, self.variable
+        return records.Primal(
+            xs=walk.planes([x.value for x in self._variables]),
+            gradient=walk.array(variable.gradient),
+            threshold_dual=self._threshold_dual(),
+            previous=walk.planes([x.previous for x in self._variables]),
+            previous_gradient=walk.array(variable.previous_gradient),
+        )
+
+    def _ys(self) -> tuple[Tensor, ...]:
+        return self.walk.components([dual.value for dual in self._duals])
+
+    def _kept(self) -> Duals:
+        """There are no extrapolated duals if the stepper keeps no momentum."""
+        leading = [y for dual in self._duals if (y := dual.extrapolated) is not None]
+        return Duals(self._ys(), self.walk.components(leading) if leading else ())
+
+    def _threshold_dual(self) -> Tensor | None:
+        return self.threshold_dual and self.walk.array(self.threshold_dual.value)
+
+    def _data(self) -> Data:
+        return self.walk.data(self._present_coefficients())
+
+    def _present_coefficients(self) -> list[Coefficient]:
+        metrics, scales = [dual.metric for dual in self._duals], [x.scale for x in self._terms]
+        return self._coefficients(self.variable.metric, metrics, scales)
+
+    def _coefficients(
+        self, metric: Tensor | None, dual_metrics: Sequence[Tensor | None], scales: Sequence[float]
+    ) -> list[Coefficient]:
+        found = [*self._prox.coefficients(), Coefficient(1.0 if metric is None else metric)]
+        for parts in zip(self._terms.values(), dual_metrics, scales, strict=True):
+            found += _of_term(*parts)
+        return found
+
+
+def _of_term(term: GridTerm, metric: Tensor | None, scale: float) -> list[Coefficient]:
+    step = Coefficient(1.0 if metric is None else metric, scale)
+    return [term.weight, step, Coefficient(term.delta)]

@@ -1,0 +1,97 @@
+"""From terms on a grid to the plan that kernels are compiled for."""
+
+import math
+from collections.abc import Sequence
+
+from torch_apda.backends.fused.grid import EntrywiseProx, Grid, GridTerm, NoKernel
+from torch_apda.backends.triton import tiles
+from torch_apda.backends.triton.records import Group, Plan, Tap, Term
+from torch_apda.backends.triton.walk import Walk, is_map
+from torch_apda.model.operator import TapKind
+from torch_apda.storage.space import Space
+
+_FIRST_OF_THE_TERMS = 4  # coefficients: the prox's three and the metric come before
+_LARGEST_GROUP = 1024  # real numbers, with each axis rounded up to a power of two
+
+
+def walk_over(
+    space: Space,
+    planes: Sequence[int] = (1,),
+    terms: Sequence[tuple[GridTerm, Sequence[int]]] = (),
+    prox: EntrywiseProx | None = None,
+) -> Walk:
+    """Variables have `planes` of the `space`; a term comes with its inputs' indices among them."""
+    grid = Grid(space.shape, 1 + space.dtype.is_complex)
+    for term, _ in terms:
+        grid = grid.joined(term.grid)
+    unmerged = _runs(grid, [term for term, _ in terms])
+    runs = tiles.merged(unmerged)
+    parts, groups = _terms_and_groups([term for term, _ in terms], runs)
+    taps, factors = _taps(grid, planes, terms, unmerged)
+    width = space.dtype.to_real().itemsize // 4
+    words = width * (sum(planes) + sum(term.components for term in parts))
+    coefficients = [*(term.weight for term, _ in terms), *(prox.coefficients() if prox else ())]
+    axes = tiles.tile(runs, words)
+    with_halo = tiles.tile_with_halo(runs, words + width * sum(map(is_map, coefficients)))
+    lanes = math.prod(axis.side for axis in axes)
+    if lanes > _LARGEST_GROUP:
+        raise NoKernel("its groups are too long")
+    has_box, has_threshold = (prox.has_box, prox.has_threshold) if prox else (False, False)
+    plan = Plan(lanes, axes, False, (*planes,), parts, groups, taps, has_box, has_threshold)
+    sweeping = plan
+    if with_halo is not None:
+        lanes = math.prod(axis.side for axis in with_halo)
+        sweeping = plan._replace(lanes=lanes, axes=with_halo, has_halo=True)
+    return Walk(space, tuple(run.extent for run in runs), plan, sweeping, factors)
+
+
+def walk_over_rows(space: Space) -> Walk:
+    """For a matrix, whose two axes stay apart."""
+    axes = tiles.tile([tiles.Run(extent) for extent in space.shape], space.dtype.itemsize * 2)
+    plan = Plan(math.prod(axis.side for axis in axes), axes)
+    return Walk(space, (*space.shape,), plan, plan, ())
+
+
+def _runs(grid: Grid, terms: Sequence[GridTerm]) -> list[tiles.Run]:
+    runs = []
+    for axis, extent in enumerate(grid.shape):
+        wraps = [is_periodic for other, is_periodic in grid.axes if other == axis]
+        joined_by = tuple(k for k, term in enumerate(terms) if axis in term.joined_axes)
+        runs.append(tiles.Run(extent, bool(wraps), any(wraps), joined_by))
+    return [*runs, tiles.Run(grid.width, joined_by=tuple(range(len(terms))))]
+
+
+def _terms_and_groups(
+    terms: Sequence[GridTerm], runs: Sequence[tiles.Run]
+) -> tuple[tuple[Term, ...], tuple[Group, ...]]:
+    parts, groups, first = [], [], 0
+    for index, term in enumerate(terms):
+        joins, at = tuple(index in run.joined_by for run in runs), _FIRST_OF_THE_TERMS + 3 * index
+        parts.append(Term(term.components, joins, term.delta > 0, at, at + 1, at + 2))
+        size = term.components if term.joins_components else 1
+        for start in range(first, first + term.components, size):
+            groups.append(Group(start, start + size, index, size == 1 and not any(joins)))
+        first += term.components
+    return tuple(parts), tuple(groups)
+
+
+def _taps(
+    grid: Grid,
+    planes: Sequence[int],
+    terms: Sequence[tuple[GridTerm, Sequence[int]]],
+    unmerged: Sequence[tiles.Run],
+) -> tuple[tuple[Tap, ...], tuple[float, ...]]:
+    """The taps of all the terms, and their factors."""
+    taps: list[Tap] = []
+    factors, first = [], 0
+    for term, inputs in terms:
+        for tap in term.taps(grid, inputs):
+            axis, wraps = (0, True) if tap.kind is TapKind.VALUE else grid.axes[tap.axis]
+            run = len(tiles.merged(unmerged[: axis + 1])) - 1
+            plane = sum(planes[: tap.variable]) + tap.plane
+            is_difference = tap.kind is TapKind.DIFFERENCE
+            factor = _FIRST_OF_THE_TERMS + 3 * len(terms) + len(taps)
+            taps.append(Tap(first + tap.component, plane, run, is_difference, not wraps, factor))
+            factors.append(tap.factor)
+        first += term.components
+    return tuple(taps), tuple(factors)

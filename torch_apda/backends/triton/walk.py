@@ -1,0 +1,144 @@
+"""A walk over one grid: its tiles, its arguments as kernels take them, and the launch."""
+
+import math
+from collections.abc import Sequence
+from contextlib import nullcontext
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_apda.backends.fused.grid import Coefficient
+from torch_apda.backends.triton import tiles
+from torch_apda.backends.triton.records import SUMS_A_PROGRAM, Data, Map, Plan, Tally
+from torch_apda.model.packed import MOST_MEMBERS
+from torch_apda.storage.space import Space
+from torch_apda.utils.constants import constant, placed
+from torch_apda.utils.numbers import as_real
+
+_NARROW_SIZE = 2**30  # below it offsets take 32 bits, with room for lanes beyond the grid
+_WARPS, _WIDEST_WARP = 8, 64
+_MOST_REGISTERS = 255  # all there are; unless told so, ptxas spills a few to reach a round number
+
+_arrivals: dict[Any, Tensor] = {}  # by device and stream, since a stream's launches never overlap
+
+
+class Walk:
+    def __init__(
+        self,
+        space: Space,
+        shape: tuple[int, ...],
+        plan: Plan,
+        sweeping: Plan,
+        factors: tuple[float, ...],
+    ) -> None:
+        """`shape` is that of one plane of the `space`, by the plan's axes."""
+        self.space, self.shape, self.factors = space, shape, factors
+        self.plan, self.sweeping = plan, sweeping
+        self.device, self.dtype, self.size = space.device, space.dtype.to_real(), math.prod(shape)
+        self.index_dtype = torch.int32 if self.size < _NARROW_SIZE else torch.int64
+        self.reach = tiles.reach(sweeping.axes, shape) if sweeping.has_halo else 1
+        self.tiles = tiles.count(plan.axes, shape)
+        self._device_module = torch.get_device_module(self.device)
+
+    def variant(self, coefficients: Sequence[Coefficient]) -> "Variant":
+        maps = tuple(map(is_map, coefficients))
+        return Variant(self.device, self.dtype, self.index_dtype, self.plan, self.sweeping, maps)
+
+    def data(self, coefficients: Sequence[Coefficient]) -> Data:
+        """Only numbers that have changed are sent, and nothing is read back."""
+        numbers, maps = [], []
+        for coefficient in coefficients:
+            data, factor = coefficient
+            maps.append(self._map(data) if is_map(coefficient) else None)
+            numbers.append(factor if maps[-1] else factor * _number(data))
+        return Data(
+            constant(self.shape, self.index_dtype, self.device),
+            constant((*numbers, *self.factors), self.dtype, self.device),
+            tuple(maps),
+        )
+
+    def _map(self, data: Any) -> Map:
+        shape = self.space.shape
+        data = placed(data, self.dtype, self.device).resolve_neg().contiguous()
+        data = data.reshape(data.shape[-len(shape) :] if shape else ())
+        pairs = data[..., None].expand(*shape, 1 + self.space.dtype.is_complex)
+        entries = pairs.reshape(self.shape)  # a copy only if it broadcasts along part of an axis
+        return Map(entries, constant(entries.stride(), self.index_dtype, self.device))
+
+    def array(self, x: Tensor, planes: int = 1) -> Tensor:
+        """`x` as real numbers. A kernel checks no address, so this does."""
+        real = as_real(x)
+        fits = (real.numel(), real.dtype, real.device) == (
+            self.size * planes,
+            self.dtype,
+            self.device,
+        )
+        if not (fits and real.is_contiguous() and real.untyped_storage().nbytes()):
+            raise ValueError(
+                f"A kernel refused its arguments: it needs {self.size * planes} contiguous numbers "
+                f"of {self.dtype} on {self.device}, but got a {x.dtype} tensor of shape "
+                f"{tuple(x.shape)} on {x.device}. Do not resize or free the state's tensors."
+            )
+        return real.resolve_neg()
+
+    def planes(self, xs: Sequence[Tensor]) -> tuple[Tensor, ...]:
+        """An `array` for each variable."""
+        return tuple(self.array(*pair) for pair in zip(xs, self.plan.planes, strict=True))
+
+    def components(self, ys: Sequence[Tensor]) -> tuple[Tensor, ...]:
+        """An `array` for each term."""
+        pairs = zip(ys, self.plan.terms, strict=True)
+        return tuple(self.array(y, term.components) for y, term in pairs)
+
+    def tally(
+        self, shape: Sequence[int], programs: int = 0, dtype: torch.dtype = torch.float64
+    ) -> Tally:
+        """For totals of that shape, from that many programs or else from the plan's tiles."""
+        stream = getattr(self._device_module, "current_stream", None)
+        key = self.device, stream and stream(self.device)
+        if key not in _arrivals:
+            with torch.inference_mode(False):
+                _arrivals[key] = torch.zeros(MOST_MEMBERS, dtype=torch.int32, device=self.device)
+        room = (programs or self.tiles) * SUMS_A_PROGRAM.value
+        partial_sums = torch.empty(room, dtype=torch.float64, device=self.device)
+        return Tally(
+            partial_sums, torch.empty(shape, dtype=dtype, device=self.device), _arrivals[key]
+        )
+
+    def launch(
+        self, kernel: Any, *arguments: Any, programs: int = 0, plan: Plan | None = None
+    ) -> None:
+        plan = plan or self.plan
+        warps = min(max(plan.lanes // _WIDEST_WARP, 1), _WARPS)
+        # Triton launches on the current device, wherever the tensors are.
+        with getattr(self._device_module, "device", nullcontext)(self.device):
+            kernel[programs or self.tiles,](
+                *arguments, plan, maxnreg=_MOST_REGISTERS, num_warps=warps
+            )
+
+
+class Variant(NamedTuple):
+    """What a compiled kernel depends on, beside which of its arrays are present."""
+
+    device: torch.device
+    dtype: torch.dtype
+    index_dtype: torch.dtype
+    plan: Plan
+    sweeping: Plan
+    maps: tuple[bool, ...]  # by coefficient
+
+
+def new_like(x: Tensor) -> Tensor:
+    """Contiguous. A device's allocator reuses its memory, so scratch need not be kept."""
+    return torch.empty(x.shape, dtype=x.dtype, device=x.device)
+
+
+def is_map(coefficient: Coefficient) -> bool:
+    """To read even one number from the device would be to wait for it."""
+    data = coefficient.data
+    return isinstance(data, Tensor) and (data.numel() > 1 or not data.is_cpu)
+
+
+def _number(data: Any) -> float:
+    return data.item() if isinstance(data, Tensor) else data
