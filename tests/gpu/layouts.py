@@ -11,6 +11,8 @@ from torch_apda.model.variable import ANCHOR, EXTRAPOLATION, MEAN_GRADIENT, MEAN
 from torch_apda.problem.assembly import PARTS, Needs
 from torch_apda.problem.problem import Problem
 from torch_apda.prox import splitting
+from torch_apda.prox.bases import bases_for
+from torch_apda.storage.space import Space
 
 F32, F64, C64, C128 = torch.float32, torch.float64, torch.complex64, torch.complex128
 SPARSITY = ta.Penalty(None, ta.L1(0.2))
@@ -112,7 +114,7 @@ LAYOUTS = {
 
 
 def block_of(name, device, title=""):
-    """The same numbers on any device. Its own updates are the plain ones."""
+    """The same numbers on any device. Its back end and its updates are the plain ones."""
     shapes, dtype, parts, has_metric, shrinkage = LAYOUTS[name]
     generator = torch.Generator().manual_seed(0)
 
@@ -165,14 +167,15 @@ def splitting_step(updates, block):
 
 
 def spectral_passes(updates, block):
-    basis, (variable,) = splitting.bases_of(block.problem)[0], block.variables
+    (variable,), gradient = block.variables, splitting.gradient_of(block.terms[0])
+    basis = bases_for(Space.of(variable.value), gradient, block.backend)[-1]
     step, force, start = map(basis.forward, (variable.value, variable.gradient, variable.previous))
     found = []
     for curvature in (0.7, basis.as_rows(variable.buffers[MEAN_SQUARE.key])):
         model = SpectralModel(basis.frequencies, curvature, 0.1, 0.3)
         updates.spectral_step(model, step, force, (0.4, 0.2), 1.8)
         found.append(block.problem.total([updates.spectral_sums(model, step, force, start)]))
-    return step, found
+    return basis.plus_inverse(variable.value, step), found
 
 
 def moment_steps(sweeps):

@@ -17,7 +17,7 @@ from triton.backends.compiler import GPUTarget
 
 from layouts import LAYOUTS, block_of, passes_of
 from torch_apda.backends.triton import trust
-from torch_apda.backends.triton.updates import TritonUpdates
+from torch_apda.backends.triton.backend import TritonBackend
 
 TARGETS = {
     "sm_75": GPUTarget("cuda", 75, 32),
@@ -68,7 +68,8 @@ def main(target, requests):
         for title, call in passes_of(name).items():
             if not wanted or title in wanted.split(","):
                 block = block_of(name, torch.device("cpu"), title)
-                call(TritonUpdates(block.variables, block.terms), block)
+                block.backend = TritonBackend()
+                call(block.backend.updates(block.variables, block.terms), block)
     assert seen
     assert not unfit, unfit
 

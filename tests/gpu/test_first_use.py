@@ -7,10 +7,13 @@ import torch
 
 import torch_apda as ta
 from support import blocky, run, start_at
+from torch_apda.backends.choice import choose_backend
 from torch_apda.backends.triton import trust
 from torch_apda.backends.triton.kernels import duals, measures, moments, primals, spectral, sweeps
 from torch_apda.backends.triton.walk import Walk
 from torch_apda.prox import denoiser
+from torch_apda.prox.bases import Cosine
+from torch_apda.storage.space import Space
 
 DATA = blocky(23)
 
@@ -42,6 +45,11 @@ def denoising(device):
     return [ta.denoise(DATA.to(device), ta.TV(0.2, 1, boundary="periodic"), tol=1e-3)], False
 
 
+def transforming(device):
+    x = blocky(5, 6).to(device)
+    return [Cosine(Space.of(x), ta.Gradient(), choose_backend(x)).forward(x)], False
+
+
 USES = {
     "secant": (measures, stepping(ta.APDA)),
     "ascend": (duals, stepping(ta.APDA)),
@@ -55,6 +63,8 @@ USES = {
     "measure": (measures, denoising),
     "spectral_step": (spectral, denoising),
     "spectral_sums": (spectral, denoising),
+    "fold": (spectral, transforming),
+    "mix": (spectral, transforming),
 }
 
 
@@ -68,7 +78,10 @@ def sabotage(monkeypatch, victim, fault):
 
 
 def slightly_wrong(data):
-    return data._replace(numbers=data.numbers * 1.001)
+    """In its numbers; or in the shape, if it has none."""
+    if data.numbers.numel():
+        return data._replace(numbers=data.numbers * 1.001)
+    return data._replace(shape=data.shape.roll(1))
 
 
 def outcome(use, on_device):

@@ -16,7 +16,8 @@ def compare(name, on_device):
         expected = [call(block.updates, block), state_of(block)]
         with on_device() as device:
             block = block_of(name, device, title)
-            updates = choose_backend(block.variables[0].value).updates(block.variables, block.terms)
+            block.backend = choose_backend(block.variables[0].value)
+            updates = block.backend.updates(block.variables, block.terms)
             found = [call(updates, block), state_of(block)]
             found = tree_map_only(torch.Tensor, lambda x: x.cpu(), found)
         assert not updates.missing_kernel
@@ -31,7 +32,7 @@ def test_the_kernels_equal_plain_pytorch(name, on_device, unchecked):
     compare(name, on_device)
 
 
-@pytest.mark.parametrize("name", ["1-D periodic batch", "TV, bounds", "group lasso"])
+@pytest.mark.parametrize("name", ["1-D periodic batch", "TV, bounds", "TGV colour", "group lasso"])
 @torch.no_grad()
 def test_sound_kernels_pass_their_own_checks(name, on_device):
     compare(name, on_device)

@@ -125,6 +125,7 @@ def test_a_step_keeps_to_its_budget(name, on_device, emulator):
     early, late = (2, 2) if is_minibatch else (10, 8)
     with on_device() as device:
         fit = Fit(shapes, device, F32)
+        fit.weights = [x.round() for x in fit.weights]  # as in inpainting
         optimizer = make(fit.params)
         fit.run(optimizer, early)
         counts = emulator.Counter()
@@ -295,6 +296,7 @@ def test_the_switches_mean_what_they_do_on_the_cpu(on_device, monkeypatch):
 
 def test_without_triton_or_on_another_device_the_plain_back_end_runs_quietly(monkeypatch):
     monkeypatch.delenv("APDA_BACKEND", raising=False)
+    monkeypatch.delenv("TRITON_INTERPRET", raising=False)
     absence = backend.TritonBackend()._absence
     assert "not the CPU or a CUDA" in absence(torch.device("mps"))
     assert absence(torch.device("cuda", 0)) == ""

@@ -26,8 +26,8 @@ def basis_and_gradient(kind, x, options):
     gradient = ta.Gradient(boundary="periodic" if "Fourier" in kind else "neumann", **options)
     if "Fourier" in kind:
         return Fourier(Space.of(x), gradient), gradient
-    kernels = choose_backend(x, fused=kind == "fused cosines").filters
-    return Cosine(Space.of(x), gradient, kernels), gradient
+    backend = choose_backend(x, fused=kind == "fused cosines")
+    return Cosine(Space.of(x), gradient, backend), gradient
 
 
 @pytest.mark.parametrize(("shape", "options"), GRIDS)

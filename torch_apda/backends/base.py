@@ -197,10 +197,6 @@ class Filters(Protocol):
 
     def correlate(self, x: Tensor, weights: SeparableFilter, is_periodic: bool) -> Tensor: ...
 
-    def fold(self, x: Tensor, axis: int, is_inverse: bool) -> Tensor: ...
-
-    def mix(self, coefficients: Tensor, axis: int, factors: Tensor) -> Tensor: ...
-
 
 class Backend(Protocol):
     filters: Filters | None
@@ -214,3 +210,9 @@ class Backend(Protocol):
         self, x: Tensor, stencil: Stencil, regularizer: Regularizer, plain: Callable[..., Tensor]
     ) -> Tensor:
         """The regularizer of the stencil's output, for autograd. `plain(x)` defines it."""
+
+    def fold(self, x: Tensor, axis: int, is_inverse: bool) -> Tensor:
+        """For a cosine transform: the even entries in order, and then the odd ones backwards."""
+
+    def mix(self, coefficients: Tensor, axis: int, factors: Tensor) -> Tensor:
+        """Combine each frequency with its opposite, by the two `factors`."""

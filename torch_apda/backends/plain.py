@@ -51,6 +51,12 @@ class PlainBackend(Backend):
     ) -> Tensor:
         return plain(x)
 
+    def fold(self, x: Tensor, axis: int, is_inverse: bool) -> Tensor:
+        return plain_splitting.fold(x, axis, is_inverse)
+
+    def mix(self, coefficients: Tensor, axis: int, factors: Tensor) -> Tensor:
+        return plain_splitting.mix(coefficients, axis, factors)
+
 
 def secant_sums(variable: Variable, earlier_gradient: Tensor, wide: bool = True) -> Tensor:
     """`Updates.secant` for one variable, with any gradient for the last point."""

@@ -43,3 +43,19 @@ def spectral_sums(model: SpectralModel, step: Tensor, force: Tensor, start: Tens
     triples = [(heavy, step, step), (heavy, step, start), (heavy, start, start)]
     triples += [(light, left, left), (light, push, push)]
     return torch.stack([inner(factor * first, second) for factor, first, second in triples])
+
+
+def fold(x: Tensor, axis: int, is_inverse: bool) -> Tensor:
+    indices = torch.arange(x.shape[axis], device=x.device)
+    order = torch.cat([indices[::2], indices[1::2].flip(0)])
+    return x.index_select(axis, order.argsort() if is_inverse else order)
+
+
+def mix(coefficients: Tensor, axis: int, factors: Tensor) -> Tensor:
+    mirrored = opposites(coefficients, axis, coefficients.shape[axis])
+    return mirrored.mul_(factors[1]).addcmul_(coefficients, factors[0])
+
+
+def opposites(x: Tensor, axis: int, count: int) -> Tensor:
+    """What is at the opposites of the first `count` frequencies."""
+    return x.index_select(axis, -torch.arange(count, device=x.device) % x.shape[axis])

@@ -6,7 +6,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torch_apda.backends.base import Filters, Frequencies
+from torch_apda.backends.base import Backend, Frequencies
+from torch_apda.backends.plain_splitting import opposites
 from torch_apda.operators.gradient import Gradient
 from torch_apda.storage.space import Space
 from torch_apda.utils.numbers import squared_modulus
@@ -114,9 +115,9 @@ class Cosine(Fourier):
 
     _TURN = math.pi
 
-    def __init__(self, space: Space, gradient: Gradient, kernels: Filters | None) -> None:
+    def __init__(self, space: Space, gradient: Gradient, backend: Backend) -> None:
         super().__init__(space, gradient)
-        self._kernels, self._mixes, self._unmixes = kernels, {}, {}
+        self._backend, self._mixes, self._unmixes = backend, {}, {}
         *twiddles, last = [(-0.5j * self._angles(axis)).exp() for axis in self.axes]
         self._twiddles = self._cast(last), self._cast(last.conj_physical())
         for axis, twiddle in zip(self.axes, twiddles, strict=False):
@@ -144,39 +145,26 @@ class Cosine(Fourier):
         return torch.minimum(indices, 2 * size - 1 - indices)
 
     def _imaginary_part(self, spectrum: Tensor, real_part: Tensor) -> Tensor:
-        return self._opposites(spectrum, self.axes[-1])
+        return opposites(spectrum, self.axes[-1], self._shape[self.axes[-1]])
 
     def _imaginary_eigenvalues(self, real_part: Tensor) -> Tensor:
         return 4 / self._spacing[-1] ** 2 - real_part
 
     def _folded(self, x: Tensor, *, is_inverse: bool) -> Tensor:
-        """Along each axis, the even entries in order and then the odd ones backwards."""
         for axis in self.axes:
-            if self._kernels is not None:
-                x = self._kernels.fold(x, axis, is_inverse)
-                continue
-            indices = torch.arange(x.shape[axis], device=x.device)
-            order = torch.cat([indices[::2], indices[1::2].flip(0)])
-            x = x.index_select(axis, order.argsort() if is_inverse else order)
+            x = self._backend.fold(x, axis, is_inverse)
         return x
 
     def _mixed(self, x: Tensor, factors: dict[int, Tensor]) -> Tensor:
-        """Combine each frequency with its opposite, along all axes but the last."""
+        """Along all axes but the last."""
         for axis, pair in factors.items():
-            if self._kernels is None:
-                x = self._opposites(x, axis).mul_(pair[1]).addcmul_(x, pair[0])
-            else:
-                x = self._kernels.mix(x, axis, pair)
+            x = self._backend.mix(x, axis, pair)
         return x
 
-    def _opposites(self, x: Tensor, axis: int) -> Tensor:
-        indices = -torch.arange(self._shape[axis], device=x.device) % x.shape[axis]
-        return x.index_select(axis, indices)
 
-
-def bases_for(space: Space, gradient: Gradient, kernels: Filters | None) -> list[Fourier]:
+def bases_for(space: Space, gradient: Gradient, backend: Backend) -> list[Fourier]:
     """Those whose Laplacian bounds this gradient's. The last fits it best."""
     bases = [Fourier(space, gradient)]
     if gradient.boundary == "neumann" and not space.dtype.is_complex:
-        bases.append(Cosine(space, gradient, kernels))
+        bases.append(Cosine(space, gradient, backend))
     return bases

@@ -2,6 +2,7 @@
 
 import math
 from functools import reduce
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,6 +15,15 @@ from torch_apda.prox.bases import Fourier
 from torch_apda.prox.splitting import ratio, rebalanced, relaxations
 from torch_apda.storage.space import Space
 from torch_apda.utils.numbers import squared_modulus
+
+
+class _System(NamedTuple):
+    """By frequency."""
+
+    image_inverse: Tensor  # of its Schur complement
+    field_inverse: Tensor
+    couplings: list[Tensor]
+    conjugates: list[Tensor]
 
 
 class FieldSplitting:
@@ -50,22 +60,22 @@ class FieldSplitting:
     def _take_gradient(self) -> None:
         torch.sub(self.points[self._image], self._image.value, out=self._image.gradient)
 
-    def _system(self) -> tuple[Tensor, Tensor, list[Tensor]]:
-        """The inverses of the image's Schur complement and the field's block, and the coupling."""
+    def _system(self) -> _System:
         (first, second), scale = self.sigmas, self._field_scale
         bending = second * scale**2 * self._laplacian  # a bound: the field's curl costs half
         field = first * scale**2 + bending
         image = 1 + first * self._laplacian * (bending / field)
         couplings = [difference * (first * scale / field) for difference in self._differences]
-        return image.reciprocal().to(couplings[0]), field.reciprocal().to(couplings[0]), couplings
+        image, field = (block.reciprocal().to(couplings[0]) for block in (image, field))
+        return _System(
+            image, field, couplings, [coupling.conj_physical() for coupling in couplings]
+        )
 
     @staticmethod
-    def _solved(
-        system: tuple[Tensor, Tensor, list[Tensor]], image: Tensor, field: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        image_inverse, field_inverse, couplings = system
-        for component, coupling in zip(field, couplings, strict=True):
-            image.addcmul_(component, coupling.conj())
+    def _solved(system: _System, image: Tensor, field: Tensor) -> tuple[Tensor, Tensor]:
+        image_inverse, field_inverse, couplings, conjugates = system
+        for component, conjugate in zip(field, conjugates, strict=True):
+            image.addcmul_(component, conjugate)
         image.mul_(image_inverse)
         for component, coupling in zip(field.mul_(field_inverse), couplings, strict=True):
             component.addcmul_(image, coupling)

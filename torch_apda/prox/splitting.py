@@ -53,7 +53,7 @@ def bases_of(problem: Problem) -> list[Fourier]:
     gradient = gradient_of(problem.terms[0])
     assert gradient is not None
     space = Space.of(problem.variables[0].value)
-    return bases_for(space, gradient, problem.blocks[0].backend.filters)
+    return bases_for(space, gradient, problem.blocks[0].backend)
 
 
 def relaxations(count: int) -> Iterator[float]:

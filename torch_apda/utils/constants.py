@@ -33,7 +33,7 @@ def constant(values: tuple[Any, ...], dtype: torch.dtype, device: torch.device) 
     return torch.tensor(values, dtype=dtype, device=device)
 
 
-@functools.lru_cache(maxsize=128)
+@functools.lru_cache(maxsize=4096)  # a GPU kernel needs a few for each shape of tensor
 def _kept(values: tuple[Any, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
     with torch.inference_mode(False):
         return torch.tensor(values, dtype=dtype, device=device)

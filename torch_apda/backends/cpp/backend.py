@@ -1,6 +1,8 @@
 """The C++ back end's side of the interface."""
 
+import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -33,3 +35,23 @@ class CppBackend(FusedBackend):
             return super().squared_norm(x)
         job = jobs.Dot(extension.is_double(x.dtype), x, x, extension.threads())
         return torch.tensor([extension.kernels.dot(job)], dtype=torch.float64, device=x.device)
+
+    def fold(self, x: Tensor, axis: int, is_inverse: bool) -> Tensor:
+        return _along(extension.kernels.fold, x, axis, is_inverse, None)
+
+    def mix(self, coefficients: Tensor, axis: int, factors: Tensor) -> Tensor:
+        return _along(extension.kernels.mix, coefficients, axis, False, factors)
+
+
+def _along(kernel: Any, x: Tensor, axis: int, is_inverse: bool, factors: Tensor | None) -> Tensor:
+    x, shape, dtype = x.contiguous(), x.shape, x.dtype
+    output, outer, extent = torch.empty_like(x), math.prod(shape[:axis]), shape[axis]
+    stride, threads = (
+        shape.numel() * (1 + dtype.is_complex) // (outer * extent),
+        extension.threads(),
+    )
+    is_double = extension.is_double(dtype)
+    kernel(
+        jobs.CosineAxis(is_double, output, x, outer, extent, stride, threads, is_inverse, factors)
+    )
+    return output

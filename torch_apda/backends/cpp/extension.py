@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from torch_apda.backends.fused.backend import is_switched_off
+from torch_apda.backends.fused.backend import is_set
 
 kernels: Any = None
 absence = ""  # why there are no kernels
@@ -18,7 +18,7 @@ _owes_warning = False
 if sysconfig.get_config_var("Py_GIL_DISABLED"):
     absence = "free-threaded Python has no stable ABI to build them on"
 for _switch in ("APDA_DISABLE_KERNELS", "NUMBA_DISABLE_JIT"):
-    if is_switched_off(_switch):
+    if is_set(_switch):
         absence = f"{_switch} is set"
 if not absence:
     try:

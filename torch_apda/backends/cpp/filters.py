@@ -1,8 +1,6 @@
 """Wavelet transforms and small convolutions on the kernels."""
 
-import math
 import threading
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -49,26 +47,6 @@ class CppFilters(Filters):
         )
         extension.kernels.correlate(job)
         return job.output
-
-    def fold(self, x: Tensor, axis: int, is_inverse: bool) -> Tensor:
-        return _along(extension.kernels.fold, x, axis, is_inverse, None)
-
-    def mix(self, coefficients: Tensor, axis: int, factors: Tensor) -> Tensor:
-        return _along(extension.kernels.mix, coefficients, axis, False, factors)
-
-
-def _along(kernel: Any, x: Tensor, axis: int, is_inverse: bool, factors: Tensor | None) -> Tensor:
-    x, shape, dtype = x.contiguous(), x.shape, x.dtype
-    output, outer, extent = torch.empty_like(x), math.prod(shape[:axis]), shape[axis]
-    stride, threads = (
-        shape.numel() * (1 + dtype.is_complex) // (outer * extent),
-        extension.threads(),
-    )
-    is_double = extension.is_double(dtype)
-    kernel(
-        jobs.CosineAxis(is_double, output, x, outer, extent, stride, threads, is_inverse, factors)
-    )
-    return output
 
 
 def _scratch_like(x: Tensor) -> Tensor:

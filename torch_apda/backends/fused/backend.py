@@ -20,7 +20,7 @@ from torch_apda.utils.autograd import is_plain
 _DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
 
 
-def is_switched_off(switch: str = "APDA_DISABLE_KERNELS") -> bool:
+def is_set(switch: str) -> bool:
     return os.environ.get(switch, "0") not in ("", "0")
 
 

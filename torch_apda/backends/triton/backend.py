@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_apda.backends.base import Updates
-from torch_apda.backends.fused.backend import FusedBackend, is_switched_off
+from torch_apda.backends.fused.backend import FusedBackend, is_set
 from torch_apda.backends.fused.grid import GridTerm, NoKernel
 from torch_apda.backends.triton.trust import fault_on, holds
 from torch_apda.model.term import Term
@@ -19,7 +19,7 @@ from torch_apda.model.variable import Variable
 from torch_apda.storage.ranks import is_distributed
 from torch_apda.utils.autograd import is_untransformed
 
-_UPDATES = f"{__package__}.updates"
+_KERNELS = f"{__package__}.checked"
 
 
 class TritonBackend(FusedBackend):
@@ -34,20 +34,28 @@ class TritonBackend(FusedBackend):
         is_forced = _is_forced()
         if device.type == "meta" or not (device.type == "cuda" or is_forced):
             return f"it is on device {device}, not the CPU or a CUDA or ROCm GPU"
-        if is_switched_off():
+        if is_set("APDA_DISABLE_KERNELS"):
             return "APDA_DISABLE_KERNELS is set"
+        if device.type == "cuda" and is_set("TRITON_INTERPRET"):
+            return "TRITON_INTERPRET is set, and the interpreter cannot follow a GPU's addresses"
         if not (is_forced or _is_installed()):
             return "Triton is not installed"
-        holds(device, _UPDATES, "importing Triton", _imported)
+        holds(device, _KERNELS, "importing Triton", _imported)
         return fault_on(device)
 
     def _updates(self, variables: Sequence[Variable], terms: Sequence[Term]) -> Updates:
-        return _imported().TritonUpdates(variables, terms)
+        return _imported().CheckedUpdates(variables, terms)
 
     def _loss_passes(self, term: GridTerm, x: Tensor, has_gradient: bool) -> Any:
         if x.is_cuda and torch.cuda.is_current_stream_capturing():
             raise NoKernel("a CUDA graph would outlive the kernels' tables")
         return _imported().loss_passes(term, x, has_gradient)
+
+    def fold(self, x: Tensor, axis: int, is_inverse: bool) -> Tensor:
+        return _imported().along_axis("fold", x, axis, is_inverse)
+
+    def mix(self, coefficients: Tensor, axis: int, factors: Tensor) -> Tensor:
+        return _imported().along_axis("mix", coefficients, axis, factors)
 
 
 def _is_forced() -> bool:
@@ -68,4 +76,4 @@ def _is_installed() -> bool:
 
 @functools.cache
 def _imported() -> Any:
-    return importlib.import_module(_UPDATES)
+    return importlib.import_module(_KERNELS)

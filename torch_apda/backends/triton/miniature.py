@@ -1,5 +1,7 @@
 """A small random block with the plan of a real one, on which a kernel can be tried safely."""
 
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
@@ -9,6 +11,7 @@ from torch_apda.backends.triton import tiles
 from torch_apda.backends.triton.moments import MomentPasses
 from torch_apda.backends.triton.passes import TermPasses
 from torch_apda.backends.triton.records import HIGH, LOW, METRIC, THRESHOLD, Tap
+from torch_apda.backends.triton.updates import TritonUpdates
 from torch_apda.backends.triton.walk import Variant, Walk
 from torch_apda.functions.base import Data, Regularizer
 from torch_apda.functions.indicators import Box
@@ -17,7 +20,7 @@ from torch_apda.model.operator import IDENTITY, Operator, Stencil, Vector
 from torch_apda.model.packed import PackedVariable
 from torch_apda.model.proximal import Proximal
 from torch_apda.model.term import DUAL, EXTRAPOLATED_DUAL, Dual, Term
-from torch_apda.model.variable import ANCHOR, EXTRAPOLATION, MEAN_SQUARE, Variable
+from torch_apda.model.variable import ANCHOR, EXTRAPOLATION, MEAN_GRADIENT, MEAN_SQUARE, Variable
 from torch_apda.storage.buffers import Buffer, Buffers, Store
 from torch_apda.storage.layout import Layout
 from torch_apda.storage.ranks import Ranks
@@ -27,65 +30,85 @@ from torch_apda.storage.space import Space
 class Miniature:
     """The same arguments give the same numbers on any device, from a generator of its own."""
 
-    def __init__(self, model: Walk, variant: Variant, device: torch.device) -> None:
-        self._maps, self._generator = variant.maps, torch.Generator().manual_seed(0)
-        plan, sweeping = model.plan, model.sweeping
-        extents = tiles.spanning(plan.axes, sweeping.axes if sweeping.has_halo else None)
-        self.shape = tuple(
-            own if larger is None or any(term.joins[axis] for term in plan.terms) else larger
-            for axis, (own, larger) in enumerate(zip(model.shape, extents, strict=True))
-        )
-        self._model, self._device = model, device
-        self.walk = self._walk_over(self.shape)
-
-    def _walk_over(self, shape: tuple[int, ...]) -> Walk:
-        model = self._model
-        space = Space(torch.Size(shape), model.dtype, self._device)
-        factors = tuple(0.9 - 0.5 * k / len(model.factors) for k in range(len(model.factors)))
-        walk = Walk(space, shape, model.plan, model.sweeping, factors)
-        walk.index_dtype = model.index_dtype
-        return walk
-
-    def random(self, *shape: int, low: float = -1.0, high: float = 1.0) -> Tensor:
-        x = torch.empty(shape, dtype=self.walk.dtype, device="cpu")
-        return x.uniform_(low, high, generator=self._generator).to(self._device)
-
-    def coefficient(self, index: int, typical: float, shape: tuple[int, ...]) -> Data:
-        """A map if the real block's is one."""
-        return self.random(*shape, low=0.5, high=1.5) * typical if self._maps[index] else typical
-
-    def build(
-        self, has_threshold_dual: bool = False, buffers: tuple[Buffer, ...] = (), members: int = 0
-    ) -> None:
-        """Make the variables and terms. With `members`, the variable is a pack of that many."""
-        plan, buffers = self.walk.plan, (EXTRAPOLATION, MEAN_SQUARE, ANCHOR, *buffers)
-        if members:
-            sizes = [2 * plan.lanes + 3, plan.lanes, *(1 + k % 7 for k in range(members - 2))]
-            parts = [self._variable((size,), buffers) for size in sizes]
-            self.shape, self.walk = (sum(sizes),), self._walk_over((sum(sizes),))
-            self.variables: list[Variable] = [PackedVariable(parts, buffers)]
+    def __init__(self, model: Walk, variant: Variant, is_fused: bool) -> None:
+        """With kernels it is on the model's device, and without them on the CPU."""
+        self.is_fused, self._model, self._variant = is_fused, model, variant
+        self._device = model.device if is_fused else torch.device("cpu")
+        self._generator, plan = torch.Generator().manual_seed(0), model.plan
+        if variant.members:
+            sizes = [
+                2 * plan.lanes + 3,
+                plan.lanes,
+                *(1 + k % 7 for k in range(variant.members - 2)),
+            ]
+            self.shape: tuple[int, ...] = (sum(sizes),)
+            members = [self._variable((size,)) for size in sizes]
+            self.variables: list[Variable] = [PackedVariable(members, self._buffers())]
         else:
+            self.shape = _awkward_shape(model)
             self.variables = [
-                self._variable((planes, *self.shape), buffers, "field" if index else None)
+                self._variable(self.shape) if planes == 1 and not index else self._field(planes)
                 for index, planes in enumerate(plan.planes)
             ]
+        self.walk = self._walk()
         self.terms = [self._term(index) for index in range(len(plan.terms))]
-        self.shrinking = self._add_prox(has_threshold_dual, () if members else self.shape)
+        self._shrinking_terms = self._add_prox(() if variant.members else self.shape)
         metric = self.coefficient(METRIC, 1.0, self.shape)
         for variable in self.variables:
             variable.rate, variable.metric = 0.7, metric if isinstance(metric, Tensor) else None
             variable.read()
 
-    def _variable(
-        self, shape: tuple[int, ...], buffers: tuple[Buffer, ...], field: str | None = None
-    ) -> Variable:
+    @cached_property
+    def updates(self) -> PlainUpdates:
+        terms = self.terms + self._shrinking_terms
+        if self.is_fused:
+            return _OnWalk(self.variables, terms, self.walk)
+        return PlainUpdates(self.variables, terms, "")
+
+    def term_passes(self) -> TermPasses:
+        (term,) = self.terms
+        stencil, grid = term.operator.stencil or IDENTITY, Grid.under(self.variables[0])
+        return TermPasses(GridTerm(stencil, term.duals[0].regularizer, grid), self.walk)
+
+    def state(self) -> list[Tensor]:
+        """Every tensor that a pass may write."""
+        duals = [term.duals[0] for term in self.terms + self._shrinking_terms]
+        buffers = [x for holder in (*self.variables, *duals) for x in holder.buffers.values()]
+        return [self.variables[0].value, *buffers]
+
+    def random(self, *shape: int, low: float = -1.0, high: float = 1.0) -> Tensor:
+        x = torch.empty(shape, dtype=self._model.dtype, device="cpu")
+        return x.uniform_(low, high, generator=self._generator).to(self._device)
+
+    def coefficient(self, index: int, typical: float, shape: tuple[int, ...]) -> Data:
+        """A map if the real block's is one."""
+        maps = self._variant.maps
+        is_map = index < len(maps) and maps[index]
+        return self.random(*shape, low=0.5, high=1.5) * typical if is_map else typical
+
+    def _walk(self) -> Walk:
+        model, count = self._model, len(self._model.factors)
+        space = Space(torch.Size(self.shape), model.dtype, self._device)
+        factors = tuple(0.9 - 0.5 * k / count for k in range(count))
+        walk = Walk(space, self.shape, model.plan, model.sweeping, factors)
+        walk.index_dtype = model.index_dtype
+        return walk
+
+    def _buffers(self) -> tuple[Buffer, ...]:
+        return EXTRAPOLATION, MEAN_SQUARE, ANCHOR, *[MEAN_GRADIENT] * self._variant.keeps_gradient
+
+    def _variable(self, shape: tuple[int, ...], field: str | None = None) -> Variable:
         x = self.random(*shape)
         x.grad = self.random(*shape)
-        variable = Variable(x, {}, Layout(x.shape, Ranks()), Store({}), buffers, field)
+        variable = Variable(x, {}, Layout(x.shape, Ranks()), Store({}), self._buffers(), field)
         for key, buffer in variable.buffers.items():
-            if not (field and buffer is variable.previous_gradient):
-                buffer.copy_(self.random(*shape, low=0.1 if key == MEAN_SQUARE.key else -1.0))
+            buffer.copy_(self.random(*shape, low=0.1 if key == MEAN_SQUARE.key else -1.0))
         return variable
+
+    def _field(self, planes: int) -> Variable:
+        field = self._variable((planes, *self.shape), "field")
+        field.previous_gradient.zero_()
+        return field
 
     def _term(self, index: int) -> Term:
         plan, part = self.walk.plan, self.walk.plan.terms[index]
@@ -107,7 +130,7 @@ class Miniature:
             buffers.add(buffer).copy_(self.random(*shape, low=-0.5, high=0.5))
         return Dual(regularizer, layout, buffers)
 
-    def _add_prox(self, has_threshold_dual: bool, shape: tuple[int, ...]) -> list[Term]:
+    def _add_prox(self, shape: tuple[int, ...]) -> list[Term]:
         """Return the term that shrinks, if there is one."""
         plan, variable = self.walk.plan, self.variables[0]
         if plan.has_box:
@@ -117,44 +140,48 @@ class Miniature:
             return []
         l1 = L1(self.coefficient(THRESHOLD, 0.5, shape))
         variable.shrinkage = Proximal(l1, variable.layout, False)
-        if not has_threshold_dual:
+        if not self._variant.has_threshold_dual:
             return []
-        return [Term([variable], Operator(), [self._dual(l1, variable.value.shape)], shrinks=True)]
+        identity = Operator()
+        identity.stencil = IDENTITY
+        return [Term([variable], identity, [self._dual(l1, self.shape)], shrinks=True)]
 
-    def plain(self) -> PlainUpdates:
-        return PlainUpdates(self.variables, self.terms + self.shrinking, "")
 
-    def block_passes(self) -> MomentPasses:
-        terms = {term: self._on_grid(term) for term in self.terms}
-        return MomentPasses(self.variables, terms, self.shrinking, self.walk)
+def _awkward_shape(model: Walk) -> tuple[int, ...]:
+    """It ends just past a tile along each axis, but for those that a tile must hold whole."""
+    plan, sweeping = model.plan, model.sweeping
+    extents = tiles.spanning(plan.axes, sweeping.axes if sweeping.has_halo else None)
+    return tuple(
+        own if larger is None or any(term.joins[axis] for term in plan.terms) else larger
+        for axis, (own, larger) in enumerate(zip(model.shape, extents, strict=True))
+    )
 
-    def term_passes(self) -> TermPasses:
-        return TermPasses(self._on_grid(self.terms[0]), self.walk)
 
-    def _on_grid(self, term: Term) -> GridTerm:
-        (dual,) = term.duals
-        stencil = Stencil((), (len(dual.value),))
-        return GridTerm(stencil, dual.regularizer, Grid(torch.Size(self.shape), 1))
+class _OnWalk(TritonUpdates):
+    """It takes the real block's plan, where its own shape would give another."""
 
-    def state(self) -> list[Tensor]:
-        """Every tensor that a pass may write."""
-        duals = [term.duals[0] for term in self.terms + self.shrinking]
-        buffers = [x for holder in (*self.variables, *duals) for x in holder.buffers.values()]
-        return [self.variables[0].value, *buffers]
+    def __init__(self, variables: list[Variable], terms: list[Term], walk: Walk) -> None:
+        self._walk = walk
+        super().__init__(variables, terms)
+
+    def _term_passes(self, term: Term, on_grid: GridTerm) -> TermPasses:
+        return TermPasses(on_grid, self._walk)
+
+    def _block_passes(self, stencils: dict[Term, GridTerm]) -> MomentPasses:
+        return MomentPasses(self._variables, stencils, self._shrinking_terms, self._walk)
 
 
 class _Taps(Operator):
     """Some of a plan's components, on PyTorch's operations. It takes all the variables."""
 
-    stencil = IDENTITY._replace(taps=())
-
     def __init__(self, walk: Walk, components: range) -> None:
         pairs = zip(walk.plan.taps, walk.factors, strict=True)
         self._taps = [(tap, factor) for tap, factor in pairs if tap.component in components]
         self._planes, self._components = walk.plan.planes, components
+        self._shape, self.stencil = walk.shape, Stencil((), (len(components),))
 
     def forward(self, xs: Vector) -> tuple[Tensor, ...]:
-        planes = torch.cat([*xs])
+        planes = torch.cat([x.view(-1, *self._shape) for x in xs])
         image = planes.new_zeros(len(self._components), *planes.shape[1:])
         for tap, factor in self._taps:
             x = planes[tap.plane]
@@ -167,7 +194,8 @@ class _Taps(Operator):
         for tap, factor in self._taps:
             y = _inside(tap, factor * ys[0][tap.component - self._components.start])
             planes[tap.plane] += y.roll(1, tap.axis) - y if tap.is_difference else y
-        return planes.split(self._planes)
+        first, *fields = planes.split(self._planes)
+        return first.squeeze(0), *fields
 
 
 def _inside(tap: Tap, x: Tensor) -> Tensor:

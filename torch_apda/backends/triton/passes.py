@@ -23,8 +23,11 @@ class TermPasses:
     def __init__(self, term: GridTerm, walk: Walk) -> None:
         self.term, self.walk = term, walk
 
-    def variant(self, metric: Tensor | None = None) -> Variant:
-        return self.walk.variant(self._coefficients(metric))
+    def variant(self, name: str, option: Tensor | bool | None = None) -> Variant:
+        """A pass takes a metric or a flag at most."""
+        if isinstance(option, bool):
+            return self.walk.variant(self._coefficients(None), option)
+        return self.walk.variant(self._coefficients(option))
 
     def ascend(self, y: Tensor, xs: Vector, sigma: float, metric: Tensor | None) -> Tensor:
         walk, ascended = self.walk, new_like(y)
@@ -77,13 +80,14 @@ class BlockPasses:
         walk: Walk,
     ) -> None:
         self.walk, self._variables, self._terms = walk, variables, terms
-        self.variable, self._prox = variables[0], EntrywiseProx(variables[0])
+        self._variable, self._prox = variables[0], EntrywiseProx(variables[0])
         self._duals = [term.duals[0] for term in terms]
-        self.threshold_dual = shrinking[0].duals[0] if shrinking else None
+        self._shrinkage_dual = shrinking[0].duals[0] if shrinking else None
         self._points: Primal = {}
 
-    def variant(self) -> Variant:
-        return self.walk.variant(self._present_coefficients())
+    def variant(self, name: str, *options: bool) -> Variant:
+        found = self.walk.variant(self._present_coefficients(), *options)
+        return found._replace(has_threshold_dual=self._shrinkage_dual is not None)
 
     def working(self, key: object, like: Tensor) -> Tensor:
         return new_like(like)
@@ -99,24 +103,24 @@ class BlockPasses:
         walk, data, ys, primal = self.walk, self._data(), self._ys(), self._moving()
         gradient = primal.gradient
         if directions is not None:
-            primal = primal._replace(gradient=walk.array(directions[self.variable]))
+            primal = primal._replace(gradient=walk.array(directions[self._variable]))
         if ys:
             walk.launch(
                 duals.ascend, data, primal, Duals(ys, ys), Duals(ys, None), theta, sigma, 0.0, 1.0
             )
-        walk.launch(primals.descend, data, primal, gradient, ys, self.variable.rate * tau)
+        walk.launch(primals.descend, data, primal, gradient, ys, self._variable.rate * tau)
 
     def sweep(self, tau: float, sigma: float, ages: range, measure: bool) -> PartialSum:
         walk, variables = self.walk, self._variables
         points = {x: new_like(x.value) for x in variables}
         primal = records.Primal(
             walk.planes([x.value for x in variables]),
-            walk.array(self.variable.gradient),
+            walk.array(self._variable.gradient),
             walk.planes([*points.values()]),
             self._threshold_dual(),
             walk.planes([x.extrapolation for x in variables]) if measure else None,
         )
-        steps = self.variable.rate * tau, sigma
+        steps = self._variable.rate * tau, sigma
         sums = sweep(walk, self._data(), primal, self._kept(), steps, ages)
         self._points = points
         return sums
@@ -141,28 +145,18 @@ class BlockPasses:
         reflected = self._kept().extrapolated or tuple(map(new_like, ys))
         primal = records.Primal(
             walk.planes([points[x] for x in self._variables]),
-            walk.array(self.variable.gradient),
+            walk.array(self._variable.gradient),
             walk.planes([*forces.values()]),
         )
         box_dual = None if box_dual is None else walk.array(box_dual)
-        walk.launch(
-            duals.ascend,
-            data,
-            primal,
-            Duals(ys, ys),
-            Duals(ys, reflected),
-            0.0,
-            sigmas[0],
-            1.0,
-            relaxation,
-        )
-        walk.launch(
-            primals.add_adjoint, data, primal, reflected, None, box_dual, box_sigma, relaxation
-        )
+        arrays = data, primal, Duals(ys, ys), Duals(ys, reflected)
+        walk.launch(duals.ascend, *arrays, 0.0, sigmas[0], 1.0, relaxation)
+        box = box_dual, box_sigma, relaxation
+        walk.launch(primals.add_adjoint, data, primal, reflected, None, *box)
         return forces
 
     def _moving(self) -> records.Primal:
-        walk, variable = self.walk, self.variable
+        walk, variable = self.walk, self._variable
         return records.Primal(
             xs=walk.planes([x.value for x in self._variables]),
             gradient=walk.array(variable.gradient),
@@ -180,14 +174,14 @@ class BlockPasses:
         return Duals(self._ys(), self.walk.components(leading) if leading else ())
 
     def _threshold_dual(self) -> Tensor | None:
-        return self.threshold_dual and self.walk.array(self.threshold_dual.value)
+        return self._shrinkage_dual and self.walk.array(self._shrinkage_dual.value)
 
     def _data(self) -> Data:
         return self.walk.data(self._present_coefficients())
 
     def _present_coefficients(self) -> list[Coefficient]:
         metrics, scales = [dual.metric for dual in self._duals], [x.scale for x in self._terms]
-        return self._coefficients(self.variable.metric, metrics, scales)
+        return self._coefficients(self._variable.metric, metrics, scales)
 
     def _coefficients(
         self, metric: Tensor | None, dual_metrics: Sequence[Tensor | None], scales: Sequence[float]

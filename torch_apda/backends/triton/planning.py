@@ -1,5 +1,6 @@
 """From terms on a grid to the plan that kernels are compiled for."""
 
+import functools
 import math
 from collections.abc import Sequence
 
@@ -45,8 +46,9 @@ def walk_over(
     return Walk(space, tuple(run.extent for run in runs), plan, sweeping, factors)
 
 
-def walk_over_rows(space: Space) -> Walk:
-    """For a matrix, whose two axes stay apart."""
+@functools.lru_cache(maxsize=64)
+def walk_over_axes(space: Space) -> Walk:
+    """With no terms, over a real space whose axes stay apart."""
     axes = tiles.tile([tiles.Run(extent) for extent in space.shape], space.dtype.itemsize * 2)
     plan = Plan(math.prod(axis.side for axis in axes), axes)
     return Walk(space, (*space.shape,), plan, plan, ())

@@ -1,18 +1,22 @@
-"""The kernels' passes over a splitting's coefficients."""
+"""The kernels' passes over a splitting's coefficients, and around its cosine transforms."""
 
+import math
+
+import torch
 from torch import Tensor
 
 from torch_apda.backends.base import SpectralModel, SpectralSums
 from torch_apda.backends.fused.grid import Coefficient
 from torch_apda.backends.triton.kernels import spectral
-from torch_apda.backends.triton.walk import Variant, Walk
+from torch_apda.backends.triton.walk import Variant, Walk, new_like
+from torch_apda.storage.space import Space
 
 
 class SpectralPasses:
     def __init__(self, walk: Walk) -> None:
         self.walk = walk
 
-    def variant(self, model: SpectralModel) -> Variant:
+    def variant(self, name: str, model: SpectralModel) -> Variant:
         return self.walk.variant(_coefficients(model))
 
     def spectral_step(
@@ -34,6 +38,35 @@ class SpectralPasses:
         data, arrays = walk.data(_coefficients(model)), tuple(map(walk.array, (step, force, start)))
         walk.launch(spectral.spectral_sums, data, arrays, tally, model.floor, model.tau)
         return tally.totals
+
+
+class CosinePasses:
+    """Along the middle one of the walk's three axes."""
+
+    def __init__(self, walk: Walk) -> None:
+        self.walk = walk
+
+    def variant(self, name: str) -> Variant:
+        return self.walk.variant([])
+
+    def fold(self, x: Tensor, is_inverse: bool) -> Tensor:
+        walk, folded = self.walk, new_like(x)
+        arrays = walk.array(x.contiguous()), walk.array(folded)
+        walk.launch(spectral.fold, walk.data([]), *arrays, int(is_inverse))
+        return folded
+
+    def mix(self, coefficients: Tensor, factors: Tensor) -> Tensor:
+        walk, mixed = self.walk, new_like(coefficients)
+        arrays = walk.array(coefficients.contiguous(), 2), walk.array(mixed, 2)
+        walk.launch(spectral.mix, walk.data([]), *arrays, torch.view_as_real(factors))
+        return mixed
+
+
+def around_axis(x: Tensor, axis: int) -> Space:
+    """The space for `CosinePasses` along that axis."""
+    before, extent = math.prod(x.shape[:axis]), x.shape[axis]
+    shape = torch.Size([before, extent, x.numel() // (before * extent)])
+    return Space(shape, x.dtype.to_real(), x.device)
 
 
 def _coefficients(model: SpectralModel) -> list[Coefficient]:

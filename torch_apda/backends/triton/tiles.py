@@ -3,6 +3,7 @@
 The sizes are the largest that spill no registers on sm_75, sm_90 and gfx942. They were not timed.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -40,13 +41,13 @@ def merged(runs: Sequence[Run]) -> list[Run]:
 def tile(runs: Sequence[Run], words: int) -> tuple[Axis, ...]:
     """For the passes that read their neighbours from memory. Each entry has that many `words`."""
     lanes = min(max(_power_below(_WORDS // words), _LEAST_LANES), _MOST_LANES)
-    return _axes(runs, lanes, _ASPECT, has_halo=False)
+    return _axes((*runs,), lanes, _ASPECT, has_halo=False)
 
 
 def tile_with_halo(runs: Sequence[Run], words: int) -> tuple[Axis, ...] | None:
     """For sweeps that keep their duals in registers; `None` if no tile that fits has the room."""
     most = min(_power_below(_WORDS_WITH_HALO // words), 2 * _MOST_LANES)
-    axes = _axes(runs, most, _ASPECT_WITH_HALO, has_halo=True)
+    axes = _axes((*runs,), most, _ASPECT_WITH_HALO, has_halo=True)
     fits = math.prod(axis.side for axis in axes) <= most
     splits_a_group = any(run.wraps and run.joined_by for run in runs)
     has_room = reach(axes, [run.extent for run in runs]) > 0
@@ -82,7 +83,8 @@ def _overlaps(axis: Axis, extent: int) -> bool:
     return axis.has_differences and (axis.wraps or extent > axis.side)
 
 
-def _axes(runs: Sequence[Run], lanes: int, aspect: int, has_halo: bool) -> tuple[Axis, ...]:
+@functools.lru_cache(maxsize=1024)  # a loss term plans at every call
+def _axes(runs: tuple[Run, ...], lanes: int, aspect: int, has_halo: bool) -> tuple[Axis, ...]:
     """Groups are held whole. The other lanes go first to rows and differences, then to batches."""
     sides = [_power_below(2 * run.extent - 1) if run.joined_by else 1 for run in runs]
     needs = [

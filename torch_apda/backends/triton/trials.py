@@ -1,162 +1,190 @@
-"""The first use of each kernel on a device: a pass on a miniature, against the plain back end.
+"""A kernel's first use on a device: its pass on a miniature, against the plain back end.
 
-A trial runs twice, and returns what is to be compared: with the kernels on the device, and
-without them on the CPU. Its options are those that make Triton compile another kernel.
+A trial has its pass's name, and takes its variant's options. It runs with the kernels and without.
+What it returns must agree, and so must the miniature's state.
 """
 
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_apda.backends import plain_splitting
-from torch_apda.backends.base import Averaging, Frequencies, SpectralModel, Split
-from torch_apda.backends.fused.grid import Coefficient
+from torch_apda.backends.base import Averaging, Averagings, Frequencies, SpectralModel, Split
 from torch_apda.backends.triton.miniature import Miniature
-from torch_apda.backends.triton.passes import TermPasses
 from torch_apda.backends.triton.records import CURVATURE
-from torch_apda.backends.triton.spectral import SpectralPasses
-from torch_apda.backends.triton.trust import holds
+from torch_apda.backends.triton.spectral import CosinePasses, SpectralPasses
 from torch_apda.backends.triton.walk import Variant, Walk
-from torch_apda.model.variable import MEAN_GRADIENT
+from torch_apda.model.term import EXTRAPOLATED_DUAL, Primal
 
-Trial = Callable[..., list[Any]]  # of a miniature, whether to use the kernels, and the options
+Results = Sequence[Any]
+Trial = Callable[..., Results]
 
 _AGREEING_DIGITS = 0.6  # of all that the precision has
 _HUGE_STEP = 1e15  # from zero, a dual step this long ends at a subgradient
+_TRIALS: dict[str, Trial] = {}
 
 
-def agrees(passes: Any, name: str, *options: Any) -> bool:
-    """Whether the pass of that name may run, as `passes` now stand."""
-    trial: Trial
-    if isinstance(passes, SpectralPasses):
-        trial, variant, options = _spectral, passes.variant(*options), (name,)
-    elif isinstance(passes, TermPasses):
-        metrics = [x for x in options if isinstance(x, Tensor)]
-        options = tuple(x for x in options if isinstance(x, bool))
-        trial, variant, options = _term, passes.variant(*metrics), (name, *options)
-    else:
-        has_dual, variant = passes.threshold_dual is not None, passes.variant()
-        trial, options = _block, (name, has_dual, *options)
-        if name.startswith("moment"):
-            slots = passes.tables.slots if passes.tables else 0
-            trial, options = _moments, (name, has_dual, passes.variable.keeps_gradient, slots)
-    return _agrees(passes.walk, variant, trial, options)
+def compare(name: str, walk: Walk, variant: Variant) -> None:
+    """Raise unless that pass gives what plain PyTorch does."""
 
+    def outcome(is_fused: bool) -> list[Tensor]:
+        block = Miniature(walk, variant, is_fused)
+        results = [*_TRIALS[name](block, *variant.options), *block.state()]
+        return [x.cpu().double().flatten() for x in results]
 
-def basics_agree(flat: Walk) -> bool:
-    """Whether the simplest of the kernels that add up works on the walk's device."""
-    return _agrees(flat, flat.variant([Coefficient(1.0)] * 4), _block, ("secant", False))
-
-
-def _agrees(walk: Walk, variant: Variant, trial: Trial, options: tuple[Any, ...]) -> bool:
-    check = partial(_compare, walk, variant, trial, options)
-    return holds(walk.device, (variant, options), f"Triton's {options[0]} kernel", check)
-
-
-def _compare(walk: Walk, variant: Variant, trial: Trial, options: tuple[Any, ...]) -> None:
-    found = trial(Miniature(walk, variant, walk.device), True, *options)
-    with torch.autocast("cpu", enabled=False):
-        expected = trial(Miniature(walk, variant, torch.device("cpu")), False, *options)
     tolerance = torch.finfo(walk.dtype).eps ** _AGREEING_DIGITS
-    for result, reference in zip(found, expected, strict=True):
-        result, reference = (x.cpu().double().flatten() for x in (result, reference))
+    for result, reference in zip(outcome(True), outcome(False), strict=True):
         error, size = (result - reference).abs(), reference.abs()
         if not (error <= tolerance * (size + size.mean())).all():
             raise ArithmeticError(f"it differs from plain PyTorch by {error.max():.2g}")
 
 
-def _block(
-    block: Miniature, is_fused: bool, name: str, has_threshold_dual: bool, flag: bool = False
-) -> list[Any]:
-    block.build(has_threshold_dual)
-    passes: Any = block.block_passes() if is_fused else block.plain()
-    points = {x: block.random(*x.value.shape) for x in block.variables}
-    found = []
-    if name == "secant":
-        sums = [passes.secant(wide) for wide in (False, True)]
-        found = sums if is_fused else [*map(sum, sums)]
-    elif name == "primal_dual":
-        passes.primal_dual(0.3, 0.4, 0.6)
-    elif name == "extrapolate":
-        passes.extrapolate(0.6, points)
-    elif name == "sweep":  # once with the widest halo, and once from the momentum
-        for ages in (range(max(2 * block.walk.reach - 1, 2)), range(5, 7)):
-            sums = passes.sweep(0.3, 0.4, ages, flag)
-            found += [*passes.proximal_points().values(), *[sums] * flag]
-    elif name == "split":
-        box_dual = block.random(*block.variables[0].value.shape) if flag else None
-        sigmas = [0.4 + index for index in range(len(block.terms))]
-        found = [
-            *passes.split(Split(points, sigmas, 1.8, box_dual, 0.7)).values(),
-            *[box_dual] * flag,
-        ]
-        for term in block.terms:  # the kernels' scratch
-            del term.duals[0].buffers["ahead"]
-    return found + block.state()
+def _trial(function: Trial) -> Trial:
+    _TRIALS[function.__name__] = function
+    return function
 
 
-def _moments(
-    block: Miniature,
-    is_fused: bool,
-    name: str,
-    has_threshold_dual: bool,
-    keeps_gradient: bool,
-    members: int,
-) -> list[Any]:
-    block.build(has_threshold_dual, (MEAN_GRADIENT,) * keeps_gradient, members)
-    (variable,), plain = block.variables, block.plain()
-    averagings = [
+@_trial
+def secant(block: Miniature) -> Results:
+    parts: list[Any] = [block.updates.secant(wide) for wide in (False, True)]
+    return [*map(sum, parts)]
+
+
+@_trial
+def primal_dual(block: Miniature) -> Results:
+    block.updates.primal_dual(0.3, 0.4, 0.6)
+    return []
+
+
+@_trial
+def sweep(block: Miniature, measure: bool) -> Results:
+    """Once with the widest halo, and once from the momentum."""
+    found: list[Any] = []
+    for ages in (range(max(2 * block.walk.reach - 1, 2)), range(5, 7)):
+        sums = block.updates.sweep(0.3, 0.4, ages, measure)
+        found += [*block.updates.proximal_points().values(), *[sums] * measure]
+    return found
+
+
+@_trial
+def extrapolate(block: Miniature) -> Results:
+    block.updates.extrapolate(0.6, _points(block))
+    return []
+
+
+@_trial
+def split(block: Miniature, has_box: bool) -> Results:
+    box_dual = block.random(*block.shape) if has_box else None
+    sigmas = [0.4 + index for index in range(len(block.terms))]
+    forces = block.updates.split(Split(_points(block), sigmas, 1.8, box_dual, 0.7))
+    for term in block.terms:  # the kernels' scratch
+        term.duals[0].buffers.remove(EXTRAPOLATED_DUAL.key)
+    return [*forces.values(), *[box_dual] * has_box]
+
+
+@_trial
+def moment_sums(block: Miniature) -> Results:
+    return block.updates.moment_sums(_averagings(block))
+
+
+@_trial
+def moment_step(block: Miniature) -> Results:
+    if not block.is_fused:
+        moment_sums(block)
+    block.updates.moment_step(_averagings(block), 0.4, 2)
+    return []
+
+
+@_trial
+def ascend(block: Miniature) -> Results:
+    (term,) = block.terms
+    return block.updates.ascend(term, [term.duals[0].value], _points(block), 0.4)
+
+
+@_trial
+def adjoint(block: Miniature) -> Results:
+    (term,) = block.terms
+    return block.updates.adjoint(term, [term.duals[0].value])
+
+
+@_trial
+def penalty(block: Miniature) -> Results:
+    return block.updates.penalty(block.terms[0], _points(block))
+
+
+@_trial
+def gap_and_size(block: Miniature) -> Results:
+    return [block.updates.gap(block.terms[0], _points(block))]
+
+
+@_trial
+def loss(block: Miniature, has_gradient: bool) -> Results:
+    (term,), points = block.terms, _points(block)
+    y = torch.zeros_like(term.duals[0].value)
+    if block.is_fused:
+        (x,) = points.values()
+        return [block.term_passes().loss(x, y if has_gradient else None), y]
+    subgradient = block.updates.ascend(term, [y], points, _HUGE_STEP) if has_gradient else [y]
+    return [*block.updates.penalty(term, points), *subgradient]
+
+
+@_trial
+def scaled_adjoint(block: Miniature) -> Results:
+    y, outer = block.terms[0].duals[0].value, block.random(low=2, high=3)
+    if block.is_fused:
+        return block.term_passes().adjoint(y, [block.variables[0].value], outer)
+    return [x * outer for x in adjoint(block)]
+
+
+@_trial
+def spectral_step(block: Miniature) -> Results:
+    passes, model, (step, force, _) = _on_rows(block)
+    passes.spectral_step(model, step, force, (0.7, 0.2), 1.8)
+    return [step]
+
+
+@_trial
+def spectral_sums(block: Miniature) -> Results:
+    passes, model, arrays = _on_rows(block)
+    return [passes.spectral_sums(model, *arrays)]
+
+
+@_trial
+def fold(block: Miniature) -> Results:
+    x, passes = block.random(*block.shape), CosinePasses(block.walk)
+    return [
+        passes.fold(x, is_inverse) if block.is_fused else plain_splitting.fold(x, 1, is_inverse)
+        for is_inverse in (False, True)
+    ]
+
+
+@_trial
+def mix(block: Miniature) -> Results:
+    shapes = block.shape, (2, block.shape[1], 1)
+    x, factors = (torch.view_as_complex(block.random(*shape, 2)) for shape in shapes)
+    passes = CosinePasses(block.walk)
+    mixed = passes.mix(x, factors) if block.is_fused else plain_splitting.mix(x, 1, factors)
+    return [torch.view_as_real(mixed)]
+
+
+def _points(block: Miniature) -> Primal:
+    return {x: block.random(*x.value.shape) for x in block.variables}
+
+
+def _averagings(block: Miniature) -> Averagings:
+    (variable,) = block.variables
+    members = [
         Averaging(0.3 + k % 5 / 20, 0.1 + k % 3 / 10, 0.2, 0.1 + k % 2 / 2, 0.7, 0.1)
         for k in range(len(variable.members))
     ]
-    if name == "moment_sums":
-        if is_fused:
-            return [block.block_passes().moment_sums(averagings)]
-        return plain.moment_sums({variable: averagings})
-    if is_fused:
-        block.block_passes().moment_step(averagings, 0.4, 2)
-    else:
-        plain.moment_sums({variable: averagings})
-        plain.moment_step({variable: averagings}, 0.4, 2)
-    return block.state()
+    return {variable: members}
 
 
-def _term(block: Miniature, is_fused: bool, name: str, flag: bool = False) -> list[Any]:
-    block.build()
-    (term,), plain, passes = block.terms, block.plain(), block.term_passes()
-    values = {x: x.value for x in block.variables}
-    xs, y, metric = [*values.values()], term.duals[0].value, term.duals[0].metric
-    if name == "ascend":
-        return (
-            [passes.ascend(y, xs, 0.4, metric)]
-            if is_fused
-            else [*plain.ascend(term, [y], values, 0.4)]
-        )
-    if name == "adjoint":
-        outer = block.random() if flag else None
-        if is_fused:
-            return [*passes.adjoint(y, xs, outer)]
-        return [x if outer is None else x * outer for x in plain.adjoint(term, [y])]
-    if name == "gap_and_size":
-        return [passes.gap_and_size(y, xs, metric) if is_fused else plain.gap(term, values)]
-    if not is_fused:
-        subgradient = plain.ascend(term, [torch.zeros_like(y)], values, _HUGE_STEP)
-        return [*plain.penalty(term, values), *subgradient[:flag]]
-    if name == "penalty":
-        return [passes.penalty(xs)]
-    return [passes.loss(xs[0], y if flag else None), *[y] * flag]
-
-
-def _spectral(block: Miniature, is_fused: bool, name: str) -> list[Any]:
+def _on_rows(block: Miniature) -> tuple[Any, SpectralModel, list[Tensor]]:
     rows, length = block.shape
     frequencies = Frequencies(*(block.random(size, low=0.1) for size in (rows, length, length)))
     model = SpectralModel(frequencies, block.coefficient(CURVATURE, 0.6, block.shape), 0.1, 0.3)
-    step, force, start = (block.random(rows, length) for _ in range(3))
-    passes: Any = SpectralPasses(block.walk) if is_fused else plain_splitting
-    if name == "spectral_sums":
-        return [passes.spectral_sums(model, step, force, start)]
-    passes.spectral_step(model, step, force, (0.7, 0.2), 1.8)
-    return [step]
+    arrays = [block.random(rows, length) for _ in range(3)]
+    return SpectralPasses(block.walk) if block.is_fused else plain_splitting, model, arrays

@@ -6,8 +6,6 @@ from collections.abc import Callable, Hashable
 
 import torch
 
-from torch_apda.utils.modes import without_autocast
-
 _passed: set[Hashable] = set()
 _faults: dict[torch.device, str] = {}
 _lock = threading.Lock()
@@ -29,7 +27,7 @@ def holds(device: torch.device, key: Hashable, what: str, check: Callable[[], ob
 
 def _run(device: torch.device, key: Hashable, what: str, check: Callable[[], object]) -> None:
     try:
-        with torch.inference_mode(False), torch.no_grad(), without_autocast(device):
+        with torch.inference_mode(False), torch.no_grad():  # no pass has an autocast operation
             check()
     except torch.OutOfMemoryError:  # no fault of the kernel's, and it may pass another time
         raise

@@ -41,9 +41,9 @@ class Walk:
         self.tiles = tiles.count(plan.axes, shape)
         self._device_module = torch.get_device_module(self.device)
 
-    def variant(self, coefficients: Sequence[Coefficient]) -> "Variant":
-        maps = tuple(map(is_map, coefficients))
-        return Variant(self.device, self.dtype, self.index_dtype, self.plan, self.sweeping, maps)
+    def variant(self, coefficients: Sequence[Coefficient], *options: bool) -> "Variant":
+        maps, plans = tuple(map(is_map, coefficients)), (self.plan, self.sweeping)
+        return Variant(self.device, self.dtype, self.index_dtype, plans, maps, options)
 
     def data(self, coefficients: Sequence[Coefficient]) -> Data:
         """Only numbers that have changed are sent, and nothing is read back."""
@@ -69,12 +69,9 @@ class Walk:
     def array(self, x: Tensor, planes: int = 1) -> Tensor:
         """`x` as real numbers. A kernel checks no address, so this does."""
         real = as_real(x)
-        fits = (real.numel(), real.dtype, real.device) == (
-            self.size * planes,
-            self.dtype,
-            self.device,
-        )
-        if not (fits and real.is_contiguous() and real.untyped_storage().nbytes()):
+        fits = real.numel() == self.size * planes and real.is_contiguous()
+        is_here = real.dtype is self.dtype and real.device == self.device
+        if not (fits and is_here and real.untyped_storage().nbytes()):
             raise ValueError(
                 f"A kernel refused its arguments: it needs {self.size * planes} contiguous numbers "
                 f"of {self.dtype} on {self.device}, but got a {x.dtype} tensor of shape "
@@ -119,14 +116,17 @@ class Walk:
 
 
 class Variant(NamedTuple):
-    """What a compiled kernel depends on, beside which of its arrays are present."""
+    """All that makes Triton compile a pass's kernels anew."""
 
     device: torch.device
     dtype: torch.dtype
     index_dtype: torch.dtype
-    plan: Plan
-    sweeping: Plan
+    plans: tuple[Plan, Plan]
     maps: tuple[bool, ...]  # by coefficient
+    options: tuple[bool, ...]  # the pass's own
+    has_threshold_dual: bool = False
+    keeps_gradient: bool = False
+    members: int = 0  # for which a pack's kernel has room
 
 
 def new_like(x: Tensor) -> Tensor:

@@ -1,9 +1,10 @@
-"""The passes of a splitting over rows of coefficients. Their twins are in `plain_splitting.py`."""
+"""The passes of a splitting around its transforms. Their twins are in `plain_splitting.py`."""
 
+import triton
 import triton.language as tl
 
 from torch_apda.backends.triton.kernels.language import kernel, ratio
-from torch_apda.backends.triton.kernels.sites import coefficient, load, locate, store
+from torch_apda.backends.triton.kernels.sites import Site, coefficient, load, locate, store
 from torch_apda.backends.triton.kernels.sums import add_up, tile_sums
 from torch_apda.backends.triton.records import ACROSS, ALONG, CURVATURE, WEIGHT, Data, Tally
 
@@ -49,3 +50,47 @@ def spectral_sums(
     left = metric.to(tl.float64) * step + push
     lengths = heavy * step * step, heavy * step * start, heavy * start * start
     add_up(tile_sums(lengths + (light * left * left, light * push * push), site), tally)
+
+
+@kernel
+def fold(
+    data: Data,
+    source: tl.tensor,
+    target: tl.tensor,
+    is_inverse: tl.int32,
+    PLAN: tl.constexpr,
+    maxnreg: tl.constexpr,
+) -> None:
+    """Along the middle one of three axes, as is `mix`."""
+    site = locate(data.shape, 0, PLAN)
+    at, extent = site.coordinates[1], site.extents[1]
+    if is_inverse:
+        origin = tl.where(at % 2 == 0, at // 2, extent - 1 - at // 2)
+    else:
+        origin = tl.where(2 * at < extent, 2 * at, 2 * (extent - at) - 1)
+    store((target,), load((source + (origin - at) * site.strides[1],), site), site)
+
+
+@kernel
+def mix(
+    data: Data,
+    source: tl.tensor,
+    target: tl.tensor,
+    factors: tl.tensor,
+    PLAN: tl.constexpr,
+    maxnreg: tl.constexpr,
+) -> None:
+    """Each lane has a complex number."""
+    site = locate(data.shape, 0, PLAN)
+    at, extent = site.coordinates[1], site.extents[1]
+    opposite = site.offset + (tl.where(at == 0, 0, extent - at) - at) * site.strides[1]
+    own = _product(source + 2 * site.offset, factors + 2 * at, site)
+    other = _product(source + 2 * opposite, factors + 2 * (extent + at), site)
+    for part in tl.static_range(2):
+        tl.store(target + 2 * site.offset + part, own[part] + other[part], site.is_owned)
+
+
+@triton.jit
+def _product(first: tl.tensor, second: tl.tensor, site: Site) -> tl.tuple:
+    a, b, c, d = [tl.load(x, site.is_present, 0.0) for x in (first, first + 1, second, second + 1)]
+    return a * c - b * d, a * d + b * c

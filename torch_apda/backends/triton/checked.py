@@ -1,0 +1,74 @@
+"""The back end's only ways to a kernel. Each has it checked first, and else takes the plain path."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_apda.backends import plain_splitting
+from torch_apda.backends.fused.grid import Coefficient, GridTerm, NoKernel
+from torch_apda.backends.triton import trials
+from torch_apda.backends.triton.passes import TermPasses
+from torch_apda.backends.triton.planning import walk_over_axes
+from torch_apda.backends.triton.spectral import CosinePasses, around_axis
+from torch_apda.backends.triton.trust import fault_on, holds
+from torch_apda.backends.triton.updates import TritonUpdates, term_passes
+from torch_apda.backends.triton.walk import Variant, Walk
+from torch_apda.model.term import Term
+from torch_apda.model.variable import Variable
+from torch_apda.storage.space import Space
+
+
+class CheckedUpdates(TritonUpdates):
+    def __init__(self, variables: Sequence[Variable], terms: Sequence[Term]) -> None:
+        super().__init__(variables, terms)
+        self.calls_pytorch = True  # any pass may fail its check
+        self.reaches_members = self._moments is not None
+        self._device = variables[0].value.device
+        # One check now tells whether Triton works here at all, before `fused` is believed.
+        flat = walk_over_axes(Space(torch.Size([1]), torch.float32, self._device))
+        if not _has_passed("secant", flat, flat.variant([Coefficient(1.0)] * 4)):
+            self._drop_kernels()
+
+    def _is_ready(self, passes: Any, name: str, *options: Any) -> bool:
+        if not (is_sound := _is_sound(passes, name, *options)):
+            self._drop_kernels()
+        return is_sound
+
+    def _drop_kernels(self) -> None:
+        """Leave everything as the plain code would have, even in the middle of a step."""
+        if self._whole is not None:
+            self._last_points = self._whole.proximal_points()
+        for variable in self._variables:
+            variable.gather()
+        self._whole = self._stencils = self._moments = None
+        self._passes.clear()
+        self.missing_kernel, self.reaches_members = fault_on(self._device), False
+
+
+def loss_passes(term: GridTerm, x: Tensor, has_gradient: bool) -> TermPasses:
+    """The backward pass is checked now too, so that it cannot fail later."""
+    passes = term_passes(term, x)
+    is_sound = _is_sound(passes, "loss", has_gradient)
+    if not is_sound or (has_gradient and not _is_sound(passes, "scaled_adjoint")):
+        raise NoKernel(fault_on(x.device))
+    return passes
+
+
+def along_axis(name: str, x: Tensor, axis: int, argument: Any) -> Tensor:
+    """`fold` or `mix`."""
+    passes = CosinePasses(walk_over_axes(around_axis(x, axis)))
+    if _is_sound(passes, name):
+        return getattr(passes, name)(x, argument)
+    return getattr(plain_splitting, name)(x, axis, argument)
+
+
+def _is_sound(passes: Any, name: str, *options: Any) -> bool:
+    return _has_passed(name, passes.walk, passes.variant(name, *options))
+
+
+def _has_passed(name: str, walk: Walk, variant: Variant) -> bool:
+    check = partial(trials.compare, name, walk, variant)
+    return holds(walk.device, (name, variant), f"Triton's {name} kernel", check)
