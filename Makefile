@@ -1,6 +1,7 @@
 # Each target makes its own virtual environment and installs what it needs.
 PYTHON ?= python3
 VENV ?= .venv
+DEVICE ?= cpu
 BIN := $(VENV)/bin
 
 CPP := $(wildcard csrc/*.?pp csrc/kernels/*.hpp)
@@ -39,9 +40,9 @@ demo: $(VENV)/.has-examples
 	$(BIN)/python examples/restore.py inpaint
 
 bench: $(VENV)/.has-bench
-	$(BIN)/python benchmarks/step_cost.py
+	$(BIN)/python benchmarks/step_cost.py --device $(DEVICE)
 	$(BIN)/python benchmarks/first_answer.py
-	$(BIN)/python benchmarks/race.py $(if $(APDA_DATA),--data $(APDA_DATA)) $(ARGS)
+	$(BIN)/python benchmarks/race.py --device $(DEVICE) $(if $(APDA_DATA),--data $(APDA_DATA)) $(ARGS)
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .

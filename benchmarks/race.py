@@ -1,6 +1,7 @@
 """Race tuned peers against our defaults, and write the tables and a chart.
 
 Usage: python benchmarks/race.py [--full] [--data FOLDER] [--only WORD] [--out results]
+       [--device cuda]
 """
 
 import argparse
@@ -12,7 +13,9 @@ from pathlib import Path
 
 import numpy as np
 import race_report
+import race_timing
 import torch
+from devices import checked_device
 from race_entrants import ENTRANTS
 from race_problems import PROBLEMS
 from race_timing import Heat, Scorer, Stopwatch, drive
@@ -38,6 +41,8 @@ def run_heat(heat, known_settings):
         middle = tuple(values[len(values) // 2] for values in entrant.grid)
         first = known_settings.get(entrant.name, middle)
         drive(entrant, heat.problem, heat.dtype, first, Stopwatch(1 + entrant.ours))  # warm up
+        if entrant.ours and race_timing.device.type != "cpu":  # each kernel compiles at first use
+            heat.run(entrant, first, limit)
         # The large problems take the settings that won on their 256 x 256 versions.
         inherited = large and entrant.name in known_settings
         setting = first if inherited else heat.best_setting(entrant, limit / 2, first)
@@ -57,8 +62,13 @@ def main(arguments=None):
     parser.add_argument("--data", type=Path, help="the folder with cameraman.tiff and a9a")
     parser.add_argument("--only", default="", help="run the problems whose names contain this")
     parser.add_argument("--out", type=Path, default=Path("results"))
+    parser.add_argument(
+        "--device", type=checked_device, default="cpu", help="for the entrants in PyTorch"
+    )
     options = parser.parse_args(arguments)
+    race_timing.device = options.device
     warnings.simplefilter("ignore")  # the peers warn when they are stopped early
+    warnings.filterwarnings("default", "torch_apda")  # as when its kernels are off
     options.out.mkdir(parents=True, exist_ok=True)
 
     targets = [(np.float32, 1e-4), (np.float64, 1e-6)] if options.full else [(np.float32, 1e-4)]

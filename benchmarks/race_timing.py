@@ -11,6 +11,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
+import torch
+from devices import clock, on_host
+
+device = torch.device("cpu")  # of the entrants that run in PyTorch
 
 
 class Finished(Exception):
@@ -22,15 +26,16 @@ class Stopwatch:
 
     def __init__(self, calls, first_effort=0):
         self.calls, self.first_effort, self.effort = calls, first_effort, None
-        self.count, self.began = 0, time.perf_counter()
+        self.seconds = math.inf
+        self.count, self.began = 0, clock(device)
 
     def restart_clock(self, effort):
-        self.effort, self.began = effort, time.perf_counter()
+        self.effort, self.began = effort, clock(device)
 
     def __call__(self, x, steps=None):
         self.count += 1
-        self.seconds = time.perf_counter() - self.began
         if self.count >= self.calls:
+            self.seconds = clock(device) - self.began
             raise Finished
 
 
@@ -44,9 +49,10 @@ class Scorer(Stopwatch):
 
     def __call__(self, x, steps=None):
         super().__call__(x)
-        late = self.seconds > self.limit
-        if self.count >= self.due or late:
-            error = self.error_of(x)
+        late = time.perf_counter() - self.began > self.limit
+        if self.count >= self.due or late:  # only then does it wait for the device
+            self.seconds = clock(device) - self.began
+            error = self.error_of(on_host(x))
             self.curve.append((self.seconds, error if math.isfinite(error) else math.inf))
             self.steps, self.due = steps or self.count, self.count + 1 + self.count // 33
             # A solver that starts afresh may stop improving without ever taking longer.

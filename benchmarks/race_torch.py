@@ -1,6 +1,7 @@
 """The entrants that run in PyTorch on the same loss: ours, Adam and L-BFGS."""
 
 import numpy as np
+import race_timing
 import torch
 from race_problems import Imaging, Logistic, Mri, TgvDenoising
 
@@ -10,7 +11,7 @@ FOREVER = 10**6
 
 
 def tensor(array, dtype):
-    return torch.tensor(in_precision(array, dtype))
+    return torch.tensor(in_precision(array, dtype)).to(race_timing.device)
 
 
 def in_precision(array, dtype):
@@ -74,7 +75,7 @@ def at_defaults(kind):
 
 
 def one_call(problem, dtype, effort):
-    noisy, (penalty,) = problem.observed.astype(dtype), penalties_of(problem)
+    noisy, (penalty,) = tensor(problem.observed, dtype), penalties_of(problem)
     return ta.denoise(noisy, penalty, tol=1e-3 * 0.7**effort), 1
 
 

@@ -1,16 +1,17 @@
 """The cost of one step, beside Adam's.
 
-Usage: python benchmarks/step_cost.py [--quick]
+Usage: python benchmarks/step_cost.py [--quick] [--device cuda]
 
 Rivals take turns, and each figure is the median of the turns, so that noise hits both alike.
 """
 
 import argparse
+import functools
 import statistics
-import time
 
 import torch
 import torchvision
+from devices import checked_device, clock
 
 from torch_apda import APDA, L1, TGV, TV, AcceleratedAPDA, Gradient, Huber, Penalty, Wavelet
 
@@ -28,11 +29,11 @@ PENALTIES = {
 }
 
 
-def stepper(params, make):
+def stepper(params, make, device):
     """A function that times one step on a real problem; the gradient is made outside the clock."""
-    targets = [torch.rand_like(param) for param in params]
-    weights = [0.1 + torch.rand(param.shape) for param in params]
-    params = [torch.nn.Parameter(param.detach().clone()) for param in params]
+    targets = [torch.rand_like(param).to(device) for param in params]
+    weights = [(0.1 + torch.rand(param.shape)).to(device) for param in params]
+    params = [torch.nn.Parameter(param.detach().to(device, copy=True)) for param in params]
     for param in params:
         param.grad = torch.empty_like(param)
     optimizer = make(params)
@@ -40,33 +41,42 @@ def stepper(params, make):
     def timed_step():
         for param, target, weight in zip(params, targets, weights, strict=True):
             torch.sub(param.detach(), target, out=param.grad).mul_(weight)
-        began = time.perf_counter()
+        began = clock(device)
         optimizer.step()
-        return time.perf_counter() - began
+        return clock(device) - began
 
     return timed_step
 
 
-def beside_adam(title, params, make, calls, turns=9):
-    timers = stepper(params, make), stepper(params, torch.optim.Adam)
+def adam(params):
+    """Fused on a GPU, as its users run it."""
+    return torch.optim.Adam(
+        params, fused=(params[0].is_cuda and not params[0].is_complex()) or None
+    )
+
+
+def compare(title, params, make, calls, device, turns=9):
+    timers = stepper(params, make, device), stepper(params, adam, device)
     rounds = [
         [sum(timer() for _ in range(calls)) / calls for timer in timers] for _ in range(turns)
     ]
-    ours, adam = (statistics.median(column) for column in zip(*rounds, strict=True))
-    print(f"| {title} | {ours * 1e3:.3g} ms | {ours / adam:.2f} |", flush=True)
+    ours, adams = (statistics.median(column) for column in zip(*rounds, strict=True))
+    print(f"| {title} | {ours * 1e3:.3g} ms | {ours / adams:.2f} |", flush=True)
 
 
 def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--quick", action="store_true", help="the penalties at 512 x 512 only")
-    quick = parser.parse_args(arguments).quick
+    parser.add_argument("--device", type=checked_device, default="cpu", help="such as cuda")
+    options = parser.parse_args(arguments)
+    beside_adam = functools.partial(compare, device=options.device)
     torch.manual_seed(0)
 
     print("| `APDA` at 512² | a step | over Adam's |\n|---|---|---|")
     for title, parts in PENALTIES.items():
         image = torch.rand(512, 512, dtype=torch.complex64 if "complex" in title else None)
         beside_adam(title, [image], lambda x, parts=parts: APDA(x, **parts), 40)
-    if quick:
+    if options.quick:
         return
     print("\n| other sizes | a step | over Adam's |\n|---|---|---|")
     for size in (4, 256, 1024, 4096):

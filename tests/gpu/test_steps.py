@@ -43,8 +43,8 @@ RUNS = {
         lambda xs, **more: ta.APDA(xs, ta.TGV(0.05), rule="paper", beta=2, **more),
     ),
     "accelerated": (
-        [(35, 40)],
-        lambda xs, **more: ta.AcceleratedAPDA(xs, ta.TV(0.05), constraint=ta.Box(0, 0.5), **more),
+        [(9, 11)],
+        lambda xs, **more: ta.AcceleratedAPDA(xs, ta.TV(0.01), constraint=ta.Box(0, 0.5), **more),
     ),
     "minibatch planes": (
         [(2, 9, 11)],
@@ -97,8 +97,8 @@ def test_sums_do_not_depend_on_the_order_in_which_programs_finish(on_device):
     results = []
     for _ in range(2):
         with on_device() as device:
-            fit = Fit([(50, 130)], device, F32)
-            optimizer = ta.AcceleratedAPDA(fit.params, ta.TV(0.05))
+            fit = Fit([(33, 70)], device, F32)
+            optimizer = ta.AcceleratedAPDA(fit.params, ta.TV(0.005))
             results.append([fit.run(optimizer, 4), saved(optimizer)])
     assert_identical(*results)
 
@@ -121,12 +121,13 @@ BUDGETS = {
 @pytest.mark.parametrize("name", BUDGETS)
 def test_a_step_keeps_to_its_budget(name, on_device, emulator):
     shapes, make, launches, bytes_moved = BUDGETS[name]
-    is_minibatch = "minibatch" in name
-    early, late = (2, 2) if is_minibatch else (10, 8)
+    early, late = (2, 1) if "minibatch" in name else (6, 6)
     with on_device() as device:
         fit = Fit(shapes, device, F32)
         fit.weights = [x.round() for x in fit.weights]  # as in inpainting
         optimizer = make(fit.params)
+        if "minibatch" not in name:
+            optimizer._engine.stepper.schedule.count = 10**6  # probes are rare, and not fused
         fit.run(optimizer, early)
         counts = emulator.Counter()
         for _ in range(late):

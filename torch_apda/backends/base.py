@@ -105,7 +105,7 @@ class Updates(Protocol):
 
     missing_kernel: str  # why some of it runs on PyTorch's operations; empty if it is all fused
     calls_pytorch: bool  # whether a step needs autograd and autocast switched off
-    reaches_members = False  # whether the moment passes need no copy of a pack's tensors
+    reaches_members: bool  # whether the moment passes need no copy of a pack's tensors
 
     def secant(self, wide: bool) -> list[PartialSum]:
         """The sums of `step_rules.Secant`, in the metric; `wide` sums in double precision."""

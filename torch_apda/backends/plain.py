@@ -86,6 +86,7 @@ class PlainUpdates(Updates):
     """Nothing is written until all is computed, so a user's prox that raises loses nothing."""
 
     calls_pytorch = True
+    reaches_members = False
 
     def __init__(
         self, variables: Sequence[Variable], terms: Sequence[Term], missing_kernel: str

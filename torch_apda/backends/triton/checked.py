@@ -1,4 +1,4 @@
-"""The back end's only ways to a kernel. Each has it checked first, and else takes the plain path."""
+"""The only ways to a kernel. Each has it checked first, and else takes the plain path."""
 
 from collections.abc import Sequence
 from functools import partial

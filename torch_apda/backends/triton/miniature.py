@@ -73,8 +73,8 @@ class Miniature:
     def state(self) -> list[Tensor]:
         """Every tensor that a pass may write."""
         duals = [term.duals[0] for term in self.terms + self._shrinking_terms]
-        buffers = [x for holder in (*self.variables, *duals) for x in holder.buffers.values()]
-        return [self.variables[0].value, *buffers]
+        held = [x.buffers for x in self.variables] + [dual.buffers for dual in duals]
+        return [self.variables[0].value, *(x for buffers in held for x in buffers.values())]
 
     def random(self, *shape: int, low: float = -1.0, high: float = 1.0) -> Tensor:
         x = torch.empty(shape, dtype=self._model.dtype, device="cpu")

@@ -28,6 +28,7 @@ class MomentPasses(BlockPasses):
         super().__init__(*arguments)
         pack = self._variable
         self._tables = MemberTables(pack, self.walk) if isinstance(pack, PackedVariable) else None
+        self._programs = self._tables.programs if self._tables else self.walk.tiles
 
     def variant(self, name: str, *options: bool) -> Variant:
         found, slots = super().variant(name, *options), self._tables.slots if self._tables else 0
@@ -41,7 +42,7 @@ class MomentPasses(BlockPasses):
         return is_alone and all(tap.is_difference for tap in self.walk.plan.taps)
 
     def moment_sums(self, members: Sequence[Averaging]) -> Tensor:
-        walk, programs = self.walk, self._tables.programs if self._tables else 0
+        walk, programs = self.walk, self._programs
         common, pack = self._by_member(members, ("floor", "square_weight"))
         tally = walk.tally([len(members) * len(MomentSums._fields)], programs)
         numbers = common.floor, common.square_weight, int(bool(self._variable.proximals))
@@ -56,7 +57,7 @@ class MomentPasses(BlockPasses):
             point, metric = torch.empty_like(variable.value), torch.empty_like(variable.value)
             handover = Handover(point, metric, tuple(map(torch.empty_like, ys)))
         arguments = *self._arrays(), pack, handover, variable.rate, *map(float, common)
-        walk.launch(moments.moment_step, *arguments, programs=self._tables.programs if pack else 0)
+        walk.launch(moments.moment_step, *arguments, programs=self._programs)
         if handover:
             scales = [term.scale for term in self._terms]
             data = walk.data(self._coefficients(handover.metric, [None] * len(ys), scales))

@@ -174,7 +174,8 @@ class BlockPasses:
         return Duals(self._ys(), self.walk.components(leading) if leading else ())
 
     def _threshold_dual(self) -> Tensor | None:
-        return self._shrinkage_dual and self.walk.array(self._shrinkage_dual.value)
+        dual = self._shrinkage_dual
+        return None if dual is None else self.walk.array(dual.value)
 
     def _data(self) -> Data:
         return self.walk.data(self._present_coefficients())
