@@ -1,6 +1,7 @@
 """The `torch.optim` contract, and everything that the optimizers share."""
 
 import copy
+import sys
 import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any, Self
@@ -78,7 +79,7 @@ class CompositeOptimizer(torch.optim.Optimizer):
         if "operator" in group:
             group.setdefault("operator_norm", None)
         _warn_of_ignored_keys(group, self.defaults)
-        super().add_param_group(group)
+        _inherited("add_param_group")(self, group)
         if not self._constructing:
             try:
                 self._make_feasible([group])
@@ -124,7 +125,7 @@ class CompositeOptimizer(torch.optim.Optimizer):
     def zero_grad(self, set_to_none: bool = True) -> None:
         """As in `torch.optim`, whose wrappers for the profiler cost as much as a small step."""
         if not set_to_none:
-            return super().zero_grad(set_to_none)
+            return _inherited("zero_grad")(self, set_to_none)
         for group in self.param_groups:
             for param in group["params"]:
                 param.grad = None
@@ -206,6 +207,10 @@ class CompositeOptimizer(torch.optim.Optimizer):
         """The relative primal and dual residuals of the last step; infinite if it gave none."""
         return monitor_of(self).assess().residuals
 
+    def state_dict(self) -> dict[str, Any]:
+        """As in `torch.optim`. It holds tensors and plain values only."""
+        return _inherited("state_dict")(self)
+
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Copy in a saved state. One that does not fit is refused, and nothing changes."""
         state_dict = dict(state_dict)
@@ -242,6 +247,15 @@ class CompositeOptimizer(torch.optim.Optimizer):
 
 def monitor_of(optimizer: CompositeOptimizer) -> Monitor:
     return Monitor(optimizer._engine)
+
+
+def _inherited(name: str) -> Any:
+    """A method of `torch.optim.Optimizer`, without its guard against a compiler that is not loaded.
+
+    The guard would import that compiler, and with it Triton, which takes longer than most solves.
+    """
+    method = getattr(torch.optim.Optimizer, name)
+    return method if "torch._dynamo" in sys.modules else getattr(method, "__wrapped__", method)
 
 
 def _export(optimizer: Any, packed: dict[str, Any]) -> dict[str, Any]:
