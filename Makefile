@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 
 CPP := $(wildcard csrc/*.?pp csrc/kernels/*.hpp)
 
-.PHONY: test test-slow test-gpu test-lowest demo bench lint notebooks wheel-check sanitize
+.PHONY: test test-slow test-gpu gpu-counts test-lowest demo bench lint notebooks wheel-check sanitize
 .PRECIOUS: $(VENV)/.has-%
 
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadgroup --no-loadscope-reorder
@@ -21,6 +21,9 @@ test-slow: $(VENV)/.has-test
 # On a GPU if there is one, and else in Triton's interpreter.
 test-gpu: $(VENV)/.has-test
 	$(PYTEST) tests/gpu $(ARGS)
+
+gpu-counts: $(VENV)/.has-test
+	PYTHONPATH=tests $(BIN)/python tests/gpu/counts.py
 
 # The least versions that pyproject.toml allows. The kernels are the ones built in the checkout.
 LOWEST := $(VENV)/lowest

@@ -11,7 +11,6 @@ import dataclasses
 import inspect
 import os
 import random
-from collections import Counter
 
 os.environ["TRITON_INTERPRET"] = "1"
 
@@ -25,7 +24,7 @@ import accelerator
 
 BUILDER = interpreter.interpreter_builder
 COUNTS = accelerator.COUNTS
-LAUNCHED = Counter()  # by kernel
+VARIANTS = set()  # of kernels that were launched; a GPU would compile each
 current_device = []
 order = random.Random(0)
 
@@ -118,16 +117,29 @@ def received(value, annotation):
     return value
 
 
-def launch(kernel, *arguments, grid, warmup, num_warps, maxnreg):
+def specialised(value, annotation=None):
+    """What Triton's compiler is told about an argument, but for a tensor's alignment."""
+    if annotation in (tl.int32, tl.float64):
+        return annotation
+    if annotation is tl.constexpr or value is None:
+        return value
+    if isinstance(value, tuple):
+        return tuple(map(specialised, value))
+    if isinstance(value, torch.Tensor):
+        return value.dtype
+    return value == 1, value % 16 == 0
+
+
+def launch(kernel, *arguments, grid, maxnreg, **compiler_options):
     if current_device[-1:] != [accelerator.DEVICE]:
         raise Fault("a launch goes to the current device, and that is another")
     (programs,), parameters = grid, inspect.signature(kernel.fn).parameters.values()
     BUILDER.shuffled = order.sample(range(programs), programs)
     COUNTS["launches"] += 1
-    LAUNCHED[kernel.fn.__name__] += 1
     with torch._C.DisableTorchFunction(), _disable_current_modes(), np.errstate(all="ignore"):
-        pairs = zip((*arguments, maxnreg), parameters, strict=True)
+        pairs = [*zip((*arguments, maxnreg), parameters, strict=True)]
         arguments = [received(value, parameter.annotation) for value, parameter in pairs]
+        VARIANTS.add((kernel.fn, *(specialised(value, x.annotation) for value, x in pairs)))
         BUILDER.memory = Memory()
         interpreter.GridExecutor(kernel.rewrite(), kernel.arg_names, grid)(*arguments)
         BUILDER.memory.settle()

@@ -7,6 +7,7 @@ import torch
 from torch.utils._pytree import tree_map_only
 
 import torch_apda as ta
+from fits import Fit
 from support import assert_identical, blocky, start_at
 from torch_apda.backends.triton import backend
 from torch_apda.prox import denoiser
@@ -14,27 +15,6 @@ from torch_apda.prox import denoiser
 CPU, F32 = torch.device("cpu"), torch.float32
 NETWORK = [(3 + k % 4, 2 + k % 3) if k % 2 else (4 + k,) for k in range(9)] + [(1100,)]
 pytestmark = pytest.mark.usefixtures("unchecked")
-
-
-class Fit:
-    """Least squares with a curvature for each entry, whose gradients need no autograd."""
-
-    def __init__(self, shapes, device, dtype=torch.float64):
-        self.data = [blocky(*shape, dtype=dtype).to(device) for shape in shapes]
-        random = torch.Generator().manual_seed(1)
-        self.weights = [(torch.rand(x, generator=random) * 0.8 + 0.2).to(device) for x in shapes]
-        self.params = [start_at(x / 2) for x in self.data]
-
-    def set_gradients(self):
-        for x, data, weight in zip(self.params, self.data, self.weights, strict=True):
-            x.grad = weight * (x.detach() - data)
-
-    def run(self, optimizer, steps):
-        for _ in range(steps):
-            self.set_gradients()
-            optimizer.step()
-        return [x.detach().cpu().clone() for x in (*self.params, *optimizer.duals)]
-
 
 RUNS = {
     "APDA": ([(9, 11)], lambda xs, **more: ta.APDA(xs, ta.TV(0.05), **more)),
@@ -101,54 +81,6 @@ def test_sums_do_not_depend_on_the_order_in_which_programs_finish(on_device):
             optimizer = ta.AcceleratedAPDA(fit.params, ta.TV(0.005))
             results.append([fit.run(optimizer, 4), saved(optimizer)])
     assert_identical(*results)
-
-
-LAYERS = [(20 + k, 9) if k % 2 else (4 + k,) for k in range(60)]
-# Shapes, the optimizer, and the most launches and bytes for each entry in a step.
-BUDGETS = {
-    "APDA, TV": ([(36, 64)], lambda xs: ta.APDA(xs, ta.TV(0.03)), 5, 80),
-    "AcceleratedAPDA, TV": ([(36, 64)], lambda xs: ta.AcceleratedAPDA(xs, ta.TV(0.03)), 9, 350),
-    "minibatches, TV": (
-        [(2, 30, 32)],
-        lambda xs: ta.APDA(xs, ta.TV(0.03), stochastic=True),
-        3,
-        117,
-    ),
-    "minibatches, L1": (LAYERS, lambda xs: ta.APDA(xs, None, ta.L1(0.01), stochastic=True), 3, 70),
-}
-
-
-@pytest.mark.parametrize("name", BUDGETS)
-def test_a_step_keeps_to_its_budget(name, on_device, emulator):
-    shapes, make, launches, bytes_moved = BUDGETS[name]
-    early, late = (2, 1) if "minibatch" in name else (6, 6)
-    with on_device() as device:
-        fit = Fit(shapes, device, F32)
-        fit.weights = [x.round() for x in fit.weights]  # as in inpainting
-        optimizer = make(fit.params)
-        if "minibatch" not in name:
-            optimizer._engine.stepper.schedule.count = 10**6  # probes are rare, and not fused
-        fit.run(optimizer, early)
-        counts = emulator.Counter()
-        for _ in range(late):
-            fit.set_gradients()
-            before = emulator.COUNTS.copy()
-            optimizer.step()
-            counts += emulator.COUNTS - before
-    assert counts["launches"] <= launches * late
-    assert counts["bytes"] <= bytes_moved * late * sum(x.numel() for x in fit.params)
-    assert counts["uploads"] <= late
-    assert counts["waits"] == late or name.startswith("Accelerated")
-
-
-def test_a_closure_and_settings_on_the_device_add_no_wait(on_device, emulator):
-    with on_device() as device:
-        fit, weight, lr = Fit(NETWORK, device), *torch.tensor([0.05, 0.9]).to(device)
-        optimizer = ta.APDA(fit.params, None, ta.L1(weight), lr=lr, stochastic=True)
-        for _ in range(3):
-            before = emulator.COUNTS["waits"]
-            optimizer.step(lambda: fit.set_gradients() or fit.params[0].sum())
-        assert emulator.COUNTS["waits"] == before + 1
 
 
 def test_edits_between_steps_are_noticed(on_device):
@@ -269,14 +201,23 @@ def test_a_loss_term_and_its_two_derivatives(name, on_device):
     torch.testing.assert_close(found, result(CPU))
 
 
-def test_a_loss_term_takes_one_launch_each_way(on_device, emulator):
+@pytest.mark.parametrize(
+    ("dtype", "scale"), [(F32, 1e-42), (F32, 1e-37), (F32, 1e-30), (torch.float64, 1e-320)]
+)
+@pytest.mark.parametrize("isotropic", [False, True])
+def test_differences_near_underflow_stay_finite(dtype, scale, isotropic, on_device):
+    """A saturated sigmoid has such differences, and a mask such weights."""
+    weights = 100.0 * (torch.arange(6) % 2)
     with on_device() as device:
-        x, tv = start_at(blocky(40, 70).to(device)), ta.TV(0.1, reduction="mean")
-        for _ in range(2):
-            x.grad, before = None, emulator.COUNTS.copy()
-            tv(x).backward()
-    counts = emulator.COUNTS - before
-    assert (counts["launches"], counts["waits"], counts["uploads"]) == (3, 0, 0)  # with the seed
+        x = start_at((blocky(5, 6, dtype=dtype) * scale).to(device))
+        tv = ta.TV(weights, isotropic=isotropic)
+        (gradient,) = torch.autograd.grad(tv(x), x)
+        assert gradient.abs().max().item() <= 400.01
+        optimizer = ta.APDA([x], tv, rule="paper", beta=1)
+        for _ in range(3):
+            x.grad = x.detach().clone()
+            optimizer.step()
+        assert (optimizer.duals[0].cpu().abs() <= weights * 1.0001).all()
 
 
 def test_the_switches_mean_what_they_do_on_the_cpu(on_device, monkeypatch):

@@ -63,7 +63,7 @@ class Wavelet(LinearOperator):
         kernels = choose_backend(x).filters
         if kernels is not None and is_plain(x):
             return kernels.wavelet(self._bank, x, is_inverse)
-        with without_autocast(x.device):
+        with without_autocast(x.device.type):
             if is_inverse:
                 return self._compose(x, self.levels)
             return self._decompose(x, self._spatial_axes, self.levels)

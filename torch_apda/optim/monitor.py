@@ -40,9 +40,10 @@ class Monitor:
     def penalty(self) -> float:
         problem = self.problem()
         with problem.exact_arithmetic():
-            for variable in problem.variables:
-                variable.read_value()
-            return problem.total(penalty_sums(problem, problem.blocks))[0]
+            for block in problem.schedule:
+                for variable in block.variables:
+                    variable.read_value()
+            return problem.total(penalty_sums(problem, problem.schedule))[0]
 
     def objective(self, loss: Any) -> float:
         """`loss` plus the penalties, the same on every rank; NaN if either gives no value."""

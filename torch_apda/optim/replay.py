@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_apda.problem.problem import Problem
+from torch_apda.utils.autograd import is_compiling
 from torch_apda.utils.numbers import random_state_kept
 
 
@@ -20,11 +21,7 @@ def _buffers_kept() -> Iterator[None]:
     thread = threading.get_ident()
 
     def save(called: nn.Module, _: Any) -> None:
-        if (
-            torch.compiler.is_dynamo_compiling()
-            or threading.get_ident() != thread
-            or called in saved
-        ):
+        if is_compiling() or threading.get_ident() != thread or called in saved:
             return
         for module in called.modules():
             if module not in saved:

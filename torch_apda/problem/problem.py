@@ -16,6 +16,7 @@ from torch_apda.problem.fingerprint import Fingerprint
 from torch_apda.storage.buffers import Buffer
 from torch_apda.storage.ranks import PartialSum
 from torch_apda.storage.replicas import ALONE
+from torch_apda.utils.modes import without_autocast
 
 
 class Problem:
@@ -50,7 +51,7 @@ class Problem:
         for store in self.stores.values():
             store.old.clear()
         packed = {block for pack in self.packs for block in pack.members}
-        self._schedule = [*self.packs, *(block for block in self.blocks if block not in packed)]
+        self.schedule = [*self.packs, *(block for block in self.blocks if block not in packed)]
         self.duals = [dual for term in self.terms for dual in term.duals]
         self._calls_pytorch = any(block.updates.calls_pytorch for block in self.blocks)
         self.constrained = any(variable.proximals for variable in self.variables)
@@ -104,7 +105,7 @@ class Problem:
     def largest_units(self, indices: Sequence[int]) -> list[Variable]:
         """The variables for these parameters, packed where a whole pack is among them."""
         wanted, units = set(indices), []
-        for block in self._schedule:
+        for block in self.schedule:
             for variable in block.variables:
                 members = [member for member in variable.members if member.index in wanted]
                 if not variable.is_field:
@@ -149,9 +150,8 @@ class Problem:
     def exact_arithmetic(self) -> Iterator[None]:
         """Switch off autograd and autocast, whatever the caller has on."""
         with ExitStack() as stack, torch.no_grad():
-            for kind in filter(torch.amp.is_autocast_available, self._device_types):
-                if torch.is_autocast_enabled(kind):
-                    stack.enter_context(torch.autocast(kind, enabled=False))
+            for kind in self._device_types:
+                stack.enter_context(without_autocast(kind))
             yield
 
     def step_context(self) -> Any:
@@ -166,7 +166,7 @@ class Problem:
         `for_moments` promises that only the passes in Adam's metric will follow.
         """
         active: list[Block] = []
-        for block in self._schedule:
+        for block in self.schedule:
             pack = block.variables[0]
             if isinstance(pack, PackedVariable):
                 active += [block] if pack.is_whole() else filter(self._takes_part, block.members)

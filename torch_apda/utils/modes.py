@@ -42,6 +42,6 @@ def recording_gradients() -> Iterator[None]:
         yield
 
 
-def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
-    is_on = device.type != "meta" and torch.is_autocast_enabled(device.type)
-    return torch.autocast(device.type, enabled=False) if is_on else nullcontext()
+def without_autocast(device_type: str) -> AbstractContextManager[Any]:
+    is_on = torch.amp.is_autocast_available(device_type) and torch.is_autocast_enabled(device_type)
+    return torch.autocast(device_type, enabled=False) if is_on else nullcontext()

@@ -67,5 +67,7 @@ class MemberTables:
         return Averaging(*common)
 
     def _sent(self, numbers: Sequence[Any], dtype: torch.dtype) -> Tensor:
+        """A blocking copy would wait for all that the device has been given."""
         with torch.inference_mode(False):
-            return torch.tensor(numbers, dtype=dtype, device="cpu").to(self._walk.device)
+            table = torch.tensor(numbers, dtype=dtype, device="cpu")
+            return table.to(self._walk.device, non_blocking=True)

@@ -111,7 +111,7 @@ class Walk:
         # Triton launches on the current device, wherever the tensors are.
         with getattr(self._device_module, "device", nullcontext)(self.device):
             kernel[programs or self.tiles,](
-                *arguments, plan, maxnreg=_MOST_REGISTERS, num_warps=warps
+                *arguments, plan, maxnreg=_MOST_REGISTERS, num_warps=warps, enable_fp_fusion=True
             )
 
 

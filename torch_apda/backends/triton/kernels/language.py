@@ -25,6 +25,12 @@ def ratio(x: tl.tensor, y: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
+def tiny(like: tl.tensor) -> tl.tensor:
+    """Just above the subnormal numbers, which some versions of `ratio` take for zero."""
+    return tl.full((), 1.2e-38 if like.dtype == tl.float32 else 2.3e-308, like.dtype)
+
+
+@triton.jit
 def clamped(x: tl.tensor, low: tl.tensor, high: tl.tensor) -> tl.tensor:
     """NaN stays NaN, so that the next step can report it."""
     return tl.where(x < low, low, tl.where(x > high, high, x))

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import triton
 import triton.language as tl
 
-from torch_apda.backends.triton.kernels.language import clamped, ratio, root
+from torch_apda.backends.triton.kernels.language import clamped, ratio, root, tiny
 from torch_apda.backends.triton.kernels.sites import Site, coefficient
 from torch_apda.backends.triton.records import HIGH, LOW, THRESHOLD, Data
 
@@ -26,11 +26,12 @@ class Prox(NamedTuple):
 
 @triton.jit
 def load_balls(data: Data, site: Site, PLAN: tl.constexpr) -> tl.tuple:
+    """A `Ball`'s fields for each term. Triton before 3.7 would drop their names here."""
     balls = ()
     for term in tl.static_range(len(PLAN.terms)):
         radius = coefficient(data, PLAN.terms[term].radius, site)
         metric = coefficient(data, PLAN.terms[term].dual_metric, site)
-        balls += (Ball(radius, metric, tl.load(data.numbers + PLAN.terms[term].delta)),)
+        balls += ((radius, metric, tl.load(data.numbers + PLAN.terms[term].delta)),)
     return balls
 
 
@@ -65,7 +66,7 @@ def _length(vectors: tl.tuple, site: Site, GROUP: tl.constexpr, PLAN: tl.constex
     FIRST: tl.constexpr = PLAN.groups[GROUP].first
     TERM: tl.constexpr = PLAN.groups[GROUP].term
     squares = vectors[FIRST] * vectors[FIRST]
-    for component in tl.static_range(FIRST + 1, PLAN.groups[GROUP].end):
+    for component in tl.static_range(FIRST + 1, tl.constexpr(PLAN.groups[GROUP].end)):
         squares += vectors[component] * vectors[component]
     for axis in tl.static_range(len(PLAN.axes)):
         if PLAN.terms[TERM].joins[axis]:
@@ -85,9 +86,9 @@ def _shared(x: tl.tensor, AXIS: tl.constexpr, PLAN: tl.constexpr) -> tl.tensor:
 
 @triton.jit
 def _over_length(radius: tl.tensor, length: tl.tensor, least: tl.tensor) -> tl.tensor:
-    """`radius / max(length, least)`, or 0 where both are."""
+    """`radius / max(length, least)`, or 0 where both are so small that it would overflow."""
     divisor = tl.where(length > least, length, least)
-    return tl.where(divisor > 0, ratio(radius, divisor), 0.0)
+    return tl.where(divisor > (1 + radius) * tiny(divisor), ratio(radius, divisor), 0.0)
 
 
 @triton.jit
@@ -102,15 +103,19 @@ def ascended(
     """`prox(y + step A x)`, for the prox of `step g*`: a projection, which Huber's delta damps."""
     moved, projected = (), ()
     for group in tl.static_range(len(PLAN.groups)):
-        ball = balls[PLAN.groups[group].term]
+        ball = Ball(*balls[PLAN.groups[group].term])
         step = sigma * ball.metric
-        for component in tl.static_range(PLAN.groups[group].first, PLAN.groups[group].end):
+        for component in tl.static_range(
+            tl.constexpr(PLAN.groups[group].first), tl.constexpr(PLAN.groups[group].end)
+        ):
             moved += (ys[component] + step * images[component],)
         least = ball.radius
         if PLAN.terms[PLAN.groups[group].term].is_smooth:
             least += step * ball.delta
         factor = _over_length(ball.radius, _length(moved, site, group, PLAN), least)
-        for component in tl.static_range(PLAN.groups[group].first, PLAN.groups[group].end):
+        for component in tl.static_range(
+            tl.constexpr(PLAN.groups[group].first), tl.constexpr(PLAN.groups[group].end)
+        ):
             projected += (moved[component] * factor,)
     return projected
 
@@ -120,9 +125,11 @@ def subgradients(images: tl.tuple, balls: tl.tuple, site: Site, PLAN: tl.constex
     """Of `g` at `A x`; zero where a length is."""
     found = ()
     for group in tl.static_range(len(PLAN.groups)):
-        ball = balls[PLAN.groups[group].term]
+        ball = Ball(*balls[PLAN.groups[group].term])
         factor = _over_length(ball.radius, _length(images, site, group, PLAN), ball.delta)
-        for component in tl.static_range(PLAN.groups[group].first, PLAN.groups[group].end):
+        for component in tl.static_range(
+            tl.constexpr(PLAN.groups[group].first), tl.constexpr(PLAN.groups[group].end)
+        ):
             found += (images[component] * factor,)
     return found
 
@@ -132,7 +139,7 @@ def penalty(images: tl.tuple, balls: tl.tuple, site: Site, PLAN: tl.constexpr) -
     """The summands of `g(A x)`, each in its group's first lane."""
     total = tl.full([PLAN.lanes], 0, images[0].dtype)
     for group in tl.static_range(len(PLAN.groups)):
-        ball = balls[PLAN.groups[group].term]
+        ball = Ball(*balls[PLAN.groups[group].term])
         value = _length(images, site, group, PLAN)
         if PLAN.terms[PLAN.groups[group].term].is_smooth:
             parabola = ratio(value * value, 2 * ball.delta)
@@ -152,9 +159,11 @@ def gap_and_size(
     gap = penalty(images, balls, site, PLAN)
     size = tl.full([PLAN.lanes], 0, tl.float64)
     for group in tl.static_range(len(PLAN.groups)):
-        ball = balls[PLAN.groups[group].term]
+        ball = Ball(*balls[PLAN.groups[group].term])
         inverse = ratio(tl.full((), 1, gap.dtype), ball.metric)
-        for component in tl.static_range(PLAN.groups[group].first, PLAN.groups[group].end):
+        for component in tl.static_range(
+            tl.constexpr(PLAN.groups[group].first), tl.constexpr(PLAN.groups[group].end)
+        ):
             y = ys[component]
             gap -= y * images[component]
             if PLAN.terms[PLAN.groups[group].term].is_smooth:

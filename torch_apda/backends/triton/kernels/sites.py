@@ -89,7 +89,7 @@ def neighbour(
 def planes_of(variables: tl.tuple, site: Site, PLAN: tl.constexpr) -> tl.tuple:
     pointers = ()
     for variable in tl.static_range(len(PLAN.planes)):
-        for plane in tl.static_range(PLAN.planes[variable]):
+        for plane in tl.static_range(tl.constexpr(PLAN.planes[variable])):
             pointers += (variables[variable] + plane * site.size,)
     return pointers
 
@@ -98,7 +98,7 @@ def planes_of(variables: tl.tuple, site: Site, PLAN: tl.constexpr) -> tl.tuple:
 def components_of(duals: tl.tuple, site: Site, PLAN: tl.constexpr) -> tl.tuple:
     pointers = ()
     for term in tl.static_range(len(PLAN.terms)):
-        for component in tl.static_range(PLAN.terms[term].components):
+        for component in tl.static_range(tl.constexpr(PLAN.terms[term].components)):
             pointers += (duals[term] + component * site.size,)
     return pointers
 

@@ -23,7 +23,9 @@ def forward(
     """`A x`, by component. `ahead` has the planes one step along each axis with differences."""
     images = ()
     for group in tl.static_range(len(PLAN.groups)):
-        for component in tl.static_range(PLAN.groups[group].first, PLAN.groups[group].end):
+        for component in tl.static_range(
+            tl.constexpr(PLAN.groups[group].first), tl.constexpr(PLAN.groups[group].end)
+        ):
             image = tl.full([PLAN.lanes], 0, here[0].dtype)
             for k in tl.static_range(len(PLAN.taps)):
                 if PLAN.taps[k].component == component:

@@ -1,0 +1,53 @@
+"""What a step asks of a device, counted on the emulated one. `make gpu-counts` prints a table."""
+
+import os
+from functools import partial
+from statistics import median_low
+
+import torch
+
+import accelerator
+import strict_triton
+import torch_apda as ta
+from fits import Fit
+
+LAYERS = [(20 + k, 9) if k % 2 else (4 + k,) for k in range(60)]
+MINIBATCHES = partial(ta.APDA, stochastic=True)
+STEPS = {
+    "`APDA`, TV": ([(36, 64)], ta.APDA, ta.TV(0.03)),
+    "`AcceleratedAPDA`, TV": ([(36, 64)], ta.AcceleratedAPDA, ta.TV(0.03)),
+    "`AcceleratedAPDA`, TV on a volume": ([(10, 12, 16)], ta.AcceleratedAPDA, ta.TV(0.03, 3)),
+    "`AcceleratedAPDA`, TGV": ([(24, 32)], ta.AcceleratedAPDA, ta.TGV(0.03)),
+    "minibatches, TV": ([(2, 30, 32)], MINIBATCHES, ta.TV(0.03)),
+    "minibatches, L1 on 60 tensors": (LAYERS, MINIBATCHES, None, ta.L1(0.01)),
+}
+
+
+def counted(name, device, steps, fused=None):
+    """The medians over the later half of the steps. Bytes are for each entry."""
+    shapes, kind, *parts = STEPS[name]
+    fit, history = Fit(shapes, device, torch.float32), []
+    fit.weights = [x.round() for x in fit.weights]  # as in inpainting
+    optimizer = kind(fit.params, *parts, fused=fused)
+    for _ in range(steps):
+        fit.set_gradients()
+        before = strict_triton.COUNTS.copy()
+        optimizer.step()
+        history.append(strict_triton.COUNTS - before)
+    keys = "launches", "bytes", "waits", "uploads"
+    found = {key: median_low(step[key] for step in history[steps // 2 :]) for key in keys}
+    return found | {"bytes": found["bytes"] / sum(x.numel() for x in fit.params)}
+
+
+def main():
+    os.environ["APDA_BACKEND"] = "triton"
+    print("| a step of | launches | plain | bytes | plain | waits |\n|---|---|---|---|---|---|")
+    for name in STEPS:
+        with accelerator.running(has_double=True) as device:
+            ours, plain = (counted(name, device, 30, fused) for fused in (True, False))
+        cells = [f"{x[key]:,.0f}" for key in ("launches", "bytes") for x in (ours, plain)]
+        print("", name, *cells, ours["waits"], "", sep=" | ", flush=True)
+
+
+if __name__ == "__main__":
+    main()
