@@ -143,7 +143,7 @@ def penalty(images: tl.tuple, balls: tl.tuple, site: Site, PLAN: tl.constexpr) -
         value = _length(images, site, group, PLAN)
         if PLAN.terms[PLAN.groups[group].term].is_smooth:
             parabola = ratio(value * value, 2 * ball.delta)
-            value = tl.where(value < ball.delta, parabola, value - ball.delta / 2)
+            value = tl.where(value < ball.delta, parabola, value - 0.5 * ball.delta)
         for axis in tl.static_range(len(PLAN.axes)):
             if PLAN.terms[PLAN.groups[group].term].joins[axis]:
                 value = tl.where(site.coordinates[axis] == 0, value, 0.0)
@@ -167,6 +167,6 @@ def gap_and_size(
             y = ys[component]
             gap -= y * images[component]
             if PLAN.terms[PLAN.groups[group].term].is_smooth:
-                gap += tl.where(y != 0, ratio(y, ball.radius) * y * ball.delta / 2, 0.0)
+                gap += tl.where(y != 0, 0.5 * ball.delta * ratio(y, ball.radius) * y, 0.0)
             size += y.to(tl.float64) * (y * inverse).to(tl.float64)
     return gap, size
