@@ -81,3 +81,14 @@ def test_a_weight_gets_its_gradient():
     weight, x = torch.tensor(0.3, dtype=torch.float64, requires_grad=True), blocky(5, 6)
     ta.TV(weight)(x).backward()
     torch.testing.assert_close(weight.grad, rises(x).norm(dim=0).sum())
+
+
+def test_one_penalty_may_take_a_new_weight_map_before_the_backward_pass():
+    """As in a loss on several scales."""
+    tv, gradients = ta.TV(0.1), []
+    for penalty_for in (ta.TV, lambda weights: setattr(tv, "weight", weights) or tv):
+        torch.manual_seed(0)
+        xs = [torch.rand(size, size, requires_grad=True) for size in (8, 4)]
+        loss = sum(penalty_for(torch.rand_like(x))(x) for x in xs)
+        gradients.append(torch.autograd.grad(loss, xs))
+    torch.testing.assert_close(*gradients, atol=0, rtol=0)

@@ -4,6 +4,8 @@ import torch
 
 from support import blocky, start_at
 
+NETWORK = [(3 + k % 4, 2 + k % 3) if k % 2 else (4 + k,) for k in range(9)] + [(1100,)]
+
 
 class Fit:
     """Least squares with a curvature for each entry, whose gradients need no autograd."""

@@ -10,6 +10,7 @@ from support import blocky, run, start_at
 from torch_apda.backends.choice import choose_backend
 from torch_apda.backends.triton import trust
 from torch_apda.backends.triton.kernels import duals, measures, moments, primals, spectral, sweeps
+from torch_apda.backends.triton.records import Data, Members
 from torch_apda.backends.triton.walk import Walk
 from torch_apda.prox import denoiser
 from torch_apda.prox.bases import Cosine
@@ -71,8 +72,10 @@ USES = {
 def sabotage(monkeypatch, victim, fault):
     launch = Walk.launch
 
-    def faulty(walk, kernel, data, *arguments, **options):
-        launch(walk, kernel, fault(data) if kernel is victim else data, *arguments, **options)
+    def faulty(walk, kernel, *arguments, **options):
+        if kernel is victim:
+            arguments = [fault(x) if isinstance(x, Data | Members) else x for x in arguments]
+        launch(walk, kernel, *arguments, **options)
 
     monkeypatch.setattr(Walk, "launch", faulty)
 

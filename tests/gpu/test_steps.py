@@ -7,13 +7,12 @@ import torch
 from torch.utils._pytree import tree_map_only
 
 import torch_apda as ta
-from fits import Fit
+from fits import NETWORK, Fit
 from support import assert_identical, blocky, start_at
 from torch_apda.backends.triton import backend
 from torch_apda.prox import denoiser
 
 CPU, F32 = torch.device("cpu"), torch.float32
-NETWORK = [(3 + k % 4, 2 + k % 3) if k % 2 else (4 + k,) for k in range(9)] + [(1100,)]
 pytestmark = pytest.mark.usefixtures("unchecked")
 
 RUNS = {
@@ -100,29 +99,6 @@ def test_edits_between_steps_are_noticed(on_device):
     torch.testing.assert_close(found, result(CPU), atol=1e-9, rtol=0)
 
 
-@pytest.mark.parametrize("oddity", ["transposed", "half", "no gradient", "gradient views"])
-def test_a_network_whose_tensors_are_not_all_alike(oddity, on_device):
-    def result(device):
-        dtype = torch.bfloat16 if oddity == "half" else F32
-        fit = Fit(NETWORK[:5], device, dtype)
-        fit.weights = [x.to(dtype) for x in fit.weights]
-        if oddity == "transposed":
-            fit.params[1] = start_at(fit.params[1].T.contiguous().T)
-        optimizer = ta.APDA(fit.params, None, ta.L1(0.05), stochastic=True)
-        for step in range(5):
-            fit.set_gradients()
-            if oddity == "no gradient" and step == 2:
-                fit.params[3].grad = None
-            for x in fit.params if oddity == "gradient views" else ():
-                x.grad = torch.cat([x.grad.flatten()[:1], x.grad.flatten()])[1:].view(x.shape)
-            optimizer.step()
-        return [x.detach().float().cpu() for x in fit.params], optimizer.penalty()
-
-    with on_device() as device:
-        found = result(device)
-    torch.testing.assert_close(found, result(CPU), atol=1e-2 if oddity == "half" else 1e-5, rtol=0)
-
-
 @pytest.mark.parametrize("name", ["APDA", "minibatch planes", "minibatch network"])
 def test_a_gradient_that_is_not_finite_changes_nothing(name, on_device):
     shapes, make = RUNS[name]
@@ -134,25 +110,6 @@ def test_a_gradient_that_is_not_finite_changes_nothing(name, on_device):
         with pytest.raises(FloatingPointError, match=rf"A gradient .*shape \({shapes[-1][0]},"):
             optimizer.step()
         assert_identical((fit.run(optimizer, 0), saved(optimizer)), before)
-
-
-def test_a_network_goes_back_into_the_domain_of_its_loss(on_device):
-    def result(device):
-        fit, calls = Fit(NETWORK[:4], device), []
-        optimizer = ta.APDA(fit.params, None, ta.L1(0.05), stochastic=True)
-
-        def closure():
-            calls.append(fit.set_gradients())
-            return fit.params[0].sum() * (torch.nan if len(calls) in (4, 5) else 1)
-
-        for _ in range(5):
-            optimizer.step(closure)
-        assert len(calls) == 7
-        return fit.run(optimizer, 0)
-
-    with on_device() as device:
-        found = result(device)
-    torch.testing.assert_close(found, result(CPU), atol=1e-9, rtol=0)
 
 
 def test_state_that_was_resized_is_refused(on_device):
@@ -173,51 +130,6 @@ def test_denoise(penalty, on_device, monkeypatch):
     with on_device() as device:
         found = ta.denoise(noisy.to(device), penalty, tol=1e-2).cpu()
     torch.testing.assert_close(found, ta.denoise(noisy, penalty, tol=1e-2), atol=1e-8, rtol=0)
-
-
-LOSS_TERMS = {
-    "mean": ((2, 3, 9, 70), F32, lambda: ta.TV(0.3, channel_dim=1, reduction="mean")),
-    "map": ((7, 9), torch.complex128, lambda: ta.TV(torch.linspace(0, 1, 9), boundary="periodic")),
-    "Huber": ((5, 6, 7), torch.float64, lambda: ta.Penalty(ta.Gradient(3), ta.Huber(0.3, 0.1, 0))),
-}
-
-
-@pytest.mark.parametrize("name", LOSS_TERMS)
-def test_a_loss_term_and_its_two_derivatives(name, on_device):
-    shape, dtype, make = LOSS_TERMS[name]
-    data = blocky(*shape, dtype=dtype)
-    data[..., :3, :3] = 0
-
-    def result(device):
-        x, penalty = start_at(data.to(device)), make()
-        value = penalty(x.mT.contiguous().mT)
-        (first,) = torch.autograd.grad(3 * value, x)
-        (slope,) = torch.autograd.grad(penalty(x), x, create_graph=True)
-        (second,) = torch.autograd.grad(torch.view_as_real(slope + 0j).square().sum(), x)
-        return [y.detach().cpu() for y in (value, penalty(x.detach()), first, second)]
-
-    with on_device() as device:
-        found = result(device)
-    torch.testing.assert_close(found, result(CPU))
-
-
-@pytest.mark.parametrize(
-    ("dtype", "scale"), [(F32, 1e-42), (F32, 1e-37), (F32, 1e-30), (torch.float64, 1e-320)]
-)
-@pytest.mark.parametrize("isotropic", [False, True])
-def test_differences_near_underflow_stay_finite(dtype, scale, isotropic, on_device):
-    """A saturated sigmoid has such differences, and a mask such weights."""
-    weights = 100.0 * (torch.arange(6) % 2)
-    with on_device() as device:
-        x = start_at((blocky(5, 6, dtype=dtype) * scale).to(device))
-        tv = ta.TV(weights, isotropic=isotropic)
-        (gradient,) = torch.autograd.grad(tv(x), x)
-        assert gradient.abs().max().item() <= 400.01
-        optimizer = ta.APDA([x], tv, rule="paper", beta=1)
-        for _ in range(3):
-            x.grad = x.detach().clone()
-            optimizer.step()
-        assert (optimizer.duals[0].cpu().abs() <= weights * 1.0001).all()
 
 
 def test_the_switches_mean_what_they_do_on_the_cpu(on_device, monkeypatch):

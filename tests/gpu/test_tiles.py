@@ -2,6 +2,7 @@
 
 import math
 import random
+from itertools import pairwise
 
 import pytest
 
@@ -44,8 +45,11 @@ def test_tiles_hold_their_groups_and_keep_a_core(seed):
 @pytest.mark.parametrize("reach", [1, 2, 4, 32])
 def test_a_batch_of_sweeps_ends_with_the_duals_at_home(reach, is_away):
     for sweeps in range(70):
-        halos = sweeping._halos(sweeps, reach, is_away)
-        assert sum(halos) == sweeps + 1
-        assert 1 <= min(halos) <= max(halos) <= reach
-        assert (len(halos) + is_away) % 2 == 0 or halos[-1] == 1
-        assert len(halos) <= math.ceil((sweeps + 1) / reach) + 1
+        *earlier, last = launches = sweeping._launches(sweeps, reach, is_away)
+        assert sum(launch.sweeps for launch in launches) == sweeps
+        assert all(1 <= launch.halo <= reach for launch in launches)
+        assert [launch.finishes for launch in launches] == [False] * len(earlier) + [True]
+        assert launches[0].goes_home == is_away
+        assert all(a.goes_home != b.goes_home for a, b in pairwise(launches))
+        assert last.goes_home or not last.sweeps
+        assert len(launches) <= math.ceil((sweeps + 1) / reach) + 1

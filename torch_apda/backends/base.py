@@ -1,8 +1,8 @@
 """What a back end provides. `plain.py` defines the results; any other only gets them sooner."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple, Protocol
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
 
@@ -100,12 +100,21 @@ class SpectralSums(NamedTuple):
     pushed: float  # |tau force|^2
 
 
-class Updates(Protocol):
+class MomentUpdates(Protocol):
+    """The steps in Adam's metric, on one block or on several at once."""
+
+    def moment_sums(self, averagings: Averagings) -> list[PartialSum]:
+        """For each of these variables, its members' `MomentSums` end to end. It changes nothing."""
+
+    def moment_step(self, averagings: Averagings, sigma: float, sweeps: int) -> None:
+        """After `moment_sums`: update the running means, and take a proximal step in the metric."""
+
+
+class Updates(MomentUpdates, Protocol):
     """The arithmetic on one block: variables, and the terms that tie them together."""
 
     missing_kernel: str  # why some of it runs on PyTorch's operations; empty if it is all fused
     calls_pytorch: bool  # whether a step needs autograd and autocast switched off
-    reaches_members: bool  # whether the moment passes need no copy of a pack's tensors
 
     def secant(self, wide: bool) -> list[PartialSum]:
         """The sums of `step_rules.Secant`, in the metric; `wide` sums in double precision."""
@@ -150,11 +159,11 @@ class Updates(Protocol):
     def gap(self, term: Term, points: Primal) -> PartialSum:
         """A sum of lengths' Fenchel gap at `points`, and its dual's squared length."""
 
-    def moment_sums(self, averagings: Averagings) -> list[PartialSum]:
-        """For each of these variables, its members' `MomentSums` end to end. It changes nothing."""
+    def multi_tensor_kind(self) -> Hashable:
+        """Blocks of one kind are `joined`, and need no copy of a pack's tensors. `None` is none."""
 
-    def moment_step(self, averagings: Averagings, sigma: float, sweeps: int) -> None:
-        """After `moment_sums`: update the running means, and take a proximal step in the metric."""
+    def joined(self, others: Sequence[Any]) -> MomentUpdates:
+        """For its block and those of `others`, which are all the other updates of its kind."""
 
     def imbalances(self) -> Primal:
         """`grad f + A^T y` over all terms: zero at a minimiser, if there is no constraint."""

@@ -1,7 +1,7 @@
 """The back end in plain PyTorch. It runs on any device, and defines the others' results."""
 
-from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,6 +11,7 @@ from torch_apda.backends.base import (
     Averagings,
     Backend,
     Filters,
+    MomentUpdates,
     SpectralModel,
     Split,
     Updates,
@@ -86,7 +87,6 @@ class PlainUpdates(Updates):
     """Nothing is written until all is computed, so a user's prox that raises loses nothing."""
 
     calls_pytorch = True
-    reaches_members = False
 
     def __init__(
         self, variables: Sequence[Variable], terms: Sequence[Term], missing_kernel: str
@@ -175,6 +175,12 @@ class PlainUpdates(Updates):
         if isinstance(gap, Tensor) and isinstance(size, Tensor):
             return torch.stack([gap, size])
         return [float(gap), float(size)]
+
+    def multi_tensor_kind(self) -> Hashable:
+        return None
+
+    def joined(self, others: Sequence[Any]) -> MomentUpdates:
+        return self
 
     def moment_sums(self, averagings: Averagings) -> list[PartialSum]:
         found = self._last_imbalances = self.imbalances()

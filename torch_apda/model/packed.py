@@ -5,13 +5,14 @@ one by one, as they do whenever one of them has no gradient.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_apda.functions.base import Step
 from torch_apda.model.proximal import Proximal
-from torch_apda.model.variable import Variable
+from torch_apda.model.variable import Variable, is_laid_out_as
 from torch_apda.storage.buffers import Buffer, Buffers, Store
 from torch_apda.storage.layout import Layout
 from torch_apda.utils.numbers import sum_dtype
@@ -50,7 +51,6 @@ class PackedVariable(Variable):
         self._gradient = torch.zeros_like(self.value)
         self._staged_gradients = _views(self._gradient, self._memories)
         self._values = [member.value for member in members]
-        self._gradients_in_place: list[Tensor] = []
         self._repeats = torch.tensor(self._sizes, device=flat.device)
         if first.constraint is not None:
             self.constraint = Proximal(first.constraint.regularizer, layout, False)
@@ -74,44 +74,34 @@ class PackedVariable(Variable):
         return all(x is not None and x.layout is torch.strided for x in gradients)
 
     def read_value(self) -> None:
-        self._gradients_in_place = []
         torch._foreach_copy_(self._staged_values, self._memories)
         super().read_value()
 
     def read(self) -> None:
         with torch.no_grad():
             self.read_value()
-            gradients: list = [parameter.grad for parameter in self._parameters]
-            torch._foreach_copy_(self._staged_gradients, gradients)
+            torch._foreach_copy_(self._staged_gradients, self._gradients())
         self.gradient = self._gradient
 
     def read_in_place(self) -> None:
-        """Leave the members where they are, if each is laid out as its part of `value` is."""
-        gradients: list = [parameter.grad for parameter in self._parameters]
-        dtype = self.value.dtype
-        if all(
-            x.dtype is dtype and x.is_contiguous() and not x.is_neg()
-            for x in self._memories + gradients
-        ):
-            self._gradients_in_place, self.gradient = gradients, self._gradient
+        if all(is_laid_out_as(x, self.value) for x in self._memories + self._gradients()):
+            self._is_in_place, self.gradient = True, self._gradient
         else:
             self.read()
 
-    def gather(self) -> None:
-        if self._gradients_in_place:
-            self.read()
-
     def places(self) -> tuple[Sequence[Tensor], Sequence[Tensor]]:
-        """Where each member's value is now, and its gradient."""
-        if self._gradients_in_place:
-            return self._memories, self._gradients_in_place
+        if self._is_in_place:
+            return self._memories, self._gradients()
         return self._values, self._staged_gradients
 
+    def _gradients(self) -> list[Any]:
+        return [parameter.grad for parameter in self._parameters]
+
     def write(self) -> None:
+        is_staged = not self._is_in_place
         super().write()
-        if not self._gradients_in_place:
+        if is_staged:
             torch._foreach_copy_(self._memories, self._staged_values)
-        self._gradients_in_place = []
         torch.autograd.graph.increment_version(self._parameters)
 
     def mean_sizes(self, x: Tensor) -> Tensor:

@@ -1,13 +1,14 @@
 """Variables that terms tie together, with the back end's updates for them."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 
 import torch
 from torch import Tensor
 
+from torch_apda.backends.base import MomentUpdates
 from torch_apda.backends.choice import choose_backend
 from torch_apda.model.term import Primal, Term, set_metric
 from torch_apda.model.variable import Variable
@@ -107,6 +108,17 @@ def stacked_norm(variables: Iterable[Variable], terms: Sequence[Term]) -> float:
         math.sqrt(sum(term.scale * term.norm**2 for term in terms if variable in term.variables))
         for variable in variables
     )
+
+
+def launched_together(blocks: Iterable[Block]) -> list[tuple[MomentUpdates, list[Block]]]:
+    """The fewest updates that step these blocks in Adam's metric, each with its blocks."""
+    kinds: dict[Hashable, list[Block]] = {}
+    for block in blocks:
+        kinds.setdefault(block.updates.multi_tensor_kind() or block, []).append(block)
+    return [
+        (alike[0].updates.joined([block.updates for block in alike[1:]]), alike)
+        for alike in kinds.values()
+    ]
 
 
 def moving_parameters(blocks: Iterable[Block]) -> list[Variable]:

@@ -173,7 +173,7 @@ class Problem:
             elif self._takes_part(block):
                 active.append(block)
         for block in active:
-            if for_moments and block.updates.reaches_members:
+            if for_moments and block.updates.multi_tensor_kind():
                 block.variables[0].read_in_place()
                 continue
             for variable in block.variables:

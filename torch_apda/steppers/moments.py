@@ -14,7 +14,7 @@ import torch
 from torch_apda.backends.base import Averaging, Averagings, MomentSums
 from torch_apda.model.variable import ANCHOR, MEAN_SQUARE, Variable
 from torch_apda.problem.assembly import Needs
-from torch_apda.problem.block import Block, moving_parameters
+from torch_apda.problem.block import Block, launched_together, moving_parameters
 from torch_apda.problem.problem import Problem
 from torch_apda.steppers import step_length
 from torch_apda.steppers.base import Event, Options, Status, Step, Stepper
@@ -40,12 +40,12 @@ class MomentSteps(Stepper):
     def partial_sums(
         self, problem: Problem, blocks: list[Block], progress: Progress, options: Options
     ) -> list[list[PartialSum]]:
+        sums: dict[Variable, PartialSum] = {}
         with problem.exact_arithmetic():
-            return [
-                [sums]
-                for block in blocks
-                for sums in block.updates.moment_sums(self._averagings(block))
-            ]
+            for updates, together in launched_together(blocks):
+                averagings = self._averagings(together)
+                sums.update(zip(averagings, updates.moment_sums(averagings), strict=True))
+        return [[sums[x]] for x in moving_parameters(blocks)]
 
     def step(self, step: Step) -> None:
         members = list(self._read(step))
@@ -56,10 +56,9 @@ class MomentSteps(Stepper):
         for member, tensor, reading in members:
             self._prepare(member, tensor, reading)
         with step.problem.exact_arithmetic():
-            for block in step.blocks:
-                block.updates.moment_step(
-                    self._averagings(block), block.dual_step(1.0), self.sweeps
-                )
+            for updates, together in launched_together(step.blocks):
+                sigma = together[0].dual_step(1.0)
+                updates.moment_step(self._averagings(together), sigma, self.sweeps)
         for _, tensor, _ in members:
             tensor.steps += 1
         step.progress.tau = max(tensor.length for _, tensor, _ in members) * self.annealing
@@ -109,10 +108,10 @@ class MomentSteps(Stepper):
                 reading = Reading(found, entries, rate, nominal, group, is_matrix)
                 yield member, self.tensors.setdefault(member.index, StepLength()), reading
 
-    def _averagings(self, block: Block) -> Averagings:
+    def _averagings(self, blocks: list[Block]) -> Averagings:
         return {
             x: [self._averaging(member, x.rate) for member in x.members]
-            for x in moving_parameters([block])
+            for x in moving_parameters(blocks)
         }
 
     def _averaging(self, member: Variable, rate: float) -> Averaging:

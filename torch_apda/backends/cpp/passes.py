@@ -31,7 +31,8 @@ class TermPasses:
 
     def adjoint(self, y: Tensor, like: Vector, outer: Tensor | None = None) -> Vector:
         xs = [torch.empty(x.shape, dtype=x.dtype, device=x.device) for x in like]
-        extension.kernels.adjoint(self._job(xs, y=y.contiguous()))
+        # It may run after the weight has been replaced, so it must not read that.
+        extension.kernels.adjoint(self._linear_job(xs, y.contiguous()))
         return xs if outer is None else [x.mul_(outer) for x in xs]
 
     def penalty(self, xs: Vector) -> Sequence[float]:
@@ -46,14 +47,19 @@ class TermPasses:
         return sums.gap, sums.dual_size
 
     def _job(self, xs: Vector, metric: Tensor | None = None, y: Tensor | None = None) -> jobs.Pass:
-        term, like, size = self.term, xs[0], self.term.grid.shape.numel()
-        record = jobs.Term.of(term, self._taps)
-        record.radius, record.delta, record.y = term.radius(like), term.delta, y
-        record.metric = 1.0 if metric is None else term.grid.values(metric, like)
+        term, job = self.term, self._linear_job(xs, y)
+        (record,) = job.terms
+        record.radius, record.delta = term.radius(xs[0]), term.delta
+        record.metric = 1.0 if metric is None else term.grid.values(metric, xs[0])
+        return job
+
+    def _linear_job(self, xs: Vector, y: Tensor | None) -> jobs.Pass:
+        record, size = jobs.Term.of(self.term, self._taps), self.term.grid.shape.numel()
+        record.y = y
         variables = tuple(
             jobs.Variable(x.numel() // size, point=aligned(x.contiguous())) for x in xs
         )
-        is_double = extension.is_double(like.dtype)
+        is_double = extension.is_double(xs[0].dtype)
         return jobs.Pass(is_double, self._grid, variables, (record,), extension.threads())
 
 

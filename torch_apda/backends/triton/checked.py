@@ -8,16 +8,21 @@ import torch
 from torch import Tensor
 
 from torch_apda.backends import plain_splitting
+from torch_apda.backends.base import Averagings, MomentUpdates
 from torch_apda.backends.fused.grid import Coefficient, GridTerm, NoKernel
 from torch_apda.backends.triton import trials
+from torch_apda.backends.triton.moments import MomentPasses
+from torch_apda.backends.triton.multi_tensor import MultiTensorPasses
 from torch_apda.backends.triton.passes import TermPasses
 from torch_apda.backends.triton.planning import walk_over_axes
 from torch_apda.backends.triton.spectral import CosinePasses, around_axis
 from torch_apda.backends.triton.trust import fault_on, holds
 from torch_apda.backends.triton.updates import TritonUpdates, term_passes
 from torch_apda.backends.triton.walk import Variant, Walk
+from torch_apda.model.packed import MOST_MEMBERS
 from torch_apda.model.term import Term
 from torch_apda.model.variable import Variable
+from torch_apda.storage.ranks import PartialSum
 from torch_apda.storage.space import Space
 
 
@@ -25,12 +30,19 @@ class CheckedUpdates(TritonUpdates):
     def __init__(self, variables: Sequence[Variable], terms: Sequence[Term]) -> None:
         super().__init__(variables, terms)
         self.calls_pytorch = True  # any pass may fail its check
-        self.reaches_members = self._moments is not None
+        self._joined: JoinedUpdates | None = None
         self._device = variables[0].value.device
         # One check now tells whether Triton works here at all, before `fused` is believed.
         flat = walk_over_axes(Space(torch.Size([1]), torch.float32, self._device))
         if not _has_passed("secant", flat, flat.variant([Coefficient(1.0)] * 4)):
             self._drop_kernels()
+
+    def joined(self, others: Sequence[Any]) -> MomentUpdates:
+        if not self.multi_tensor_kind():
+            return self
+        if self._joined is None or self._joined.parts != [self, *others]:
+            self._joined = JoinedUpdates([self, *others])
+        return self._joined
 
     def _is_ready(self, passes: Any, name: str, *options: Any) -> bool:
         if not (is_sound := _is_sound(passes, name, *options)):
@@ -45,7 +57,37 @@ class CheckedUpdates(TritonUpdates):
             variable.gather()
         self._whole = self._stencils = self._moments = None
         self._passes.clear()
-        self.missing_kernel, self.reaches_members = fault_on(self._device), False
+        self.missing_kernel = fault_on(self._device)
+
+
+class JoinedUpdates:
+    """As few launches as have room for the tensors. If those fail, each block goes by itself."""
+
+    def __init__(self, parts: list[CheckedUpdates]) -> None:
+        self.parts, self._variables = parts, [part.moment_passes.variable for part in parts]
+        launches: list[list[MomentPasses]] = []
+        room = 0
+        for part, variable in zip(parts, self._variables, strict=True):
+            if len(variable.members) > room:
+                launches.append([])
+                room = MOST_MEMBERS
+            launches[-1].append(part.moment_passes)
+            room -= len(variable.members)
+        self._launches = [*map(MultiTensorPasses, launches)]
+
+    def moment_sums(self, averagings: Averagings) -> list[PartialSum]:
+        calls = self._calls("moment_sums", averagings)
+        return [sums for updates, own in calls for sums in updates.moment_sums(own)]
+
+    def moment_step(self, averagings: Averagings, sigma: float, sweeps: int) -> None:
+        for updates, own in self._calls("moment_step", averagings):
+            updates.moment_step(own, sigma, sweeps)
+
+    def _calls(self, name: str, averagings: Averagings) -> list[tuple[MomentUpdates, Averagings]]:
+        if all(_is_sound(launch, name) for launch in self._launches):
+            return [(launch, averagings) for launch in self._launches]
+        pairs = zip(self.parts, self._variables, strict=True)
+        return [(part, {variable: averagings[variable]}) for part, variable in pairs]
 
 
 def loss_passes(term: GridTerm, x: Tensor, has_gradient: bool) -> TermPasses:

@@ -1,6 +1,7 @@
 """A small random block with the plan of a real one, on which a kernel can be tried safely."""
 
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -59,7 +60,7 @@ class Miniature:
             variable.read()
 
     @cached_property
-    def updates(self) -> PlainUpdates:
+    def updates(self) -> Any:
         terms = self.terms + self._shrinking_terms
         if self.is_fused:
             return _OnWalk(self.variables, terms, self.walk)

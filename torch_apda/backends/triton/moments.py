@@ -1,8 +1,7 @@
-"""The kernels' steps in Adam's metric."""
+"""The kernels' steps in Adam's metric, for one tensor. `multi_tensor.py` takes several at once."""
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import torch
 from torch import Tensor
@@ -10,12 +9,10 @@ from torch import Tensor
 from torch_apda.backends.base import Averaging, MomentSums, longest_step
 from torch_apda.backends.triton import records
 from torch_apda.backends.triton.kernels import moments
-from torch_apda.backends.triton.members import MemberTables
 from torch_apda.backends.triton.passes import BlockPasses
-from torch_apda.backends.triton.records import Handover, Means, Members
+from torch_apda.backends.triton.records import Handover, Means
 from torch_apda.backends.triton.sweeping import sweep
 from torch_apda.backends.triton.walk import Variant
-from torch_apda.model.packed import PackedVariable
 from torch_apda.model.variable import ANCHOR, MEAN_SQUARE
 
 
@@ -24,61 +21,60 @@ class MomentPasses(BlockPasses):
 
     most_moment_sweeps: float = math.inf
 
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        pack = self._variable
-        self._tables = MemberTables(pack, self.walk) if isinstance(pack, PackedVariable) else None
-        self._programs = self._tables.programs if self._tables else self.walk.tiles
-
     def variant(self, name: str, *options: bool) -> Variant:
-        found, slots = super().variant(name, *options), self._tables.slots if self._tables else 0
-        if name not in ("moment_sums", "moment_step"):
-            return found
-        return found._replace(keeps_gradient=self._variable.keeps_gradient, members=slots)
+        keeps_gradient = name.startswith("moment") and self.variable.keeps_gradient
+        return super().variant(name, *options)._replace(keeps_gradient=keeps_gradient)
 
     def has_moments(self) -> bool:
         """Whether it is one real variable, with no terms other than differences."""
-        is_alone = len(self._variables) == 1 and not self._variable.value.is_complex()
+        is_alone = len(self._variables) == 1 and not self.variable.value.is_complex()
         return is_alone and all(tap.is_difference for tap in self.walk.plan.taps)
 
+    def multi_tensor_kind(self) -> Hashable:
+        walk, data = self.walk, [x.data for x in self.prox.coefficients()]
+        has_maps = any(isinstance(x, Tensor) and x.numel() > 1 for x in data)
+        if self._terms or has_maps or walk.index_dtype is not torch.int32:
+            return None
+        return walk.device, walk.dtype, self.variable.keeps_gradient
+
+    def buffers(self) -> tuple[Tensor | None, ...]:
+        """In the order of `records.Place`."""
+        previous, kept = self.walk.array(self.variable.previous), self._kept_gradient()
+        return previous, kept, self._threshold_dual(), *self._means()
+
     def moment_sums(self, members: Sequence[Averaging]) -> Tensor:
-        walk, programs = self.walk, self._programs
-        common, pack = self._by_member(members, ("floor", "square_weight"))
-        tally = walk.tally([len(members) * len(MomentSums._fields)], programs)
-        numbers = common.floor, common.square_weight, int(bool(self._variable.proximals))
-        walk.launch(moments.moment_sums, *self._arrays(), pack, tally, *numbers, programs=programs)
+        (averaging,), tally = members, self.walk.tally([len(MomentSums._fields)])
+        numbers = averaging.floor, averaging.square_weight
+        self.walk.launch(moments.moment_sums, *self._arrays(), None, tally, *numbers)
         return tally.totals
 
     def moment_step(self, members: Sequence[Averaging], sigma: float, sweeps: int) -> None:
-        walk, variable, ys = self.walk, self._variable, self._ys()
-        common, pack = self._by_member(members, Averaging._fields)
+        walk, variable, ys, (averaging,) = self.walk, self.variable, self._ys(), members
         handover = None
         if ys:
             point, metric = torch.empty_like(variable.value), torch.empty_like(variable.value)
             handover = Handover(point, metric, tuple(map(torch.empty_like, ys)))
-        arguments = *self._arrays(), pack, handover, variable.rate, *map(float, common)
-        walk.launch(moments.moment_step, *arguments, programs=self._programs)
+        numbers = variable.rate, *map(float, averaging)
+        walk.launch(moments.moment_step, *self._arrays(), None, handover, *numbers)
         if handover:
             scales = [term.scale for term in self._terms]
             data = walk.data(self._coefficients(handover.metric, [None] * len(ys), scales))
             points = walk.planes([variable.value])
-            primal = records.Primal((handover.point,), None, points, self._threshold_dual())
+            primal = records.Primal(
+                xs=(handover.point,), points=points, threshold_dual=self._threshold_dual()
+            )
             steps = variable.rate, sigma / longest_step(members)
             sweep(walk, data, primal, self._kept(), steps, range(sweeps), handover.duals)
 
     def _arrays(self) -> tuple[records.Data, records.Primal, Means, tuple[Tensor, ...]]:
-        walk, variable = self.walk, self._variable
-        primal = self._moving()
-        if not variable.keeps_gradient:
-            primal = primal._replace(previous_gradient=None)
-        means = (
-            variable.mean_gradient,
-            variable.buffers[MEAN_SQUARE.key],
-            variable.buffers[ANCHOR.key],
-        )
-        return self._data(), primal, Means(*map(walk.array, means)), self._ys()
+        primal = self._moving()._replace(previous_gradient=self._kept_gradient())
+        return self._data(), primal, self._means(), self._ys()
 
-    def _by_member(
-        self, members: Sequence[Averaging], needed: Sequence[str]
-    ) -> tuple[Averaging, Members | None]:
-        return self._tables.read(members, needed) if self._tables else (members[0], None)
+    def _kept_gradient(self) -> Tensor | None:
+        variable = self.variable
+        return self.walk.array(variable.previous_gradient) if variable.keeps_gradient else None
+
+    def _means(self) -> Means:
+        buffers = self.variable.buffers
+        means = self.variable.mean_gradient, buffers[MEAN_SQUARE.key], buffers[ANCHOR.key]
+        return Means(*map(self.walk.array, means))

@@ -17,14 +17,17 @@ from torch_apda.model.variable import Variable
 from torch_apda.storage.ranks import PartialSum
 
 _UNUSED = Coefficient(1.0)
+_NO_WEIGHT = [_UNUSED] * 7  # for an adjoint, which may run after the weight has been replaced
 
 
 class TermPasses:
     def __init__(self, term: GridTerm, walk: Walk) -> None:
-        self.term, self.walk = term, walk
+        self.term, self.walk, self._unweighted = term, walk, walk.data(_NO_WEIGHT)
 
     def variant(self, name: str, option: Tensor | bool | None = None) -> Variant:
         """A pass takes a metric or a flag at most."""
+        if name.endswith("adjoint"):
+            return self.walk.variant(_NO_WEIGHT)
         if isinstance(option, bool):
             return self.walk.variant(self._coefficients(None), option)
         return self.walk.variant(self._coefficients(option))
@@ -38,8 +41,8 @@ class TermPasses:
 
     def adjoint(self, y: Tensor, like: Vector, outer: Tensor | None = None) -> Vector:
         walk, xs = self.walk, [new_like(x) for x in like]
-        primal, ys = records.Primal(None, points=walk.planes(xs)), walk.components([y.contiguous()])
-        walk.launch(primals.add_adjoint, self._data(), primal, ys, outer, None, 1.0, 1.0)
+        primal, ys = records.Primal(points=walk.planes(xs)), walk.components([y.contiguous()])
+        walk.launch(primals.add_adjoint, self._unweighted, primal, ys, outer, None, 1.0, 1.0)
         return xs
 
     def penalty(self, xs: Vector) -> PartialSum:
@@ -60,7 +63,7 @@ class TermPasses:
         return tally.totals
 
     def _at(self, xs: Vector) -> records.Primal:
-        return records.Primal(None, points=self.walk.planes([x.contiguous() for x in xs]))
+        return records.Primal(points=self.walk.planes([x.contiguous() for x in xs]))
 
     def _data(self, metric: Tensor | None = None) -> Data:
         return self.walk.data(self._coefficients(metric))
@@ -80,7 +83,7 @@ class BlockPasses:
         walk: Walk,
     ) -> None:
         self.walk, self._variables, self._terms = walk, variables, terms
-        self._variable, self._prox = variables[0], EntrywiseProx(variables[0])
+        self.variable, self.prox = variables[0], EntrywiseProx(variables[0])
         self._duals = [term.duals[0] for term in terms]
         self._shrinkage_dual = shrinking[0].duals[0] if shrinking else None
         self._points: Primal = {}
@@ -103,24 +106,24 @@ class BlockPasses:
         walk, data, ys, primal = self.walk, self._data(), self._ys(), self._moving()
         gradient = primal.gradient
         if directions is not None:
-            primal = primal._replace(gradient=walk.array(directions[self._variable]))
+            primal = primal._replace(gradient=walk.array(directions[self.variable]))
         if ys:
             walk.launch(
                 duals.ascend, data, primal, Duals(ys, ys), Duals(ys, None), theta, sigma, 0.0, 1.0
             )
-        walk.launch(primals.descend, data, primal, gradient, ys, self._variable.rate * tau)
+        walk.launch(primals.descend, data, primal, gradient, ys, self.variable.rate * tau)
 
     def sweep(self, tau: float, sigma: float, ages: range, measure: bool) -> PartialSum:
         walk, variables = self.walk, self._variables
         points = {x: new_like(x.value) for x in variables}
         primal = records.Primal(
-            walk.planes([x.value for x in variables]),
-            walk.array(self._variable.gradient),
-            walk.planes([*points.values()]),
-            self._threshold_dual(),
-            walk.planes([x.extrapolation for x in variables]) if measure else None,
+            xs=walk.planes([x.value for x in variables]),
+            gradient=walk.array(self.variable.gradient),
+            points=walk.planes([*points.values()]),
+            threshold_dual=self._threshold_dual(),
+            extrapolations=walk.planes([x.extrapolation for x in variables]) if measure else None,
         )
-        steps = self._variable.rate * tau, sigma
+        steps = self.variable.rate * tau, sigma
         sums = sweep(walk, self._data(), primal, self._kept(), steps, ages)
         self._points = points
         return sums
@@ -144,9 +147,9 @@ class BlockPasses:
         forces, ys = {x: new_like(x.value) for x in self._variables}, self._ys()
         reflected = self._kept().extrapolated or tuple(map(new_like, ys))
         primal = records.Primal(
-            walk.planes([points[x] for x in self._variables]),
-            walk.array(self._variable.gradient),
-            walk.planes([*forces.values()]),
+            xs=walk.planes([points[x] for x in self._variables]),
+            gradient=walk.array(self.variable.gradient),
+            points=walk.planes([*forces.values()]),
         )
         box_dual = None if box_dual is None else walk.array(box_dual)
         arrays = data, primal, Duals(ys, ys), Duals(ys, reflected)
@@ -156,7 +159,7 @@ class BlockPasses:
         return forces
 
     def _moving(self) -> records.Primal:
-        walk, variable = self.walk, self._variable
+        walk, variable = self.walk, self.variable
         return records.Primal(
             xs=walk.planes([x.value for x in self._variables]),
             gradient=walk.array(variable.gradient),
@@ -182,12 +185,12 @@ class BlockPasses:
 
     def _present_coefficients(self) -> list[Coefficient]:
         metrics, scales = [dual.metric for dual in self._duals], [x.scale for x in self._terms]
-        return self._coefficients(self._variable.metric, metrics, scales)
+        return self._coefficients(self.variable.metric, metrics, scales)
 
     def _coefficients(
         self, metric: Tensor | None, dual_metrics: Sequence[Tensor | None], scales: Sequence[float]
     ) -> list[Coefficient]:
-        found = [*self._prox.coefficients(), Coefficient(1.0 if metric is None else metric)]
+        found = [*self.prox.coefficients(), Coefficient(1.0 if metric is None else metric)]
         for parts in zip(self._terms.values(), dual_metrics, scales, strict=True):
             found += _of_term(*parts)
         return found

@@ -4,6 +4,8 @@ import functools
 import math
 from collections.abc import Sequence
 
+import torch
+
 from torch_apda.backends.fused.grid import EntrywiseProx, Grid, GridTerm, NoKernel
 from torch_apda.backends.triton import tiles
 from torch_apda.backends.triton.records import Group, Plan, Tap, Term
@@ -52,6 +54,14 @@ def walk_over_axes(space: Space) -> Walk:
     axes = tiles.tile([tiles.Run(extent) for extent in space.shape], space.dtype.itemsize * 2)
     plan = Plan(math.prod(axis.side for axis in axes), axes)
     return Walk(space, (*space.shape,), plan, plan, ())
+
+
+@functools.cache
+def walk_over_members(dtype: torch.dtype, device: torch.device) -> Walk:
+    """For a multi-tensor launch. A member with no box or no threshold has one that does nothing."""
+    flat = walk_over(Space(torch.Size([1]), dtype, device))
+    plan = flat.plan._replace(has_box=True, has_threshold=True)
+    return Walk(flat.space, flat.shape, plan, plan, ())
 
 
 def _runs(grid: Grid, terms: Sequence[GridTerm]) -> list[tiles.Run]:

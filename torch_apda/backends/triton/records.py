@@ -90,10 +90,10 @@ class Data(NamedTuple):
 class Primal(NamedTuple):
     """The gradient, the box and the threshold belong to the first variable."""
 
-    xs: Arrays
+    xs: Arrays = None  # the variables' values
     gradient: Array = None
-    points: Arrays = None
-    threshold_dual: Array = None
+    points: Arrays = None  # what a primal pass writes, and where a measure is taken
+    threshold_dual: Array = None  # written by whichever pass applies the prox
     extrapolations: Arrays = None
     previous: Arrays = None
     previous_gradient: Array = None
@@ -116,12 +116,31 @@ class Means(NamedTuple):
     anchor: Array
 
 
-class Members(NamedTuple):
-    """A pack's tensors, each in its own memory. Every program works within one of them."""
+class Place(NamedTuple):
+    """A row of `Members.places`: addresses, of which an absent one is 0, and then counts."""
 
-    owners: Array  # by program
-    places: Array  # rows of: the value's address, its start in the pack, its end, its first program
-    averagings: Array  # rows of `Averaging`, to add to what all members have in common
+    address: Any  # of the member itself
+    previous: Any  # this and the next five are those of its whole pack
+    previous_gradient: Any
+    threshold_dual: Any
+    mean: Any
+    square: Any
+    anchor: Any
+    low: Any  # this and the next two are of one number, a factor of that coefficient
+    high: Any
+    threshold: Any
+    start: Any  # in its pack
+    size: Any
+    first_program: Any
+    has_prox: Any
+
+
+class Members(NamedTuple):
+    """The tensors of one launch, each in its own memory. Every program works within one of them."""
+
+    owners: Array  # by program: a row of the next two
+    places: Array
+    numbers: Array  # an `Averaging`, the bounds and the threshold
     gradients: tuple[int, ...]  # their addresses, complemented
 
 

@@ -1,5 +1,7 @@
 """The launches that make up a batch of sweeps. They return `ProxSums`, given extrapolations."""
 
+from typing import NamedTuple
+
 from torch import Tensor
 
 from torch_apda.backends.base import ProxSums, dual_momentum
@@ -28,33 +30,46 @@ def sweep(
     if not walk.sweeping.has_halo:
         return _by_halves(walk, data, primal, source, home, steps, ages)
 
-    # The duals go back and forth between two sets of buffers, and must end at home.
     away = Duals(copies or tuple(map(new_like, kept.ys)), tuple(map(new_like, kept.ys)))
-    is_away, age = copies is not None, ages.start
-    halos = _halos(len(ages), walk.reach, is_away)
-    programs = {halo: tiles.count(walk.sweeping.axes, walk.shape, halo) for halo in set(halos)}
-    tally = primal.extrapolations and walk.tally([len(ProxSums._fields)], programs[halos[-1]])
-    for index, halo in enumerate(halos):
-        target, finishes = home if is_away else away, index == len(halos) - 1
-        keeps_duals = is_away or not finishes
-        keeps_momentum = not finishes or (is_away and bool(kept.extrapolated))
-        flags = map(int, (finishes, keeps_duals, keeps_momentum))
-        arguments = data, primal, source, target, tally, *steps, age, halo - finishes, *flags
-        walk.launch(sweeps.sweep, *arguments, programs=programs[halo], plan=walk.sweeping)
-        source, is_away, age = target, not is_away, age + halo
+    launches, age = _launches(len(ages), walk.reach, starts_away=copies is not None), ages.start
+    programs = [tiles.count(walk.sweeping.axes, walk.shape, x.halo) for x in launches]
+    tally = primal.extrapolations and walk.tally([len(ProxSums._fields)], programs[-1])
+    for launch, count in zip(launches, programs, strict=True):
+        target = home if launch.goes_home else away
+        keeps_duals = launch.goes_home or not launch.finishes
+        keeps_momentum = not launch.finishes or (launch.goes_home and bool(kept.extrapolated))
+        flags = map(int, (launch.finishes, keeps_duals, keeps_momentum))
+        arguments = data, primal, source, target, tally, *steps, age, launch.sweeps, *flags
+        walk.launch(sweeps.sweep, *arguments, programs=count, plan=walk.sweeping)
+        source, age = target, age + launch.sweeps
     return tally.totals if tally else ()
 
 
-def _halos(sweeps: int, reach: int, is_away: bool) -> list[int]:
-    """Each launch's: one entry for each of its sweeps, and one more if it is the last.
+class _Launch(NamedTuple):
+    sweeps: int
+    finishes: bool  # whether it also takes the proximal point, as the last one does
+    goes_home: bool  # whether it reads the spare duals, and writes the state's
 
-    A launch that sweeps must move the duals. A last one that does not can leave them at home.
+    @property
+    def halo(self) -> int:
+        return self.sweeps + self.finishes
+
+
+def _launches(sweeps: int, reach: int, starts_away: bool) -> list[_Launch]:
+    """A launch cannot sweep in place, so the duals go to spare buffers and back, and end at home.
+
+    With a reach of 4, 7 sweeps are 4 that go away, and 3 that come home and finish. With a reach of
+    1, 2 sweeps go away and back, and a third launch only finishes.
     """
-    launches = -(-(sweeps + 1) // reach)
-    if launches <= sweeps:
-        launches += (launches + is_away) % 2
-    narrow, wider = divmod(sweeps + 1, launches)
-    return [narrow] * (launches - wider) + [narrow + 1] * wider
+    count = -(-(sweeps + 1) // reach)
+    if count <= sweeps:  # the last one sweeps too, so it must be one that goes home
+        count += (count + starts_away) % 2
+    narrow, wider = divmod(sweeps + 1, count)
+    halos = [narrow] * (count - wider) + [narrow + 1] * wider
+    return [
+        _Launch(halo - (k == count - 1), k == count - 1, k % 2 != starts_away)
+        for k, halo in enumerate(halos)
+    ]
 
 
 def _by_halves(

@@ -15,6 +15,7 @@ _WORDS, _WORDS_WITH_HALO = 4 * 1024, 9 * 1024  # of 32 bits, in a tile's planes,
 _ASPECT, _ASPECT_WITH_HALO = 8, 1  # rows are long, so that loads are contiguous
 _SIDE_OVER_REACH = 8  # so a halo takes at most a quarter of a side
 _LONGEST_REACH = 32
+_FEW_TILES = 256  # about what a large GPU runs at once
 
 
 class Run(NamedTuple):
@@ -55,9 +56,14 @@ def tile_with_halo(runs: Sequence[Run], words: int) -> tuple[Axis, ...] | None:
 
 
 def reach(axes: Sequence[Axis], shape: Sequence[int]) -> int:
-    """The widest halo that is worth its cost."""
+    """The widest halo that is worth its cost: twice as wide while the tiles are few.
+
+    A wider one saves launches and repeats work, but idle processors can take that.
+    """
     sides = [axis.side for axis, extent in zip(axes, shape, strict=True) if _overlaps(axis, extent)]
-    return min([_LONGEST_REACH, *(side // _SIDE_OVER_REACH for side in sides)])
+    narrow = min([_LONGEST_REACH, *(side // _SIDE_OVER_REACH for side in sides)])
+    wide = min(2 * narrow, _LONGEST_REACH)
+    return wide if count(axes, shape, wide) <= _FEW_TILES else narrow
 
 
 def count(axes: Sequence[Axis], shape: Sequence[int], halo: int = 0) -> int:
@@ -85,7 +91,11 @@ def _overlaps(axis: Axis, extent: int) -> bool:
 
 @functools.lru_cache(maxsize=1024)  # a loss term plans at every call
 def _axes(runs: tuple[Run, ...], lanes: int, aspect: int, has_halo: bool) -> tuple[Axis, ...]:
-    """Groups are held whole. The other lanes go first to rows and differences, then to batches."""
+    """Groups are held whole, and the other sides are doubled until the lanes are used up.
+
+    With 1024 lanes and an aspect of 8, a large image gets 8 x 128, and a batch of 16 x 16 images
+    gets 4 x 16 x 16.
+    """
     sides = [_power_below(2 * run.extent - 1) if run.joined_by else 1 for run in runs]
     needs = [
         max(2 * run.extent, _SIDE_OVER_REACH) if has_halo and run.wraps else run.extent
@@ -93,10 +103,13 @@ def _axes(runs: tuple[Run, ...], lanes: int, aspect: int, has_halo: bool) -> tup
     ]
     free = [k for k, run in enumerate(runs) if not run.joined_by]
     while free and math.prod(sides) < lanes:
+        row = free[-1]
         short = [k for k in reversed(free) if sides[k] < needs[k]]
-        linked = [k for k in short if runs[k].has_differences or k == free[-1]]
-        candidates = linked or short[:1] or free[-1:]
-        sides[min(candidates, key=lambda k: sides[k] / (aspect if k == free[-1] else 1))] *= 2
+        if spatial := [k for k in short if runs[k].has_differences or k == row]:
+            doubled = min(spatial, key=lambda k: sides[k] / (aspect if k == row else 1))
+        else:  # the innermost batch axis; or, if the tile holds everything, idle lanes
+            doubled = short[0] if short else row
+        sides[doubled] *= 2
     return tuple(
         Axis(side, math.prod(sides[k + 1 :]), run.has_differences, run.wraps)
         for k, (side, run) in enumerate(zip(sides, runs, strict=True))

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch_apda.backends import plain_splitting
 from torch_apda.backends.base import Averaging, Averagings, Frequencies, SpectralModel, Split
 from torch_apda.backends.triton.miniature import Miniature
+from torch_apda.backends.triton.miniature_network import MiniatureNetwork
 from torch_apda.backends.triton.records import CURVATURE
 from torch_apda.backends.triton.spectral import CosinePasses, SpectralPasses
 from torch_apda.backends.triton.walk import Variant, Walk
@@ -30,7 +31,7 @@ def compare(name: str, walk: Walk, variant: Variant) -> None:
     """Raise unless that pass gives what plain PyTorch does."""
 
     def outcome(is_fused: bool) -> list[Tensor]:
-        block = Miniature(walk, variant, is_fused)
+        block = (MiniatureNetwork if variant.members else Miniature)(walk, variant, is_fused)
         results = [*_TRIALS[name](block, *variant.options), *block.state()]
         return [x.cpu().double().flatten() for x in results]
 
@@ -60,9 +61,9 @@ def primal_dual(block: Miniature) -> Results:
 
 @_trial
 def sweep(block: Miniature, measure: bool) -> Results:
-    """Once with the widest halo, and once from the momentum."""
+    """Once in two launches with a wide halo, and once from the momentum."""
     found: list[Any] = []
-    for ages in (range(max(2 * block.walk.reach - 1, 2)), range(5, 7)):
+    for ages in (range(max(block.walk.reach, 2)), range(5, 7)):
         sums = block.updates.sweep(0.3, 0.4, ages, measure)
         found += [*block.updates.proximal_points().values(), *[sums] * measure]
     return found
@@ -174,12 +175,13 @@ def _points(block: Miniature) -> Primal:
 
 
 def _averagings(block: Miniature) -> Averagings:
-    (variable,) = block.variables
-    members = [
-        Averaging(0.3 + k % 5 / 20, 0.1 + k % 3 / 10, 0.2, 0.1 + k % 2 / 2, 0.7, 0.1)
-        for k in range(len(variable.members))
-    ]
-    return {variable: members}
+    return {
+        x: [
+            Averaging(0.3 + k % 5 / 20, 0.1 + k % 3 / 10, 0.2, 0.1 + k % 2 / 2, 0.7, 0.1)
+            for k in range(len(x.members))
+        ]
+        for x in block.variables
+    }
 
 
 def _on_rows(block: Miniature) -> tuple[Any, SpectralModel, list[Tensor]]:

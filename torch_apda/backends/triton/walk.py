@@ -47,15 +47,11 @@ class Walk:
 
     def data(self, coefficients: Sequence[Coefficient]) -> Data:
         """Only numbers that have changed are sent, and nothing is read back."""
-        numbers, maps = [], []
-        for coefficient in coefficients:
-            data, factor = coefficient
-            maps.append(self._map(data) if is_map(coefficient) else None)
-            numbers.append(factor if maps[-1] else factor * _number(data))
+        numbers = (*map(number_of, coefficients), *self.factors)
         return Data(
             constant(self.shape, self.index_dtype, self.device),
-            constant((*numbers, *self.factors), self.dtype, self.device),
-            tuple(maps),
+            constant(numbers, self.dtype, self.device),
+            tuple(self._map(x.data) if is_map(x) else None for x in coefficients),
         )
 
     def _map(self, data: Any) -> Map:
@@ -126,7 +122,7 @@ class Variant(NamedTuple):
     options: tuple[bool, ...]  # the pass's own
     has_threshold_dual: bool = False
     keeps_gradient: bool = False
-    members: int = 0  # for which a pack's kernel has room
+    members: int = 0  # for which a multi-tensor kernel has room
 
 
 def new_like(x: Tensor) -> Tensor:
@@ -140,5 +136,9 @@ def is_map(coefficient: Coefficient) -> bool:
     return isinstance(data, Tensor) and (data.numel() > 1 or not data.is_cpu)
 
 
-def _number(data: Any) -> float:
-    return data.item() if isinstance(data, Tensor) else data
+def number_of(coefficient: Coefficient) -> float:
+    """The coefficient; or, if it is a map, what multiplies that."""
+    data, factor = coefficient
+    if isinstance(data, Tensor):
+        return factor if is_map(coefficient) else factor * data.item()
+    return factor * data

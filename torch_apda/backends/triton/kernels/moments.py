@@ -1,39 +1,23 @@
-"""Steps in Adam's metric, on one tensor or on a pack. Their twins are in `plain_moments.py`."""
+"""Steps in Adam's metric. Their twins are in `plain_moments.py`.
 
-from typing import Any, NamedTuple
+Given `members`, a launch steps all of those, and takes no `primal`, `means` or `duals`.
+"""
 
 import triton
 import triton.language as tl
 
 from torch_apda.backends.triton.kernels.language import kernel, ratio, root
-from torch_apda.backends.triton.kernels.penalties import load_prox, proximal, threshold_dual
-from torch_apda.backends.triton.kernels.sites import Site, components_of, load, locate, store
+from torch_apda.backends.triton.kernels.members import Member, averaging_field, locate_member
+from torch_apda.backends.triton.kernels.penalties import proximal, threshold_dual
+from torch_apda.backends.triton.kernels.sites import Site, components_of, load, store
 from torch_apda.backends.triton.kernels.stencils import plus_adjoint, tap_factors
 from torch_apda.backends.triton.kernels.sums import add_up_among, tile_sums
-from torch_apda.backends.triton.records import (
-    ADDRESSES_A_BRANCH,
-    Data,
-    Handover,
-    Means,
-    Members,
-    Primal,
-    Tally,
-)
+from torch_apda.backends.triton.records import Data, Handover, Means, Members, Primal, Tally
 
 # The fields of `Averaging`.
-_LENGTH, _FLOOR, _GRADIENT_WEIGHT, _SQUARE_WEIGHT, _ANCHOR_WEIGHT, _RECENCY, _FIELDS = map(
-    tl.constexpr, range(7)
+_LENGTH, _FLOOR, _GRADIENT_WEIGHT, _SQUARE_WEIGHT, _ANCHOR_WEIGHT, _RECENCY = map(
+    tl.constexpr, range(6)
 )
-
-
-class Member(NamedTuple):
-    """The tensor that a program works on. Its pointers go with the offsets of the whole pack."""
-
-    value: Any
-    gradient: Any
-    row: Any
-    first_program: Any
-    programs: Any
 
 
 @kernel
@@ -46,19 +30,19 @@ def moment_sums(
     tally: Tally,
     floor: tl.float64,
     square_weight: tl.float64,
-    has_prox: tl.int32,
     PLAN: tl.constexpr,
     maxnreg: tl.constexpr,
 ) -> None:
-    site, member = _locate_member(data, primal, members, PLAN)
-    floor = _own(floor, _FLOOR, data, members, member)
-    square_weight = _own(square_weight, _SQUARE_WEIGHT, data, members, member)
-    x, gradient, previous = load((member.value, member.gradient, primal.previous[0]), site)
-    mean_square, anchor = load((means.square, means.anchor), site)
-    force = _imbalance(data, primal, gradient, duals, site, PLAN)
+    """`MomentSums`, for each member."""
+    site, member, _ = locate_member(data, primal, means, members, PLAN)
+    floor = averaging_field(floor, _FLOOR, data, members, member)
+    square_weight = averaging_field(square_weight, _SQUARE_WEIGHT, data, members, member)
+    x, gradient, previous = load((member.value, member.gradient, member.previous), site)
+    mean_square, anchor = load((member.square, member.anchor), site)
+    force = _plus_adjoint(gradient, data, duals, site, PLAN) + _threshold_dual(member, site)
     square, back, step = force * force, anchor - x, x - previous
     scale = root(_towards(mean_square, square, square_weight) + floor)
-    work = tl.where((step != 0) | (has_prox == 0), ratio(square, scale), 0.0)
+    work = tl.where((step != 0) | ~member.has_prox, ratio(square, scale), 0.0)
     sums = tile_sums((force * back, work, scale * back * back, square, x * x, step * step), site)
     add_up_among(sums, tally, member.row, member.first_program, member.programs)
 
@@ -82,29 +66,34 @@ def moment_step(
     maxnreg: tl.constexpr,
 ) -> None:
     """Update the running means. Then step; or, if there are terms, leave that to the sweeps."""
-    site, member = _locate_member(data, primal, members, PLAN)
-    x, gradient = load((member.value, member.gradient), site)
-    stored = means.gradient, means.square, means.anchor
-    mean, mean_square, anchor = load(stored, site)
-    force = _imbalance(data, primal, gradient, duals, site, PLAN)
-    mean = _towards(mean, gradient, _own(gradient_weight, _GRADIENT_WEIGHT, data, members, member))
-    square_weight = _own(square_weight, _SQUARE_WEIGHT, data, members, member)
-    mean_square = _towards(mean_square, force * force, square_weight)
-    anchor = _towards(anchor, x, _own(anchor_weight, _ANCHOR_WEIGHT, data, members, member))
-    store(stored + (primal.previous[0],), (mean, mean_square, anchor, x), site)
-    if primal.previous_gradient is not None:
-        store((primal.previous_gradient,), (gradient,), site)
+    site, member, prox = locate_member(data, primal, means, members, PLAN)
+    length = averaging_field(length, _LENGTH, data, members, member)
+    floor = averaging_field(floor, _FLOOR, data, members, member)
+    gradient_weight = averaging_field(gradient_weight, _GRADIENT_WEIGHT, data, members, member)
+    square_weight = averaging_field(square_weight, _SQUARE_WEIGHT, data, members, member)
+    anchor_weight = averaging_field(anchor_weight, _ANCHOR_WEIGHT, data, members, member)
+    recency = averaging_field(recency, _RECENCY, data, members, member)
 
-    scale = root(mean_square + _own(floor, _FLOOR, data, members, member))
-    metric = ratio(_own(length, _LENGTH, data, members, member), scale)
+    stored = member.mean, member.square, member.anchor
+    mean, mean_square, anchor = load(stored, site)
+    x, gradient = load((member.value, member.gradient), site)
+    dual = _threshold_dual(member, site)
+    force = _plus_adjoint(gradient, data, duals, site, PLAN) + dual
+    mean = _towards(mean, gradient, gradient_weight)
+    mean_square = _towards(mean_square, force * force, square_weight)
+    anchor = _towards(anchor, x, anchor_weight)
+    store(stored + (member.previous,), (mean, mean_square, anchor, x), site)
+    _store_where(member.keeps_gradient, member.previous_gradient, gradient, site)
+
+    metric = ratio(length, root(mean_square + floor))
     step = tl.full((), rate, x.dtype) * metric
-    point = x - step * _towards(mean, gradient, _own(recency, _RECENCY, data, members, member))
+    point = x - step * _towards(mean, gradient, recency)
     if handover is None:
-        prox = load_prox(data, site, PLAN)
-        if primal.threshold_dual is not None:
-            (old,) = load((primal.threshold_dual,), site)
-            _change(primal.threshold_dual, old, threshold_dual(point, step, prox), site)
-        _change(member.value, x, proximal(point, step, prox, PLAN), site)
+        # Under L1 an entry mostly stays at zero, or else its dual stays at the bound.
+        new_dual, new = threshold_dual(point, step, prox), proximal(point, step, prox, PLAN)
+        changes = member.has_threshold_dual & ~(new_dual == dual)
+        _store_where(changes, member.threshold_dual, new_dual, site)
+        _store_where(~(new == x), member.value, new, site)
     else:
         store((handover.point, handover.metric), (point, metric), site)
         ys = load(components_of(duals, site, PLAN), site)
@@ -112,9 +101,8 @@ def moment_step(
 
 
 @triton.jit
-def _change(pointer: tl.tensor, old: tl.tensor, new: tl.tensor, site: Site) -> None:
-    """Under L1 an entry mostly stays at zero, or else its dual stays at the bound."""
-    tl.store(pointer + site.offset, new, site.is_owned & ~(new == old))
+def _store_where(condition: tl.tensor, pointer: tl.tensor, x: tl.tensor, site: Site) -> None:
+    tl.store(pointer + site.offset, x, site.is_owned & condition)
 
 
 @triton.jit
@@ -125,56 +113,15 @@ def _towards(mean: tl.tensor, value: tl.tensor, weight: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def _imbalance(
-    data: Data, primal: Primal, gradient: tl.tensor, duals: tl.tuple, site: Site, PLAN: tl.constexpr
+def _plus_adjoint(
+    gradient: tl.tensor, data: Data, duals: tl.tuple, site: Site, PLAN: tl.constexpr
 ) -> tl.tensor:
     sources = components_of(duals, site, PLAN)
     ys, factors = load(sources, site), tap_factors(data, PLAN)
-    (force,) = plus_adjoint(gradient, ys, sources, factors, site, 1, PLAN)
-    if primal.threshold_dual is not None:
-        force += tl.load(primal.threshold_dual + site.offset, site.is_present, 0.0)
-    return force
+    return plus_adjoint(gradient, ys, sources, factors, site, 1, PLAN)[0]
 
 
 @triton.jit
-def _own(
-    common: tl.tensor, FIELD: tl.constexpr, data: Data, members: Members, member: Member
-) -> tl.tensor:
-    """One field of the member's `Averaging`."""
-    found = tl.full((), common, data.numbers.dtype.element_ty)
-    if members is not None:
-        found += tl.load(members.averagings + member.row * _FIELDS + FIELD)
-    return found
-
-
-@triton.jit
-def _locate_member(data: Data, primal: Primal, members: Members, PLAN: tl.constexpr) -> tl.tuple:
-    if members is None:
-        site = locate(data.shape, 0, PLAN)
-        zero = tl.full((), 0, tl.int32)
-        member = Member(primal.xs[0], primal.gradient, zero, zero, tl.num_programs(0))
-    else:
-        POINTER: tl.constexpr = data.numbers.dtype
-        row = tl.load(members.owners + tl.program_id(0))
-        place = members.places + 4 * row
-        begin, end = tl.load(place + 1).to(tl.int32), tl.load(place + 2).to(tl.int32)
-        first = tl.load(place + 3).to(tl.int32)
-        offset = begin + (tl.program_id(0) - first) * PLAN.lanes + tl.arange(0, PLAN.lanes)
-        site = Site((offset,), (), (), offset, offset < end, offset < end, end)
-        value = tl.load(place).to(POINTER) - begin
-        gradient = (~_picked(members.gradients, row)).to(POINTER) - begin
-        member = Member(value, gradient, row, first, (end - begin + PLAN.lanes - 1) // PLAN.lanes)
-    return site, member
-
-
-@triton.jit
-def _picked(addresses: tl.tuple, index: tl.tensor) -> tl.tensor:
-    """`addresses[index]`. A kernel's arguments can only be indexed at compile time."""
-    found = tl.full((), 0, tl.int64)
-    for branch in tl.static_range(len(addresses) // ADDRESSES_A_BRANCH):
-        if index // ADDRESSES_A_BRANCH == branch:
-            for k in tl.static_range(
-                branch * ADDRESSES_A_BRANCH, (branch + 1) * ADDRESSES_A_BRANCH
-            ):
-                found = tl.where(index == k, addresses[k], found)
-    return found
+def _threshold_dual(member: Member, site: Site) -> tl.tensor:
+    is_there = site.is_present & member.has_threshold_dual
+    return tl.load(member.threshold_dual + site.offset, is_there, 0.0)

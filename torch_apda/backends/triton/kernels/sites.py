@@ -20,7 +20,7 @@ class Site(NamedTuple):
 
 @triton.jit
 def locate(shape: tl.tensor, halo: tl.tensor, PLAN: tl.constexpr) -> Site:
-    """Offsets have the dtype of `shape`. `Walk.programs` counts the tiles in the same way."""
+    """Offsets have the dtype of `shape`. `tiles.count` counts the tiles in the same way."""
     program = tl.program_id(0)
     lane = tl.arange(0, PLAN.lanes)
     coordinates, extents, strides = (), (), ()

@@ -1,0 +1,114 @@
+"""Minibatch steps on many tensors, which share their launches."""
+
+import pytest
+import torch
+
+import torch_apda as ta
+from fits import NETWORK, Fit
+from support import start_at
+from torch_apda.backends.triton import checked
+
+CPU, F32 = torch.device("cpu"), torch.float32
+pytestmark = pytest.mark.usefixtures("unchecked")
+
+
+def in_groups(params):
+    """Every kind of group that one launch takes, and one with a map, which it does not."""
+    weight = torch.tensor(0.02).to(params[0].device)
+    groups = [
+        {"params": params[:3], "regularizer": ta.L1(0.05), "constraint": ta.Box(-0.1, 0.4)},
+        {"params": params[3:5], "lr": 0.5},
+        {"params": params[5:6], "constraint": ta.L1(weight)},
+        {"params": params[6:7], "lr": 0},
+        {"params": params[7:9], "constraint": ta.NonNegative()},
+        {"params": params[9:], "regularizer": ta.L1(torch.linspace(0, 0.1, 1100))},
+    ]
+    return ta.APDA(groups, stochastic=True)
+
+
+@pytest.mark.parametrize("room", [448, 4])
+def test_unlike_groups_with_gradients_that_come_and_go(room, on_device, monkeypatch):
+    def result(device):
+        fit = Fit(NETWORK, device)
+        optimizer = in_groups(fit.params)
+        for step in range(6):
+            fit.set_gradients()
+            fit.params[(1, 3, 5, 1, 6, 6)[step]].grad = None
+            optimizer.param_groups[0]["regularizer"].weight *= 0.9
+            optimizer.step()
+        return fit.run(optimizer, 0)
+
+    monkeypatch.setattr(checked, "MOST_MEMBERS", room)
+    with on_device() as device:
+        found = result(device)
+    torch.testing.assert_close(found, result(CPU), atol=1e-9, rtol=0)
+
+
+@pytest.mark.parametrize("missing", [(), (1,), (1, 3, 8)])
+def test_neither_groups_nor_missing_gradients_add_launches(missing, on_device, emulator):
+    with on_device() as device:
+        fit = Fit(NETWORK[:9], device)
+        optimizer = in_groups([*fit.params, start_at(torch.zeros(1100).to(device))])
+        for _ in range(3):
+            fit.set_gradients()
+            for index in missing:
+                fit.params[index].grad = None
+            optimizer.param_groups[0]["regularizer"].weight *= 0.9
+            optimizer.param_groups[2]["constraint"].weight = 0.02
+            before = emulator.COUNTS.copy()
+            optimizer.step()
+    counts = emulator.COUNTS - before
+    assert (counts["launches"], counts["uploads"], counts["waits"]) == (4, 1, 1)
+
+
+def test_a_gradient_of_the_wrong_size_is_refused(on_device):
+    with on_device() as device:
+        fit = Fit(NETWORK[:3], device)
+        optimizer = ta.APDA(fit.params, stochastic=True)
+        before = fit.run(optimizer, 2)
+        fit.params[2].grad.data = torch.zeros(2, dtype=torch.float64).to(device)
+        with pytest.raises(ValueError, match=r"of 6 entries .* gradient of shape \(2,\)"):
+            optimizer.step()
+        torch.testing.assert_close(fit.run(optimizer, 0), before, atol=0, rtol=0)
+
+
+@pytest.mark.parametrize("oddity", ["transposed", "half", "no gradient", "gradient views"])
+def test_a_network_whose_tensors_are_not_all_alike(oddity, on_device):
+    def result(device):
+        dtype = torch.bfloat16 if oddity == "half" else F32
+        fit = Fit(NETWORK[:5], device, dtype)
+        fit.weights = [x.to(dtype) for x in fit.weights]
+        if oddity == "transposed":
+            fit.params[1] = start_at(fit.params[1].T.contiguous().T)
+        optimizer = ta.APDA(fit.params, None, ta.L1(0.05), stochastic=True)
+        for step in range(5):
+            fit.set_gradients()
+            if oddity == "no gradient" and step == 2:
+                fit.params[3].grad = None
+            for x in fit.params if oddity == "gradient views" else ():
+                x.grad = torch.cat([x.grad.flatten()[:1], x.grad.flatten()])[1:].view(x.shape)
+            optimizer.step()
+        return [x.detach().float().cpu() for x in fit.params], optimizer.penalty()
+
+    with on_device() as device:
+        found = result(device)
+    torch.testing.assert_close(found, result(CPU), atol=1e-2 if oddity == "half" else 1e-5, rtol=0)
+
+
+def test_a_network_goes_back_into_the_domain_of_its_loss(on_device):
+    def result(device):
+        fit, calls = Fit(NETWORK[:4], device), []
+        optimizer = ta.APDA(fit.params, None, ta.L1(0.05), stochastic=True)
+
+        def closure():
+            calls.append(fit.set_gradients())
+            return fit.params[0].sum() * (torch.nan if len(calls) in (4, 5) else 1)
+
+        for _ in range(5):
+            optimizer.step(closure)
+        assert len(calls) == 7
+        return fit.run(optimizer, 0)
+
+    with on_device() as device:
+        found = result(device)
+    torch.testing.assert_close(found, result(CPU), atol=1e-9, rtol=0)
