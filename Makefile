@@ -33,6 +33,8 @@ CORE_TESTS := tests/test_penalties.py tests/prox/test_bases.py tests/checkpoints
 
 test-lowest: $(VENV)/.has-test $(LOWEST)/.installed
 	$(LOWEST)/bin/python -m pytest -q -n 2 $(CORE_TESTS) $(ARGS)
+	if $(LOWEST)/bin/python -c "import triton"; then PYTHONPATH=.:tests $(LOWEST)/bin/python \
+		tests/gpu/offline_compiler.py sm_75 TV "network:minibatch step"; fi
 
 $(LOWEST)/.installed: .ci/lowest.txt
 	$(PYTHON) -m venv $(LOWEST)

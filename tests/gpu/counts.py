@@ -17,7 +17,7 @@ STEPS = {
     "`APDA`, TV": ([(36, 64)], ta.APDA, ta.TV(0.03)),
     "`AcceleratedAPDA`, TV": ([(36, 64)], ta.AcceleratedAPDA, ta.TV(0.03)),
     "`AcceleratedAPDA`, TV on a volume": ([(10, 12, 16)], ta.AcceleratedAPDA, ta.TV(0.03, 3)),
-    "`AcceleratedAPDA`, TGV": ([(24, 32)], ta.AcceleratedAPDA, ta.TGV(0.03)),
+    "`AcceleratedAPDA`, TGV": ([(36, 40)], ta.AcceleratedAPDA, ta.TGV(0.01)),
     "minibatches, TV": ([(2, 30, 32)], MINIBATCHES, ta.TV(0.03)),
     "minibatches, L1 on 60 tensors": (LAYERS, MINIBATCHES, None, ta.L1(0.01)),
 }
@@ -44,9 +44,9 @@ def main():
     print("| a step of | launches | plain | bytes | plain | waits |\n|---|---|---|---|---|---|")
     for name in STEPS:
         with accelerator.running(has_double=True) as device:
-            ours, plain = (counted(name, device, 30, fused) for fused in (True, False))
+            ours, plain = (counted(name, device, 20, fused) for fused in (True, False))
         cells = [f"{x[key]:,.0f}" for key in ("launches", "bytes") for x in (ours, plain)]
-        print("", name, *cells, ours["waits"], "", sep=" | ", flush=True)
+        print(f"| {name}", *cells, f"{ours['waits']} |", sep=" | ", flush=True)
 
 
 if __name__ == "__main__":

@@ -23,7 +23,7 @@ _NUMBERS_WIDTH = tl.constexpr(len(Averaging._fields) + len(Prox._fields))
 
 
 class Member(NamedTuple):
-    """Pointers, and whether the two that may be absent are to be used."""
+    """Pointers, and for the two that may be absent, the lanes that are to use them."""
 
     value: Any
     gradient: Any
@@ -73,9 +73,9 @@ def _only_member(primal: Primal, means: Means, PLAN: tl.constexpr) -> Member:
         primal.gradient,
         primal.previous[0],
         x if primal.previous_gradient is None else primal.previous_gradient,
-        tl.full((), primal.previous_gradient is not None, tl.int1),
+        tl.full([PLAN.lanes], primal.previous_gradient is not None, tl.int1),
         x if primal.threshold_dual is None else primal.threshold_dual,
-        tl.full((), primal.threshold_dual is not None, tl.int1),
+        tl.full([PLAN.lanes], primal.threshold_dual is not None, tl.int1),
         means.gradient,
         means.square,
         means.anchor,
@@ -97,9 +97,9 @@ def _listed_member(members: Members, POINTER: tl.constexpr, PLAN: tl.constexpr) 
         (~_picked(members.gradients, row)).to(POINTER),
         place.previous.to(POINTER) + place.start,
         place.previous_gradient.to(POINTER) + place.start,
-        place.previous_gradient != 0,
+        offset < tl.where(place.previous_gradient == 0, 0, size),
         place.threshold_dual.to(POINTER) + place.start,
-        place.threshold_dual != 0,
+        offset < tl.where(place.threshold_dual == 0, 0, size),
         place.mean.to(POINTER) + place.start,
         place.square.to(POINTER) + place.start,
         place.anchor.to(POINTER) + place.start,
