@@ -3,7 +3,7 @@
 Usage: python benchmarks/first_answer.py
 
 Each takes about the steps that it needs for 256 x 256 inpainting. The clock starts after
-`import torch`, and so counts the modules that any first optimizer makes PyTorch load.
+`import torch`, and so counts the modules that a first optimizer makes PyTorch load.
 """
 
 import statistics

@@ -112,13 +112,16 @@ def stacked_norm(variables: Iterable[Variable], terms: Sequence[Term]) -> float:
 
 def launched_together(blocks: Iterable[Block]) -> list[tuple[MomentUpdates, list[Block]]]:
     """The fewest updates that step these blocks in Adam's metric, each with its blocks."""
+    found: list[tuple[MomentUpdates, list[Block]]] = []
     kinds: dict[Hashable, list[Block]] = {}
     for block in blocks:
-        kinds.setdefault(block.updates.multi_tensor_kind() or block, []).append(block)
-    return [
-        (alike[0].updates.joined([block.updates for block in alike[1:]]), alike)
-        for alike in kinds.values()
-    ]
+        if kind := block.updates.multi_tensor_kind():
+            kinds.setdefault(kind, []).append(block)
+        else:
+            found.append((block.updates, [block]))
+    for first, *others in kinds.values():
+        found.append((first.updates.joined([x.updates for x in others]), [first, *others]))
+    return found
 
 
 def moving_parameters(blocks: Iterable[Block]) -> list[Variable]:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -16,7 +16,7 @@ from torch_apda.problem.fingerprint import Fingerprint
 from torch_apda.storage.buffers import Buffer
 from torch_apda.storage.ranks import PartialSum
 from torch_apda.storage.replicas import ALONE
-from torch_apda.utils.modes import without_autocast
+from torch_apda.utils.modes import is_autocasting, without_autocast
 
 
 class Problem:
@@ -146,9 +146,14 @@ class Problem:
             holders = [x for x in block.variables if METRIC.key in x.buffers]
             block.set_metric({variable: variable.buffers[METRIC.key] for variable in holders})
 
-    @contextmanager
-    def exact_arithmetic(self) -> Iterator[None]:
+    def exact_arithmetic(self) -> AbstractContextManager[Any]:
         """Switch off autograd and autocast, whatever the caller has on."""
+        if any(map(is_autocasting, self._device_types)):
+            return self._without_autocast()
+        return torch.no_grad()  # alone it costs half as much, which shows in a small step
+
+    @contextmanager
+    def _without_autocast(self) -> Iterator[None]:
         with ExitStack() as stack, torch.no_grad():
             for kind in self._device_types:
                 stack.enter_context(without_autocast(kind))

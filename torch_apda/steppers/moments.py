@@ -109,23 +109,12 @@ class MomentSteps(Stepper):
                 yield member, self.tensors.setdefault(member.index, StepLength()), reading
 
     def _averagings(self, blocks: list[Block]) -> Averagings:
-        return {
-            x: [self._averaging(member, x.rate) for member in x.members]
-            for x in moving_parameters(blocks)
-        }
-
-    def _averaging(self, member: Variable, rate: float) -> Averaging:
-        tensor = self.tensors.get(member.index) or StepLength()
-        least = torch.finfo(member.value.dtype).tiny
-        floor = max(_FLOOR * tensor.mean_square, least) if tensor.mean_square else _NO_FORCE_FLOOR
-        return Averaging(
-            length=tensor.last_length / rate,
-            floor=floor,
-            gradient_weight=_weight(_MOMENTUM, tensor.steps),
-            square_weight=_weight(_SQUARE_MEMORY, tensor.steps),
-            anchor_weight=tensor.anchor_weight(),
-            recency=1 - _MOMENTUM,  # Nesterov's form: the newest gradient counts twice
-        )
+        found: Averagings = {}
+        for x in moving_parameters(blocks):
+            least = torch.finfo(x.value.dtype).tiny
+            tensors = [self.tensors.get(member.index) or StepLength() for member in x.members]
+            found[x] = [_averaging(tensor, x.rate, least) for tensor in tensors]
+        return found
 
     def _warn(self, symptom: str) -> None:
         if not self.has_warned:
@@ -166,6 +155,18 @@ class Minibatch(MomentSteps):
                 self._warn(
                     f"The loss has risen from {self.first_loss:.3g} to {self.mean_loss:.3g}."
                 )
+
+
+def _averaging(tensor: StepLength, rate: float, least_floor: float) -> Averaging:
+    floor = max(_FLOOR * tensor.mean_square, least_floor)
+    return Averaging(
+        length=tensor.last_length / rate,
+        floor=floor if tensor.mean_square else _NO_FORCE_FLOOR,
+        gradient_weight=_weight(_MOMENTUM, tensor.steps),
+        square_weight=_weight(_SQUARE_MEMORY, tensor.steps),
+        anchor_weight=tensor.anchor_weight(),
+        recency=1 - _MOMENTUM,  # Nesterov's form: the newest gradient counts twice
+    )
 
 
 def _weight(memory: float, steps: int) -> float:

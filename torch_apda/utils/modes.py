@@ -42,6 +42,10 @@ def recording_gradients() -> Iterator[None]:
         yield
 
 
+def is_autocasting(device_type: str) -> bool:
+    return torch.amp.is_autocast_available(device_type) and torch.is_autocast_enabled(device_type)
+
+
 def without_autocast(device_type: str) -> AbstractContextManager[Any]:
-    is_on = torch.amp.is_autocast_available(device_type) and torch.is_autocast_enabled(device_type)
+    is_on = is_autocasting(device_type)
     return torch.autocast(device_type, enabled=False) if is_on else nullcontext()
