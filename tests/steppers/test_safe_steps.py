@@ -7,6 +7,7 @@ from torch import nn
 
 import torch_apda as ta
 from support import ADAPTIVE, blocky, run, start_at
+from torch_apda.steppers import rough
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 each_adaptive = pytest.mark.parametrize("kind", ADAPTIVE)
@@ -143,6 +144,32 @@ def test_with_a_closure_the_parameters_never_stay_above_their_best(kind, start):
     for step in range(45, 149):  # a point is judged by the step after it
         assert min(objectives[step : step + 2]) <= 1.05 * min(objectives[:step])
     assert objectives[-1] < 1.02 * ta.TV(0.1)(data)
+
+
+def test_long_steps_from_noise_go_on_only_while_they_travel(monkeypatch):
+    def objectives():
+        torch.manual_seed(0)
+        layers = [nn.Conv2d(*pair, 3, padding=1) for pair in [(1, 16), (16, 32), (32, 32)]]
+        for layer in layers:
+            nn.init.kaiming_normal_(layer.weight.requires_grad_(False))
+        pool = nn.ReLU(), nn.MaxPool2d(2)
+        features = nn.Sequential(layers[0], *pool, layers[1], *pool, layers[2], pool[0])
+        data = blocky(1, 24, 24, dtype=torch.float32)
+        wanted = features(4 * data - 2).detach()
+        for loss, weight in (
+            (lambda x: (features(4 * x - 2) - wanted).square().mean(), 5e-4),
+            (lambda x: (x - data).abs().sum(), 0.1),
+        ):
+            x = start_at(0.5 + 0.05 * torch.randn_like(data))
+            optimizer = ta.APDA([x], ta.TV(weight))
+            run(optimizer, lambda x=x, loss=loss: loss(x), 150)
+            yield loss(x).item() + optimizer.penalty()
+
+    inversion, convex = objectives()
+    monkeypatch.setattr(rough, "_MOST_LONG_STEPS", rough._LEAST_LONG_STEPS)
+    brief_inversion, brief_convex = objectives()
+    assert inversion < 0.95 * brief_inversion
+    assert convex == brief_convex
 
 
 def test_going_back_spares_values_that_the_user_has_set():

@@ -51,8 +51,7 @@ class MomentSteps(Stepper):
         members = list(self._read(step))
         if step.kept < 1:
             self.shorten(step.kept)
-        step_length.update([(tensor, reading) for _, tensor, reading in members], self.sensitivity)
-        self._overrule_lengths()
+        self._update_lengths([(tensor, reading) for _, tensor, reading in members])
         for member, tensor, reading in members:
             self._prepare(member, tensor, reading)
         with step.problem.exact_arithmetic():
@@ -75,8 +74,8 @@ class MomentSteps(Stepper):
                 "though the others' have not. Its output may be saturated, or its units dead."
             )
 
-    def _overrule_lengths(self) -> None:
-        """A subclass may overrule what the evidence says."""
+    def _update_lengths(self, tensors: step_length.Tensors) -> None:
+        step_length.update(tensors, self.sensitivity)
 
     def shorten(self, fraction: float) -> None:
         for tensor in self.tensors.values():

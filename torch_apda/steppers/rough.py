@@ -11,6 +11,7 @@ from torch_apda.steppers.base import Event, Step
 from torch_apda.steppers.best_point import BestPoint
 from torch_apda.steppers.moments import MomentSteps
 from torch_apda.steppers.progress import Progress
+from torch_apda.steppers.step_length import StepLength, Tensors
 from torch_apda.utils.numbers import squared_norm
 
 BUFFERS = MEAN_GRADIENT, MEAN_SQUARE, ANCHOR
@@ -18,8 +19,11 @@ BUFFERS = MEAN_GRADIENT, MEAN_SQUARE, ANCHOR
 _PATIENCE = 30  # steps well above the best point, after which the run goes back to it
 _BACK_OFF = 0.5
 _LONGEST_MOVE = 5.0  # in step lengths; no gradient is over 4.5 times its root mean square
-# For an image that starts as noise. With 20 long steps, feature inversion ends 14% higher.
-_LONG_STEPS, _COOLING, _COOLED = 40, 0.9, 0.05
+# For an image that starts as noise. With 20 long steps, feature inversion ends 14% higher, and with
+# 80 up to 20% lower; but then a phase retrieval, which only circles, is delayed.
+_LEAST_LONG_STEPS, _MOST_LONG_STEPS = 40, 80
+_CIRCLING = -0.5  # the mean cosine; it is near 0 while the run travels, and near -0.9 once it stays
+_COOLING, _COOLED = 0.9, 0.05
 
 
 @dataclass
@@ -59,14 +63,21 @@ class Rough(MomentSteps):
         longest = max((tensor.last_length for tensor in self.tensors.values()), default=0.0)
         return step.secant.moved > (_LONGEST_MOVE * longest) ** 2 * step.problem.entries
 
-    def _overrule_lengths(self) -> None:
+    def _update_lengths(self, tensors: Tensors) -> None:
         """Noise has poor minima close by, and nothing to lose. So its first steps are its size."""
-        for index in self.noise_images:
-            tensor = self.tensors[index]
-            fraction = _COOLING ** max(tensor.steps - _LONG_STEPS, 0)
-            tensor.length = fraction * tensor.first_size
-            if fraction < _COOLED:
+        images = [self.tensors[index] for index in self.noise_images]
+        last_lengths = [tensor.length for tensor in images]
+        super()._update_lengths(tensors)
+        for tensor, last in zip(images, last_lengths, strict=True):
+            tensor.length = tensor.first_size if _explores(tensor, last) else _COOLING * last
+            if tensor.steps > _LEAST_LONG_STEPS and tensor.length <= _COOLED * tensor.first_size:
                 self.noise_images = ()
+
+
+def _explores(tensor: StepLength, last_length: float) -> bool:
+    """Long steps go on while they lead somewhere. Once they have ended, they never come back."""
+    travels = last_length == tensor.first_size and tensor.mean_cosine > _CIRCLING
+    return tensor.steps <= (_MOST_LONG_STEPS if travels else _LEAST_LONG_STEPS)
 
 
 def _noise_images(step: Step) -> tuple[int, ...]:
