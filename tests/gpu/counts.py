@@ -41,7 +41,7 @@ def counted(name, device, steps, fused=None):
 
 def main():
     os.environ["APDA_BACKEND"] = "triton"
-    print("| a step of | launches | plain | bytes | plain | waits |\n|---|---|---|---|---|---|")
+    print("| a step of | launches | unfused | bytes | unfused | waits |\n|---|---|---|---|---|---|")
     for name in STEPS:
         with accelerator.running(has_double=True) as device:
             ours, plain = (counted(name, device, 20, fused) for fused in (True, False))

@@ -5,8 +5,11 @@ import torch
 
 import torch_apda as ta
 from fits import NETWORK, Fit
+from layouts import block_of
 from support import start_at
 from torch_apda.backends.triton import checked
+from torch_apda.backends.triton.multi_tensor import MultiTensorPasses
+from torch_apda.backends.triton.updates import TritonUpdates
 
 CPU, F32 = torch.device("cpu"), torch.float32
 pytestmark = pytest.mark.usefixtures("unchecked")
@@ -70,6 +73,18 @@ def test_a_gradient_of_the_wrong_size_is_refused(on_device):
         with pytest.raises(ValueError, match=r"of 6 entries .* gradient of shape \(2,\)"):
             optimizer.step()
         torch.testing.assert_close(fit.run(optimizer, 0), before, atol=0, rtol=0)
+
+
+def test_a_gradient_in_a_freed_bucket_is_refused():
+    """On the CPU, since the emulated device cannot free a storage."""
+    block, bucket = block_of("network", CPU), torch.zeros(1030)
+    (pack,) = block.variables
+    pack.members[1].parameter.grad = bucket[6:]
+    bucket.untyped_storage().resize_(0)
+    pack.read_in_place()
+    passes = MultiTensorPasses([TritonUpdates(block.variables, block.terms).moment_passes])
+    with pytest.raises(ValueError, match="has no memory"):
+        passes.moment_sums({})
 
 
 @pytest.mark.parametrize("oddity", ["transposed", "half", "no gradient", "gradient views"])

@@ -233,3 +233,18 @@ def test_a_lazy_array_with_masked_entries_is_refused():
 def test_an_integer_start_of_a_differentiable_solve_is_explained():
     with pytest.raises(TypeError, match=r"start\.float"):
         ta.differentiable_solve(torch.sum, torch.ones(3, 3, dtype=torch.uint8), ta.TV(1.0))
+
+
+@pytest.mark.parametrize("view", [lambda x: x, lambda x: x.T, lambda x: x[2:]])
+def test_parameters_that_share_memory_are_refused(view):
+    x = torch.rand(4, 3)
+    with pytest.raises(ValueError, match="share memory"):
+        ta.APDA([torch.nn.Parameter(x), torch.nn.Parameter(view(x))])
+
+
+@pytest.mark.parametrize("axis", [0, 1])
+def test_disjoint_views_of_one_buffer_are_parameters_like_any(axis):
+    x = torch.rand(4, 6)
+    params = [torch.nn.Parameter(part) for part in x.chunk(2, axis)]
+    ta.solve(ta.APDA(params), lambda: sum((part - 2).square().sum() for part in params))
+    torch.testing.assert_close(x, torch.full_like(x, 2), atol=1e-3, rtol=0)

@@ -1,6 +1,7 @@
 """From param groups to variables, terms and blocks. Bad input is caught here, changing nothing."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import torch
@@ -81,6 +82,7 @@ class Assembly:
             awake = param.requires_grad or param.grad is not None or state.get(param)
             if awake or id(param) in named or not trainable:
                 self._add_parameter(param).index = index
+        _check_overlaps(list(self._variables.values()))
         self.dormant = [param for param in self._groups if param not in self._variables]
         self._add_penalties(groups, penalties)
         self.variables = [*self._variables.values(), *self._fields]
@@ -279,4 +281,21 @@ def _check_params(params: list[Tensor]) -> None:
             raise TypeError(
                 f"Parameters must be dense floating-point or complex tensors, got dtype "
                 f"{param.dtype} and layout {param.layout}. Convert it, as with .float()."
+            )
+
+
+def _check_overlaps(variables: list[Variable]) -> None:
+    """Their steps would overwrite each other. Of a strided tensor only the first entry counts."""
+    spans = []
+    for variable in variables:
+        x = variable.memory
+        if x.numel() and x.data_ptr() and x.untyped_storage().nbytes():
+            length = x.nbytes if x.is_contiguous() else x.itemsize
+            spans.append((str(x.device), x.data_ptr(), length, tuple(variable.space.shape)))
+    for (device, start, length, shape), later in pairwise(sorted(spans)):
+        if later[0] == device and later[1] < start + length:
+            raise ValueError(
+                f"The parameters of shapes {shape} and {later[3]} share memory. To tie weights, "
+                "use one Parameter in both places, and tie them again after load_state_dict(..., "
+                "assign=True). To keep them apart, clone one."
             )

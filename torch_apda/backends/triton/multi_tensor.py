@@ -71,15 +71,15 @@ class MultiTensorPasses:
 
     def _addresses_of(self, xs: Sequence[Tensor]) -> list[int]:
         """A kernel checks no address, so this does."""
-        addresses, device = [x.data_ptr() for x in xs], self.walk.device
-        for x, size, address in zip(xs, self._flat_sizes, addresses, strict=True):
-            if x.numel() != size or x.device != device or not address:
+        device = self.walk.device
+        for x, size in zip(xs, self._flat_sizes, strict=True):
+            if x.numel() != size or x.device != device or not x.untyped_storage().nbytes():
                 raise ValueError(
                     f"A parameter of {size} entries on {device} has a gradient of shape "
                     f"{tuple(x.shape)} on {x.device}, or one of the two has no memory. After "
                     "changing a parameter, take its gradient anew."
                 )
-        return addresses
+        return [x.data_ptr() for x in xs]
 
     def _send_places(self, values: list[int]) -> None:
         # The factors are kept, since the table has only their addresses.
