@@ -68,6 +68,9 @@ class Rough(MomentSteps):
         images = [self.tensors[index] for index in self.noise_images]
         last_lengths = [tensor.length for tensor in images]
         super()._update_lengths(tensors)
+        if any(tensor.length > tensor.first_size for tensor in images):
+            self.noise_images = ()  # it has outgrown its noise, as a field that began at zero does
+            return
         for tensor, last in zip(images, last_lengths, strict=True):
             tensor.length = tensor.first_size if _explores(tensor, last) else _COOLING * last
             if tensor.steps > _LEAST_LONG_STEPS and tensor.length <= _COOLED * tensor.first_size:
