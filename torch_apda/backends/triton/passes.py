@@ -42,6 +42,7 @@ class TermPasses:
     def adjoint(self, y: Tensor, like: Vector, outer: Tensor | None = None) -> Vector:
         walk, xs = self.walk, [new_like(x) for x in like]
         primal, ys = records.Primal(points=walk.planes(xs)), walk.components([y.contiguous()])
+        outer = None if outer is None else outer.resolve_neg()  # a kernel reads only the memory
         walk.launch(primals.add_adjoint, self._unweighted, primal, ys, outer, None, 1.0, 1.0)
         return xs
 
