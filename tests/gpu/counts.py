@@ -23,17 +23,25 @@ STEPS = {
 }
 
 
-def counted(name, device, steps, fused=None):
-    """The medians over the later half of the steps. Bytes are for each entry."""
+def set_up(name, device, fused=None):
     shapes, kind, *parts = STEPS[name]
-    fit, history = Fit(shapes, device, torch.float32), []
+    fit = Fit(shapes, device, torch.float32)
     fit.weights = [x.round() for x in fit.weights]  # as in inpainting
-    optimizer = kind(fit.params, *parts, fused=fused)
+    return fit, kind(fit.params, *parts, fused=fused)
+
+
+def counts_by_step(fit, optimizer, steps):
     for _ in range(steps):
         fit.set_gradients()
         before = strict_triton.COUNTS.copy()
         optimizer.step()
-        history.append(strict_triton.COUNTS - before)
+        yield strict_triton.COUNTS - before
+
+
+def counted(name, device, steps, fused=None):
+    """The medians over the later half of the steps. Bytes are for each entry."""
+    fit, optimizer = set_up(name, device, fused)
+    history = list(counts_by_step(fit, optimizer, steps))
     keys = "launches", "bytes", "waits", "uploads"
     found = {key: median_low(step[key] for step in history[steps // 2 :]) for key in keys}
     return found | {"bytes": found["bytes"] / sum(x.numel() for x in fit.params)}

@@ -1,5 +1,7 @@
 """Launches, bytes, waits and compilations, which only the emulated device can count."""
 
+from collections import Counter
+
 import pytest
 import torch
 
@@ -30,6 +32,26 @@ def test_a_step_keeps_to_its_budget(name, on_device, unchecked):
     assert found["bytes"] <= bytes_moved
     assert 1 <= found["waits"] <= waits
     assert found["uploads"] <= 1
+
+
+@pytest.mark.parametrize(
+    ("name", "launches"), [*zip(BUDGETS, (5, 9, 3, 3), strict=True)], ids=list(BUDGETS)
+)
+def test_the_mean_keeps_to_a_budget_too(name, launches, on_device, unchecked):
+    """A median would hide a few costly steps."""
+    from counts import counts_by_step, set_up
+
+    early, late = (2, 1) if "minibatch" in name else (6, 6)
+    with on_device() as device:
+        fit, optimizer = set_up(name, device)
+        if "minibatch" not in name:
+            optimizer._engine.stepper.schedule.count = 10**6  # probes are rare, and not fused
+        fit.run(optimizer, early)
+        counts = sum(counts_by_step(fit, optimizer, late), Counter())
+    assert counts["launches"] <= launches * late
+    assert counts["bytes"] <= BUDGETS[name][2] * late * sum(x.numel() for x in fit.params)
+    assert counts["uploads"] <= late
+    assert counts["waits"] == late or "Accelerated" in name
 
 
 def test_a_closure_and_settings_on_the_device_add_no_wait(on_device, emulator, unchecked):
