@@ -137,7 +137,7 @@ def block_of(name, device, title=""):
     for dual in (dual for term in block.terms for dual in term.duals):
         for buffer in dual.buffers.values():
             buffer.copy_(drawn(buffer) / 10)
-    if has_metric and "step" not in title and "moment" not in title:
+    if has_metric and "step" not in title:
         first = block.variables[0]
         block.set_metric({first: drawn(first.value).abs() + 0.5})
     block.problem, block.points = problem, {x: drawn(x.value) for x in block.variables}

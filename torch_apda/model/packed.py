@@ -70,8 +70,7 @@ class PackedVariable(Variable):
 
     def is_whole(self) -> bool:
         """Whether every member has a dense gradient."""
-        gradients = (parameter.grad for parameter in self._parameters)
-        return all(x is not None and x.layout is torch.strided for x in gradients)
+        return all(x is not None and x.layout is torch.strided for x in self._gradients())
 
     def read_value(self) -> None:
         torch._foreach_copy_(self._staged_values, self._memories)

@@ -68,12 +68,13 @@ def _project(x: Tensor, axis: int, width: int, start: int, size: int) -> Tensor:
             result.narrow(axis, start, length).copy_(x)
         return result
     table = axis, width, x.dtype, x.device
+    signs = _columns(*table)
     total: Any = None
     folded = x.reshape(before.numel(), length, after.numel())
     for chunk in range(start // _CHUNK, -(-(start + length) // _CHUNK)):
         low, high = max(chunk * _CHUNK, start), min((chunk + 1) * _CHUNK, start + length)
-        rows = (_columns if chunk else _first_chunk)(*table)[low % _CHUNK :][: high - low]
-        rows = rows * _columns(*table)[chunk % _CHUNK] if chunk else rows
+        within = slice(low - chunk * _CHUNK, high - chunk * _CHUNK)
+        rows = signs[within] * signs[chunk % _CHUNK] if chunk else _first_chunk(*table)[within]
         piece = folded[:, low - start : high - start]
         product = piece[..., 0] @ rows if after.numel() == 1 else torch.matmul(rows.T, piece)
         total = product if total is None else total.add_(product)

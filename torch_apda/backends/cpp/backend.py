@@ -1,6 +1,5 @@
 """The C++ back end's side of the interface."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,7 +12,7 @@ from torch_apda.backends.cpp.filters import CppFilters
 from torch_apda.backends.cpp.passes import TermPasses
 from torch_apda.backends.cpp.updates import CppUpdates
 from torch_apda.backends.fused.backend import FusedBackend
-from torch_apda.backends.fused.grid import GridTerm
+from torch_apda.backends.fused.grid import GridTerm, around_axis
 from torch_apda.model.term import Term
 from torch_apda.model.variable import Variable
 
@@ -44,13 +43,9 @@ class CppBackend(FusedBackend):
 
 
 def _along(kernel: Any, x: Tensor, axis: int, is_inverse: bool, factors: Tensor | None) -> Tensor:
-    x, shape, dtype = x.contiguous(), x.shape, x.dtype
-    output, outer, extent = torch.empty_like(x), math.prod(shape[:axis]), shape[axis]
-    stride, threads = (
-        shape.numel() * (1 + dtype.is_complex) // (outer * extent),
-        extension.threads(),
-    )
-    is_double = extension.is_double(dtype)
+    x, (outer, extent, inner) = x.contiguous(), around_axis(x.shape, axis)
+    output, stride = torch.empty_like(x), inner * (1 + x.is_complex())
+    is_double, threads = extension.is_double(x.dtype), extension.threads()
     kernel(
         jobs.CosineAxis(is_double, output, x, outer, extent, stride, threads, is_inverse, factors)
     )

@@ -59,13 +59,12 @@ class FusedBackend(PlainBackend):
     def loss_term(
         self, x: Tensor, stencil: Stencil, regularizer: Regularizer, plain: Callable[..., Tensor]
     ) -> Tensor:
-        learns_weight = any(
-            weight.requires_grad for weight in regularizer._unscaled()[0]._tensors()
-        )
+        unscaled, _ = regularizer._unscaled()
+        learns_weight = any(weight.requires_grad for weight in unscaled._tensors())
         if learns_weight or not self._is_plain(x.detach()):
             return plain(x)
         output = x.detach().expand(*stencil.component_shape, *x.shape)
-        regularizer._unscaled()[0]._check_shapes(output)
+        unscaled._check_shapes(output)
         has_gradient = x.requires_grad and torch.is_grad_enabled()
         try:
             passes = self._loss_passes(GridTerm(stencil, regularizer, Grid.of(x)), x, has_gradient)

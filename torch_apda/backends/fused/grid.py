@@ -177,3 +177,9 @@ class EntrywiseProx:
 
     def threshold(self, grid: Grid, like: Tensor) -> Data:
         return 0.0 if self._l1 is None else grid.values(self._l1.weight, like, self._factor)
+
+
+def around_axis(shape: torch.Size, axis: int) -> torch.Size:
+    """The entries before that axis, along it, and after it."""
+    before, extent = math.prod(shape[:axis]), shape[axis]
+    return torch.Size([before, extent, shape.numel() // (before * extent)])

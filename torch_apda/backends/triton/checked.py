@@ -9,13 +9,13 @@ from torch import Tensor
 
 from torch_apda.backends import plain_splitting
 from torch_apda.backends.base import Averagings, MomentUpdates
-from torch_apda.backends.fused.grid import Coefficient, GridTerm, NoKernel
+from torch_apda.backends.fused.grid import Coefficient, GridTerm, NoKernel, around_axis
 from torch_apda.backends.triton import trials
 from torch_apda.backends.triton.moments import MomentPasses
 from torch_apda.backends.triton.multi_tensor import MultiTensorPasses
 from torch_apda.backends.triton.passes import TermPasses
 from torch_apda.backends.triton.planning import walk_over_axes
-from torch_apda.backends.triton.spectral import CosinePasses, around_axis
+from torch_apda.backends.triton.spectral import CosinePasses
 from torch_apda.backends.triton.trust import fault_on, holds
 from torch_apda.backends.triton.updates import TritonUpdates, term_passes
 from torch_apda.backends.triton.walk import Variant, Walk
@@ -101,7 +101,8 @@ def loss_passes(term: GridTerm, x: Tensor, has_gradient: bool) -> TermPasses:
 
 def along_axis(name: str, x: Tensor, axis: int, argument: Any) -> Tensor:
     """`fold` or `mix`."""
-    passes = CosinePasses(walk_over_axes(around_axis(x, axis)))
+    space = Space(around_axis(x.shape, axis), x.dtype.to_real(), x.device)
+    passes = CosinePasses(walk_over_axes(space))
     if _is_sound(passes, name):
         return getattr(passes, name)(x, argument)
     return getattr(plain_splitting, name)(x, axis, argument)

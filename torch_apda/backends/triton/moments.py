@@ -12,7 +12,7 @@ from torch_apda.backends.triton.kernels import moments
 from torch_apda.backends.triton.passes import BlockPasses
 from torch_apda.backends.triton.records import Handover, Means
 from torch_apda.backends.triton.sweeping import sweep
-from torch_apda.backends.triton.walk import Variant
+from torch_apda.backends.triton.walk import Variant, new_like
 from torch_apda.model.variable import ANCHOR, MEAN_SQUARE
 
 
@@ -52,8 +52,8 @@ class MomentPasses(BlockPasses):
         walk, variable, ys, (averaging,) = self.walk, self.variable, self._ys(), members
         handover = None
         if ys:
-            point, metric = torch.empty_like(variable.value), torch.empty_like(variable.value)
-            handover = Handover(point, metric, tuple(map(torch.empty_like, ys)))
+            point, metric = new_like(variable.value), new_like(variable.value)
+            handover = Handover(point, metric, tuple(map(new_like, ys)))
         numbers = variable.rate, *map(float, averaging)
         walk.launch(moments.moment_step, *self._arrays(), None, handover, *numbers)
         if handover:

@@ -1,7 +1,5 @@
 """The kernels' passes over a splitting's coefficients, and around its cosine transforms."""
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -9,7 +7,6 @@ from torch_apda.backends.base import SpectralModel, SpectralSums
 from torch_apda.backends.fused.grid import Coefficient
 from torch_apda.backends.triton.kernels import spectral
 from torch_apda.backends.triton.walk import Variant, Walk, new_like
-from torch_apda.storage.space import Space
 
 
 class SpectralPasses:
@@ -60,13 +57,6 @@ class CosinePasses:
         arrays = walk.array(coefficients.contiguous(), 2), walk.array(mixed, 2)
         walk.launch(spectral.mix, walk.data([]), *arrays, torch.view_as_real(factors))
         return mixed
-
-
-def around_axis(x: Tensor, axis: int) -> Space:
-    """The space for `CosinePasses` along that axis."""
-    before, extent = math.prod(x.shape[:axis]), x.shape[axis]
-    shape = torch.Size([before, extent, x.numel() // (before * extent)])
-    return Space(shape, x.dtype.to_real(), x.device)
 
 
 def _coefficients(model: SpectralModel) -> list[Coefficient]:

@@ -13,7 +13,7 @@ from torch_apda.backends.triton.records import Axis
 _MOST_LANES, _LEAST_LANES = 1024, 256
 _WORDS, _WORDS_WITH_HALO = 4 * 1024, 9 * 1024  # of 32 bits, in a tile's planes, components and maps
 _ASPECT, _ASPECT_WITH_HALO = 8, 1  # rows are long, so that loads are contiguous
-_SIDE_OVER_REACH = 8  # so a halo takes at most a quarter of a side
+_SIDE_OVER_REACH = 8  # so a halo takes a quarter of a side; see `reach` for when it takes half
 _LONGEST_REACH = 32
 _FEW_TILES = 256  # about what a large GPU runs at once
 

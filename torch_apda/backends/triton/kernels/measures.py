@@ -76,10 +76,8 @@ def evaluate(
 ) -> None:
     """The penalty at the points. If there are `duals`, they get a subgradient."""
     site = locate(data.shape, 0, PLAN)
-    images, balls = (
-        applied(data, primal.points, None, 0.0, site, PLAN),
-        load_balls(data, site, PLAN),
-    )
+    images = applied(data, primal.points, None, 0.0, site, PLAN)
+    balls = load_balls(data, site, PLAN)
     if duals is not None:
         store(components_of(duals, site, PLAN), subgradients(images, balls, site, PLAN), site)
     add_up(tile_sums((penalty(images, balls, site, PLAN),), site), tally)
@@ -96,10 +94,8 @@ def measure(
 ) -> None:
     """`ProxSums` at the points. With no values, only the gap and the duals' squared length."""
     site = locate(data.shape, 0, PLAN)
-    images, balls = (
-        applied(data, primal.points, None, 0.0, site, PLAN),
-        load_balls(data, site, PLAN),
-    )
+    images = applied(data, primal.points, None, 0.0, site, PLAN)
+    balls = load_balls(data, site, PLAN)
     ys = load(components_of(duals, site, PLAN), site)
     if primal.xs is None:
         sums = tile_sums(gap_and_size(images, ys, balls, site, PLAN), site)
