@@ -29,3 +29,31 @@ def test_tgv_leaves_a_ramp_alone():
         ta.AcceleratedAPDA([x], ta.TGV(0.1)), lambda: (x - ramp).square().sum(), tol=0, max_steps=60
     )
     torch.testing.assert_close(x.detach().float(), ramp, atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("shape", [(2, 1, 1, 1), (2, 1, 1), (2, 1, 4, 5), (2, 4, 5)], ids=str)
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda weight: ta.TV(weight, isotropic=False, channel_dim=-3),
+        lambda weight: ta.TV(weight, channel_dim=-3),
+        lambda weight: ta.Penalty(ta.Gradient(), ta.Huber(weight, 0.1, dim=-3)),
+    ],
+    ids=["anisotropic", "isotropic", "huber"],
+)
+def test_a_weight_for_two_images_is_not_taken_for_the_two_directions(make, shape):
+    images, weight = blocky(2, 3, 4, 5), torch.rand(shape, dtype=torch.float64)
+    apart = sum(make(each)(image) for each, image in zip(weight, images, strict=True))
+    torch.testing.assert_close(make(weight)(images), apart)
+
+
+def test_a_weight_with_one_axis_more_than_the_image_weighs_the_directions():
+    image, weight = blocky(4, 5), torch.tensor([1.0, 3.0]).view(2, 1, 1)
+    expected = image.diff(dim=0).abs().sum() + 3 * image.diff(dim=1).abs().sum()
+    torch.testing.assert_close(ta.TV(weight, isotropic=False)(image), expected)
+
+
+def test_a_weight_map_may_keep_a_last_channel_axis_or_leave_it_out():
+    images, weight = blocky(2, 4, 5, 3), torch.rand(4, 5, dtype=torch.float64)
+    kept, left_out = (ta.TV(w, channel_dim=-1)(images) for w in (weight[..., None], weight))
+    torch.testing.assert_close(kept, left_out)

@@ -94,6 +94,9 @@ class Penalty:
             )
         parts = regularizer if isinstance(regularizer, tuple | list) else [regularizer]
         self._summands = [Summand(linear, tuple(map(as_regularizer, parts)))]
+        if (stencil := stencil_of(linear)) and stencil.component_shape:
+            for part in (x for whole in self._summands[0].regularizers for x in whole._parts()):
+                part._component_axes = len(stencil.component_shape)
         self._takes_any_precision = is_library_code(linear) and not any(
             getattr(part, "_strict_dtype", False) for part in linear.modules()
         )

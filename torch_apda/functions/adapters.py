@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_apda.functions.base import Data, Regularizer, Setting, Step
+from torch_apda.functions.broadcasting import Shape
 from torch_apda.functions.indicators import within_rounding
 from torch_apda.utils.numbers import as_tensor, same_axes
 
@@ -40,8 +41,8 @@ class _Wrapper(Regularizer):
     def _parts(self) -> list[Regularizer]:
         return [self, *self._inner._parts()]
 
-    def _mapped(self, ndim: int, convert: Callable[[Tensor], Tensor]) -> Self:
-        return super()._mapped(ndim, convert)._with("_inner", self._inner._mapped(ndim, convert))
+    def _mapped(self, shape: Shape, convert: Callable[[Tensor], Tensor]) -> Self:
+        return super()._mapped(shape, convert)._with("_inner", self._inner._mapped(shape, convert))
 
 
 class Shifted(_Wrapper):

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Self
 import torch
 from torch import Tensor
 
+from torch_apda.functions.broadcasting import Shape, check_fits
 from torch_apda.utils.constants import placed
 from torch_apda.utils.numbers import as_tensor, inner, squared_norm
 
@@ -73,6 +74,7 @@ class Regularizer:
     """
 
     revision = 0  # counts assignments to settings, so that optimizers notice them
+    _component_axes = 0  # that its penalty's operator puts in front of the image's
 
     def __call__(self, x: Tensor) -> Tensor:
         return self.value(x)
@@ -106,7 +108,7 @@ class Regularizer:
     def _check_shapes(self, x: Tensor) -> None:
         """The part of `check` that reads no values, and so never waits for a device."""
         for setting in self._settings():
-            data = self._aligned(setting.name, x.ndim)
+            data = self._aligned(setting.name, x.shape)
             if isinstance(data, Tensor):
                 check_fits(f"{type(self).__name__}'s {setting.name}", data, x)
 
@@ -181,13 +183,13 @@ class Regularizer:
         values = (getattr(self, setting.name) for setting in self._settings())
         return [value for value in values if isinstance(value, Tensor)]
 
-    def _aligned(self, name: str, ndim: int) -> Data:
-        """The setting, shaped to broadcast against an argument with `ndim` axes."""
+    def _aligned(self, name: str, shape: Shape) -> Data:
+        """The setting, shaped to broadcast against an argument of that shape."""
         return getattr(self, name)
 
     def _like(self, name: str, x: Tensor) -> Data:
         """The setting, ready to combine with `x` without changing its precision."""
-        data = self._aligned(name, x.ndim)
+        data = self._aligned(name, x.shape)
         if not isinstance(data, Tensor):
             return data
         return placed(data, x.dtype if data.is_complex() else x.dtype.to_real(), x.device)
@@ -198,11 +200,11 @@ class Regularizer:
         vars(changed)[name] = value
         return changed
 
-    def _mapped(self, ndim: int, convert: Callable[[Tensor], Tensor]) -> Self:
+    def _mapped(self, shape: Shape, convert: Callable[[Tensor], Tensor]) -> Self:
         """A copy with `convert` applied to each tensor setting."""
         mapped = self
         for setting in self._settings():
-            data = self._aligned(setting.name, ndim)
+            data = self._aligned(setting.name, shape)
             if isinstance(data, Tensor):
                 mapped = mapped._with(setting.name, convert(data))
         return mapped
@@ -219,20 +221,3 @@ class Regularizer:
 def gap_by_distance(x: Tensor, y: Tensor, touch: Tensor) -> Tensor:
     """A stand-in for the gap where the value is infinite or unknown: an exact penalty."""
     return (squared_norm(y) * squared_norm(x - touch)).sqrt()
-
-
-def check_fits(label: str, data: Tensor, x: Tensor) -> None:
-    sizes = zip(reversed(data.shape), reversed(x.shape), strict=False)
-    if data.ndim > x.ndim or any(size not in (1, wanted) for size, wanted in sizes):
-        raise ValueError(
-            f"{label}, taken with shape {tuple(data.shape)}, does not broadcast to its "
-            f"argument's shape {tuple(x.shape)}. Reshape it, with size 1 on the axes where it is "
-            "constant."
-        )
-    if data.device != x.device and data.device.type != "cpu":
-        raise ValueError(
-            f"{label} is on device {data.device}, but its argument is on {x.device}. "
-            "Move it with .to(device)."
-        )
-    if data.is_complex() and not x.is_complex():
-        raise TypeError(f"{label} is complex, but its argument has the real dtype {x.dtype}.")

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_apda.functions.base import Data, Regularizer, Setting, Step, gap_by_distance
+from torch_apda.functions.broadcasting import Shape
 from torch_apda.functions.norms import L2, L21, Dims
 from torch_apda.utils.numbers import as_tensor, inner, squared_modulus
 
@@ -100,7 +101,7 @@ class Ball(Indicator):
 
     def _conjugate(self) -> L21:
         """The support function of a ball is its radius times the norm."""
-        return self._norm._with("weight", self.radius)
+        return self._norm._with("weight", self.radius)._with("_component_axes", self._component_axes)
 
     def project(self, x: Tensor) -> Tensor:
         return self._conjugate().prox_conjugate(x, 1.0)
@@ -112,8 +113,8 @@ class Ball(Indicator):
         super().check(x)
         self._conjugate().check(x)
 
-    def _aligned(self, name: str, ndim: int) -> Data:
-        return self._conjugate()._aligned("weight", ndim)
+    def _aligned(self, name: str, shape: Shape) -> Data:
+        return self._conjugate()._aligned("weight", shape)
 
     def _couples(self, axis: int, ndim: int) -> bool:
         return self._norm._couples(axis, ndim)

@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_apda.functions.base import Data, Regularizer, Setting, Step, check_fits
+from torch_apda.functions.base import Data, Regularizer, Setting, Step
+from torch_apda.functions.broadcasting import Shape, check_fits, is_constant_along, one_for_each_group
 from torch_apda.utils.constants import placed
 from torch_apda.utils.numbers import as_tensor, checked_axis, checked_number, inner, squared_modulus
 
@@ -117,26 +118,21 @@ class L21(SumOfLengths):
             return squares.sqrt_()
         return _root(squared_modulus(x).sum(axes, keepdim=True)) if axes else x.abs()
 
-    def _aligned(self, name: str, ndim: int) -> Data:
-        data, axes = getattr(self, name), self._axes(ndim)
-        if not isinstance(data, Tensor) or not 0 < data.ndim <= ndim - len(axes):
+    def _aligned(self, name: str, shape: Shape) -> Data:
+        data, axes = getattr(self, name), self._axes(len(shape))
+        if not isinstance(data, Tensor):
             return data
-        shape = [1] * (ndim - len(axes) - data.ndim) + list(data.shape)
-        for axis in axes:
-            shape.insert(axis, 1)
-        return data.reshape(shape)
+        return one_for_each_group(data, shape, axes, self._component_axes)
 
     def _check_shapes(self, x: Tensor) -> None:
         super()._check_shapes(x)
-        weight = self._aligned("weight", x.ndim)
-        if isinstance(weight, Tensor):
-            shape = (1,) * (x.ndim - weight.ndim) + tuple(weight.shape)
-            if any(shape[axis] != 1 for axis in self._axes(x.ndim)):
-                raise ValueError(
-                    f"{type(self).__name__}'s weight has shape {tuple(weight.shape)}, which does "
-                    f"not broadcast to the lengths taken along axes {self._axes(x.ndim)} of "
-                    f"{tuple(x.shape)}. Give it size 1 on those axes."
-                )
+        weight, axes = self._aligned("weight", x.shape), self._axes(x.ndim)
+        if isinstance(weight, Tensor) and not is_constant_along(weight, axes, x.ndim):
+            raise ValueError(
+                f"{type(self).__name__}'s weight has shape {tuple(weight.shape)}, which does not "
+                f"broadcast to the lengths taken along axes {axes} of {tuple(x.shape)}. Give it "
+                "size 1 on those axes."
+            )
 
     def _couples(self, axis: int, ndim: int) -> bool:
         return axis in self._axes(ndim)
@@ -240,7 +236,7 @@ class GroupL1(SumOfLengths):
     def _labels(self, x: Tensor) -> Tensor:
         return placed(self.groups, self.groups.dtype, x.device)
 
-    def _aligned(self, name: str, ndim: int) -> Data:
+    def _aligned(self, name: str, shape: Shape) -> Data:
         weight = getattr(self, name)
         if not isinstance(weight, Tensor):
             return weight

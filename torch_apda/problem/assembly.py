@@ -246,14 +246,14 @@ class Assembly:
     def _fitted(self, source: Regularizer, space: Space, layout: Layout) -> Regularizer:
         """`source`, checked against `space`, with its tensors cut to this rank's part."""
         self.regularizers += source._parts()
-        ndim = len(space.shape)
-        regularizer = source._mapped(ndim, whole) if self.ranks.count > 1 else source
+        shape = space.shape
+        regularizer = source._mapped(shape, whole) if self.ranks.count > 1 else source
         regularizer.check(space.example())
         if regularizer._is_foreign():
             self._cached(
                 (id(source), space), lambda: (source, vet(regularizer._unscaled()[0], space.random))
             )
-        return regularizer if layout.axis is None else regularizer._mapped(ndim, layout.local)
+        return regularizer if layout.axis is None else regularizer._mapped(shape, layout.local)
 
     def _blocks(self) -> list[Block]:
         linked = {variable: [variable] for variable in self.variables}

@@ -75,13 +75,13 @@ class GridTerm:
         self._stencil = stencil
         self._regularizer: Any = inner
         ndim, added = len(grid.shape), len(stencil.component_shape)
-        self._output_ndim = ndim + added
+        self._output_shape = (*stencil.component_shape, *grid.shape)
         self.components = math.prod(stencil.component_shape)
-        weight = inner._aligned("weight", self._output_ndim)
+        weight = inner._aligned("weight", self._output_shape)
         if isinstance(weight, Tensor) and math.prod(weight.shape[: -ndim or None]) > 1:
             raise NoKernel("the weight differs by direction")
 
-        coupled = inner._coupled_axes(self._output_ndim)
+        coupled = inner._coupled_axes(ndim + added)
         self.joined_axes = grid_axes = [axis - added for axis in coupled if axis >= added]
         self.width, far_axes = _adjacent_group(grid, grid_axes)
         if len(coupled) - len(grid_axes) not in (0, added) or len(far_axes) > 1:
@@ -107,7 +107,7 @@ class GridTerm:
     def weight(self) -> Coefficient:
         weight = self._regularizer.weight
         if isinstance(weight, Tensor):
-            weight = self._regularizer._aligned("weight", self._output_ndim)
+            weight = self._regularizer._aligned("weight", self._output_shape)
         return Coefficient(weight, self._factor)
 
     def radius(self, like: Tensor) -> Data:
