@@ -1,6 +1,5 @@
 """Denoising in one call."""
 
-import warnings
 from typing import Any
 
 import torch
@@ -10,6 +9,7 @@ from torch_apda.convergence.stopping import ConvergenceWarning
 from torch_apda.driver import solve
 from torch_apda.optim.accelerated import AcceleratedAPDA
 from torch_apda.penalties import TV, Penalty
+from torch_apda.problem.units import is_in_range
 from torch_apda.prox.denoiser import Denoiser
 from torch_apda.utils.modes import recording_gradients
 from torch_apda.utils.numbers import (
@@ -20,9 +20,8 @@ from torch_apda.utils.numbers import (
     sum_dtype,
     working_dtype,
 )
+from torch_apda.utils.warning import warn
 from torch_apda.weights.automatic import automatic_weights, no_data_markers
-
-_SAFE_RANGE = 1e12  # of single-precision data, whose squares must be summed
 
 
 def denoise(
@@ -49,8 +48,9 @@ def denoise(
         ndim: How many of the last other axes to smooth along; earlier ones hold a batch. By
             default all, except that `(N, C, H, W)` is a batch of images.
         tol: The duality gap proves the objective to be within this fraction of its minimum, and the
-            error in `x` to be at most `sqrt(2 * tol) * |x - data|`. For TGV one part of the gap
-            is an estimate. TGV with a weight map, sets and your own proxes have none; there it is
+            error in `x` to be at most `sqrt(2 * tol) * |x - data|`. With TV, TGV, `L1`, `L21` and
+            `Huber` that holds for each image of a batch. For TGV one part of the gap is an
+            estimate. TGV with a weight map, sets and your own proxes have none; there it is
             `solve`'s tolerance.
         max_sweeps: The most work, counted in passes over the data, after which it warns.
     """
@@ -96,8 +96,12 @@ def _without_markers(data: Tensor) -> tuple[Tensor, Tensor | None]:
 
 
 def _in_safe_range(data: Tensor) -> Tensor:
-    size = float(data.abs().max())
-    is_safe = not size or 1 / _SAFE_RANGE < size < _SAFE_RANGE
+    sizes = (
+        data.abs().flatten(-2 if data.ndim > 2 else -1).amax(-1)
+    )  # a batch may have faint images
+    peak = float(sizes.max())
+    least = float(sizes.masked_fill(sizes == 0, peak).min())
+    is_safe = is_in_range(least, data.dtype) and is_in_range(peak, data.dtype)
     return data if is_safe else data.to(torch.promote_types(data.dtype, sum_dtype(data.device)))
 
 
@@ -129,11 +133,10 @@ def _smoothed_axes(data: Tensor, channel_dim: int | None, ndim: int | None) -> i
         following = data.ndim - 1 - axis % data.ndim
         return following if following >= 2 else min(others, 3)
     if data.ndim == 3 and any(shape[end] in (3, 4) and sorted(shape)[1] >= 8 for end in (0, -1)):
-        warnings.warn(
+        warn(
             f"The shape {shape} looks like a colour image, but is smoothed as a volume, across "
             "the channels. Pass channel_dim; or ndim=3 if it is a volume.",
             UserWarning,
-            stacklevel=3,
         )
     return data.ndim if data.ndim <= 3 else data.ndim - 2
 
@@ -142,11 +145,10 @@ def _warn_if_meant_for_unit_range(data: Tensor, weight: Any) -> None:
     if data.is_floating_point() or data.is_complex() or not isinstance(weight, float):
         return
     if 0 < weight < 0.5 and data.long().max() - data.long().min() > 50:
-        warnings.warn(
+        warn(
             f"weight={weight:g} is in the data's own units, and will hardly change these integers. "
             "If it was meant for values from 0 to 1, multiply it by their range, such as 255.",
             UserWarning,
-            stacklevel=3,
         )
 
 
@@ -170,11 +172,10 @@ def _automatic_weights(
     with torch.no_grad():
         typical, weights, is_ambiguous = automatic_weights(images, marks)
     if is_ambiguous:
-        warnings.warn(
+        warn(
             "An image has no flat part, so its noise cannot be told from its texture. Its weight "
             "is 0, which leaves it alone. Give a weight, near the noise's standard deviation.",
             UserWarning,
-            stacklevel=3,
         )
     if isinstance(weights, Tensor):
         weights = weights.view(*batch, *weights.shape[1:])
@@ -197,10 +198,9 @@ def _minimiser(data: Tensor, penalty: Penalty, tol: float, max_sweeps: int) -> T
         return x.detach()
     found = Denoiser(data, penalty).solve(tol, max_sweeps)
     if not found.relative_gap <= tol:
-        warnings.warn(
+        warn(
             f"Not converged: after max_sweeps={max_sweeps} the relative duality gap is "
             f"{found.relative_gap:.1e}, with tol={tol:g}. Raise max_sweeps or tol.",
             ConvergenceWarning,
-            stacklevel=3,
         )
     return found.x

@@ -2,7 +2,6 @@
 
 import math
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -19,6 +18,7 @@ from torch_apda.optim.oracle import Closure
 from torch_apda.steppers.base import Event
 from torch_apda.utils.modes import recording_gradients
 from torch_apda.utils.numbers import checked_count, checked_flag, checked_number
+from torch_apda.utils.warning import warn
 
 _NOTHING_TO_DO = (
     "There is nothing to optimise: no parameter has a gradient and lr > 0. Make the closure "
@@ -55,7 +55,8 @@ def solve(
 ) -> Result:
     """Step until both relative residuals are at most `tol`, or warn of why they never will be.
 
-    The parameters never end at a point with a higher objective than their start.
+    The parameters are first projected onto their constraint. They never end at a point with a
+    higher objective than that start.
 
     Args:
         optimizer: Any optimizer of this package, or a framework's wrapper of one.
@@ -78,6 +79,7 @@ def solve(
     objective, judge = _Objective(run, closure), Judge(run, tol)
     began, next_check, annealed, ending = time.perf_counter(), 1, 0, None
     with recording_gradients(), _progress_bar(checked_flag("progress", progress)) as show:
+        run.make_feasible()
         try:
             for step in range(1, max_steps + 1):
                 objective.is_wanted = is_due = step in (next_check, max_steps)
@@ -101,10 +103,11 @@ def solve(
                     break
         finally:
             run.pause()
+            run.make_feasible()  # a callback may have tightened a constraint
         assert ending is not None
         reason, message = objective.settle(*ending)
     if tol and reason not in ("converged", "callback"):
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        warn(message, ConvergenceWarning)
     elif reason == "converged":
         warn_if_flat(run.problem(), run.progress.trusted_smoothness)
     return Result(reason, message, judge.history)
@@ -124,7 +127,8 @@ class _Objective:
 
     def __init__(self, run: Monitor, closure: Closure | None) -> None:
         self._run, self._closure = run, closure
-        self._params = list(run.problem().state)
+        self._problem = run.problem()
+        self._params = list(self._problem.state)
         self.is_wanted = False
         self._value, self._first, self._best = math.nan, math.nan, math.inf
         self._point: list[Tensor] = []
@@ -140,10 +144,17 @@ class _Objective:
             if loss is not None and self._has_no_gradient():
                 raise ValueError(f"{_NOTHING_TO_DO} With no smooth term, pass no closure.")
         if self.is_wanted:
+            self._follow_edits()
             self._value = self._run.objective(0.0 if self._closure is None else loss)
             if self._value < self._best:
                 self._point = [param.detach().clone() for param in self._moving()]
         return loss
+
+    def _follow_edits(self) -> None:
+        """Points from before an edit of the problem may be infeasible, and do not compare."""
+        old, self._problem = self._problem, self._run.problem()
+        if self._problem is not old and self._problem.narrowest is old.narrowest:  # not widened
+            self._best, self._best_point = math.inf, []
 
     def _has_no_gradient(self) -> bool:
         return all(param.grad is None for param in self._params)
@@ -161,6 +172,7 @@ class _Objective:
 
     def settle(self, reason: Reason, message: str) -> tuple[Reason, str]:
         """Go back to the best point if the last is worse than the start, or the loss is rough."""
+        self._follow_edits()
         run, start, best = self._run, self._first, self._best
         if not self._best_point or not run.can_compare_objectives():
             return reason, message

@@ -6,8 +6,6 @@ is whatever the loss and the penalties depend on. The gradient `v` of the soluti
 """
 
 import math
-import warnings
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -27,8 +25,8 @@ from torch_apda.problem.problem import Problem
 from torch_apda.storage.space import Space
 from torch_apda.utils.modes import recording_gradients
 from torch_apda.utils.numbers import as_real, as_tensor
-
-Loss = Callable[[Tensor], Tensor]
+from torch_apda.utils.second_derivatives import Loss, check_hessian, differentiable_gradient
+from torch_apda.utils.warning import warn
 
 
 def differentiable_solve(
@@ -94,7 +92,14 @@ class _RecordedStep:
         self._block, self._count = block, len(block.variables)
         point = [z.clone() for z in (*block.values().values(), *block.ys())]
         self._x = point[0].clone().requires_grad_()
-        (self._gradient,) = torch.autograd.grad(loss(self._x), self._x, create_graph=True)
+        self._steps = [1.0] * len(point)  # any will do to see what requires gradients
+        self.has_inputs = any(
+            part.requires_grad
+            for part in (loss(point[0]), *self._proxes(self._coupling(point, None)))
+        )
+        if not self.has_inputs:
+            return
+        self._gradient = differentiable_gradient(loss, self._x)
         start = [Space.of(self._x).random(torch.Generator().manual_seed(0))]
         tau = 1 / (eigenvalue_from_below(lambda v: [self._hessian(v[0])], start, 10) or 1.0)
         sigma = 1 / (tau * (block.norm or 1.0) ** 2)
@@ -102,8 +107,6 @@ class _RecordedStep:
         self._steps = [tau] * self._count + dual_steps
         self._signs = [-1] * self._count + [1] * len(dual_steps)
 
-        unmoved = self._proxes(self._coupling(point, None))
-        self.has_inputs = any(part.requires_grad for part in (loss(point[0]), *unmoved))
         moves = zip(
             point, self._coupling(point, self._gradient), self._signs, self._steps, strict=True
         )
@@ -111,6 +114,8 @@ class _RecordedStep:
         self.outputs = self._proxes(forward)
         self._leaves = [part.detach().requires_grad_() for part in forward]
         self._images = self._proxes(self._leaves)
+        direction = start[0].to(self._x.dtype) * point[0].abs()  # so zeros stay in the domain
+        check_hessian(loss, self._x, direction, self._hessian(direction))
 
     def _coupling(self, z: Vector, gradient: Tensor | None) -> list[Tensor]:
         """`(gradient + A^T y, A x)`."""
@@ -168,12 +173,11 @@ class _RecordedStep:
             lambda flat: packed(self._linearised(unpacked(flat))[1]), packed(v), tol, max_steps
         )
         if not has_converged:
-            warnings.warn(
+            warn(
                 f"The gradient of differentiable_solve has not converged in max_steps={max_steps}. "
                 "Raise max_steps or tol. If the minimiser is not unique, it has no gradient: add a "
                 "small SquaredL2 penalty.",
                 ConvergenceWarning,
-                stacklevel=2,
             )
         # MINRES cannot see what Q and P erase. The equations themselves supply that part.
         pq = unpacked(flat)

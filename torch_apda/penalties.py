@@ -2,7 +2,6 @@
 
 import copy
 import math
-import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -23,6 +22,7 @@ from torch_apda.utils.numbers import (
     checked_number,
     working_dtype,
 )
+from torch_apda.utils.warning import warn
 
 
 class Summand(NamedTuple):
@@ -188,12 +188,11 @@ def _warn_if_colour(operator: LinearOperator, shape: Sequence[int]) -> None:
     if is_traced() or getattr(operator, "_spatial_axes", ()) != (-2, -1):
         return
     if len(shape) >= 3 and shape[-1] in (3, 4) and min(shape[-3:-1]) >= 8:
-        warnings.warn(
+        warn(
             f"The shape {tuple(shape)} looks like a colour image with its channels last, but the "
             "penalty runs along the last two axes, across the channels. Pass channel_dim=-1, or "
             "move the channels to the front.",
             UserWarning,
-            stacklevel=4,
         )
 
 

@@ -1,9 +1,8 @@
 """A converged run may still have solved the wrong problem: a weight that flattens the image."""
 
-import warnings
-
 from torch_apda.operators.gradient import gradient_within
 from torch_apda.problem.problem import Problem
+from torch_apda.utils.warning import warn
 
 
 def warn_if_flat(problem: Problem, smoothness: float) -> None:
@@ -26,11 +25,11 @@ def warn_if_flat(problem: Problem, smoothness: float) -> None:
             )
         wanted = force[0] / smoothness if smoothness and variable.metric is None else 0.0
         if variation[0] < 1e-3 * wanted and wanted > 1e-2 * size[0]:
-            warnings.warn(
-                "The result is a flat image: the penalty's weight swamps the loss. If the loss is "
+            warn(
+                f"The result is a flat image, in {variable.label}: the penalty's weight swamps "
+                "the loss. If the loss is "
                 'a mean, as F.mse_loss is, give the penalty reduction="mean" too. Otherwise lower '
                 "the weight.",
                 UserWarning,
-                stacklevel=3,
             )
             return

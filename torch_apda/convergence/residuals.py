@@ -18,7 +18,7 @@ from torch_apda.model.variable import Variable
 from torch_apda.operators.base import spatial_axes_of
 from torch_apda.problem.block import Block
 from torch_apda.problem.problem import Problem
-from torch_apda.problem.readouts import natural_scales, squared_length
+from torch_apda.problem.readouts import batch_axes, natural_scales, squared_length
 from torch_apda.storage.layout import Layout
 from torch_apda.utils.numbers import sum_dtype
 
@@ -79,18 +79,6 @@ def _lengths(problem: Problem, squares: Sequence[Tensor]) -> list[np.ndarray]:
     return [np.sqrt(total) for total in problem.totals(*([square] for square in squares))]
 
 
-def _batch_axes(problem: Problem, variable: Variable, terms: Sequence[Term]) -> Axes:
-    """The axes along which the variable holds separate images."""
-    shape, spatial = variable.space.shape, problem.spatial_axes(variable)
-    axes = {axis - len(shape) for axis in range(len(shape)) if axis not in spatial}
-    for term in terms:
-        if spatial_axes_of(term.operator.module, len(shape)):
-            for dual in term.duals:
-                ndim = len(dual.layout.shape)
-                axes -= {axis - ndim for axis in dual.regularizer._coupled_axes(ndim)}
-    return tuple(axis for axis in sorted(axes) if spatial and shape[axis] > 1)
-
-
 def _relative(
     error: np.ndarray, noise: np.ndarray, scale: np.ndarray, effect: np.ndarray | float = 0.0
 ) -> np.ndarray:
@@ -120,7 +108,7 @@ def _without_outliers(x: Tensor, layout: Layout) -> Tensor:
 def assess(problem: Problem, blocks: list[Block], scales: Scales) -> Assessment:
     terms = [term for block in blocks for term in block.terms]
     batches = {
-        variable: _batch_axes(problem, variable, block.terms)
+        variable: batch_axes(problem, variable, block.terms)
         for block in blocks
         for variable in block.variables
     }

@@ -7,7 +7,12 @@ import torch
 from torch import Tensor
 
 from torch_apda.functions.base import Data, Regularizer, Setting, Step
-from torch_apda.functions.broadcasting import Shape, check_fits, is_constant_along, one_for_each_group
+from torch_apda.functions.broadcasting import (
+    Shape,
+    check_fits,
+    is_constant_along,
+    one_for_each_group,
+)
 from torch_apda.utils.constants import placed
 from torch_apda.utils.numbers import as_tensor, checked_axis, checked_number, inner, squared_modulus
 
@@ -50,7 +55,14 @@ class SumOfLengths(Norm):
         raise NotImplementedError
 
     def value(self, x: Tensor) -> Tensor:
-        return (self._like("weight", x) * self._lengths(x)).sum()
+        return self._group_values(x).sum()
+
+    def _group_values(self, x: Tensor) -> Tensor:
+        return self._like("weight", x) * self._lengths(x)
+
+    def _conjugate_values(self, y: Tensor) -> Tensor | None:
+        """The conjugate entry by entry, within its domain; `None` if it is zero."""
+        return None
 
     def prox(self, x: Tensor, step: Step) -> Tensor:
         return x * (1 - clip_factor(self._lengths(x), step * self._like("weight", x)))
@@ -167,10 +179,14 @@ class Huber(L21):
         super().__init__(weight, dim)
         self.delta = checked_number("Huber's delta", delta)
 
-    def value(self, x: Tensor) -> Tensor:
+    def _group_values(self, x: Tensor) -> Tensor:
         lengths = self._lengths(x)
         capped = lengths.clamp_max(self.delta)
-        return (self._like("weight", x) * capped * (lengths - capped / 2)).sum() / self.delta
+        return self._like("weight", x) * (capped / self.delta) * (lengths - capped / 2)
+
+    def _conjugate_values(self, y: Tensor) -> Tensor:
+        squares = squared_modulus(y)  # zero wherever the weight is
+        return torch.where(squares > 0, squares / self._like("weight", y), 0) * (self.delta / 2)
 
     def prox(self, x: Tensor, step: Step) -> Tensor:
         radius = step * self._like("weight", x)
@@ -180,10 +196,7 @@ class Huber(L21):
         return self._clipped(y, self._like("weight", y), step * self.delta)
 
     def _gap(self, x: Tensor, y: Tensor, touch: Callable[[], Tensor]) -> Tensor:
-        weight = self._like("weight", x)
-        squares = squared_modulus(y)  # zero wherever the weight is
-        conjugate = torch.where(squares > 0, squares / weight, 0).sum() * (self.delta / 2)
-        return super()._gap(x, y, touch) + conjugate
+        return super()._gap(x, y, touch) + self._conjugate_values(y).sum()
 
     def _is_smooth(self) -> bool:
         return True

@@ -11,11 +11,11 @@ from torch_apda.model.proximal import Proximal
 from torch_apda.storage.buffers import Buffer, Buffers, Store
 from torch_apda.storage.layout import Layout
 from torch_apda.storage.space import Space
-from torch_apda.utils.numbers import aligned, sum_dtype, working_dtype
+from torch_apda.utils.numbers import aligned, sum_dtype
 
 PREVIOUS = Buffer("previous")  # the last point whose gradient is known
 PREVIOUS_GRADIENT = Buffer("previous_gradient")
-VALUE = Buffer("value")  # of a field, or of a parameter in half precision
+VALUE = Buffer("value")  # of a field, or of a parameter whose own dtype is too narrow
 EXTRAPOLATION = Buffer("lead")  # how far momentum has carried the value past the proximal point
 METRIC = Buffer("metric", is_real=True, fill=1.0)
 MEAN_GRADIENT = Buffer("mean_gradient")
@@ -28,7 +28,8 @@ class Variable:
 
     `value` is the parameter's own memory where that suits, and otherwise a copy that `read` and
     `write` keep in step. For half precision the copy is in single precision and is part of the
-    state, so that steps smaller than the parameter's rounding add up.
+    state, so that steps smaller than the parameter's rounding add up. In extreme units it is in
+    double precision, so that squares stay in range.
 
     Each entry's step is `rate * tau * metric`: the metric is the inverse of a diagonal curvature.
     """
@@ -43,13 +44,14 @@ class Variable:
         store: Store,
         buffers: tuple[Buffer, ...],
         field: str | None = None,
+        is_wide: bool = False,
     ) -> None:
         """Stand for `parameter` or, given the prefix `field`, for a field that belongs to it."""
         self.parameter, self.group, self.layout = parameter, group, layout
         self.is_field = field is not None
         self.members: Sequence[Variable] = (self,)  # the tensors that `value` holds, end to end
         self.index = 0  # of the parameter, among all the optimizer's
-        self.space = Space(layout.shape, parameter.dtype, parameter.device)
+        self.space = Space(layout.shape, parameter.dtype, parameter.device, is_wide)
         self.constraint: Proximal | None = None
         self.shrinkage: Proximal | None = None  # a penalty on the variable itself
         self.metric: Tensor | None = None
@@ -57,7 +59,7 @@ class Variable:
         self.buffers = Buffers(store, field or "", self.space, layout)
         for buffer in (PREVIOUS, PREVIOUS_GRADIENT, *buffers):
             self.buffers.add(buffer)
-        self.is_rounded = working_dtype(parameter.dtype) != parameter.dtype and not self.is_field
+        self.is_rounded = self.space.working_dtype != parameter.dtype and not self.is_field
         if self.is_rounded or self.is_field:
             self.value = self.buffers.add(VALUE)
         self.memory = self.value if self.is_field else layout.local(parameter.detach())
@@ -65,6 +67,15 @@ class Variable:
             self.value = aligned(self.memory.resolve_conj().contiguous())
         self._staged_gradient: Tensor | None = None
         self._is_in_place = False
+
+    @property
+    def label(self) -> str:
+        """How messages name it."""
+        group = self.group
+        place = next(k for k, param in enumerate(group["params"]) if param is self.parameter)
+        name = repr(group["param_names"][place]) if "param_names" in group else self.index
+        within = f" in group {group['name']!r}" if "name" in group else ""
+        return f"parameter {name} of shape {tuple(self.parameter.shape)}{within}"
 
     @property
     def previous(self) -> Tensor:
@@ -161,6 +172,11 @@ class Variable:
     def move_to(self, x: Tensor) -> None:
         self.remember()
         self.value.copy_(x)
+
+    def place(self, x: Tensor) -> None:
+        """Hand a stored point to the user. The constraint may have been tightened since."""
+        self.value.copy_(self.project(x))
+        self.write()
 
     def project(self, x: Tensor) -> Tensor:
         """The nearest point at which the constraint is finite."""

@@ -87,7 +87,10 @@ class BoundOperator(Operator):
     def forward(self, xs: Vector) -> tuple[Tensor, ...]:
         if self._casts:  # the copy also shields the iterate from a function that works in place
             xs = [x.to(space.dtype, copy=True) for x, space in zip(xs, self.inputs, strict=True)]
-        return tuple(y.to(working_dtype(y.dtype)) for y in as_tuple(self.module(*xs)))
+        return tuple(y.to(self._space_of(y).working_dtype) for y in as_tuple(self.module(*xs)))
+
+    def _space_of(self, y: Tensor) -> Space:
+        return Space(y.shape, working_dtype(y.dtype), y.device, self.inputs[0].is_wide)
 
     def adjoint(self, ys: Vector) -> tuple[Tensor, ...]:
         if self._given_adjoint is None:
@@ -97,8 +100,7 @@ class BoundOperator(Operator):
                 ys = [y.to(dtype, copy=True) for y, dtype in zip(ys, self._dtypes, strict=True)]
             xs = as_tuple(self._given_adjoint(ys[0] if len(ys) == 1 else tuple(ys)))
         return tuple(
-            in_domain(x, working_dtype(space.dtype))
-            for x, space in zip(xs, self.inputs, strict=True)
+            in_domain(x, space.working_dtype) for x, space in zip(xs, self.inputs, strict=True)
         )
 
     def add_adjoint_(self, x: Tensor, y: Tensor) -> Tensor:
@@ -160,7 +162,7 @@ class BoundOperator(Operator):
                 "(bias=False), or move the offset into Shifted(regularizer, offset)."
             )
         self._dtypes = [y.dtype for y in images]
-        return [Space(y.shape, working_dtype(y.dtype), y.device) for y in images]
+        return [self._space_of(y) for y in images]
 
     def _random(self, spaces: Sequence[Space]) -> list[Tensor]:
         return [space.random(self._generator) for space in spaces]

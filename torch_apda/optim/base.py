@@ -2,7 +2,6 @@
 
 import copy
 import sys
-import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any, Self
 
@@ -22,6 +21,7 @@ from torch_apda.steppers.base import Event, Stepper
 from torch_apda.storage.layout import Layout
 from torch_apda.utils.autograd import is_compiling
 from torch_apda.utils.numbers import as_tensor, checked_flag, checked_number
+from torch_apda.utils.warning import warn
 
 Params = Iterable[Tensor] | Iterable[dict[str, Any]] | Iterable[tuple[str, Tensor]]
 
@@ -78,7 +78,7 @@ class CompositeOptimizer(torch.optim.Optimizer):
             group.setdefault("operator", None)
         if "operator" in group:
             group.setdefault("operator_norm", None)
-        _warn_of_ignored_keys(group, self.defaults)
+        _warn_of_ignored_keys(group, len(self.param_groups), self.defaults)
         _inherited("add_param_group")(self, group)
         if not self._constructing:
             try:
@@ -88,17 +88,8 @@ class CompositeOptimizer(torch.optim.Optimizer):
                 raise
 
     def _make_feasible(self, groups: list[Group]) -> None:
-        """Project new parameters now: the loss may be undefined outside the constraint."""
         problem = self._engine.problem()
-        with problem.exact_arithmetic():
-            for variable in problem.variables:
-                new = any(variable.group is group for group in groups)
-                if variable.constraint is not None and new and variable.parameter.requires_grad:
-                    variable.read_value()
-                    projected = variable.project(variable.value)
-                    if not torch.equal(projected, variable.value):
-                        variable.value.copy_(projected)
-                        variable.write()
+        problem.make_feasible(x for x in problem.variables if any(x.group is g for g in groups))
 
     def step(self, closure: Closure | None = None) -> Any:
         """Take one step, and return the closure's result, if there is one."""
@@ -272,7 +263,7 @@ def _fitted(label: str, source: Any, target: Tensor, layout: Layout) -> Tensor:
     return layout.local(source.detach()).to(target, copy=True)
 
 
-def _warn_of_ignored_keys(group: Group, defaults: Group) -> None:
+def _warn_of_ignored_keys(group: Group, index: int, defaults: Group) -> None:
     for key, value in group.items():
         is_off = isinstance(value, int | float) and not value  # as in a group that is not decayed
         if key in defaults or key in _BOOKKEEPING or value is None or is_off:
@@ -280,4 +271,4 @@ def _warn_of_ignored_keys(group: Group, defaults: Group) -> None:
         cure = f"A group may set lr, {', '.join(PARTS)}."
         if key == "weight_decay":
             cure = f"For an L2 penalty, set regularizer=SquaredL2({value}) instead."
-        warnings.warn(f"The param group's {key!r} is ignored. {cure}", UserWarning, stacklevel=5)
+        warn(f"In param group {index}, {key!r} is ignored. {cure}", UserWarning)

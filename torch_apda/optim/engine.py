@@ -14,9 +14,12 @@ from torch_apda.optim.oracle import Closure, Measurement, Oracle, Query
 from torch_apda.problem.assembly import Group, State
 from torch_apda.problem.block import History, largest_rate
 from torch_apda.problem.problem import Problem
+from torch_apda.problem.units import is_in_range, widen
 from torch_apda.steppers.base import Event, Status, Step, Stepper
 from torch_apda.steppers.progress import Progress
 from torch_apda.storage.replicas import ALONE, Replicas
+from torch_apda.utils.numbers import sum_dtype
+from torch_apda.utils.warning import warn
 
 
 class Engine:
@@ -35,6 +38,7 @@ class Engine:
         self.histories: dict[Tensor, History] = {}
         self._places: dict[Tensor, Any] = {}  # each parameter's index and shape, at the last set-up
         self._is_changing = False  # it stays true if a change is cut short, as by Ctrl-C
+        self._has_warned_of_units = False
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"built": None, "_replicas": None}
@@ -82,6 +86,11 @@ class Engine:
                 found = self.oracle.measure(query, loss, earlier)
                 if found is None:
                     return loss, False
+                if self._widens(problem, found):
+                    problem = self.problem()
+                    problem.replicas = self.replicas()
+                    query = query._replace(problem=problem)
+                    found = self.oracle.measure(query, loss, earlier) or found
                 if not found.is_finite():
                     found = self.oracle.backtrack(query, found, closure)
                 if found.operator_readings:
@@ -94,6 +103,27 @@ class Engine:
         if self.needs.is_guarded:
             self.progress.rates.record(largest_rate(found.blocks), self.groups)
         return found.loss, True
+
+    def _widens(self, problem: Problem, found: Measurement) -> bool:
+        """Move the state to double precision if the units call for it, or warn if that is no cure."""
+        progress, root = self.progress, math.sqrt(problem.entries or 1)
+        size = max(progress.peak_size, math.sqrt(found.secant.size)) / root
+        slope = max(progress.peak_slope, math.sqrt(found.secant.slope)) / root
+        if is_in_range(size, problem.narrowest) and is_in_range(slope, problem.narrowest):
+            return False
+        if not math.isfinite(size + slope) or self._has_warned_of_units:
+            return False
+        if problem.narrowest is not sum_dtype(problem.device):
+            for entries in self.state.values():
+                widen(entries)
+            return True
+        self._has_warned_of_units = True
+        warn(
+            f"The parameters are of size {size:.0e} and their gradients {slope:.0e}. The squares "
+            f"do not fit in {problem.narrowest}, so the result may be wrong. Rescale the data and "
+            "the loss towards 1."
+        )
+        return False
 
     def replicas(self) -> Replicas:
         """The first call communicates, so every rank must make it."""

@@ -37,6 +37,9 @@ class Monitor:
         if self._engine.stepper.has_trial():
             self.notify(Event.PAUSED)
 
+    def make_feasible(self) -> None:
+        self.problem().make_feasible(self.problem().variables)
+
     def penalty(self) -> float:
         problem = self.problem()
         with problem.exact_arithmetic():

@@ -1,7 +1,6 @@
 """The user's loss as a step sees it: the closure, and the sums that its gradients give."""
 
 import math
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -19,6 +18,7 @@ from torch_apda.steppers.progress import Progress
 from torch_apda.steppers.step_rules import Secant
 from torch_apda.storage.ranks import PartialSum
 from torch_apda.utils.numbers import sum_dtype
+from torch_apda.utils.warning import warn
 
 Closure = Callable[[], Any]
 Gradients = dict[Tensor, Tensor]  # by parameter
@@ -86,13 +86,11 @@ class Oracle:
         gradients, accumulates = replay(problem, closure, watch=not self._has_warned)
         if accumulates:
             self._has_warned = True
-            warnings.warn(
+            warn(
                 "The closure adds to gradients from outside it, so a named rule sees only part "
                 "of the curvature, and its steps are too long. Call zero_grad() and run every "
                 "micro-batch inside the closure. If n batches must accumulate outside it, as with "
                 "Lightning's accumulate_grad_batches, pass lr=1/n.",
-                RuntimeWarning,
-                stacklevel=2,
             )
         return gradients
 

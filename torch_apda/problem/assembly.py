@@ -23,6 +23,7 @@ from torch_apda.penalties import Penalty, Summand
 from torch_apda.problem.block import Block
 from torch_apda.problem.packing import packs
 from torch_apda.problem.shrinkage import assign_shrinkage
+from torch_apda.problem.units import is_widened
 from torch_apda.storage.buffers import Buffer, Buffers, Store
 from torch_apda.storage.layout import Layout
 from torch_apda.storage.ranks import Ranks, whole
@@ -62,6 +63,7 @@ class Assembly:
         _check_params([param for group in groups for param in group["params"]])
         self.ranks = Ranks.of(list(self._groups))
         self.stores = {param: Store(state.get(param, {})) for param in self._groups}
+        self.is_wide = any(is_widened(param, state.get(param, {})) for param in self._groups)
         self.regularizers: list[Regularizer] = []
         self.operators: dict[BoundOperator, None] = {}
         self.alike: list[tuple[list[Term], list[BoundOperator]]] = []  # by summand of a penalty
@@ -135,7 +137,7 @@ class Assembly:
         group, store = self._groups[param], self.stores[param]
         layout = Layout.of(param, self.ranks)
         variable = self._variables[param] = Variable(
-            param, group, layout, store, self._needs.primal
+            param, group, layout, store, self._needs.primal, is_wide=self.is_wide
         )
         constraint = self._constraints.get(id(group))
         if constraint is not None and param.numel():
@@ -180,6 +182,7 @@ class Assembly:
                 Variable(
                     *(owner.parameter, owner.group, Layout(torch.Size(shape), self.ranks)),
                     *(owner.buffers.store, self._needs.primal, f"{prefix}field{index}_"),
+                    is_wide=self.is_wide,
                 )
                 for index, shape in enumerate(penalty._field_shapes(params[0].shape))
             ]

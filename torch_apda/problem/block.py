@@ -13,6 +13,7 @@ from torch_apda.backends.choice import choose_backend
 from torch_apda.model.term import Primal, Term, set_metric
 from torch_apda.model.variable import Variable
 from torch_apda.storage.ranks import PartialSum
+from torch_apda.utils.numbers import working_dtype
 
 
 class Stage(IntEnum):
@@ -40,7 +41,7 @@ class Block:
         self.duals = [dual for term in self.dual_terms for dual in term.duals]
         self.has_cheap_sweeps = all(term.operator.stencil for term in self.dual_terms)
         self.norm = 0.0
-        self.roundoff = max(torch.finfo(x.value.dtype).eps for x in variables) / 2
+        self.roundoff = max(torch.finfo(working_dtype(x.space.dtype)).eps for x in variables) / 2
         self.history = History()
         self.members: Sequence[Block] = ()  # the blocks that this one stands for, if it is a pack
         self.backend = choose_backend(*(variable.value for variable in variables), fused=fused)

@@ -61,6 +61,8 @@ class Problem:
         self.roundoff = max((block.roundoff for block in self.blocks), default=0.0)
         dtypes = {variable.space.dtype for variable in self.variables}
         self.storage_roundoff = max((torch.finfo(dtype).eps / 2 for dtype in dtypes), default=0.0)
+        working = {variable.value.dtype.to_real() for variable in self.variables}
+        self.narrowest = torch.float32 if torch.float32 in working else torch.float64
         self._spatial_axes = {
             term.variables[0]: axes
             for term in self.terms
@@ -101,6 +103,15 @@ class Problem:
             pairs = zip(self.watched, readings, strict=True)
             if sum(bound.follow(reading) for bound, reading in pairs):
                 self.refresh_norms()
+
+    def make_feasible(self, variables: Iterable[Variable]) -> None:
+        """Project them now, since the loss may be undefined outside the constraint."""
+        with self.exact_arithmetic():
+            for variable in variables:
+                if variable.constraint is not None and variable.parameter.requires_grad:
+                    variable.read_value()
+                    if not torch.equal(variable.project(variable.value), variable.value):
+                        variable.place(variable.value)
 
     def largest_units(self, indices: Sequence[int]) -> list[Variable]:
         """The variables for these parameters, packed where a whole pack is among them."""

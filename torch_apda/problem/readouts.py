@@ -1,11 +1,14 @@
 """What can be read off a problem on request. None of it costs anything in a step."""
 
 import math
+from collections.abc import Sequence
 
 from torch import Tensor
 
 from torch_apda.backends.choice import choose_backend
-from torch_apda.model.term import Primal
+from torch_apda.model.term import Primal, Term
+from torch_apda.model.variable import Variable
+from torch_apda.operators.base import spatial_axes_of
 from torch_apda.problem.block import Block
 from torch_apda.problem.problem import Problem
 from torch_apda.storage.layout import Layout
@@ -65,3 +68,15 @@ def natural_scales(problem: Problem, blocks: list[Block]) -> tuple[float, float]
                     radius = max(radius, distance / term.norm)
                     force = max(force, term.norm * drop / distance if 0 < drop < math.inf else 0)
     return radius, force
+
+
+def batch_axes(problem: Problem, variable: Variable, terms: Sequence[Term]) -> tuple[int, ...]:
+    """The axes along which the variable holds separate images, counted from the end."""
+    shape, spatial = variable.space.shape, problem.spatial_axes(variable)
+    axes = {axis - len(shape) for axis in range(len(shape)) if axis not in spatial}
+    for term in terms:
+        if spatial_axes_of(term.operator.module, len(shape)):
+            for dual in term.duals:
+                ndim = len(dual.layout.shape)
+                axes -= {axis - ndim for axis in dual.regularizer._coupled_axes(ndim)}
+    return tuple(axis for axis in sorted(axes) if spatial and shape[axis] > 1)

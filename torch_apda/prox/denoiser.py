@@ -14,6 +14,7 @@ from torch_apda.problem.assembly import PARTS
 from torch_apda.problem.problem import Problem
 from torch_apda.prox import splitting
 from torch_apda.prox.field_splitting import FieldSplitting
+from torch_apda.prox.image_gaps import image_axes, worst_relative_gap
 from torch_apda.prox.inner import NEEDS
 from torch_apda.utils.numbers import sum_dtype
 
@@ -109,21 +110,27 @@ class Denoiser:
         return is_known and not any(p._is_set() or p._is_foreign() for p in parts)
 
     def solve(self, tol: float, max_sweeps: int) -> Denoised:
-        """Stop once the gap is at most `tol` of both the objective and `|x - data|^2`."""
+        """Stop once the gap is at most `tol` of each image's objective and `|x - data|^2`."""
         with self._problem.exact_arithmetic():
             solver: _Solver = _Sweeps(self._problem)
             if self._has_field:  # sweeps hold a field back, so their gap is another problem's
                 solver.advance(_LEAST_BATCH)
                 solver = self._splitting(solver.points)
             left, done, last_gap = max_sweeps, 0, math.inf
+            is_batch = bool(image_axes(self._problem))
             while True:
                 batch = min(max(done // 6, _LEAST_BATCH), -(-left // solver.cost))
+                earlier = {
+                    x: solver.points[x].clone() for x in self._block.variables[1:] if is_batch
+                }
                 sums, x = solver.advance(batch), solver.points[self._variable]
                 left, done, scale = left - batch * solver.cost, done + batch, sums.moved
                 if 0 < sums.gap <= tol * scale:
                     scale = min(scale, scale / 2 + self._penalty_at(solver.points))
                 gap = max(sums.gap, 0.0)
                 gap = gap / scale if scale else float(gap != 0)
+                if gap <= tol and is_batch:
+                    gap = worst_relative_gap(self._problem, solver.points, earlier)
                 if gap <= tol or left <= 0:
                     return Denoised(x.clone(), gap)
                 has_stalled, last_gap = sums.gap > 0.95 * last_gap, sums.gap

@@ -200,7 +200,7 @@ class Accelerated(Stepper):
         self._restart_momentum(step.blocks)
         for block in step.blocks:
             for variable in block.variables:
-                variable.value.copy_(variable.previous)
+                variable.value.copy_(variable.project(variable.previous))
 
     def _restart_momentum(self, blocks: list[Block]) -> None:
         self.momentum = Momentum()

@@ -1,6 +1,5 @@
 """The default: secant steps, in a metric if need be, or Adam's metric if the loss is rough."""
 
-import warnings
 from dataclasses import dataclass, field
 
 from torch_apda.model.variable import METRIC
@@ -15,6 +14,7 @@ from torch_apda.steppers.probing import ITERATE, Finding, Probing, can_resolve_p
 from torch_apda.steppers.progress import Progress
 from torch_apda.steppers.rough import BUFFERS, Rough
 from torch_apda.storage.ranks import PartialSum
+from torch_apda.utils.warning import warn
 
 _FIRST_ROUGH_SPELL = 600  # steps before a rough loss is probed again
 _MOST_REQUESTS = 3  # rounds of probes that may hold up `solve`
@@ -107,11 +107,9 @@ class Adaptive(Stepper):
             progress.change_metric()
         if finding is Finding.NOISY and not self.has_warned:
             self.has_warned = True
-            warnings.warn(
+            warn(
                 "Two gradients at the same parameters differ, as with minibatches, dropout or a "
                 "loss that keeps changing. Pass stochastic=True.",
-                RuntimeWarning,
-                stacklevel=2,
             )
 
     def status(self, problem: Problem, progress: Progress) -> Status:

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, field
 
+import torch
 from torch import Tensor
 
 from torch_apda.problem.problem import Problem
@@ -62,7 +63,7 @@ class Balance:
             self._follow_growth(progress)
         if step.sums:
             self._rebalance(step, list(step.sums[0]))
-        self.beta = step_rules.bounded_beta(self.beta)
+        self.beta = step_rules.bounded_beta(self.beta, torch.finfo(step.problem.narrowest).max)
         return self.beta
 
     def _follow_growth(self, progress: Progress) -> None:

@@ -5,7 +5,6 @@ waits in a buffer between steps, while the parameters hold the best one.
 """
 
 import math
-import warnings
 from dataclasses import dataclass
 
 from torch_apda.problem.block import moving_parameters
@@ -13,6 +12,7 @@ from torch_apda.problem.problem import Problem
 from torch_apda.problem.readouts import penalty_sums
 from torch_apda.steppers.base import Step
 from torch_apda.storage.buffers import Buffer
+from torch_apda.utils.warning import warn
 
 BEST, TRIAL = Buffer("best"), Buffer("trial")
 
@@ -55,18 +55,16 @@ class BestPoint:
     def go_back(self, step: Step) -> None:
         """The next step measures the objective there afresh, in case the loss has changed."""
         for variable in moving_parameters(step.blocks):
-            variable.move_to(variable.buffers[BEST.key])
+            variable.move_to(variable.project(variable.buffers[BEST.key]))
             variable.mean_gradient.zero_()
         self.returns += 1
         self.forget()
         if self.returns == _MOST_RETURNS:
             self.is_trusted = False
-            warnings.warn(
+            warn(
                 "The closure's value keeps rising while the gradients descend, so it is ignored "
                 "from now on. Return the loss that you call backward() on, and call restart() "
                 "when that loss changes.",
-                RuntimeWarning,
-                stacklevel=2,
             )
 
     def show(self, problem: Problem) -> None:
@@ -75,8 +73,8 @@ class BestPoint:
             with problem.exact_arithmetic():
                 for variable in problem.largest_units(self.indices):
                     variable.buffers[TRIAL.key].copy_(variable.value)
-                    variable.value.copy_(variable.buffers[BEST.key])
-                    variable.write()
+                    variable.place(variable.buffers[BEST.key])
+                    variable.buffers[BEST.key].copy_(variable.value)
             self.is_shown = True
 
     def resume(self, problem: Problem) -> None:
@@ -91,8 +89,7 @@ class BestPoint:
             if problem.total(edits)[0]:
                 return self.forget()
             for variable in variables:
-                variable.value.copy_(variable.buffers[TRIAL.key])
-                variable.write()
+                variable.place(variable.buffers[TRIAL.key])
         self.is_shown = False
 
     def forget(self) -> None:

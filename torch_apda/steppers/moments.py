@@ -4,7 +4,6 @@ There the secant says nothing: `L_k` grows as the step shrinks. `step_length.py`
 """
 
 import math
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import ClassVar
@@ -22,6 +21,7 @@ from torch_apda.steppers.progress import Progress
 from torch_apda.steppers.rates import nominal_rate
 from torch_apda.steppers.step_length import Reading, StepLength
 from torch_apda.storage.ranks import PartialSum
+from torch_apda.utils.warning import warn
 
 _MOMENTUM, _SQUARE_MEMORY = 0.9, 0.95  # Adam's betas, as large models use them
 _FLOOR = 0.05  # of a tensor's mean square: rows that are seldom seen get no longer steps than this
@@ -70,7 +70,7 @@ class MomentSteps(Stepper):
         tensor.last_length = max(tensor.length * tensor.fading * reading.rate, 1e-20)
         if tensor.fading < _SATURATED:
             self._warn(
-                f"The gradient of the parameter of shape {tuple(member.space.shape)} has vanished, "
+                f"The gradient of {member.label} has vanished, "
                 "though the others' have not. Its output may be saturated, or its units dead."
             )
 
@@ -118,11 +118,9 @@ class MomentSteps(Stepper):
     def _warn(self, symptom: str) -> None:
         if not self.has_warned:
             self.has_warned = True
-            warnings.warn(
+            warn(
                 f"{symptom} If the run has gone wrong, start again with lr=0.1 for that part, or "
                 "with a warm-up.",
-                RuntimeWarning,
-                stacklevel=2,
             )
 
 

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from enum import Enum, auto
 
 import torch
+from torch import Tensor
 
 from torch_apda.model.variable import Variable
 from torch_apda.problem.block import moving_parameters
@@ -31,6 +32,7 @@ _SCALES = (1 / 8, 1 / 64, 1.0, 0.0)  # each is compared with the first, which la
 _LENGTH = 2.0  # of the longest probe, over that of the last step [1.6, 1.0]
 _DISAGREEMENT = 0.25  # of two scales' responses: near 0 if smooth, and near 0.9 on kinks
 _UNCONFIRMED = 300.0  # a response's length is rarely this far under the largest curvature
+_CHANCE_AGREEMENT = 0.1  # the share of displaced entries that loaded values may have in common
 _MOST_RESCALINGS = 5  # Ruiz's iteration halves the spread's logarithm each time
 
 
@@ -80,16 +82,20 @@ class Probing:
         return not (self.scale_index or self.metric_probes or self.is_paused)
 
     def pause(self, problem: Problem) -> None:
-        """Put the iterate into those parameters that still hold the probe, and no others."""
+        """Put the iterate into those entries that still hold the probe, and no others."""
         if self.indices and not self.is_paused:
             with problem.exact_arithmetic():
                 for variable in self._variables(problem):
                     variable.read_value()
                     probe = Probe(variable, self.length, self.seed).at(_SCALES[self.scale_index])
-                    parts = variable.value, probe, variable.buffers[ITERATE.key]
-                    for x, placed, iterate in zip(*map(variable.split, parts), strict=True):
-                        torch.where((x == placed).all(), iterate, x, out=x)
-                    variable.write()
+                    parts = (
+                        variable.project(probe),
+                        variable.previous,
+                        variable.buffers[ITERATE.key],
+                    )
+                    for members in zip(*map(variable.split, (variable.value, *parts)), strict=True):
+                        _take_probe_out(*members)
+                    variable.place(variable.value)
             self.is_paused = True
 
     def resume(self, problem: Problem) -> None:
@@ -104,8 +110,7 @@ class Probing:
     def end(self, problem: Problem, *, restore: bool = True) -> None:
         with problem.exact_arithmetic():
             for variable in self._variables(problem) if restore else ():
-                variable.value.copy_(variable.buffers[ITERATE.key])
-                variable.write()
+                variable.place(variable.buffers[ITERATE.key])
         self.indices, self.is_paused = (), False
         problem.release(ITERATE, RESPONSE)
 
@@ -146,10 +151,7 @@ class Probing:
 
     def _place(self, problem: Problem) -> None:
         for variable in self._variables(problem):
-            variable.value.copy_(
-                Probe(variable, self.length, self.seed).at(_SCALES[self.scale_index])
-            )
-            variable.write()
+            variable.place(Probe(variable, self.length, self.seed).at(_SCALES[self.scale_index]))
 
     def _was_moved_by_the_user(self, step: Step) -> bool:
         # 1e-6 |x|^2 allows for the probes' least length.
@@ -203,6 +205,13 @@ class Probing:
         self.needs_restart |= not change.is_mild
         self.rescalings += 1
         return Finding.RESCALED if change.is_slight or self.rescalings == _MOST_RESCALINGS else None
+
+
+def _take_probe_out(x: Tensor, probe: Tensor, base: Tensor, iterate: Tensor) -> None:
+    """A tensor that was loaded whole agrees with the probe only by chance, as at zeros."""
+    is_probe, is_displaced = x == probe, probe != base
+    is_edited = _CHANCE_AGREEMENT * is_displaced.sum() < (is_probe & is_displaced).sum()
+    torch.where(is_probe & (is_edited | is_probe.all()), iterate, x, out=x)
 
 
 def _keep(responses: Responses) -> None:

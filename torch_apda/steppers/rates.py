@@ -1,9 +1,9 @@
 """`lr` multiplies a step that the optimizer finds. A rate meant for Adam all but stops the run."""
 
-import warnings
 from dataclasses import dataclass
 
 from torch_apda.problem.assembly import Group
+from torch_apda.utils.warning import warn
 
 _TOO_LOW = 0.05  # Adam's usual rates end about here
 _PATIENCE, _SCHEDULERS_PATIENCE = 50, 2000  # steps at the peak; a scheduler may hold a warm-up
@@ -30,10 +30,10 @@ class RateWatch:
         may_rise = rate == self.peak and max(map(nominal_rate, groups)) >= _TOO_LOW
         if self.steps_since_peak >= (_SCHEDULERS_PATIENCE if may_rise else _PATIENCE):
             self.has_warned = True
-            warnings.warn(
-                f"lr has never been above {self.peak:g}. It multiplies a step that the optimizer "
-                "finds, so a rate meant for Adam makes that step far too short. Leave lr at 1, "
-                "and let any scheduler start from or warm up to 1.",
-                RuntimeWarning,
-                stacklevel=2,
+            index = max(range(len(groups)), key=lambda k: float(groups[k]["lr"]))
+            warn(
+                f"lr has never been above {self.peak:g}, in param group "
+                f"{groups[index].get('name', index)!r} or any other. It multiplies a step that the "
+                "optimizer finds, so a rate meant for Adam makes that step far too short. Leave lr "
+                "at 1, and let any scheduler start from or warm up to 1.",
             )

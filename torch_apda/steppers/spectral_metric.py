@@ -88,7 +88,10 @@ class SpectralMetric:
 
     def suits(self, problem: Problem) -> bool:
         """The problem may have been changed since the probe."""
-        return splitting.can_split(problem) and SPECTRUM.key in problem.variables[0].buffers
+        if SPECTRUM in problem.cache:  # each set-up begins without it
+            return True
+        is_kept = splitting.can_split(problem) and SPECTRUM.key in problem.variables[0].buffers
+        return is_kept and self.basis < len(splitting.bases_of(problem))
 
     def begin(self, problem: Problem, diagonal_bound: float) -> None:
         self.phase, self.log_saving = Phase.IN_USE, math.log(_FIRST_SAVING)

@@ -93,6 +93,7 @@ def balanced_beta(
     return max(beta, 0.7 * least_ratio * least_ratio)
 
 
-def bounded_beta(beta: float) -> float:
-    """Keep an automatic `beta` where both steps fit in single precision."""
-    return min(max(beta, 1e-60), 1e60)
+def bounded_beta(beta: float, largest: float) -> float:
+    """Keep an automatic `beta` where both steps, which go as its root, are well under `largest`."""
+    most = min(largest, 1e190) ** 1.56
+    return min(max(beta, 1 / most), most)

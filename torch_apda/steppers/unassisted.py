@@ -1,7 +1,6 @@
 """Algorithm 1 with nothing added, for a named rule, a fixed `beta` or the ergodic averages."""
 
 import math
-import warnings
 from dataclasses import dataclass, field
 
 from torch_apda.problem.assembly import Needs
@@ -11,6 +10,7 @@ from torch_apda.steppers.base import Options, Step, Stepper
 from torch_apda.steppers.primal_dual import PrimalDual
 from torch_apda.steppers.progress import Progress
 from torch_apda.storage.ranks import PartialSum
+from torch_apda.utils.warning import warn
 
 _EVIDENCE_TO_WARN = 20
 
@@ -38,12 +38,10 @@ class Unassisted(Stepper):
         self.collapsed_steps = max(self.collapsed_steps + (1 if is_collapsed else -1), 0)
         if self.collapsed_steps >= _EVIDENCE_TO_WARN and not self.has_warned:
             self.has_warned = True
-            warnings.warn(
+            warn(
                 f"The step size has collapsed (tau = {progress.tau:.1e}): the gradient changes "
                 "though the parameters hardly do. If the loss has kinks, leave rule, beta and "
                 "average at their defaults. If it is random, pass stochastic=True.",
-                RuntimeWarning,
-                stacklevel=2,
             )
 
     def partial_sums(

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torch_apda.storage.layout import Layout
 from torch_apda.storage.space import Space
-from torch_apda.utils.numbers import aligned, working_dtype
+from torch_apda.utils.numbers import aligned
 
 
 class Buffer(NamedTuple):
@@ -42,7 +42,7 @@ class Buffers(dict[str, Tensor]):
 
     def add(self, buffer: Buffer) -> Tensor:
         """Take over the last set-up's tensor if it fits, or else make a new one."""
-        name, dtype = buffer.key, working_dtype(self._space.dtype)
+        name, dtype = buffer.key, self._space.working_dtype
         space = self._space._replace(dtype=dtype.to_real() if buffer.is_real else dtype)
         old = self.store.old.pop(self.key(name), None)
         wanted = space.shape, space.dtype.is_complex

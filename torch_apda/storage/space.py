@@ -5,8 +5,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_apda.utils.numbers import working_dtype
-
 
 class Space(NamedTuple):
     """The tensors of one shape, dtype and device."""
@@ -14,6 +12,11 @@ class Space(NamedTuple):
     shape: torch.Size
     dtype: torch.dtype
     device: torch.device
+    is_wide: bool = False  # whether its units are too extreme to work in single precision
+
+    @property
+    def working_dtype(self) -> torch.dtype:
+        return torch.promote_types(self.dtype, torch.float64 if self.is_wide else torch.float32)
 
     @classmethod
     def of(cls, x: Tensor) -> "Space":
@@ -21,14 +24,12 @@ class Space(NamedTuple):
 
     def zeros(self) -> Tensor:
         with torch.inference_mode(False):  # a buffer must outlive the mode that it was made in
-            return torch.zeros(self.shape, dtype=working_dtype(self.dtype), device=self.device)
+            return torch.zeros(self.shape, dtype=self.working_dtype, device=self.device)
 
     def example(self) -> Tensor:
         """A member that takes no memory."""
         return self._replace(shape=torch.Size()).zeros().expand(self.shape)
 
     def random(self, generator: torch.Generator) -> Tensor:
-        dtype = working_dtype(self.dtype)
-        return torch.randn(self.shape, dtype=dtype, generator=generator, device="cpu").to(
-            self.device
-        )
+        drawn = torch.randn(self.shape, dtype=self.working_dtype, generator=generator, device="cpu")
+        return drawn.to(self.device)

@@ -3,12 +3,12 @@
 import importlib
 import os
 import sysconfig
-import warnings
 from typing import Any
 
 import torch
 
 from torch_apda.backends.fused.backend import is_set
+from torch_apda.utils.warning import warn
 
 kernels: Any = None
 absence = ""  # why there are no kernels
@@ -35,12 +35,10 @@ def are_present() -> bool:
     global _owes_warning
     if _owes_warning:
         _owes_warning = False
-        warnings.warn(
+        warn(
             f"torch_apda runs on plain PyTorch, several times slower on the CPU, because "
             f"{absence}. Install a C++17 compiler, then reinstall torch_apda. To silence this, "
             "set APDA_DISABLE_KERNELS=1.",
-            RuntimeWarning,
-            stacklevel=2,
         )
     return not absence
 

@@ -1,10 +1,11 @@
 """Which kernels have passed their check on which device. One failure turns a device's all off."""
 
 import threading
-import warnings
 from collections.abc import Callable, Hashable
 
 import torch
+
+from torch_apda.utils.warning import warn
 
 _passed: set[Hashable] = set()
 _faults: dict[torch.device, str] = {}
@@ -33,13 +34,11 @@ def _run(device: torch.device, key: Hashable, what: str, check: Callable[[], obj
         raise
     except Exception as error:
         _faults[device] = f"{what} failed on {device} ({_cause(error)})"
-        warnings.warn(
+        warn(
             f"torch_apda carries on with plain PyTorch, which is slower, because "
             f"{_faults[device]}. Your tensors were not involved. Triton needs a C compiler, "
             "Python's headers and a cache folder that it can write; if it has those, please report "
             "this. To silence it, set APDA_DISABLE_KERNELS=1.",
-            RuntimeWarning,
-            stacklevel=2,
         )
     else:
         _passed.add(key)

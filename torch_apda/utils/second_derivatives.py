@@ -1,0 +1,66 @@
+"""A gradient that autograd can differentiate again, and a check that it does so rightly.
+
+A custom `autograd.Function` whose backward pass leaves PyTorch is taken for a constant, silently.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+Loss = Callable[[Tensor], Tensor]
+
+_STEP = 4e-3  # of each entry: about the cube root of single precision's rounding
+_MARGIN = 4.0  # over the disagreement of the finite differences themselves
+_CURE = (
+    "differentiable_solve needs the loss's second derivative, so it must be twice differentiable "
+    "by autograd. Write it in torch operations. For a linear map in PyLops, or in NumPy as a "
+    "SciPy LinearOperator, call torch_apda.Compose(operator) in the loss."
+)
+
+
+def differentiable_gradient(loss: Loss, x: Tensor) -> Tensor:
+    """Raises if a backward pass on the way drops its input from the graph."""
+    value = loss(x)
+    handles = [node.register_hook(_watch(node.name())) for node in _custom_nodes(value)]
+    try:
+        return torch.autograd.grad(value, x, create_graph=True)[0]
+    finally:
+        for handle in handles:
+            handle.remove()
+
+
+def check_hessian(loss: Loss, x: Tensor, direction: Tensor, product: Tensor) -> None:
+    """Raise if finite differences agree with each other, and not with autograd's `product`."""
+
+    def gradient_at(step: float) -> Tensor:
+        point = torch.add(x.detach(), direction, alpha=step).requires_grad_()
+        return torch.autograd.grad(loss(point), point)[0]
+
+    here = gradient_at(0.0)
+    near, *others = ((gradient_at(h) - here) / h for h in (_STEP / 4, _STEP, -_STEP))
+    unit = near.abs().max()  # keeps the squares in range
+    error, *doubts = (((near - other) / unit).norm() for other in (product, *others))
+    if error > _MARGIN * sum(doubts) + _STEP * (near / unit).norm():
+        raise ValueError(f"Autograd's second derivative of the loss is wrong. {_CURE}")
+
+
+def _custom_nodes(value: Tensor) -> Iterator[Any]:
+    seen, waiting = set(), [value.grad_fn]
+    while waiting:
+        if (node := waiting.pop()) is not None and node not in seen:
+            seen.add(node)
+            waiting += [child for child, _ in node.next_functions]
+            if isinstance(node, torch.autograd.function.BackwardCFunction):
+                yield node
+
+
+def _watch(name: str) -> Callable[..., None]:
+    def hook(results: tuple[Tensor | None, ...], given: tuple[Tensor | None, ...]) -> None:
+        found = [x for x in results if x is not None and x.any()]
+        is_cut = any(x.grad_fn is None or x.grad_fn.name().endswith("Error") for x in found)
+        if is_cut and any(x is not None and x.requires_grad for x in given):
+            raise ValueError(f"Autograd cannot differentiate {name}, a backward pass. {_CURE}")
+
+    return hook
