@@ -45,6 +45,16 @@ def run(optimizer, loss, steps):
         optimizer.step()
 
 
+def closure_of(optimizer, loss):
+    def closure():
+        optimizer.zero_grad()
+        value = loss()
+        value.backward()
+        return value.detach()
+
+    return closure
+
+
 def snapshot(optimizer):
     params = [param for group in optimizer.param_groups for param in group["params"]]
     return [param.detach().clone() for param in params], copy.deepcopy(optimizer.state_dict())

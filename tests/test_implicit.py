@@ -1,5 +1,7 @@
 """Gradients through the solver, against finite differences."""
 
+import numpy as np
+import pylops
 import pytest
 import torch
 
@@ -110,3 +112,68 @@ def test_gradients_on_photographs(name, make, tol):
     assert weight.grad.item() == pytest.approx(
         (error_at(0.1 + 5 * tol) - error_at(0.1 - 5 * tol)).item() / (10 * tol), rel=0.02
     )
+
+
+MATRIX = np.random.default_rng(0).normal(size=(12, 6))
+
+
+class CoshInNumPy(torch.autograd.Function):
+    """Its backward pass follows its argument in the graph, and not the saved point."""
+
+    @staticmethod
+    def forward(context, x):
+        context.point = x.detach().numpy()
+        return torch.tensor(np.cosh(context.point))
+
+    @staticmethod
+    def backward(context, outer):
+        return outer * torch.tensor(np.sinh(context.point))
+
+
+class Once(torch.autograd.Function):
+    forward = staticmethod(lambda context, x: 2 * x)
+    backward = staticmethod(torch.autograd.function.once_differentiable(lambda _, y: 2 * y))
+
+
+def slope_of_ridge(loss):
+    weight = torch.tensor(0.5, dtype=torch.float64, requires_grad=True)
+    x = ta.differentiable_solve(loss, torch.zeros(6).double(), None, ta.SquaredL2(weight), tol=1e-8)
+    return torch.autograd.grad(x.sum(), weight)[0]
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [
+        lambda x: (pylops.TorchOperator(pylops.MatrixMult(MATRIX)).apply(x) - 1).square().sum(),
+        lambda x: CoshInNumPy.apply(x - 1).sum() + x.square().sum(),
+        lambda x: (Once.apply(x) - 1).square().sum(),
+        lambda x: (x * (x.detach() - 1)).sum(),
+        lambda x: (x - 1).square().sum() + 1e-4 * Once.apply(x).square().sum(),
+    ],
+    ids=["PyLops", "NumPy", "once differentiable", "a gradient by hand", "a faint part"],
+)
+def test_a_loss_with_no_second_derivative_is_refused(loss):
+    with pytest.raises(ValueError, match="twice differentiable"):
+        slope_of_ridge(loss)
+
+
+def test_the_cure_that_the_refusal_names_works():
+    operator = ta.Compose(pylops.MatrixMult(MATRIX))
+    found = slope_of_ridge(lambda x: (operator(x) - 1).square().sum())
+    expected = slope_of_ridge(lambda x: (torch.tensor(MATRIX) @ x - 1).square().sum())
+    torch.testing.assert_close(found, expected, rtol=1e-4, atol=0)
+
+
+@pytest.mark.parametrize("offset", [0.0, 1e3])
+@pytest.mark.parametrize("term", ["huber", "cauchy", "hinge"])
+def test_a_loss_whose_curvature_jumps_is_not_refused(term, offset):
+    def loss(x):
+        misfit = x - (DATA + offset).float()
+        return {
+            "huber": lambda: torch.nn.functional.huber_loss(misfit, 0 * misfit, "sum", 0.05),
+            "cauchy": lambda: misfit.square().log1p().sum(),
+            "hinge": lambda: (misfit.square() + misfit.relu().square()).sum(),
+        }[term]()
+
+    weight = torch.tensor(0.01, requires_grad=True)
+    assert ta.differentiable_solve(loss, (DATA + offset).float(), ta.TV(weight)).requires_grad

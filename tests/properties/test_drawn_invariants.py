@@ -83,9 +83,7 @@ def test_a_saved_run_resumes_bit_for_bit(seed):
     def advance(optimizer, loss, steps):
         for _ in range(steps):
             if has_closure:
-                optimizer.step(
-                    lambda: (optimizer.zero_grad(), value := loss(), value.backward())[1]
-                )
+                optimizer.step(closure_of(optimizer, loss))
             else:
                 run(optimizer, loss, 1)
 
@@ -99,20 +97,22 @@ def test_a_saved_run_resumes_bit_for_bit(seed):
     assert_identical(snapshot(optimizer), snapshot(resumed))
 
 
-def assert_fused_equals_plain(build, steps=8):
+def assert_fused_equals_plain(problem):
+    """The kernels solve a signal's prox exactly, so there only the answers compare."""
+    is_exact = problem.kind is ta.AcceleratedAPDA and len(problem.spacing) == 1
     found = []
     for fused in (None, False):
-        params, optimizer, loss = build(fused=fused)
-        run(optimizer, loss, steps)
+        x, optimizer, loss = problem.build(fused=fused)
+        run(optimizer, loss, 80 if is_exact else 8)
         optimizer.eval()
-        found.append(params)
-    torch.testing.assert_close(*found, rtol=1e-6, atol=1e-7)
+        found.append(x)
+    torch.testing.assert_close(*found, rtol=1e-6, atol=2e-3 if is_exact else 1e-7)
 
 
 @pytest.mark.parametrize("seed", seeds(8, 40))
 def test_the_fused_path_equals_the_plain_one(seed):
     loss = random.Random(seed).choice(["fit", "blur"])
-    assert_fused_equals_plain(medium(seed, loss=loss, dtype=torch.float64).build)
+    assert_fused_equals_plain(medium(seed, loss=loss, dtype=torch.float64))
 
 
 @pytest.mark.parametrize("kind", ADAPTIVE)
@@ -127,7 +127,7 @@ def test_the_fused_path_equals_the_plain_one(seed):
 )
 def test_the_paths_agree_on_both_sides_of_a_threshold(axes, kind):
     problem = Drawn.of(1, axes, loss="fit", penalty="tv", dtype=torch.float64, kind=kind)
-    assert_fused_equals_plain(problem.build)
+    assert_fused_equals_plain(problem)
 
 
 @pytest.mark.parametrize("kind", ADAPTIVE)

@@ -105,7 +105,7 @@ class Engine:
         return found.loss, True
 
     def _widens(self, problem: Problem, found: Measurement) -> bool:
-        """Move the state to double precision if the units call for it, or warn if that is no cure."""
+        """Move the state to double precision if the units need it, or warn if that is no cure."""
         progress, root = self.progress, math.sqrt(problem.entries or 1)
         size = max(progress.peak_size, math.sqrt(found.secant.size)) / root
         slope = max(progress.peak_slope, math.sqrt(found.secant.slope)) / root

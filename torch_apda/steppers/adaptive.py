@@ -8,6 +8,7 @@ from torch_apda.problem.block import Block
 from torch_apda.problem.problem import Problem
 from torch_apda.steppers.base import Event, Options, Status, Step, Stepper
 from torch_apda.steppers.best_point import BEST, TRIAL
+from torch_apda.steppers.first_step import retakes_first_step
 from torch_apda.steppers.metric import RESPONSE
 from torch_apda.steppers.probe_schedule import ProbeSchedule
 from torch_apda.steppers.probing import ITERATE, Finding, Probing, can_resolve_probes
@@ -61,6 +62,8 @@ class Adaptive(Stepper):
                     self.smooth.read_probe(step)
             if (finding := self.probing.observe(step)) is not None:
                 self._act_on(finding, step)
+            return
+        if not self.is_rough and retakes_first_step(step):
             return
         self._current.step(step)
         if self._probes_are_due(step):

@@ -13,6 +13,8 @@ from torch_apda.steppers.base import Step
 from torch_apda.steppers.progress import ROUNDING_UNITS
 from torch_apda.utils.numbers import sum_dtype
 
+_OVERSHOOT = 4.0  # the gradient's change over its length; across kinks it is at most 2
+
 
 def take_first_step(step: Step, tau: float | None = None) -> None:
     """`x_1 = x_0 - tau (grad f + A^T y_0)`; `None` suits `tau` to the precision and the scale."""
@@ -109,3 +111,20 @@ def curvature_stand_in(step: Step) -> float:
         distance, force = natural_scales(problem, step.blocks)
     unknown = problem.norm * math.sqrt(problem.entries) or 1.0
     return (max(progress.force, force) or unknown) / max(distance, progress.radius)
+
+
+def retakes_first_step(step: Step) -> bool:
+    """From zero its length was a guess. Shorten it if it has gone far past the nearest minimum."""
+    progress, secant = step.progress, step.secant
+    is_from_zero = progress.age == 1 and secant.size <= 1.01 * secant.moved
+    overshoot = math.sqrt(secant.changed) / progress.force if progress.force else 0.0
+    if not is_from_zero or overshoot < _OVERSHOOT:
+        return False
+    fraction = math.sqrt(2 * step.problem.storage_roundoff) / overshoot
+    with step.problem.exact_arithmetic():
+        for block in step.blocks:
+            for x in block.variables:
+                torch.lerp(x.previous, x.value, fraction, out=x.value)
+    progress.tau, progress.radius = progress.tau * fraction, math.sqrt(secant.moved) / overshoot
+    progress.age, progress.peak_size, progress.peak_slope = 0, 0.0, progress.force
+    return True

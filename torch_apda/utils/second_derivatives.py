@@ -42,7 +42,8 @@ def check_hessian(loss: Loss, x: Tensor, direction: Tensor, product: Tensor) -> 
     near, *others = ((gradient_at(h) - here) / h for h in (_STEP / 4, _STEP, -_STEP))
     unit = near.abs().max()  # keeps the squares in range
     error, *doubts = (((near - other) / unit).norm() for other in (product, *others))
-    if error > _MARGIN * sum(doubts) + _STEP * (near / unit).norm():
+    doubt, size = _MARGIN * sum(doubts), (near / unit).norm()
+    if doubt < size and error > doubt + _STEP * size:
         raise ValueError(f"Autograd's second derivative of the loss is wrong. {_CURE}")
 
 
