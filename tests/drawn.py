@@ -68,8 +68,13 @@ def draw_weight(rng, axes, typical):
     if varying == "row":
         axis = rng.choice(axes.where("s"))
         shape[axis] = axes.shape[axis]
+    # With the channels last, fewer axes could also be read as leaving the channels out.
+    whole = list(shape)
     while shape and shape[0] == 1 and rng.random() < 0.6:
         del shape[0]
+    sizes = zip(reversed(shape), reversed(axes.shape[:-1]), strict=False)
+    if shape and axes.letters[-1] == "c" and all(size in (1, other) for size, other in sizes):
+        shape = whole
     if not shape:
         return typical
     generator = torch.Generator().manual_seed(rng.getrandbits(30))

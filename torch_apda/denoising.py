@@ -96,9 +96,8 @@ def _without_markers(data: Tensor) -> tuple[Tensor, Tensor | None]:
 
 
 def _in_safe_range(data: Tensor) -> Tensor:
-    sizes = (
-        data.abs().flatten(-2 if data.ndim > 2 else -1).amax(-1)
-    )  # a batch may have faint images
+    """A batch may have faint images, so each plane or row counts."""
+    sizes = data.abs().flatten(-2 if data.ndim > 2 else -1).amax(-1)
     peak = float(sizes.max())
     least = float(sizes.masked_fill(sizes == 0, peak).min())
     is_safe = is_in_range(least, data.dtype) and is_in_range(peak, data.dtype)

@@ -10,7 +10,7 @@ import torch
 
 import torch_apda as ta
 from drawn import Axes, Drawn, Units, draw_axes, draw_units, draw_weight, seeds
-from support import ADAPTIVE, assert_identical, blocky, run, snapshot
+from support import ADAPTIVE, assert_identical, blocky, closure_of, run, snapshot
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 

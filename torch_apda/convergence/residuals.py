@@ -45,6 +45,7 @@ class Scales(NamedTuple):
     """What the optimizer knows that tells a residual from rounding, in the metric."""
 
     smoothness: float
+    stiffest: float  # the most curvature that rounding may meet; steps near the end see far less
     tau: float
     peak_slope: float
     least_size: float
@@ -80,14 +81,18 @@ def _lengths(problem: Problem, squares: Sequence[Tensor]) -> list[np.ndarray]:
 
 
 def _relative(
-    error: np.ndarray, noise: np.ndarray, scale: np.ndarray, effect: np.ndarray | float = 0.0
+    error: np.ndarray,
+    noise: np.ndarray,
+    most_noise: np.ndarray,
+    scale: np.ndarray,
+    effect: np.ndarray | float = 0.0,
 ) -> np.ndarray:
-    """The worst of `error / scale`: less the rounding that is forgiven, and less all of it.
+    """The worst of `error / scale`: less the rounding that is forgiven, and less the most.
 
     Rounding is forgiven while it is small beside the scale, or beside the penalty's `effect`.
     """
     forgiven = np.minimum(noise, _MOST_FORGIVEN * np.maximum(scale, effect))
-    excess = np.stack([error - forgiven, error - noise])
+    excess = np.stack([error - forgiven, error - most_noise])
     with np.errstate(divide="ignore", invalid="ignore"):
         ratios = np.where(excess <= 0, 0.0, excess / scale)
     return np.nan_to_num(ratios, nan=math.inf, posinf=math.inf).max(1)
@@ -221,9 +226,10 @@ def _primal(
         x * bool(variable.rate)
         for variable, x in zip(batches, _lengths(problem, errors), strict=True)
     ]
-    noise = 2 * problem.storage_roundoff * scales.smoothness
+    noise, most = (2 * problem.storage_roundoff * x for x in (scales.smoothness, scales.stiffest))
     error = np.linalg.norm(np.concatenate(errors_found), axis=0, keepdims=True)
-    worst, forces = _relative(error, np.array([noise * size]), np.array([force])), {}
+    whole = np.array([size])
+    worst, forces = _relative(error, noise * whole, most * whole, np.array([force])), {}
     has_terms = {variable for term in terms for variable in term.variables if not variable.is_field}
     for k, variable in enumerate(batches):
         floor = np.minimum(scales.smoothness * image_sizes[k], force) / 100 + 1e-5 * force
@@ -231,12 +237,11 @@ def _primal(
         is_all = len(batches) == 1 and not batches[variable]
         if is_all or variable.is_field:
             image_force = np.full_like(image_force, force)
-        forces[variable] = _Forces(
-            np.array([size]) if is_all else image_sizes[k], image_force, units[k]
-        )
+        forces[variable] = _Forces(whole if is_all else image_sizes[k], image_force, units[k])
         if variable in has_terms:
+            each = forces[variable].size
             worst = np.maximum(
-                worst, _relative(errors_found[k], noise * forces[variable].size, image_force)
+                worst, _relative(errors_found[k], noise * each, most * each, image_force)
             )
     return worst, forces, max(slope, bound)
 
@@ -301,4 +306,4 @@ def _dual(
     (change,) = _lengths(problem, [_squares(ascended - dual.value, dual.layout, batch)])
     noise = term.norm * (2 * problem.storage_roundoff * size + step_noise * forces.unit)
     effect = term.norm * force * compliance / _RANGE
-    return _relative(change / sigma, noise, scale, effect)
+    return _relative(change / sigma, noise, noise, scale, effect)

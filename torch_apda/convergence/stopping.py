@@ -13,7 +13,8 @@ from torch_apda.steppers.progress import Progress
 
 Reason = Literal["converged", "stalled", "precision", "max_steps", "callback"]
 
-_LEAST_STEPS_TO_STALL = 100
+_LEAST_STEPS_TO_FLOOR, _LEAST_STEPS_TO_STALL = 30, 100
+_NEAR_FLOOR = 0.1  # the share of the residual that rounding explains
 _ANNEALED = 0.02  # of a step's first length
 
 
@@ -49,7 +50,7 @@ class Run(Protocol):
 
     def notify(self, event: Event) -> None: ...
 
-    def assess(self) -> Assessment: ...
+    def assess(self, longest_tau: float) -> Assessment: ...
 
     def agreed(self, *values: float) -> Sequence[float]: ...
 
@@ -58,10 +59,11 @@ class Judge:
     def __init__(self, run: Run, tol: float) -> None:
         self._run, self._tol = run, tol
         self.history: list[Record] = []
-        self._beyond_rounding = math.inf
+        self._beyond_rounding, self._longest_tau = math.inf, 0.0
 
     def check(self, step: int, seconds: float, objective: float) -> Record:
-        found = self._run.assess()
+        self._longest_tau = max(self._longest_tau, self._run.progress.tau)
+        found = self._run.assess(self._longest_tau)
         primal, dual, self._beyond_rounding = self._run.agreed(
             *found.residuals, found.beyond_rounding
         )
@@ -89,7 +91,7 @@ class Judge:
             f"the primal residual is {last.primal_residual:.1e} and the dual "
             f"{last.dual_residual:.1e}, with tol={tol:g}"
         )
-        if tol and self._beyond_rounding <= tol and not self._residuals_fall(2 / 3, 30):
+        if tol and self._is_at_the_rounding_floor():
             return "precision", f"Stopped at step {last.step}: {state}. {self._precision_advice()}"
         if tol and self._has_stalled():
             best = min(record.objective for record in self.history)
@@ -103,6 +105,23 @@ class Judge:
                 f"Not converged: after max_steps={last.step} {state}. {self._advice()}",
             )
         return None
+
+    def _is_at_the_rounding_floor(self) -> bool:
+        """Near the floor the residuals wander, or creep on long after the objective is final."""
+        last, tol = self.history[-1], self._tol
+        if self._beyond_rounding <= tol and not self._residuals_fall(2 / 3, _LEAST_STEPS_TO_FLOOR):
+            return True
+        is_near = self._beyond_rounding <= (1 - _NEAR_FLOOR) * _worst(last) < math.inf
+        is_near &= _worst(last) > 3 * tol  # so close, it may yet converge
+        return is_near and last.step >= _LEAST_STEPS_TO_FLOOR and self._gain(1 / 2) <= tol / 10
+
+    def _gain(self, fraction: float) -> float:
+        """The objective's relative fall since `fraction` of the run; NaN if it has no value."""
+        last = self.history[-1].step
+        best = min(record.objective for record in self.history)
+        early = [record.objective for record in self.history if record.step <= fraction * last]
+        fall, scale = min(early) - best, min(abs(best), self.history[0].objective - best)
+        return fall / scale if scale else fall and math.inf
 
     def _residuals_fall(self, fraction: float, least_steps: int) -> bool:
         """Whether they have since `fraction` of the run; taken for granted in a short one."""
@@ -123,11 +142,7 @@ class Judge:
             return False
         if math.isnan(last.objective):
             return last.step > 10 * _LEAST_STEPS_TO_STALL and not self._residuals_fall(1 / 3, 0)
-        best = min(record.objective for record in self.history)
-        earlier = min(r.objective for r in self.history if r.step <= 2 * last.step / 3)
-        scale = min(abs(best), self.history[0].objective - best)
-        is_settled = earlier - best <= 10 * self._tol * scale
-        return is_settled and not self._residuals_fall(2 / 3, 0)
+        return self._gain(2 / 3) <= 10 * self._tol and not self._residuals_fall(2 / 3, 0)
 
     def _precision_advice(self) -> str:
         dtype = max(
@@ -136,8 +151,8 @@ class Judge:
         )
         wider = "" if torch.finfo(dtype).bits == 64 else ", or use float64"
         return (
-            f"Rounding in {dtype} explains that much: the values are too large beside the "
-            f"penalty's effect on them. Subtract any offset and mask huge outliers{wider}."
+            f"Further steps gain nothing, because of rounding in {dtype}. If that is not accurate "
+            f"enough, subtract any offset and mask huge outliers{wider}."
         )
 
     def _roughness_advice(self) -> str:

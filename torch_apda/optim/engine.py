@@ -12,7 +12,7 @@ from torch_apda.checkpoints.state_dict import Snapshot
 from torch_apda.model.variable import PREVIOUS
 from torch_apda.optim.oracle import Closure, Measurement, Oracle, Query
 from torch_apda.problem.assembly import Group, State
-from torch_apda.problem.block import History, largest_rate
+from torch_apda.problem.block import History, largest_rate, moving_parameters
 from torch_apda.problem.problem import Problem
 from torch_apda.problem.units import is_in_range, widen
 from torch_apda.steppers.base import Event, Status, Step, Stepper
@@ -154,6 +154,11 @@ class Engine:
             )
         )
         progress.age += is_iterate
+        if progress.avoids_edges:
+            with problem.exact_arithmetic():
+                for variable in (x for x in moving_parameters(blocks) if x.constraint):
+                    variable.gather()
+                    variable.stop_short_of_edge()
         for block in blocks:
             block.write()
 

@@ -69,14 +69,18 @@ class Monitor:
         has_sets = any(dual.regularizer._is_set() for dual in self.problem().duals)
         return not has_sets and self._engine.needs.is_guarded
 
-    def assess(self) -> Assessment:
+    def assess(self, longest_tau: float = 0.0) -> Assessment:
+        """An adaptive run's `longest_tau` tells how steep the loss is; a collapsed one does not."""
         problem, progress = self.problem(), self.progress
         moving = [block for block in problem.blocks if set_rates(block.variables, {})]
         blocks = [block for block in moving if block.has_started()]
         if not blocks or not self.status().has_residuals:
             return Assessment(Residuals(math.inf, math.inf), math.inf)
+        follows_curvature = self._engine.needs.is_guarded and self.status().annealing is None
+        follows_curvature &= longest_tau > 0
         scales = Scales(
             progress.trusted_smoothness,
+            max(progress.trusted_smoothness, 1 / longest_tau if follows_curvature else 0.0),
             progress.tau,
             progress.peak_slope,
             progress.least_size(),

@@ -135,16 +135,21 @@ class Oracle:
             raise _not_finite(failed, query.needs.is_guarded and closure is None)
         error = _not_finite(failed, False, "Going back towards the last point did not help. ")
         landed = {x: x.value.clone() for x in variables}
+        progress = query.progress
+        tries_inside = not progress.avoids_edges and any(x.constraint for x in variables)
         try:
-            for fraction in _SHORTER_FRACTIONS:
+            for fraction in [1.0] * tries_inside + _SHORTER_FRACTIONS:
                 for variable, x in landed.items():
                     variable.gather()
                     torch.lerp(variable.previous, x, fraction, out=variable.value)
+                    if fraction == 1:
+                        variable.stop_short_of_edge()
                     variable.write()
                 for param in query.problem.state:
                     param.grad = None
                 found = self.measure(query, self.evaluate(closure, ()))
                 if found is not None and found.is_finite():
+                    progress.avoids_edges |= any(x.constraint for x in variables)
                     return found._replace(kept=fraction)
             raise error
         except BaseException:

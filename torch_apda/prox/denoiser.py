@@ -120,9 +120,8 @@ class Denoiser:
             is_batch = bool(image_axes(self._problem))
             while True:
                 batch = min(max(done // 6, _LEAST_BATCH), -(-left // solver.cost))
-                earlier = {
-                    x: solver.points[x].clone() for x in self._block.variables[1:] if is_batch
-                }
+                fields = self._block.variables[1:] if is_batch else []
+                earlier = {field: solver.points[field].clone() for field in fields}
                 sums, x = solver.advance(batch), solver.points[self._variable]
                 left, done, scale = left - batch * solver.cost, done + batch, sums.moved
                 if 0 < sums.gap <= tol * scale:

@@ -88,12 +88,9 @@ class Probing:
                 for variable in self._variables(problem):
                     variable.read_value()
                     probe = Probe(variable, self.length, self.seed).at(_SCALES[self.scale_index])
-                    parts = (
-                        variable.project(probe),
-                        variable.previous,
-                        variable.buffers[ITERATE.key],
-                    )
-                    for members in zip(*map(variable.split, (variable.value, *parts)), strict=True):
+                    iterate = variable.buffers[ITERATE.key]
+                    parts = variable.value, variable.project(probe), variable.previous, iterate
+                    for members in zip(*map(variable.split, parts), strict=True):
                         _take_probe_out(*members)
                     variable.place(variable.value)
             self.is_paused = True

@@ -129,10 +129,11 @@ class SpectralMetric:
             needed = {floor: _smoothness(*secant_at(floor)) for floor in higher}
             needed[self.floor] = smoothness
             self.floor = min(needed, key=lambda x: max(needed[x], bound) * (self.mean + x))
+        saving = 1.0  # at the end, the splitting only magnifies the rounding of x
         if not step.is_stationary:
             self.diagonal_bound = max(min(self.diagonal_bound, 2 * bound), progress.smoothness)
             saving = self.diagonal_bound * secant.moved / (bound * moved) if moved else 1.0
-            self.log_saving += (math.log(saving) - self.log_saving) / _MEMORY
+        self.log_saving += (math.log(saving) - self.log_saving) / _MEMORY
         seen = step._replace(
             secant=secant._replace(moved=moved, changed=changed),
             progress=replace(progress, smoothness=smoothness),
