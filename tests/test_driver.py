@@ -67,3 +67,21 @@ def test_a_detached_loss_is_not_taken_for_no_smooth_term():
     _, optimizer, loss = denoising(constraint=ta.Box(0.1, 1))
     with pytest.raises(ValueError, match="no parameter has a gradient"):
         ta.solve(optimizer, lambda: loss().detach())
+
+
+@pytest.mark.parametrize("when", [0, 6, "at the end"])
+def test_a_constraint_that_is_tightened_holds(when):
+    data, box = blocky(8, 8), ta.Box(0, 1)
+    x = start_at(data)
+    optimizer = ta.AcceleratedAPDA([x], ta.TV(0.02), constraint=box)
+
+    def tighten(record=None):
+        if record is None or record.step == 6:
+            box.high = 0.3
+            return when == "at the end"
+
+    if not when:
+        tighten()
+    result = ta.solve(optimizer, lambda: (x - data).cosh().sum(), tol=1e-6, callback=tighten)
+    assert x.max() == 0.3
+    assert result.reason == ("callback" if when == "at the end" else "converged")

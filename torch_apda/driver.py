@@ -14,7 +14,7 @@ from torch_apda.convergence.flatness import warn_if_flat
 from torch_apda.convergence.stopping import ConvergenceWarning, Judge, Reason, Record
 from torch_apda.optim.base import CompositeOptimizer, monitor_of
 from torch_apda.optim.monitor import Monitor
-from torch_apda.optim.oracle import Closure
+from torch_apda.optim.oracle import UNCHANGED, Closure
 from torch_apda.steppers.base import Event
 from torch_apda.utils.modes import recording_gradients
 from torch_apda.utils.numbers import checked_count, checked_flag, checked_number
@@ -80,6 +80,7 @@ def solve(
     began, next_check, annealed, ending = time.perf_counter(), 1, 0, None
     with recording_gradients(), _progress_bar(checked_flag("progress", progress)) as show:
         run.make_feasible()
+        run.suit_units()
         try:
             for step in range(1, max_steps + 1):
                 objective.is_wanted = is_due = step in (next_check, max_steps)
@@ -101,6 +102,12 @@ def solve(
                 show(judge.history[-1])
                 if ending is not None:
                     break
+        except FloatingPointError as error:
+            run.pause()
+            if not objective.go_back():
+                raise
+            ending_now = "The parameters hold the best point that solve has checked."
+            raise FloatingPointError(str(error).replace(UNCHANGED, ending_now)) from None
         finally:
             run.pause()
             run.make_feasible()  # a callback may have tightened a constraint
@@ -170,6 +177,14 @@ class _Objective:
             self._best, self._best_point = self._value, self._point
         return self._value
 
+    def go_back(self) -> bool:
+        """Put the best point into the parameters, if there is one."""
+        self._follow_edits()
+        with torch.no_grad():
+            for param, values in zip(self._moving(), self._best_point, strict=False):
+                param.copy_(values)
+        return bool(self._best_point)
+
     def settle(self, reason: Reason, message: str) -> tuple[Reason, str]:
         """Go back to the best point if the last is worse than the start, or the loss is rough."""
         self._follow_edits()
@@ -187,9 +202,7 @@ class _Objective:
         is_comparable = is_rough and not run.problem().groups[0].get("stochastic")
         is_worse &= reason != "converged" or last != math.inf  # just outside a foreign set
         if is_worse or (is_comparable and reason != "converged" and not last <= best):
-            with torch.no_grad():
-                for param, values in zip(self._moving(), self._best_point, strict=True):
-                    param.copy_(values)
+            self.go_back()
         if is_worse and reason == "converged":
             return "stalled", (
                 "The run reached a stationary point that is worse than its start, so the loss is "

@@ -92,3 +92,24 @@ def test_editing_one_small_tensor_leaves_no_probe_in_the_others():
             seen += 1
             break
     assert seen
+
+
+def test_an_edit_of_one_pixel_leaves_no_probe_in_the_others():
+    x, optimizer, loss = set_up(ta.AcceleratedAPDA)
+    while "resume" not in optimizer.state[x]:
+        run(optimizer, loss, 1)
+    waiting = optimizer.state[x]["resume"].flatten().clone()
+    x.data.view(-1)[0] = waiting[0] = 7.0
+    optimizer.eval()
+    assert torch.equal(x.flatten(), waiting)
+
+
+def test_a_box_that_is_tightened_during_probes_holds_after_each_step():
+    for steps in range(1, 14):
+        data, box = blocky(*STIFFNESS.shape), ta.Box(-1, 1)
+        x = start_at(0 * data)
+        optimizer = ta.AcceleratedAPDA([x], constraint=box)
+        for step in range(steps + 6):
+            box.high = 1 if step < steps else 0.01
+            run(optimizer, lambda: (STIFFNESS * (x - data).square()).sum(), 1)  # noqa: B023
+            assert x.max() <= box.high

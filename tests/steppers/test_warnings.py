@@ -65,3 +65,21 @@ def test_a_run_that_has_gone_wrong_says_what_to_do(symptom):
     (message,) = messages(lambda: [optimizer.step(closure) for _ in range(300)])
     assert symptom in message
     assert "lr=0.1" in message
+
+
+def test_a_warning_names_the_users_line_and_group():
+    x = torch.nn.Parameter(torch.ones(3))
+    optimizer = ta.APDA([{"params": [x], "name": "head"}], lr=1e-3)
+    scheduler = torch.optim.lr_scheduler.ConstantLR(optimizer, 1.0)  # it wraps the step
+    with pytest.warns(RuntimeWarning, match="group 'head'") as caught:
+        for _ in range(60):
+            optimizer.step(lambda: x.cosh().sum().backward())
+            scheduler.step()
+    assert [warning.filename for warning in caught] == [__file__]
+
+
+def test_a_message_names_the_parameter():
+    model = torch.nn.Linear(2, 3)
+    optimizer = ta.APDA(model.named_parameters())
+    with pytest.raises(FloatingPointError, match=r"parameter 'bias' of shape \(3,\)"):
+        optimizer.step(lambda: (model.weight.sum() + torch.nan * model.bias.sum()).backward())

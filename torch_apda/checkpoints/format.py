@@ -42,7 +42,7 @@ SCALARS: dict[type, tuple[str, str]] = {
     Progress: (
         "progress",
         "steps age tau sigma smoothness peak_size peak_slope clear_smoothness trusted_smoothness "
-        "radius force avoids_edges",
+        "radius force start_objective avoids_edges",
     ),
     History: ("history", "stage sweep_age sweep_batch"),
     PrimalDual: ("primal_dual", "theta total_tau"),

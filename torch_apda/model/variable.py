@@ -22,8 +22,6 @@ MEAN_GRADIENT = Buffer("mean_gradient")
 MEAN_SQUARE = Buffer("mean_square", is_real=True)
 ANCHOR = Buffer("origin")  # a running mean of the value
 
-_TO_THE_EDGE = 0.9  # the fraction of the way that a step may go, as in interior-point methods
-
 
 class Variable:
     """A parameter, or a field that a penalty adds, as a contiguous tensor `value`.
@@ -183,16 +181,6 @@ class Variable:
     def project(self, x: Tensor) -> Tensor:
         """The nearest point at which the constraint is finite."""
         return x if self.constraint is None else self.constraint.project(x)
-
-    def stop_short_of_edge(self) -> None:
-        """Shorten the last move, entry by entry, so that it stays inside the constraint."""
-        beyond = torch.lerp(self.previous, self.value, 1 / _TO_THE_EDGE)
-        edge = self.project(beyond)
-        inside = torch.lerp(self.previous, edge, _TO_THE_EDGE)
-        roundoff = torch.finfo(self.space.dtype).eps
-        least = roundoff * edge.abs().clamp(min=roundoff * self.mean_sizes(self.previous))
-        inside = torch.where((inside - edge).abs() > least, inside, self.previous)
-        torch.where(edge == beyond, self.value, inside, out=self.value)
 
     def step_size(self, tau: float) -> Step:
         return self.rate * tau if self.metric is None else self.metric * (self.rate * tau)

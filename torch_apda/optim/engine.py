@@ -12,9 +12,9 @@ from torch_apda.checkpoints.state_dict import Snapshot
 from torch_apda.model.variable import PREVIOUS
 from torch_apda.optim.oracle import Closure, Measurement, Oracle, Query
 from torch_apda.problem.assembly import Group, State
-from torch_apda.problem.block import History, largest_rate, moving_parameters
+from torch_apda.problem.block import History, largest_rate
 from torch_apda.problem.problem import Problem
-from torch_apda.problem.units import is_in_range, widen
+from torch_apda.problem.units import is_in_range, largest_entry, widen
 from torch_apda.steppers.base import Event, Status, Step, Stepper
 from torch_apda.steppers.progress import Progress
 from torch_apda.storage.replicas import ALONE, Replicas
@@ -86,7 +86,7 @@ class Engine:
                 found = self.oracle.measure(query, loss, earlier)
                 if found is None:
                     return loss, False
-                if self._widens(problem, found):
+                if self.widens(problem, *self._sizes(problem, found)):
                     problem = self.problem()
                     problem.replicas = self.replicas()
                     query = query._replace(problem=problem)
@@ -104,11 +104,22 @@ class Engine:
             self.progress.rates.record(largest_rate(found.blocks), self.groups)
         return found.loss, True
 
-    def _widens(self, problem: Problem, found: Measurement) -> bool:
-        """Move the state to double precision if the units need it, or warn if that is no cure."""
+    def _sizes(self, problem: Problem, found: Measurement) -> tuple[float, float]:
+        """Those of an entry and of its gradient, at their largest so far."""
         progress, root = self.progress, math.sqrt(problem.entries or 1)
         size = max(progress.peak_size, math.sqrt(found.secant.size)) / root
         slope = max(progress.peak_slope, math.sqrt(found.secant.slope)) / root
+        if found.is_finite() and (progress.steps >= 2 or (size and slope)):
+            return size, slope
+        moving = moving_parameters(found.blocks)
+        with problem.exact_arithmetic():
+            for variable in moving:
+                variable.gather()
+        values, gradients = [x.value for x in moving], [x.gradient for x in moving]
+        return largest_entry(problem, values), largest_entry(problem, gradients)
+
+    def widens(self, problem: Problem, size: float, slope: float = 0.0) -> bool:
+        """Move the state to double precision if the units need it, or warn if that is no cure."""
         if is_in_range(size, problem.narrowest) and is_in_range(slope, problem.narrowest):
             return False
         if not math.isfinite(size + slope) or self._has_warned_of_units:
@@ -154,11 +165,6 @@ class Engine:
             )
         )
         progress.age += is_iterate
-        if progress.avoids_edges:
-            with problem.exact_arithmetic():
-                for variable in (x for x in moving_parameters(blocks) if x.constraint):
-                    variable.gather()
-                    variable.stop_short_of_edge()
         for block in blocks:
             block.write()
 

@@ -10,6 +10,7 @@ from torch_apda.convergence.residuals import Assessment, Residuals, Scales, asse
 from torch_apda.optim.engine import Engine
 from torch_apda.problem.problem import Problem, set_rates
 from torch_apda.problem.readouts import penalty_sums
+from torch_apda.problem.units import largest_entry
 from torch_apda.steppers.base import Event, Status
 from torch_apda.steppers.progress import Progress
 from torch_apda.storage.ranks import whole
@@ -39,6 +40,11 @@ class Monitor:
 
     def make_feasible(self) -> None:
         self.problem().make_feasible(self.problem().variables)
+
+    def suit_units(self) -> None:
+        """So that the penalty's value is right before the first step too."""
+        problem = self.problem()
+        self._engine.widens(problem, largest_entry(problem, (x.memory for x in problem.variables)))
 
     def penalty(self) -> float:
         problem = self.problem()

@@ -14,6 +14,7 @@ from torch_apda.problem.assembly import Needs
 from torch_apda.problem.block import Block
 from torch_apda.problem.problem import Problem, set_rates
 from torch_apda.steppers.base import Stepper
+from torch_apda.steppers.edges import stop_short_of_edges
 from torch_apda.steppers.progress import Progress
 from torch_apda.steppers.step_rules import Secant
 from torch_apda.storage.ranks import PartialSum
@@ -22,6 +23,8 @@ from torch_apda.utils.warning import warn
 
 Closure = Callable[[], Any]
 Gradients = dict[Tensor, Tensor]  # by parameter
+
+UNCHANGED = "This step changed nothing."
 
 _SHORTER_FRACTIONS = [0.5 * 0.25**tries for tries in range(14)]  # down to float32's rounding
 _WATCHED_CALLS = 2  # of the closure; no probe comes sooner
@@ -125,7 +128,10 @@ class Oracle:
             return Measurement(loss, blocks, found, sums, value, readings)
 
     def backtrack(self, query: Query, failed: Measurement, closure: Closure | None) -> Measurement:
-        """Shorten the last step until the loss and its gradient are finite, or else raise."""
+        """Shorten the last step until the loss and its gradient are finite, or else raise.
+
+        At first only the entries that reached a constraint's edge go back.
+        """
         blocks = failed.blocks
         variables = [variable for block in blocks for variable in block.variables]
         for variable in variables:
@@ -135,21 +141,24 @@ class Oracle:
             raise _not_finite(failed, query.needs.is_guarded and closure is None)
         error = _not_finite(failed, False, "Going back towards the last point did not help. ")
         landed = {x: x.value.clone() for x in variables}
-        progress = query.progress
-        tries_inside = not progress.avoids_edges and any(x.constraint for x in variables)
+        tries_inside = any(x.constraint and x.constraint.regularizer._is_set() for x in variables)
+        fractions = [1.0] * tries_inside + _SHORTER_FRACTIONS
+        if failed.secant.size == failed.secant.moved:  # from zero, the length was a mere guess
+            fractions += [1e-14, 1e-20, 1e-26]
         try:
-            for fraction in [1.0] * tries_inside + _SHORTER_FRACTIONS:
+            for fraction in fractions:
                 for variable, x in landed.items():
                     variable.gather()
                     torch.lerp(variable.previous, x, fraction, out=variable.value)
-                    if fraction == 1:
-                        variable.stop_short_of_edge()
+                if fraction == 1:
+                    stop_short_of_edges(blocks)
+                for variable in variables:
                     variable.write()
                 for param in query.problem.state:
                     param.grad = None
                 found = self.measure(query, self.evaluate(closure, ()))
                 if found is not None and found.is_finite():
-                    progress.avoids_edges |= any(x.constraint for x in variables)
+                    query.progress.avoids_edges |= fraction == 1
                     return found._replace(kept=fraction)
             raise error
         except BaseException:
@@ -204,14 +213,14 @@ def _not_finite(found: Measurement, closure_helps: bool, tried: str = "") -> Flo
                 " If the last step left the loss's domain, use solve or optimizer.step(closure), "
                 "which take such a step back."
             )
-    shapes = [
-        tuple(member.space.shape)
+    labels = [
+        member.label
         for variable, x in suspects.items()
         for member, part in zip(variable.members, variable.split(x), strict=True)
         if not part.isfinite().all()
     ]
-    where = f" (shape {shapes[0]})" if shapes else ""
+    where = f" ({labels[0]})" if labels else ""
     return FloatingPointError(
         f"{what} is not finite{where}: it holds NaN or infinity, or overflows. {tried}{cure} "
-        "This step changed nothing."
+        + UNCHANGED
     )

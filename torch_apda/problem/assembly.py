@@ -14,7 +14,7 @@ from torch_apda.functions.vetting import vet
 from torch_apda.model.operator import Operator
 from torch_apda.model.proximal import Proximal
 from torch_apda.model.term import DUAL, Dual, Term
-from torch_apda.model.variable import Variable
+from torch_apda.model.variable import VALUE, Variable
 from torch_apda.operators.base import Identity, as_operator, tensors_of
 from torch_apda.operators.bound import BoundOperator
 from torch_apda.operators.gradient import Gradient
@@ -23,11 +23,11 @@ from torch_apda.penalties import Penalty, Summand
 from torch_apda.problem.block import Block
 from torch_apda.problem.packing import packs
 from torch_apda.problem.shrinkage import assign_shrinkage
-from torch_apda.problem.units import is_widened
 from torch_apda.storage.buffers import Buffer, Buffers, Store
 from torch_apda.storage.layout import Layout
 from torch_apda.storage.ranks import Ranks, whole
 from torch_apda.storage.space import Space
+from torch_apda.utils.numbers import sum_dtype
 
 Group = dict[str, Any]
 State = dict[Tensor, Any]
@@ -63,7 +63,7 @@ class Assembly:
         _check_params([param for group in groups for param in group["params"]])
         self.ranks = Ranks.of(list(self._groups))
         self.stores = {param: Store(state.get(param, {})) for param in self._groups}
-        self.is_wide = any(is_widened(param, state.get(param, {})) for param in self._groups)
+        self.is_wide = any(_is_widened(param, state.get(param, {})) for param in self._groups)
         self.regularizers: list[Regularizer] = []
         self.operators: dict[BoundOperator, None] = {}
         self.alike: list[tuple[list[Term], list[BoundOperator]]] = []  # by summand of a penalty
@@ -273,6 +273,13 @@ class Assembly:
 
     def _block(self, variables: list[Variable], terms: list[Term]) -> Block:
         return Block(variables, terms, self._fused)
+
+
+def _is_widened(param: Tensor, entries: dict[str, Any]) -> bool:
+    """See `units.py`."""
+    value = entries.get(VALUE.key)
+    is_double = isinstance(value, Tensor) and value.dtype.to_real() is torch.float64
+    return is_double and sum_dtype(param.device) is torch.float64
 
 
 def _check_params(params: list[Tensor]) -> None:

@@ -4,25 +4,27 @@ Such a problem is *widened*: the parameters keep their dtype, and the state goes
 precision. A parameter's `VALUE` in double precision says so, in a checkpoint too.
 """
 
+from collections.abc import Iterable
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from torch_apda.model.variable import PREVIOUS, VALUE
+from torch_apda.problem.problem import Problem
 from torch_apda.utils.numbers import sum_dtype
 
 
 def is_in_range(size: float, dtype: torch.dtype) -> bool:
-    """Whether numbers of this size can be squared, and so can their rounding errors."""
-    least = 1e-12 if dtype.to_real() is torch.float32 else 1e-138
+    """Whether this size, its rounding errors and its ratios to others can all be squared."""
+    least = 1e-12 if dtype.to_real() is torch.float32 else 1e-70
     return not size or least < size < 1 / least
 
 
-def is_widened(param: Tensor, entries: dict[str, Any]) -> bool:
-    value = entries.get(VALUE.key)
-    is_double = isinstance(value, Tensor) and value.dtype.to_real() is torch.float64
-    return is_double and sum_dtype(param.device) is torch.float64
+def largest_entry(problem: Problem, tensors: Iterable[Tensor]) -> float:
+    """Within a factor of their number, for when their sum of squares says nothing."""
+    with problem.exact_arithmetic():
+        sizes = [x.abs().max().to(sum_dtype(x.device))[None] for x in tensors if x.numel()]
+        return problem.total([[0.0], *sizes])[0]
 
 
 def widen(entries: dict[str, Any]) -> None:

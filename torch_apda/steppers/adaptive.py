@@ -1,5 +1,6 @@
 """The default: secant steps, in a metric if need be, or Adam's metric if the loss is rough."""
 
+import math
 from dataclasses import dataclass, field
 
 from torch_apda.model.variable import METRIC
@@ -7,7 +8,8 @@ from torch_apda.problem.assembly import Needs
 from torch_apda.problem.block import Block
 from torch_apda.problem.problem import Problem
 from torch_apda.steppers.base import Event, Options, Status, Step, Stepper
-from torch_apda.steppers.best_point import BEST, TRIAL
+from torch_apda.steppers.best_point import BEST, TRIAL, objective_at
+from torch_apda.steppers.edges import follow_edges, stop_short_of_edges
 from torch_apda.steppers.first_step import retakes_first_step
 from torch_apda.steppers.metric import RESPONSE
 from torch_apda.steppers.probe_schedule import ProbeSchedule
@@ -63,9 +65,17 @@ class Adaptive(Stepper):
             if (finding := self.probing.observe(step)) is not None:
                 self._act_on(finding, step)
             return
+        if not (step.progress.age or self.schedule.count):
+            start = abs(objective_at(step))
+            step.progress.start_objective = start if start < math.inf else 0.0
         if not self.is_rough and retakes_first_step(step):
             return
         self._current.step(step)
+        if step.progress.avoids_edges:
+            with step.problem.exact_arithmetic():
+                stop_short_of_edges(step.blocks)
+                if not self.is_rough:
+                    follow_edges(step.problem, step.blocks)
         if self._probes_are_due(step):
             self._begin_probing(step)
 
@@ -83,7 +93,11 @@ class Adaptive(Stepper):
         schedule = self.schedule
         has_settled = step.is_stationary and schedule.count > 0 and not schedule.is_requested
         suspect = schedule.suspect(step.progress)
-        self.probing.begin(step, suspect, wants_metric=not (self.is_rough or has_settled))
+        self.probing.begin(
+            step,
+            suspect,
+            wants_metric=not (self.is_rough or has_settled or step.progress.avoids_edges),
+        )
 
     def _act_on(self, finding: Finding, step: Step) -> None:
         problem, progress = step.problem, step.progress

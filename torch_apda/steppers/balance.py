@@ -55,6 +55,10 @@ class Balance:
         if not is_resolved(step):
             if progress.age == 1:
                 self.beta = (curvature_stand_in(step) / norm) ** 2
+            elif (
+                not self.is_measured and progress.force and progress.peak_size > 2 * progress.radius
+            ):
+                self.beta, progress.radius = self.beta / 4, 2 * progress.radius  # it was too small
         elif progress.smoothness:
             if not self.is_measured:
                 self.beta, self.is_measured = (progress.smoothness / norm) ** 2, True
@@ -82,7 +86,9 @@ class Balance:
             dual_distance = math.dist(position[SIZE:], self.anchor[SIZE:])
             if secant.size > 0 and secant.moved < problem.roundoff**2 * secant.size:
                 primal_distance = math.inf  # rounding swallows the steps of x, so lengthen them
-            typical = math.exp(self.log_smoothness / self.log_count) if self.log_count else 0.0
+            typical = progress.trusted_smoothness
+            if self.log_count:
+                typical = math.exp(self.log_smoothness / self.log_count)
             least = max(typical / problem.norm, math.hypot(*position[SIZE:]) / progress.farthest())
             self.beta = step_rules.balanced_beta(self.beta, primal_distance, dual_distance, least)
         self.anchor, self.log_smoothness, self.log_count = position, 0.0, 0

@@ -29,9 +29,9 @@ class BestPoint:
     returns: int = 0
     is_shown: bool = False  # whether the parameters hold it
 
-    def record(self, step: Step) -> None:
-        """Take in the objective at the present point."""
-        objective = _objective(step) if self.is_trusted else math.nan
+    def record(self, step: Step) -> float:
+        """Take in the present objective. Return its rise above the least, over the start's."""
+        objective = objective_at(step) if self.is_trusted else math.nan
         moving = moving_parameters(step.blocks)
         indices = tuple(member.index for variable in moving for member in variable.members)
         if (
@@ -51,6 +51,8 @@ class BestPoint:
             step.problem.allocate(BEST)
             for variable in moving:
                 variable.buffers[BEST.key].copy_(variable.value)
+        start = step.progress.start_objective
+        return (objective - self.least) / start if has_risen and start else 0.0
 
     def go_back(self, step: Step) -> None:
         """The next step measures the objective there afresh, in case the loss has changed."""
@@ -96,7 +98,7 @@ class BestPoint:
         self.least, self.steps_above, self.is_shown = math.inf, 0, False
 
 
-def _objective(step: Step) -> float:
+def objective_at(step: Step) -> float:
     """NaN with no closure, with a penalty that has no value, or with a set that is yet to hold."""
     if math.isnan(step.loss) or any(dual.regularizer._is_set() for dual in step.problem.duals):
         return math.nan

@@ -118,6 +118,8 @@ def retakes_first_step(step: Step) -> bool:
     progress, secant = step.progress, step.secant
     is_from_zero = progress.age == 1 and secant.size <= 1.01 * secant.moved
     overshoot = math.sqrt(secant.changed) / progress.force if progress.force else 0.0
+    if overshoot < _OVERSHOOT and step.loss > progress.start_objective > 0:
+        overshoot = step.loss / progress.start_objective  # across kinks only the loss shows it
     if not is_from_zero or overshoot < _OVERSHOOT:
         return False
     fraction = math.sqrt(2 * step.problem.storage_roundoff) / overshoot

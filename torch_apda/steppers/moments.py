@@ -67,7 +67,8 @@ class MomentSteps(Stepper):
         """Set the floor and the length that this step will use."""
         square = reading.sums.squared_force / reading.entries
         tensor.mean_square += (square - tensor.mean_square) * _weight(_SQUARE_MEMORY, tensor.steps)
-        tensor.last_length = max(tensor.length * tensor.fading * reading.rate, 1e-20)
+        least = torch.finfo(member.value.dtype).tiny ** 0.5
+        tensor.last_length = max(tensor.length * tensor.fading * reading.rate, least)
         if tensor.fading < _SATURATED:
             self._warn(
                 f"The gradient of {member.label} has vanished, "
@@ -81,17 +82,21 @@ class MomentSteps(Stepper):
         for tensor in self.tensors.values():
             tensor.length *= fraction
 
+    def _restart_means(self) -> None:
+        """They begin again, at the same lengths."""
+        self.tensors = {
+            index: StepLength(length=old.length, peak_rate=old.peak_rate)
+            for index, old in self.tensors.items()
+        }
+
     def status(self, problem: Problem, progress: Progress) -> Status:
         return Status(has_residuals=progress.age >= 2, annealing=self.annealing)
 
     def notify(self, event: Event, problem: Problem, progress: Progress) -> None:
         if event is Event.LOSS_CHANGED:
             self.tensors, self.annealing = {}, 1.0
-        elif event is Event.BUFFERS_LOST:  # the running means begin again, at the same lengths
-            self.tensors = {
-                index: StepLength(length=old.length, peak_rate=old.peak_rate)
-                for index, old in self.tensors.items()
-            }
+        elif event is Event.BUFFERS_LOST:
+            self._restart_means()
         elif event is Event.PLATEAU:
             self.annealing = max(self.annealing / 4, 1e-12)
 

@@ -45,6 +45,8 @@ class Probe:
             self._shift = (
                 torch.where(behind.abs() < ahead.abs(), behind, ahead) if is_box else ahead
             )
+            if is_box:  # a shorter one is mostly rounding
+                self._shift *= self._shift.abs() >= base.abs() * (_ROUNDING_UNITS * roundoff / 2)
         if variable.proximals:  # exact zeros stay so
             self._shift = self._shift * (base != 0)
 

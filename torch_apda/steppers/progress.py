@@ -25,6 +25,7 @@ class Progress:
     trusted_smoothness: float = 0.0  # the lesser of the last two: a change of loss spoils one
     radius: float = 0.0  # how far the first steps may go
     force: float = 0.0  # the length of the first descent direction
+    start_objective: float = 0.0  # its size, if a closure has given it
     avoids_edges: bool = False  # whether the loss has been undefined on a constraint's edge
     rates: RateWatch = field(default_factory=RateWatch)
 

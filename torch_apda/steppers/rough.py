@@ -18,6 +18,7 @@ BUFFERS = MEAN_GRADIENT, MEAN_SQUARE, ANCHOR
 
 _PATIENCE = 30  # steps well above the best point, after which the run goes back to it
 _BACK_OFF = 0.5
+_LEAP = 30.0  # a rise of this many times the first objective is taken back at once
 _LONGEST_MOVE = 5.0  # in step lengths; no gradient is over 4.5 times its root mean square
 # For an image that starts as noise. With 20 long steps, feature inversion ends 14% higher, and with
 # 80 up to 20% lower; but then a phase retrieval, which only circles, is delayed.
@@ -38,11 +39,14 @@ class Rough(MomentSteps):
             self.noise_images = _noise_images(step)
         if self._was_moved_by_the_user(step):
             self.best.forget()
-        self.best.record(step)
+        rise = self.best.record(step)
         if self.noise_images:  # it is meant to rise for now
             self.best.steps_above = min(self.best.steps_above, 1)
-        if self.best.steps_above > _PATIENCE:
-            self.shorten(_BACK_OFF)
+        if self.best.steps_above > _PATIENCE or rise > _LEAP:
+            self.shorten(1 / max(rise, 1 / _BACK_OFF))
+            if rise > 1 / _BACK_OFF:  # as when an offset passed for the tensor's size
+                self.noise_images = ()
+                self._restart_means()
             self.best.go_back(step)
             if not self.best.is_trusted:  # the steps were shortened for no reason
                 self.tensors = {}

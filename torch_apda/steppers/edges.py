@@ -1,0 +1,50 @@
+"""Steps for a loss that is undefined on its constraint's edge, as an entropy is at zero.
+
+They stop short of the edge, as those of interior-point methods do. Such a loss bends ever more
+sharply towards the edge, so an entry's step is in proportion to its distance from it (Dikin, 1967).
+"""
+
+import torch
+from torch import Tensor
+
+from torch_apda.model.variable import METRIC, Variable
+from torch_apda.problem.block import Block, moving_parameters
+from torch_apda.problem.problem import Problem
+from torch_apda.steppers.progress import ROUNDING_UNITS
+
+_TO_THE_EDGE = 0.9  # the fraction of the way that a step may go
+_LEAST_NEARNESS = 1e-12  # keeps the metric within single precision
+
+
+def stop_short_of_edges(blocks: list[Block]) -> None:
+    """Shorten the last move, in those entries that came near an edge."""
+    for x in moving_parameters(blocks):
+        if x.constraint is not None:
+            x.gather()
+            beyond = torch.lerp(x.previous, x.value, 1 / _TO_THE_EDGE)
+            edge = x.project(beyond)
+            roundoff = torch.finfo(x.space.dtype).eps
+            least = roundoff * (ROUNDING_UNITS * edge.abs() + roundoff * x.mean_sizes(x.previous))
+            left = (least / (x.previous - edge).abs()).nan_to_num_(1).clamp_(1 - _TO_THE_EDGE, 1)
+            inside = torch.lerp(edge, x.previous, left.to(edge.dtype))
+            torch.where(edge == beyond, x.value, inside, out=x.value)
+
+
+def follow_edges(problem: Problem, blocks: list[Block]) -> None:
+    """Set the diagonal metric from the distances. Each tensor keeps its longest step."""
+    problem.allocate(METRIC)
+    for x in moving_parameters(blocks):
+        for member in x.members if x.constraint and not x.coupled_axes() else ():
+            metric = member.buffers[METRIC.key]
+            torch.mul(_nearness(member), member.layout.gathered(metric).max(), out=metric)
+    problem.use_metric()
+
+
+def _nearness(x: Variable) -> Tensor:
+    """The distance to the edge over its largest value. Beyond `x`'s mean size it counts as that."""
+    reach, limits = x.mean_sizes(x.value), torch.finfo(x.space.dtype)
+    up, down = ((x.project(x.value + side * reach) - x.value).abs() for side in (1, -1))
+    # An entry whose steps rounding would swallow is no nearer than that.
+    distance = torch.minimum(up, down).maximum(limits.eps**0.5 * x.value.abs())
+    distance.clamp_(min=(_LEAST_NEARNESS * reach).clamp_min(limits.tiny))
+    return distance / x.layout.gathered(distance).max()
