@@ -5,6 +5,7 @@ import torch
 
 import torch_apda as ta
 from small_denoising import denoising
+from support import blocky, start_at
 
 
 def test_history_and_readouts():

@@ -106,7 +106,7 @@ def test_an_edit_of_one_pixel_leaves_no_probe_in_the_others():
 
 def test_a_box_that_is_tightened_during_probes_holds_after_each_step():
     for steps in range(1, 14):
-        data, box = blocky(*STIFFNESS.shape), ta.Box(-1, 1)
+        data, box = DATA, ta.Box(-1, 1)
         x = start_at(0 * data)
         optimizer = ta.AcceleratedAPDA([x], constraint=box)
         for step in range(steps + 6):

@@ -70,12 +70,10 @@ def test_a_run_that_has_gone_wrong_says_what_to_do(symptom):
 def test_a_warning_names_the_users_line_and_group():
     x = torch.nn.Parameter(torch.ones(3))
     optimizer = ta.APDA([{"params": [x], "name": "head"}], lr=1e-3)
-    scheduler = torch.optim.lr_scheduler.ConstantLR(optimizer, 1.0)  # it wraps the step
+    torch.optim.lr_scheduler.ConstantLR(optimizer, 1.0)  # it wraps the step
     with pytest.warns(RuntimeWarning, match="group 'head'") as caught:
-        for _ in range(60):
-            optimizer.step(lambda: x.cosh().sum().backward())
-            scheduler.step()
-    assert [warning.filename for warning in caught] == [__file__]
+        run(optimizer, lambda: x.cosh().sum(), 60)
+    assert [warning.filename for warning in caught] == [run.__code__.co_filename]
 
 
 def test_a_message_names_the_parameter():

@@ -12,7 +12,7 @@ from torch_apda.checkpoints.state_dict import Snapshot
 from torch_apda.model.variable import PREVIOUS
 from torch_apda.optim.oracle import Closure, Measurement, Oracle, Query
 from torch_apda.problem.assembly import Group, State
-from torch_apda.problem.block import History, largest_rate
+from torch_apda.problem.block import History, largest_rate, moving_parameters
 from torch_apda.problem.problem import Problem
 from torch_apda.problem.units import is_in_range, largest_entry, widen
 from torch_apda.steppers.base import Event, Status, Step, Stepper

@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torch_apda.model.variable import PREVIOUS, VALUE
 from torch_apda.problem.problem import Problem
