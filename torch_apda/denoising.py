@@ -11,6 +11,7 @@ from torch_apda.driver import solve
 from torch_apda.optim.accelerated import AcceleratedAPDA
 from torch_apda.penalties import TV, Penalty
 from torch_apda.prox.denoiser import Denoiser
+from torch_apda.utils.autograd import uncompiled
 from torch_apda.utils.modes import recording_gradients
 from torch_apda.utils.numbers import (
     as_tensor,
@@ -25,6 +26,7 @@ from torch_apda.weights.automatic import automatic_weights, no_data_markers
 _SAFE_RANGE = 1e12  # of single-precision data, whose squares must be summed
 
 
+@uncompiled
 def denoise(
     data: Any,
     weight: Any = "auto",
@@ -76,6 +78,7 @@ def denoise(
     return x if isinstance(data, Tensor) else x.numpy()
 
 
+@uncompiled
 def denoising_weight(
     data: Any, *, channel_dim: int | None = None, ndim: int | None = None
 ) -> float:

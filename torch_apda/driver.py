@@ -17,6 +17,7 @@ from torch_apda.optim.base import CompositeOptimizer, monitor_of
 from torch_apda.optim.monitor import Monitor
 from torch_apda.optim.oracle import Closure
 from torch_apda.steppers.base import Event
+from torch_apda.utils.autograd import uncompiled
 from torch_apda.utils.modes import recording_gradients
 from torch_apda.utils.numbers import checked_count, checked_flag, checked_number
 
@@ -43,6 +44,7 @@ class Result:
         return self.history[-1].step
 
 
+@uncompiled
 def solve(
     optimizer: Any,
     closure: Closure | None = None,

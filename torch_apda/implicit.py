@@ -25,12 +25,14 @@ from torch_apda.problem.assembly import Needs
 from torch_apda.problem.block import Block
 from torch_apda.problem.problem import Problem
 from torch_apda.storage.space import Space
+from torch_apda.utils.autograd import uncompiled
 from torch_apda.utils.modes import recording_gradients
 from torch_apda.utils.numbers import as_real, as_tensor
 
 Loss = Callable[[Tensor], Tensor]
 
 
+@uncompiled
 def differentiable_solve(
     loss: Loss,
     start: Tensor,

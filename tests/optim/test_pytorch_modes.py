@@ -85,3 +85,36 @@ def test_importing_and_solving_change_nothing_process_wide():
         assert settings() == before
     """
     subprocess.run([sys.executable, "-c", textwrap.dedent(script)], check=True)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", OPTIMIZERS)
+def test_an_optimizer_lives_its_whole_life_in_a_compiled_function(kind):
+    def restored(data):
+        x, y = (data / 2).requires_grad_(), (data / 3).requires_grad_()
+        optimizer = build(kind, [x], ta.TV(0.1), constraint=ta.Box(0, 1))
+        optimizer.add_param_group({"params": [y]})
+        ta.solve(optimizer, lambda: (x + y - data).square().sum() / 4, tol=0, max_steps=5)
+        optimizer.load_state_dict(optimizer.state_dict())
+        optimizer.restart()
+        optimizer.step()
+        optimizer.eval()
+        return x + optimizer.penalty() + optimizer.duals[0] + optimizer.operator_norm
+
+    torch.compiler.reset()
+    compiled = torch.compile(restored, backend="eager")
+    assert torch.equal(compiled(blocky(6, 7)), restored(blocky(6, 7)))
+
+
+@pytest.mark.slow
+def test_the_solvers_run_in_a_compiled_function():
+    weight = torch.tensor(0.05, dtype=torch.float64, requires_grad=True)
+
+    def layer(data):
+        x = ta.differentiable_solve(lambda x: (x - data).square().sum(), data, ta.TV(weight))
+        return (x * ta.denoise(data) * ta.denoise(data, ta.TGV(0.1))).sum()
+
+    torch.compiler.reset()
+    found, expected = (f(blocky(16, 16)) for f in (torch.compile(layer, backend="eager"), layer))
+    assert found == expected
+    assert torch.autograd.grad(found, weight) == torch.autograd.grad(expected, weight)

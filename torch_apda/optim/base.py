@@ -20,7 +20,7 @@ from torch_apda.problem.assembly import PARTS, Group
 from torch_apda.problem.block import stacked_norm
 from torch_apda.steppers.base import Event, Stepper
 from torch_apda.storage.layout import Layout
-from torch_apda.utils.autograd import is_compiling
+from torch_apda.utils.autograd import is_compiling, uncompiled
 from torch_apda.utils.numbers import as_tensor, checked_flag, checked_number
 
 Params = Iterable[Tensor] | Iterable[dict[str, Any]] | Iterable[tuple[str, Tensor]]
@@ -44,6 +44,7 @@ class CompositeOptimizer(torch.optim.Optimizer):
     _algorithm: str  # names the optimizer in checkpoints, whatever a subclass is called
     _shared_options: tuple[str, ...] = ()
 
+    @uncompiled
     def __init__(self, params: Params, defaults: dict[str, Any], fused: bool | None) -> None:
         fused = None if fused is None else checked_flag("fused", fused)
         self._constructing = True
@@ -59,6 +60,7 @@ class CompositeOptimizer(torch.optim.Optimizer):
         """The way of choosing steps that these options call for."""
         raise NotImplementedError
 
+    @uncompiled
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group, which may set `lr` and its own parts of the problem."""
         if not isinstance(param_group, dict):
@@ -130,14 +132,17 @@ class CompositeOptimizer(torch.optim.Optimizer):
             for param in group["params"]:
                 param.grad = None
 
+    @uncompiled
     def restart(self) -> None:
         """Carry on after the loss or an operator has changed: keep the duals, forget the steps."""
         self._engine.restart()
 
+    @uncompiled
     def eval(self) -> None:
         """Before validating or saving the model: put the answer where a probe may be."""
         monitor_of(self).pause()
 
+    @uncompiled
     def train(self) -> None:
         """Undo `eval`, before the next gradient. Leaving it out only wastes that gradient."""
         if self._engine.stepper.has_trial():
@@ -199,18 +204,22 @@ class CompositeOptimizer(torch.optim.Optimizer):
             if dual.extrapolated is not None:
                 dual.extrapolated.copy_(new)
 
+    @uncompiled
     def penalty(self) -> float:
         """The value of the non-smooth terms at the parameters. Indicators of sets count as 0."""
         return monitor_of(self).penalty()
 
+    @uncompiled
     def residuals(self) -> Residuals:
         """The relative primal and dual residuals of the last step; infinite if it gave none."""
         return monitor_of(self).assess().residuals
 
+    @uncompiled
     def state_dict(self) -> dict[str, Any]:
         """As in `torch.optim`. It holds tensors and plain values only."""
         return _inherited("state_dict")(self)
 
+    @uncompiled
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Copy in a saved state. One that does not fit is refused, and nothing changes."""
         state_dict = dict(state_dict)

@@ -1,9 +1,14 @@
 """What code that goes round autograd must ask it, and tell it."""
 
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor, nn
+
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
 
 _TRACERS = [getattr(torch._C._TorchDispatchModeKey, key) for key in ("FAKE", "PROXY", "FUNCTIONAL")]
 
@@ -11,6 +16,16 @@ _TRACERS = [getattr(torch._C._TorchDispatchModeKey, key) for key in ("FAKE", "PR
 def is_compiling() -> bool:
     """Whether this very code is being compiled; `torch.compiler`'s test is true in all threads."""
     return torch.compiler.is_dynamo_compiling()
+
+
+def uncompiled(function: Callable[_P, _R]) -> Callable[_P, _R]:
+    """Keep `torch.compile` out of a function, without importing the compiler as `disable` does."""
+
+    @functools.wraps(function)
+    def call(*args: _P.args, **kwargs: _P.kwargs) -> _R:
+        return (torch.compiler.disable(function) if is_compiling() else function)(*args, **kwargs)
+
+    return call
 
 
 def is_traced() -> bool:

@@ -12,10 +12,12 @@ from torch_apda.driver import solve, unwrapped
 from torch_apda.optim.base import monitor_of
 from torch_apda.optim.oracle import Closure
 from torch_apda.penalties import TGV, Penalty
+from torch_apda.utils.autograd import uncompiled
 from torch_apda.utils.numbers import as_tensor, checked_number
 from torch_apda.weights.search import least_point, root
 
 
+@uncompiled
 def find_weight(
     optimizer: Any,
     closure: Closure,
