@@ -46,7 +46,7 @@ def _without_a_buffer(saved):
 
 
 REFUSED = {
-    "format version 4": lambda: _newer(set_up(ta.APDA)[1].state_dict()),
+    "Install a newer": lambda: _newer(set_up(ta.APDA)[1].state_dict()),
     "version 9": lambda: set_up(ta.APDA)[1].state_dict() | {"format_version": 9},
     "no format version": lambda: torch.optim.Adam([start_at(DATA)]).state_dict(),
     "shape \\(7, 6\\)": lambda: set_up(ta.APDA, start=DATA.T)[1].state_dict(),
@@ -115,3 +115,20 @@ def on_kinks():
     """A problem on which the fixtures of kinks were saved, after 120 steps."""
     x = start_at(DATA / 2)
     return x, ta.AcceleratedAPDA([x], ta.TV(0.1)), lambda: (x - DATA).abs().sum()
+
+
+# By name: the optimizer, its options, the steps before saving, and the loss of a residual.
+RESTORATIONS = {
+    "minibatches": (ta.APDA, {"stochastic": True}, 40, torch.square),
+    "accelerated minibatches": (ta.AcceleratedAPDA, {"stochastic": True}, 40, torch.square),
+    "late minibatches": (ta.AcceleratedAPDA, {"stochastic": True}, 600, torch.square),
+    "kinks": (ta.AcceleratedAPDA, {}, 60, torch.abs),
+}
+
+
+def restoration(name):
+    """A picture that starts at its data, and so is near its minimiser when it is saved."""
+    kind, options, _, misfit = RESTORATIONS[name]
+    data = blocky(12, 12, dtype=torch.float32)
+    x = start_at(data)
+    return [x], kind([x], ta.TV(0.2), **options), lambda: misfit(x - data).sum() / 2

@@ -1,11 +1,21 @@
-"""Save the current checkpoint format as fixtures, unless it has them."""
+"""Save the current checkpoint format as fixtures, unless it has them.
+
+While a format is unreleased, delete its files and run this again whenever it changes.
+"""
 
 import torch
 
-from checkpoint_cases import FIXTURES, MODES, every_kind_of_state, in_mode, on_kinks
+from checkpoint_cases import (
+    FIXTURES,
+    MODES,
+    RESTORATIONS,
+    every_kind_of_state,
+    in_mode,
+    on_kinks,
+    restoration,
+)
 from support import OPTIMIZERS, run
 from torch_apda import solve
-from torch_apda.checkpoints.format import FORMAT_VERSION
 
 
 def copied(tensors):
@@ -35,11 +45,20 @@ def of_kinks():
     return {"optimizer": optimizer.state_dict(), "parameter": x.detach().clone()}
 
 
+def of_restoration(name):
+    xs, optimizer, loss = restoration(name)
+    for _ in range(RESTORATIONS[name][2]):
+        optimizer.step(lambda: optimizer.zero_grad() or loss().backward())
+    return {"optimizer": optimizer.state_dict(), "parameters": copied(xs)}
+
+
 if __name__ == "__main__":
+    version = on_kinks()[1].state_dict()["format_version"]
     for stem, saved in {
         "format": {kind.__name__: of_optimizer(kind) for kind in OPTIMIZERS},
         "kinks": of_kinks(),
         "modes": {name: of_mode(name) for name in MODES},
+        "restorations": {name: of_restoration(name) for name in RESTORATIONS},
     }.items():
-        if not (path := FIXTURES / f"{stem}_{FORMAT_VERSION}.pt").exists():
+        if not (path := FIXTURES / f"{stem}_{version}.pt").exists():
             torch.save(saved, path)

@@ -1,20 +1,24 @@
-"""The `state_dict` format, version 3. It holds tensors and plain values only.
+"""The `state_dict` format, version 4. It holds tensors and plain values only.
 
 `state` has each parameter's tensors, under the keys of their `Buffer`s. Each param group has its
 options, and besides:
 
 - `format_version`;
 - `penalties`: a description of the optimizer and its terms, in place of the objects;
-- `progress`: a JSON text, and a tensor of bytes.
+- `progress`: a tuple of a JSON text, and some bytes as a fixed number of base64 strings.
 
 The text has the `SCALARS`, the `histories` of the group's parameters, and a list of the `buffers`
 that are allocated on demand. The bytes are those buffers, whole and end to end.
 
 `torch.distributed.checkpoint` dictates that shape. It keeps nothing outside `state` and
 `param_groups`, and loads only the keys that a new optimizer has. So no key may depend on the run,
-and a key that format 2 lacks would make its directories unloadable.
+and a key that format 2 lacks would make its directories unloadable. It pickles a tuple whole, and
+loads it with no `map_location`, so a tensor in there would need the device that it was saved from.
+
+A scalar that a checkpoint lacks keeps its default, so a new one needs only its key in `SCALARS`.
 """
 
+from torch_apda.checkpoints.caller import Caller
 from torch_apda.problem.block import History
 from torch_apda.prox.inner import InnerSolver
 from torch_apda.steppers.accelerated import Accelerated, Momentum, Safeguard
@@ -34,7 +38,7 @@ from torch_apda.steppers.spectral_metric import SpectralMetric
 from torch_apda.steppers.step_length import StepLength
 from torch_apda.steppers.unassisted import Unassisted
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 # By class: its section, and that section's keys. A key is read from the attribute of that name;
 # if the attribute is renamed, write "key=attribute" here, and the format stays as it is.
@@ -44,6 +48,7 @@ SCALARS: dict[type, tuple[str, str]] = {
         "steps age tau sigma smoothness peak_size peak_slope clear_smoothness trusted_smoothness "
         "radius force",
     ),
+    Caller: ("caller", "closure_makes_gradient watched_calls options"),
     History: ("history", "stage sweep_age sweep_batch"),
     PrimalDual: ("primal_dual", "theta total_tau"),
     Balance: (

@@ -1,8 +1,7 @@
-"""From older `state_dict` formats to the current one. It is all data: no class takes part.
+"""From each `state_dict` format to the next. It is all data: no class takes part.
 
-Both older formats kept three integers in each parameter's state. Format 1's `progress` was one flat
-dict. Format 2's was a tuple: the common scalars, the stepper's in nested dicts, and the buffers on
-demand.
+Each function takes a param group and its parameters' states. It returns the group's `progress` in
+the next format, and brings the states up to date in place.
 """
 
 from typing import Any
@@ -10,8 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_apda.checkpoints.progress import Contents
+from torch_apda.checkpoints.progress import Contents, as_strings, decode, serialised
 from torch_apda.checkpoints.scalars import Scalars
+from torch_apda.problem.assembly import Group
 from torch_apda.problem.block import Stage
 from torch_apda.storage.ranks import whole
 
@@ -60,55 +60,66 @@ _FORMAT_2_NAMES = {
 }
 
 
-def migrate(version: int, group: dict[str, Any], states: list[Entries]) -> Contents:
-    """Return a group's contents, and bring its parameters' `states` up to date in place."""
-    if version == 1:
-        scalars = _format_1_scalars(group["progress"])
-        buffers: list[Entries] = [{} for _ in states]
-    else:
-        common, stepper, buffers = group["progress"]
-        scalars = _format_2_scalars(common) | _format_2_scalars(stepper)
-    has_stepped = scalars["progress.steps"] > 0
-    if has_stepped:  # a low lr may be the end of a decay
-        scalars["rates.peak"] = 1.0
-    buffers = [{k: x for k, x in entries.items() if k != "correlation"} for entries in buffers]
-    histories = [_history(entries, has_stepped) for entries in states]
-    for entries in states if group.get("stochastic") else ():
-        _update_minibatch_buffers(entries, is_named=bool(group.get("rule") or group.get("average")))
-    return Contents(scalars, histories, buffers)
+def contents_of(version: int, group: Group, states: list[Entries]) -> Contents:
+    """Read a group of any format, and bring its parameters' `states` up to date in place."""
+    for migration in _MIGRATIONS[version - 1 :]:
+        group = group | {"progress": migration(group, states)}
+    return decode(group["progress"])
 
 
-def _format_1_scalars(flat: dict[str, Any]) -> Scalars:
-    scalars = {}
+def _from_1_to_2(group: Group, states: list[Entries]) -> Any:
+    """Format 1 had one flat dict of scalars, no buffers on demand, and no anchor on minibatches."""
+    flat, scalars = group["progress"], {}
     for section, keys in _FORMAT_1.items():
         for key in keys.split():
             name, _, old = key.partition("=")
             if (old or name) in flat:
                 scalars[f"{section}.{name}"] = flat[old or name]
-    return scalars
+    for entries in states:
+        for key in [key for key in entries if key.endswith("mean_square")]:
+            prefix, entries[key] = key.removesuffix("mean_square"), entries[key].real
+            entries[f"{prefix}origin"] = torch.zeros_like(entries[f"{prefix}previous"])
+    return scalars, {}, [{} for _ in states]
+
+
+def _from_2_to_3(group: Group, states: list[Entries]) -> Any:
+    """Format 2 had nested dicts of scalars, and three integers in each parameter's state."""
+    common, stepper, buffers = group["progress"]
+    scalars = _format_2_scalars(common) | _format_2_scalars(stepper)
+    has_stepped = scalars["progress.steps"] > 0
+    if has_stepped:  # a low lr may be the end of a decay
+        scalars["rates.peak"] = 1.0
+    buffers = [{k: whole(x) for k, x in each.items() if k != "correlation"} for each in buffers]
+    histories = [_history(entries, has_stepped) for entries in states]
+    unused = ["lead", "ahead", "mean_gradient", "correlation"]
+    if group.get("rule") or group.get("average"):
+        unused += "mean_square", "origin"
+    for entries in states if group.get("stochastic") else ():
+        for key in [key for key in entries if key.endswith(tuple(unused))]:
+            del entries[key]
+    return serialised(Contents(scalars, histories, buffers))
+
+
+def _from_3_to_4(group: Group, states: list[Entries]) -> Any:
+    """Format 3 had its bytes in a tensor."""
+    text, data, *_ = group["progress"]  # `set_optimizer_state_dict` pads it to today's length
+    return as_strings(text, data)
+
+
+_MIGRATIONS = _from_1_to_2, _from_2_to_3, _from_3_to_4
 
 
 def _format_2_scalars(record: dict[str, Any]) -> Scalars:
-    if "estimates" in record:
-        return _step_lengths(record)
+    if "estimates" in record:  # distances to the minimiser, which are far too long for steps
+        return {}
     section = next((_FORMAT_2_SECTIONS[key] for key in record if key in _FORMAT_2_SECTIONS), "")
     scalars: Scalars = {}
     for key, value in record.items():
         if isinstance(value, dict):
             scalars |= _format_2_scalars(value)
-        else:
-            scalars[f"{section}.{_FORMAT_2_NAMES.get(key, key)}"] = value
+        else:  # a key from format 1 has its section already
+            scalars[key if "." in key else f"{section}.{_FORMAT_2_NAMES.get(key, key)}"] = value
     return scalars
-
-
-def _step_lengths(record: dict[str, Any]) -> Scalars:
-    """Each tensor carries on at its last length, unheated. Its running means begin again."""
-    fraction = min(record["schedule"]["share"], 1.0)
-    tensors = [
-        [index, {"tensor.length": estimate["distance"] * fraction}]
-        for index, estimate in record["estimates"].items()
-    ]
-    return {"moments.tensors": tensors}
 
 
 def _history(entries: Entries, has_stepped: bool) -> Scalars:
@@ -124,14 +135,3 @@ def _history(entries: Entries, has_stepped: bool) -> Scalars:
         is_used = any(whole(x.any()) for x in entries.values() if isinstance(x, Tensor))
         history["history.stage"] = Stage.UNKNOWN if is_used else Stage.UNSTARTED
     return history
-
-
-def _update_minibatch_buffers(entries: Entries, is_named: bool) -> None:
-    """Drop the buffers that are no longer read, and add the one that format 1 lacked."""
-    unused = ("lead", "ahead", "mean_gradient", "correlation")
-    for key in list(entries):
-        if key.endswith((*unused, "mean_square", "origin") if is_named else unused):
-            del entries[key]
-        elif key.endswith("mean_square"):
-            prefix, entries[key] = key.removesuffix("mean_square"), entries[key].real
-            entries.setdefault(f"{prefix}origin", torch.zeros_like(entries[f"{prefix}previous"]))

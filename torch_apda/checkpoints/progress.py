@@ -1,12 +1,17 @@
 """A param group's `progress` entry: all of a checkpoint that is no parameter's own tensor."""
 
+import base64
 import json
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_apda.checkpoints.scalars import Scalars
+
+_PIECES = 16  # `torch.save` cannot write a string of over 4 GiB
 
 
 class Contents(NamedTuple):
@@ -15,7 +20,12 @@ class Contents(NamedTuple):
     buffers: list[dict[str, Tensor]]  # by parameter; those on demand, whole
 
 
-def encode(contents: Contents, device: torch.device) -> tuple[str, Tensor]:
+def encode(contents: Contents) -> tuple[str, ...]:
+    return as_strings(*serialised(contents))
+
+
+def serialised(contents: Contents) -> tuple[str, Tensor]:
+    """The text, and the buffers' bytes."""
     listed = [
         [[key, str(x.dtype).removeprefix("torch."), list(x.shape)] for key, x in buffers.items()]
         for buffers in contents.buffers
@@ -24,18 +34,25 @@ def encode(contents: Contents, device: torch.device) -> tuple[str, Tensor]:
         {"scalars": contents.scalars, "histories": contents.histories, "buffers": listed}
     )
     tensors = [x for buffers in contents.buffers for x in buffers.values()]
-    parts = [x.to(device).reshape(-1).view(torch.uint8) for x in tensors]
-    return text, torch.cat([torch.zeros(0, dtype=torch.uint8, device=device), *parts])
+    parts = [x.cpu().reshape(-1).view(torch.uint8) for x in tensors]
+    return text, torch.cat([torch.zeros(0, dtype=torch.uint8, device="cpu"), *parts])
 
 
-def decode(entry: Any) -> Contents:
-    text, data = entry
+def as_strings(text: str, data: Tensor) -> tuple[str, ...]:
+    pieces = np.array_split(data.numpy(force=True), _PIECES)
+    return text, *(base64.b64encode(piece.data).decode() for piece in pieces)
+
+
+def decode(entry: Sequence[str]) -> Contents:
+    """The buffers are on the CPU."""
+    text, *pieces = entry
+    data = torch.from_numpy(np.frombuffer(bytearray().join(map(base64.b64decode, pieces)), "u1"))
     parsed, start = json.loads(text), 0
     contents = Contents(parsed["scalars"], parsed["histories"], [])
     for listed in parsed["buffers"]:
         contents.buffers.append({})
         for key, dtype_name, shape in listed:
-            x = torch.empty(shape, dtype=getattr(torch, dtype_name), device=data.device)
+            x = torch.empty(shape, dtype=getattr(torch, dtype_name), device="cpu")
             x.view(-1).view(torch.uint8).copy_(data[start : start + x.nbytes])
             contents.buffers[-1][key], start = x, start + x.nbytes
     return contents

@@ -30,16 +30,16 @@ def read(*records: Any) -> Scalars:
     return scalars
 
 
-def write(scalars: Scalars, *records: Any, allow_missing: bool = False) -> None:
-    """Fill new records. With `allow_missing`, what an older format lacks keeps its default."""
+def write(scalars: Scalars, *records: Any) -> None:
+    """Fill new records. A field that was not saved keeps its default."""
     for key, record, attribute in places(*records):
-        if allow_missing and key not in scalars:
+        if key not in scalars:
             continue
         default, value = getattr(record, attribute), scalars[key]
         if isinstance(default, dict):
             _, kind = typing.get_args(typing.get_type_hints(type(record))[attribute])
             for index, item in value:
-                write(item, default.setdefault(index, kind()), allow_missing=allow_missing)
+                write(item, default.setdefault(index, kind()))
         else:
             is_sequence = isinstance(default, tuple | list)
             setattr(record, attribute, type(default)(value) if is_sequence else value)

@@ -1,20 +1,22 @@
 """Saving and loading a `state_dict`. `format.py` describes it."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from torch_apda.checkpoints import scalars
+from torch_apda.checkpoints.caller import Caller
 from torch_apda.checkpoints.format import FORMAT_VERSION
-from torch_apda.checkpoints.migration import Entries, migrate
-from torch_apda.checkpoints.progress import Contents, decode, encode
+from torch_apda.checkpoints.migration import Entries, contents_of
+from torch_apda.checkpoints.progress import Contents, encode
 from torch_apda.model.variable import VALUE
 from torch_apda.problem.assembly import PARTS, Group
-from torch_apda.problem.block import History
+from torch_apda.problem.block import History, Stage
 from torch_apda.problem.problem import Problem
-from torch_apda.steppers.base import Stepper
+from torch_apda.steppers.base import Options, Stepper
 from torch_apda.steppers.progress import Progress
 from torch_apda.storage.ranks import whole
 
@@ -24,18 +26,35 @@ _NOT_OPTIONS = ("params", "progress", "format_version", *PARTS)
 
 
 class Snapshot(NamedTuple):
-    """All of an optimizer but its options."""
+    """All of an optimizer but its param groups."""
 
     problem: Problem
     histories: dict[Tensor, History]
     progress: Progress
     stepper: Stepper
+    caller: Caller
+
+
+class Target(NamedTuple):
+    """The optimizer that a checkpoint is loaded into."""
+
+    problem: Problem  # its last set-up
+    options: Options  # those that all groups share
+    make_stepper: Callable[[Options], Stepper]
+    fused: bool | None
+
+
+class Saved(NamedTuple):
+    """One parameter's part of a checkpoint."""
+
+    entries: Entries  # with the buffers on demand
+    history: scalars.Scalars
 
 
 def export(packed: dict[str, Any], algorithm: str, snapshot: Snapshot) -> dict[str, Any]:
     """Turn what `torch.optim` has packed into a copy in our format."""
     problem, groups, state = snapshot.problem, [], {}
-    common = scalars.read(snapshot.progress, snapshot.stepper)
+    common = scalars.read(snapshot.progress, snapshot.stepper, snapshot.caller)
     for live, group, signatures in zip(
         problem.groups, packed["param_groups"], problem.signatures, strict=True
     ):
@@ -46,53 +65,70 @@ def export(packed: dict[str, Any], algorithm: str, snapshot: Snapshot) -> dict[s
             contents.buffers.append({k: whole(x) for k, x in entries.items() if k in on_demand})
             contents.histories.append(scalars.read(snapshot.histories.get(param, History())))
         ours = {
+            "format_version": FORMAT_VERSION,
             "penalties": _description(algorithm, signatures),
-            "progress": encode(contents, problem.device),
+            "progress": encode(contents),
         }
         groups.append(group | dict.fromkeys(PARTS) | ours)
     return {"format_version": FORMAT_VERSION, "state": state, "param_groups": groups}
 
 
 def load(
-    state_dict: dict[str, Any],
-    algorithm: str,
-    problem: Problem,
-    make_stepper: Callable[[Group], Stepper],
-    fused: bool | None,
+    state_dict: dict[str, Any], algorithm: str, target: Target
 ) -> tuple[Snapshot, list[Group]]:
-    """Check all of `state_dict` against `problem`. Return a copy, and each group's options."""
+    """Check all of `state_dict` against `target`. Return a copy, and each group's options."""
     version, saved_groups = _version(state_dict), state_dict["param_groups"]
-    _check_groups(saved_groups, algorithm, problem)
-    options = problem.groups[0] | saved_groups[0]
-    progress, stepper, state, histories = Progress(), make_stepper(options), {}, {}
-    is_old = version < FORMAT_VERSION
-    for saved, group in zip(saved_groups, problem.groups, strict=True):
+    _check_groups(saved_groups, algorithm, target.problem)
+    common: scalars.Scalars = {}
+    parts = {}
+    for saved, group in zip(saved_groups, target.problem.groups, strict=True):
         params = group["params"]
         states = [_entries(state_dict, *pair) for pair in zip(saved["params"], params, strict=True)]
-        try:
-            contents = migrate(version, saved, states) if is_old else decode(saved["progress"])
-            scalars.write(contents.scalars, progress, stepper, allow_missing=is_old)
-            for param, entries, history, buffers in zip(params, states, *contents[1:], strict=True):
-                state[param], histories[param] = _copied(entries | buffers), History()
-                scalars.write(history, histories[param], allow_missing=is_old)
-        except (KeyError, RuntimeError, TypeError, ValueError) as error:
-            raise _refusal("its progress record is incomplete") from error
-    loaded = Problem(problem.groups, state, stepper.needs(options), fused, problem.cache)
-    for param, entries in loaded.state.items():
-        if state[param]:  # empty for a parameter that had always been frozen
-            unsaved = loaded.stores[param].on_demand - state[param].keys()
-            _check_entries(
-                state[param], {k: entries[k] for k in entries if k not in unsaved}, param
-            )
+        with _reading():
+            common, *rest = contents_of(version, saved, states)
+            for param, entries, history, buffers in zip(params, states, *rest, strict=True):
+                parts[param] = Saved(entries | buffers, history)
     kept = [{key: group[key] for key in group if key not in _NOT_OPTIONS} for group in saved_groups]
-    return Snapshot(loaded, histories, progress, stepper), copy.deepcopy(kept)
+    if "caller.options" not in common:  # only the first group's counted
+        shared = {name: kept[0].get(name, value) for name, value in target.options.items()}
+        common["caller.options"], kept = [*shared.items()], [group | shared for group in kept]
+    return assembled(common, parts, target), copy.deepcopy(kept)
+
+
+def assembled(common: scalars.Scalars, parts: dict[Tensor, Saved], target: Target) -> Snapshot:
+    """A new optimizer's records and buffers, filled from a checkpoint's and checked."""
+    options = target.options | dict(common.get("caller.options", ()))
+    progress, stepper, caller = Progress(), target.make_stepper(options), Caller()
+    histories = {param: History() for param in parts}
+    with _reading():
+        scalars.write(common | {"caller.options": options.items()}, progress, stepper, caller)
+        for param, part in parts.items():
+            scalars.write(part.history, histories[param])
+    state, last = {param: _copied(part.entries) for param, part in parts.items()}, target.problem
+    loaded = Problem(last.groups, state, stepper.needs(options), target.fused, last.cache)
+    for param, entries in loaded.state.items():
+        saved = state.get(param, {})  # empty for a parameter that had always been frozen
+        if saved or histories.get(param, History()).stage != Stage.UNSTARTED:
+            unsaved = loaded.stores[param].on_demand - saved.keys()
+            _check_entries(saved, {k: entries[k] for k in entries if k not in unsaved}, param)
+    return Snapshot(loaded, histories, progress, stepper, caller)
+
+
+@contextmanager
+def _reading() -> Iterator[None]:
+    try:
+        yield
+    except (AttributeError, KeyError, RuntimeError, TypeError, ValueError) as error:
+        raise _refusal("its progress record is incomplete") from error
 
 
 def _entries(state_dict: dict[str, Any], key: Any, param: Tensor) -> Entries:
     if key not in state_dict["state"] and param.requires_grad:
         raise _refusal(f"it has no state for the parameter of shape {tuple(param.shape)}")
-    # `torch.distributed.checkpoint` gives an empty dict for a key that it could not find.
-    return {k: x for k, x in state_dict["state"].get(key, {}).items() if not isinstance(x, dict)}
+    # `torch.distributed.checkpoint` gives an empty dict for a key that it could not find, and a
+    # tuple is only for ZeRO to read.
+    entries = state_dict["state"].get(key, {})
+    return {k: x for k, x in entries.items() if not isinstance(x, dict | tuple)}
 
 
 def _description(algorithm: str, signatures: list[str]) -> str:
@@ -117,13 +153,17 @@ def _version(state_dict: dict[str, Any]) -> int:
     if "state" not in state_dict or not all(isinstance(version, int) for version in versions):
         raise _refusal("it has no format version, so no torch_apda optimizer wrote it")
     for version in versions:
-        if not 1 <= version <= FORMAT_VERSION:
-            raise ValueError(
-                f"Cannot load this state_dict: it has format version {version}, and this "
-                f"torch_apda reads versions up to {FORMAT_VERSION}. Install a newer torch_apda. "
-                "Nothing was changed."
-            )
+        check_version(version)
     return versions[0]
+
+
+def check_version(version: int) -> None:
+    if not 1 <= version <= FORMAT_VERSION:
+        raise ValueError(
+            f"Cannot load this state_dict: it has format version {version}, and this "
+            f"torch_apda reads versions up to {FORMAT_VERSION}. Install a newer torch_apda. "
+            "Nothing was changed."
+        )
 
 
 def _check_groups(saved_groups: list[Group], algorithm: str, problem: Problem) -> None:

@@ -1,6 +1,6 @@
 """The `AcceleratedAPDA` optimizer. Its iteration is in `steppers/accelerated.py`."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 from torch_apda.optim.base import CompositeOptimizer, Params, parts
 from torch_apda.problem.assembly import Group
@@ -18,7 +18,7 @@ class AcceleratedAPDA(CompositeOptimizer):
     """
 
     _algorithm = "AcceleratedAPDA"
-    _shared_options = ("stochastic",)
+    _shared_options: ClassVar = {"stochastic": checked_flag}
 
     def __init__(
         self,
@@ -34,8 +34,7 @@ class AcceleratedAPDA(CompositeOptimizer):
         fused: bool | None = None,
     ) -> None:
         defaults = parts(operator, regularizer, penalties, constraint, operator_norm, lr)
-        defaults["stochastic"] = checked_flag("stochastic", stochastic)
-        super().__init__(params, defaults, fused)
+        super().__init__(params, defaults | {"stochastic": stochastic}, fused)
 
     @staticmethod
     def _stepper(options: Group) -> Stepper:

@@ -1,6 +1,6 @@
 """The `APDA` optimizer. Algorithm 1 itself is in `steppers/primal_dual.py`."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 from torch import Tensor
 
@@ -13,6 +13,24 @@ from torch_apda.steppers.moments import Minibatch
 from torch_apda.steppers.primal_dual import AVERAGE, PrimalDual
 from torch_apda.steppers.unassisted import Unassisted
 from torch_apda.utils.numbers import checked_flag, checked_number
+
+
+def _checked_beta(name: str, beta: Any) -> float | str:
+    if isinstance(beta, str) and beta != "auto":
+        raise ValueError(f"beta must be 'auto' or a positive number, got {beta!r}.")
+    return beta if isinstance(beta, str) else checked_number(name, beta)
+
+
+def _checked_rule(name: str, rule: Any) -> str | None:
+    if rule not in step_rules.RULES:
+        raise ValueError(f"{name} must be one of {step_rules.RULES}, got {rule!r}.")
+    return rule
+
+
+def _checked_c(name: str, c: Any) -> float:
+    if checked_number(name, c) >= 1:
+        raise ValueError(f"c must lie strictly between 0 and 1, got {c}.")
+    return float(c)
 
 
 class APDA(CompositeOptimizer):
@@ -41,7 +59,14 @@ class APDA(CompositeOptimizer):
     """
 
     _algorithm = "APDA"
-    _shared_options = ("beta", "rule", "c", "tau_init", "stochastic", "average")
+    _shared_options: ClassVar = {
+        "beta": _checked_beta,
+        "rule": _checked_rule,
+        "c": _checked_c,
+        "tau_init": lambda name, tau: None if tau is None else checked_number(name, tau),
+        "stochastic": checked_flag,
+        "average": checked_flag,
+    }
 
     def __init__(
         self,
@@ -61,20 +86,14 @@ class APDA(CompositeOptimizer):
         fused: bool | None = None,
         average: bool = False,
     ) -> None:
-        if rule not in step_rules.RULES:
-            raise ValueError(f"rule must be one of {step_rules.RULES}, got {rule!r}.")
-        if isinstance(beta, str) and beta != "auto":
-            raise ValueError(f"beta must be 'auto' or a positive number, got {beta!r}.")
-        if checked_number("c", c) >= 1:
-            raise ValueError(f"c must lie strictly between 0 and 1, got {c}.")
         defaults = {
             **parts(operator, regularizer, penalties, constraint, operator_norm, lr),
-            "beta": beta if isinstance(beta, str) else checked_number("beta", beta),
+            "beta": beta,
             "rule": rule,
-            "c": float(c),
-            "tau_init": None if tau_init is None else checked_number("tau_init", tau_init),
-            "stochastic": checked_flag("stochastic", stochastic),
-            "average": checked_flag("average", average),
+            "c": c,
+            "tau_init": tau_init,
+            "stochastic": stochastic,
+            "average": average,
         }
         super().__init__(params, defaults, fused)
 
@@ -96,7 +115,7 @@ class APDA(CompositeOptimizer):
 
     def averages(self) -> tuple[list[Tensor], list[Tensor]]:
         """The ergodic averages `X_k` and `Y_k`: a tensor for each parameter, and for each dual."""
-        if not self.param_groups[0]["average"]:
+        if not self._engine.options["average"]:
             raise RuntimeError("No averages are kept. Build the optimizer with average=True.")
         if self._engine.progress.age < 2:
             raise RuntimeError("The averages begin at the second step. Take more steps first.")

@@ -3,14 +3,15 @@
 import copy
 import sys
 import warnings
-from collections.abc import Iterable, Sequence
-from typing import Any, Self
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
 from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
 
 from torch_apda.checkpoints import state_dict as checkpoint
+from torch_apda.checkpoints import zero
 from torch_apda.checkpoints.format import FORMAT_VERSION
 from torch_apda.convergence.residuals import Residuals
 from torch_apda.optim.engine import Engine
@@ -38,18 +39,20 @@ class CompositeOptimizer(torch.optim.Optimizer):
     """Base of the optimizers for `min f(x) + h(x) + sum_i g_i(A_i x)`.
 
     A subclass defines `_stepper`. Options other than `lr` and the problem's parts hold for all
-    groups, and are read from the first, so that loading a checkpoint restores them.
+    groups. Each group has a copy, which a checkpoint restores and the user may edit.
     """
 
     _algorithm: str  # names the optimizer in checkpoints, whatever a subclass is called
-    _shared_options: tuple[str, ...] = ()
+    _shared_options: ClassVar[dict[str, Callable[[str, Any], Any]]] = {}  # each with its check
 
     @uncompiled
     def __init__(self, params: Params, defaults: dict[str, Any], fused: bool | None) -> None:
         fused = None if fused is None else checked_flag("fused", fused)
         self._constructing = True
-        self._engine = Engine(self._stepper(defaults), defaults, fused)
-        super().__init__(params, defaults | {"format_version": FORMAT_VERSION, "progress": None})
+        options = {key: check(key, defaults[key]) for key, check in self._shared_options.items()}
+        self._engine = Engine(self._stepper, options, fused)
+        bookkeeping = {"format_version": FORMAT_VERSION, "progress": None}
+        super().__init__(params, defaults | options | bookkeeping)
         self._constructing = False
         self._engine.attach(self.param_groups, self.state)
         self._make_feasible(self.param_groups)
@@ -122,7 +125,38 @@ class CompositeOptimizer(torch.optim.Optimizer):
     step.hooked = True  # type: ignore[attr-defined]
 
     def _step(self, closure: Closure | None = None) -> Any:
-        return self._engine.step(closure)
+        engine = self._engine
+        if engine.is_under_zero:
+            engine.problem()  # it may have loaded a state, without telling
+            if closure is not None and not engine.needs.same_batch:
+                # Its ranks decide apart, so a further call would be one that the others lack.
+                with torch.enable_grad():
+                    loss = closure()
+                self._step()
+                return loss
+        if options := self._edited_options():
+            was_at_trial = engine.stepper.has_trial()
+            engine.change_options(options)
+            for group in self.param_groups:
+                group.update(options)
+            if closure is None and was_at_trial and not engine.stepper.has_trial():
+                return None  # the gradient is not that of the parameters
+        return engine.step(closure)
+
+    def _edited_options(self) -> Group:
+        """All the shared options, checked, if any group's differ from those in force."""
+        options, edits = self._engine.options, {}
+        for group in self.param_groups:
+            if options.items() <= group.items():
+                continue
+            for name, check in self._shared_options.items():
+                value = check(name, group.get(name, options[name]))
+                if value != options[name] and edits.setdefault(name, value) != value:
+                    raise ValueError(
+                        f"{name} holds for the whole optimizer, but param groups set it to "
+                        f"{edits[name]!r} and {value!r}. Give it one value. Nothing was changed."
+                    )
+        return options | edits if edits else {}
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         """As in `torch.optim`, whose wrappers for the profiler cost as much as a small step."""
@@ -217,6 +251,7 @@ class CompositeOptimizer(torch.optim.Optimizer):
     @uncompiled
     def state_dict(self) -> dict[str, Any]:
         """As in `torch.optim`. It holds tensors and plain values only."""
+        self._engine.snapshot()  # `torch.optim` cannot pack the state of a replaced parameter
         return _inherited("state_dict")(self)
 
     @uncompiled
@@ -227,7 +262,7 @@ class CompositeOptimizer(torch.optim.Optimizer):
             state_dict = hook(self, state_dict) or state_dict
         engine = self._engine
         loaded, options = checkpoint.load(
-            state_dict, self._algorithm, engine.problem(), self._stepper, engine.fused
+            state_dict, self._algorithm, engine.target(engine.problem())
         )
         for group, saved in zip(self.param_groups, options, strict=True):
             group.update(saved)
@@ -268,7 +303,10 @@ def _inherited(name: str) -> Any:
 
 
 def _export(optimizer: Any, packed: dict[str, Any]) -> dict[str, Any]:
-    return checkpoint.export(packed, optimizer._algorithm, optimizer._engine.snapshot())
+    saved = checkpoint.export(packed, optimizer._algorithm, optimizer._engine.snapshot())
+    if optimizer._engine.is_under_zero:
+        zero.spread(saved)
+    return saved
 
 
 def _fitted(label: str, source: Any, target: Tensor, layout: Layout) -> Tensor:

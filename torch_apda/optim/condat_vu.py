@@ -1,6 +1,6 @@
 """The Condat-Vu algorithm: APDA's iteration with fixed steps."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 from torch_apda.optim.base import CompositeOptimizer, Params, parts
 from torch_apda.problem.assembly import Group
@@ -17,7 +17,7 @@ class CondatVu(CompositeOptimizer):
     """
 
     _algorithm = "CondatVu"
-    _shared_options = ("tau", "sigma")
+    _shared_options: ClassVar = {"tau": checked_number, "sigma": checked_number}
 
     def __init__(
         self,
@@ -34,8 +34,7 @@ class CondatVu(CompositeOptimizer):
         fused: bool | None = None,
     ) -> None:
         defaults = parts(operator, regularizer, penalties, constraint, operator_norm, lr)
-        defaults |= {"tau": checked_number("tau", tau), "sigma": checked_number("sigma", sigma)}
-        super().__init__(params, defaults, fused)
+        super().__init__(params, defaults | {"tau": tau, "sigma": sigma}, fused)
 
     @staticmethod
     def _stepper(options: Group) -> Stepper:

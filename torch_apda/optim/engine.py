@@ -1,20 +1,22 @@
 """All that changes between steps, and one step from the closure to the new parameters."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
-from torch_apda.checkpoints.state_dict import Snapshot
+from torch_apda.checkpoints import zero
+from torch_apda.checkpoints.caller import Caller
+from torch_apda.checkpoints.state_dict import Snapshot, Target
 from torch_apda.model.variable import PREVIOUS
 from torch_apda.optim.oracle import Closure, Measurement, Oracle, Query
 from torch_apda.problem.assembly import Group, State
 from torch_apda.problem.block import History, largest_rate
 from torch_apda.problem.problem import Problem
-from torch_apda.steppers.base import Event, Status, Step, Stepper
+from torch_apda.steppers.base import Event, Options, Status, Step, Stepper
 from torch_apda.steppers.progress import Progress
 from torch_apda.storage.replicas import ALONE, Replicas
 
@@ -26,11 +28,15 @@ class Engine:
     groups: list[Group]  # the optimizer's own, once `attach` has been called
     state: State
 
-    def __init__(self, stepper: Stepper, options: Group, fused: bool | None) -> None:
-        self.stepper, self.needs, self.fused = stepper, stepper.needs(options), fused
+    def __init__(
+        self, make_stepper: Callable[[Options], Stepper], options: Options, fused: bool | None
+    ) -> None:
+        self._make_stepper, self.stepper = make_stepper, make_stepper(options)
+        self.needs, self.fused = self.stepper.needs(options), fused
+        self.is_under_zero = zero.is_the_caller()
         self.progress = Progress()
         self.built: Problem | None = None
-        self.oracle = Oracle()
+        self.oracle = Oracle(Caller(options=tuple(options.items())))
         self._replicas: Replicas | None = None
         self.histories: dict[Tensor, History] = {}
         self._places: dict[Tensor, Any] = {}  # each parameter's index and shape, at the last set-up
@@ -43,7 +49,7 @@ class Engine:
         self.groups, self.state = groups, state
 
     def step(self, closure: Closure | None) -> Any:
-        hides_trials = closure is not None and self.oracle.closure_makes_gradient
+        hides_trials = closure is not None and self.oracle.caller.closure_makes_gradient
         try:
             if hides_trials and self.stepper.has_trial():
                 self._resume(closure)
@@ -140,6 +146,22 @@ class Engine:
         self.notify(Event.LOSS_CHANGED)
         self.progress.age = 0
 
+    @property
+    def options(self) -> Options:
+        """The shared options that are in force."""
+        return dict(self.oracle.caller.options)
+
+    def change_options(self, options: Options) -> None:
+        """If they call for another stepper, it starts from the answer so far, with the duals."""
+        stepper = self._make_stepper(options)
+        needs, problem = stepper.needs(options), self.problem()
+        if type(stepper) is not type(self.stepper) or needs != self.needs:
+            Problem(self.groups, {}, needs, self.fused, problem.cache)  # it may be refused
+            self.notify(Event.PAUSED)
+            self._is_changing = True  # the next set-up drops what the old stepper kept
+            self.stepper, self.needs = stepper, needs
+        self.oracle.caller.options = tuple(options.items())
+
     def snapshot(self) -> Snapshot:
         try:
             problem = self.problem()
@@ -147,12 +169,16 @@ class Engine:
             if self.built is None:
                 raise
             problem = self.built
-        return Snapshot(problem, self.histories, self.progress, self.stepper)
+        return Snapshot(problem, self.histories, self.progress, self.stepper, self.oracle.caller)
+
+    def target(self, problem: Problem) -> Target:
+        return Target(problem, self.options, self._make_stepper, self.fused)
 
     def restore(self, loaded: Snapshot) -> None:
         with self._changing():
             self.histories, self.progress = loaded.histories, loaded.progress
-            self.stepper, self.needs = loaded.stepper, loaded.stepper.needs(self.groups[0])
+            self.oracle.caller = loaded.caller
+            self.stepper, self.needs = loaded.stepper, loaded.stepper.needs(self.options)
             self._adopt(loaded.problem)
 
     def problem(self) -> Problem:
@@ -163,6 +189,10 @@ class Engine:
         return problem
 
     def _set_up(self) -> Problem:
+        if self.is_under_zero and zero.was_loaded(self.state):
+            last = self.built or Problem(self.groups, {}, self.needs, self.fused)
+            self.restore(loaded := zero.load(self.state, self.target(last)))
+            return loaded.problem
         places = _places(self.groups)
         state = {p: self.state[p] for p in places if _fits(self.state.get(p), p)}
         unchanged = {p for p in state if self._places.get(p) == places[p]}

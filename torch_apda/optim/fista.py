@@ -1,6 +1,6 @@
 """FISTA (Beck and Teboulle, 2009): proximal gradient steps of fixed length, with momentum."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 from torch_apda.optim.base import CompositeOptimizer, Params, parts
 from torch_apda.problem.assembly import Group
@@ -18,7 +18,7 @@ class FISTA(CompositeOptimizer):
     """
 
     _algorithm = "FISTA"
-    _shared_options = ("tau",)
+    _shared_options: ClassVar = {"tau": checked_number}
 
     def __init__(
         self,
@@ -34,8 +34,7 @@ class FISTA(CompositeOptimizer):
         fused: bool | None = None,
     ) -> None:
         defaults = parts(operator, regularizer, penalties, constraint, operator_norm, lr)
-        defaults["tau"] = checked_number("tau", tau)
-        super().__init__(params, defaults, fused)
+        super().__init__(params, defaults | {"tau": tau}, fused)
 
     @staticmethod
     def _stepper(options: Group) -> Stepper:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torch_apda.backends.base import MomentSums
 from torch_apda.backends.plain import secant_sums
+from torch_apda.checkpoints.caller import Caller
 from torch_apda.optim.replay import outside_gradient, replay
 from torch_apda.problem.assembly import Needs
 from torch_apda.problem.block import Block
@@ -54,21 +55,20 @@ class Measurement(NamedTuple):
 
 
 class Oracle:
-    def __init__(self) -> None:
-        self.closure_makes_gradient = True  # all of it, so that it can be called at other points
-        self._watched_calls = 0
+    def __init__(self, caller: Caller) -> None:
+        self.caller = caller
         self._has_warned = False
 
     def evaluate(self, closure: Closure | None, params: Iterable[Tensor]) -> Any:
         if closure is None:
             return None
-        if self._watched_calls >= _WATCHED_CALLS:
+        if self.caller.watched_calls >= _WATCHED_CALLS:
             with torch.enable_grad():
                 return closure()
-        self._watched_calls += 1
+        self.caller.watched_calls += 1
         with torch.enable_grad(), outside_gradient(list(params)) as found:
             loss = closure()
-        self.closure_makes_gradient &= not any(found)
+        self.caller.closure_makes_gradient &= not any(found)
         return loss
 
     def earlier_gradients(
