@@ -20,6 +20,7 @@ FORMATS = {".png": "PNG", ".jpg": "JPEG", ".jpeg": "JPEG", ".tif": "TIFF", ".tif
 FORMATS[".npy"] = "NPY"
 
 _PILLOW_MODES = {"1": "L", "L": "L", "LA": "L", "CMYK": "CMYK"}  # all others become RGB
+_DENSITIES = {"JPEG": (1, 2**16 - 1), "PNG": (1 / 0.0254, 2**31 - 1)}  # inches a unit; most dots
 _PNG_HEADER = 33  # bytes, up to the end of its first chunk
 
 
@@ -143,16 +144,24 @@ def _encoded(picture, path):
         encoded.write(png[:_PNG_HEADER] + b"".join(_png_chunks(picture)) + png[_PNG_HEADER:])
     else:
         image = Image.frombytes(picture.mode, pixels.shape[1::-1], pixels.tobytes())
-        options = {"icc_profile": picture.profile, "dpi": picture.dpi or (0, 0)}
+        options = {"icc_profile": picture.profile, "dpi": _density(picture, kind) or (0, 0)}
         image.save(encoded, kind, quality=95, subsampling=0, **options)
     return encoded.getvalue()
+
+
+def _density(picture, kind):
+    """The pixel size in the format's whole numbers, or `None` if those would make it another."""
+    inches, limit = _DENSITIES[kind]
+    exact = [dots * inches for dots in picture.dpi or ()]
+    fits = all(dots <= limit and abs(round(dots) - dots) <= dots / 100 for dots in exact)
+    return tuple(map(round, exact)) if exact and fits else None
 
 
 def _png_chunks(picture):
     """The profile and the pixel size, since no encoder takes them with 16-bit colour."""
     chunks = [b"iCCPICC\0\0" + zlib.compress(picture.profile)] if picture.profile else []
-    if picture.dpi:
-        chunks.append(b"pHYs" + struct.pack(">IIB", *(round(d / 0.0254) for d in picture.dpi), 1))
+    if density := _density(picture, "PNG"):
+        chunks.append(b"pHYs" + struct.pack(">IIB", *density, 1))
     for chunk in chunks:
         yield struct.pack(">I", len(chunk) - 4) + chunk + struct.pack(">I", zlib.crc32(chunk))
 

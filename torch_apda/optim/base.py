@@ -136,9 +136,9 @@ class CompositeOptimizer(torch.optim.Optimizer):
                 return loss
         if options := self._edited_options():
             was_at_trial = engine.stepper.has_trial()
-            engine.change_options(options)
             for group in self.param_groups:
                 group.update(options)
+            engine.change_options(options)
             if closure is None and was_at_trial and not engine.stepper.has_trial():
                 return None  # the gradient is not that of the parameters
         return engine.step(closure)

@@ -81,6 +81,8 @@ class Engine:
             earlier = self.oracle.earlier_gradients(self.problem(), self.progress, closure)
         loss = self.oracle.evaluate(closure, self.state)
         problem = self.problem()
+        if self.stepper.has_trial() and self.replicas().any(self.stepper.is_paused()):
+            self.notify(Event.PAUSED)  # as one rank did, whose gradient is in every rank's mean
         problem.replicas = self.replicas()
         try:
             with problem.step_context():
@@ -166,7 +168,7 @@ class Engine:
         try:
             problem = self.problem()
         except ValueError:  # the last set-up will do, as when only the model has changed device
-            if self.built is None:
+            if self.built is None or not self.built.state.keys() >= _places(self.groups).keys():
                 raise
             problem = self.built
         return Snapshot(problem, self.histories, self.progress, self.stepper, self.oracle.caller)

@@ -76,7 +76,7 @@ class Assembly:
         named = {id(p) for each in penalties for penalty in each for p in penalty._params or ()}
         trainable = any(param.requires_grad for param in self._groups)
         for index, param in enumerate(self._groups):
-            if is_lazy(param):
+            if has_no_values(param):
                 continue
             # A frozen parameter gets no buffers until it thaws: it may be a large backbone.
             awake = param.requires_grad or param.grad is not None or state.get(param)
@@ -160,7 +160,7 @@ class Assembly:
     def _add_penalty(self, penalty: Penalty, targets: Sequence[Sequence[Tensor]]) -> None:
         alike: list[tuple[list[Term], list[BoundOperator]]] = [([], []) for _ in penalty._summands]
         for params in targets:
-            if any(map(is_lazy, params)):
+            if any(map(has_no_values, params)):
                 continue
             if not all(param in self._variables for param in params):
                 raise ValueError(
@@ -270,6 +270,11 @@ class Assembly:
 
     def _block(self, variables: list[Variable], terms: list[Term]) -> Block:
         return Block(variables, terms, self._fused)
+
+
+def has_no_values(param: Tensor) -> bool:
+    """Such a parameter gets no state. Frameworks move a new state, and a meta one cannot be."""
+    return is_lazy(param) or param.is_meta
 
 
 def _check_params(params: list[Tensor]) -> None:

@@ -5,11 +5,10 @@ from collections.abc import Sequence
 from typing import Any
 
 from torch import Tensor
-from torch.nn.parameter import is_lazy
 
 from torch_apda.functions.base import Regularizer
 from torch_apda.operators.base import version_of
-from torch_apda.problem.assembly import PARTS, Group, State
+from torch_apda.problem.assembly import PARTS, Group, State, has_no_values
 from torch_apda.storage.ranks import is_distributed
 
 _parts_of = operator.itemgetter(*PARTS)
@@ -22,7 +21,7 @@ def _address(x: Any) -> int:
 
 class Fingerprint:
     def __init__(self, regularizers: Sequence[Regularizer], dormant: Sequence[Tensor]) -> None:
-        """`dormant` parameters are lazy or frozen, and were left out of the set-up."""
+        """`dormant` parameters are lazy, meta or frozen, and were left out of the set-up."""
         self._settings = [(part, part._tensors()) for part in regularizers]
         self._dormant = dormant
         self._known: tuple[list[Any], list[Any]] = [], []
@@ -61,5 +60,6 @@ class Fingerprint:
             for x in tensors:
                 values += version_of(x), _address(x)
         for param in self._dormant:
-            values += is_lazy(param), param.requires_grad, is_lazy(param) or param.grad is None
+            is_blank = has_no_values(param)
+            values += is_blank, param.requires_grad, is_blank or param.grad is None
         return objects, values

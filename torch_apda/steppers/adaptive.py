@@ -45,6 +45,9 @@ class Adaptive(Stepper):
     def has_trial(self) -> bool:
         return self.is_probing() or self._current.has_trial()
 
+    def is_paused(self) -> bool:
+        return self.probing.is_paused or (self.is_rough and self.rough.best.is_shown)
+
     def partial_sums(
         self, problem: Problem, blocks: list[Block], progress: Progress, options: Options
     ) -> list[list[PartialSum]]:

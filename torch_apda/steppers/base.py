@@ -80,6 +80,10 @@ class Stepper:
         """Whether the next gradient is wanted at a point that is not the answer so far."""
         return self.is_probing()
 
+    def is_paused(self) -> bool:
+        """Whether the parameters hold the answer so far in place of that point."""
+        return False
+
     def partial_sums(
         self, problem: Problem, blocks: list[Block], progress: Progress, options: Options
     ) -> list[list[PartialSum]]:

@@ -29,6 +29,12 @@ class Ranks:
 
     @classmethod
     def of(cls, params: Sequence[Any]) -> "Ranks":
+        if any(getattr(param, "_fsdp_flattened", False) for param in params):
+            raise ValueError(
+                "FullyShardedDataParallel (FSDP1) is not supported: it flattens the parameters, "
+                "and hides their shapes and their other shards from the optimizer. Use "
+                "torch.distributed.fsdp.fully_shard (FSDP2; fsdp_version=2 in Accelerate), or DDP."
+            )
         groups = {}
         for param in filter(is_distributed, params):
             split = split_dims(param)

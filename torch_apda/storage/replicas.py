@@ -24,6 +24,8 @@ class Replicas:
         """Nothing about a parameter leads to its DDP module, so this searches the heap, once."""
         if not (dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1):
             return ALONE
+        if not any(isinstance(param, torch.nn.Parameter) for param in params):
+            return ALONE  # no module holds them, as in `differentiable_solve`
         modules: list[Any] = [
             x for x in gc.get_objects() if issubclass(type(x), DistributedDataParallel)
         ]
@@ -52,6 +54,9 @@ class Replicas:
         dist.all_reduce(summed, group=group)
         means = iter((summed / dist.get_world_size(group)).tolist())
         return [[next(means) for _ in total] for total in totals]
+
+    def any(self, flag: bool) -> bool:
+        return self.averaged([[float(flag)]])[0][0] > 0
 
     def broadcast_(self, x: Tensor) -> None:
         """Give every rank the first one's values."""

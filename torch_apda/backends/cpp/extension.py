@@ -9,6 +9,7 @@ from typing import Any
 import torch
 
 from torch_apda.backends.fused.backend import is_set
+from torch_apda.utils.forks import was_forked
 
 kernels: Any = None
 absence = ""  # why there are no kernels
@@ -27,7 +28,8 @@ if not absence:
         absence, _owes_warning = f"the C++ extension is not built ({error})", True
     else:
         kernels.choose_instructions()
-        kernels.share_pool(os.fsencode(torch._C.__file__))
+        if not was_forked():
+            kernels.share_pool(os.fsencode(torch._C.__file__))
 
 
 def are_present() -> bool:

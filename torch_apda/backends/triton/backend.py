@@ -20,6 +20,7 @@ from torch_apda.storage.ranks import is_distributed
 from torch_apda.utils.autograd import is_untransformed
 
 _KERNELS = f"{__package__}.checked"
+_LEAST_CAPABILITY = 7, 0  # as `torch.compile` demands
 
 
 class TritonBackend(FusedBackend):
@@ -38,6 +39,9 @@ class TritonBackend(FusedBackend):
             return "APDA_DISABLE_KERNELS is set"
         if device.type == "cuda" and is_set("TRITON_INTERPRET"):
             return "TRITON_INTERPRET is set, and the interpreter cannot follow a GPU's addresses"
+        # For an older GPU the compiler may abort the process, and no check survives that.
+        if not is_forced and _capability(device) < _LEAST_CAPABILITY:
+            return f"{device} is too old for Triton, which needs compute capability 7.0"
         if not (is_forced or _is_installed()):
             return "Triton is not installed"
         holds(device, _KERNELS, "importing Triton", _imported)
@@ -67,6 +71,11 @@ def _is_forced() -> bool:
             "APDA_DISABLE_KERNELS=1."
         )
     return bool(choice)
+
+
+@functools.cache
+def _capability(device: torch.device) -> tuple[int, int]:
+    return torch.cuda.get_device_capability(device)
 
 
 @functools.cache
