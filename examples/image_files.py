@@ -102,6 +102,9 @@ def check_writable(picture, path):
 def rehearse(picture, path):
     """Fail now, and not after the restoration, if the picture cannot be written there."""
     _encoded(picture, path)
+    kind = FORMATS[path.suffix.lower()]
+    if picture.dpi and kind in _DENSITIES and not _density(picture, kind):
+        picture.notes.append(f"{kind} cannot hold its pixel size; use .tif to keep that")
     check_place(path)
 
 

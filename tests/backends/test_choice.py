@@ -1,9 +1,13 @@
-"""Work on the CPU must not pay for the GPU's back end."""
+"""Neither the CPU nor a GPU that Triton cannot serve may pay for Triton."""
 
 import os
 import subprocess
 import sys
 import textwrap
+
+import torch
+
+from torch_apda.backends.triton import backend
 
 
 def test_the_cpu_never_imports_triton():
@@ -21,3 +25,13 @@ def test_the_cpu_never_imports_triton():
     """
     environment = os.environ | {"APDA_BACKEND": "triton"}
     subprocess.run([sys.executable, "-c", textwrap.dedent(script)], check=True, env=environment)
+
+
+def test_an_old_gpu_never_reaches_triton(monkeypatch):
+    for name in ("APDA_BACKEND", "APDA_DISABLE_KERNELS", "TRITON_INTERPRET"):
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setattr(backend, "_capability", lambda device: [(6, 1), (7, 0)][device.index])
+    monkeypatch.setattr(backend, "_is_installed", lambda: False)
+    old, new = (backend.TritonBackend()._absence(torch.device("cuda", index)) for index in (0, 1))
+    assert "too old" in old
+    assert new == "Triton is not installed"

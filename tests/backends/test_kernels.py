@@ -315,6 +315,28 @@ def test_threads_and_forked_workers(tmp_path):
     subprocess.run([sys.executable, tmp_path / "script.py"], check=True, timeout=200)
 
 
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="needs GNU's OpenMP")
+def test_a_worker_that_is_the_first_to_import_the_package_can_work_and_fork():
+    script = """
+        import os, signal, torch
+
+        torch.set_num_threads(2)
+        torch.ones(2**20).sin()
+        if os.fork() == 0:
+            torch.set_num_threads(1)
+            from torch_apda.backends.cpp import extension, jobs
+
+            signal.alarm(20)
+            if os.fork() == 0:
+                os._exit(0)
+            ones = torch.ones(2**20)
+            os._exit(extension.kernels.dot(jobs.Dot(False, ones, ones, 2)) != 2**20)
+        assert os.wait()[1] == 0
+    """
+    subprocess.run([sys.executable, "-c", textwrap.dedent(script)], check=True, timeout=200)
+
+
 @pytest.mark.parametrize("shape", [(1, 2), (2, 1), (3, 7), (5, 33), (2, 37, 65), (40, 1031)])
 def test_odd_shapes_through_the_other_kernels(shape, monkeypatch):
     """Levelled regions, exact lines, loss terms, wavelets and small convolutions."""

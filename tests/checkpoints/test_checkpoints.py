@@ -1,4 +1,5 @@
 import copy
+import functools
 import io
 import os
 import pickle
@@ -20,6 +21,7 @@ from checkpoint_cases import (
     every_kind_of_state,
     in_mode,
     on_kinks,
+    restoration,
     set_up,
 )
 from support import ADAPTIVE, OPTIMIZERS, assert_identical, run, snapshot, start_at, weighted_fit
@@ -223,3 +225,60 @@ def test_a_run_on_kinks_carries_on_from_where_it_was(fixture):
         run(optimizer, loss, 1)
         assert loss().item() + optimizer.penalty() < 1.5 * first
     assert loss().item() + optimizer.penalty() == pytest.approx(ta.TV(0.1)(DATA).item(), rel=5e-3)
+
+
+def saved_runs():
+    kinds = {kind.__name__: kind for kind in OPTIMIZERS}
+    makers = {
+        "format": lambda name: every_kind_of_state(kinds[name]),
+        "modes": in_mode,
+        "restorations": restoration,
+        "kinks": lambda _: on_kinks(),
+    }
+    for path in sorted(FIXTURES.glob("*.pt")):
+        stem, runs = path.stem.split("_")[0], torch.load(path, weights_only=True)
+        for name, saved in ({"tv": runs} if stem == "kinks" else runs).items():
+            marks = [pytest.mark.slow] * (stem != "restorations")
+            make = functools.partial(makers[stem], name)
+            yield pytest.param(make, saved, id=f"{path.stem}-{name}", marks=marks)
+
+
+@pytest.mark.parametrize(("make", "saved"), list(saved_runs()))
+def test_every_saved_run_carries_on_as_well_as_a_new_optimizer(make, saved):
+    def objectives(is_loaded):
+        _, optimizer, loss = make()
+        if is_loaded:
+            optimizer.load_state_dict(saved["optimizer"])
+        xs = [x for group in optimizer.param_groups for x in group["params"]]
+        for x, values in zip(xs, saved.get("parameters") or [saved["parameter"]], strict=True):
+            x.data.copy_(values)
+        found = [loss().item() + optimizer.penalty()]
+        for _ in range(100):
+            optimizer.step(lambda: optimizer.zero_grad() or loss().backward())
+            found.append(loss().item() + optimizer.penalty())
+        return found
+
+    resumed, new = objectives(True), objectives(False)
+    assert max(resumed) < 1.1 * resumed[0]  # momentum may carry it up a little
+    assert resumed[-1] < 1.01 * new[-1]
+
+
+def test_a_run_that_accumulates_outside_its_closure_resumes_from_any_step():
+    stiffness = torch.logspace(0, 3, 7)
+
+    def step(x, optimizer):
+        def micro_batch():
+            (stiffness * (x - DATA / 2).square()).sum().backward()
+
+        optimizer.zero_grad()
+        micro_batch()
+        optimizer.step(micro_batch)
+
+    x, optimizer, _ = set_up(ta.AcceleratedAPDA)
+    for _ in range(20):
+        twin, resumed, _ = set_up(ta.AcceleratedAPDA, start=x)
+        resumed.load_state_dict(optimizer.state_dict())
+        step(x, optimizer)
+        step(twin, resumed)
+        assert torch.equal(twin, x)
+    assert "metric" in optimizer.state[x]

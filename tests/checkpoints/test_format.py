@@ -1,6 +1,7 @@
 """The format against the classes, and against the routes of torch.distributed.checkpoint."""
 
 import dataclasses
+import json
 import shutil
 
 import pytest
@@ -77,9 +78,10 @@ def carries_on(name, saved, load):
     torch.testing.assert_close(model["x"].detach(), saved["next"], atol=tolerance, rtol=0)
 
 
+@pytest.mark.parametrize("version", [2, 3])
 @pytest.mark.parametrize("name", ["paper", "accelerated"])
-def test_a_format_2_directory_loads_directly(name, tmp_path):
-    shutil.unpack_archive(FIXTURES / "directory_2.zip", tmp_path)
+def test_an_old_directory_loads_directly(name, version, tmp_path):
+    shutil.unpack_archive(FIXTURES / f"directory_{version}.zip", tmp_path)
     model, optimizer, _ = set_up(name)
     saved = {"model": model.state_dict(), "next": model["x"].detach().clone()}
     saved["optimizer"] = get_optimizer_state_dict(model, optimizer)
@@ -87,7 +89,7 @@ def test_a_format_2_directory_loads_directly(name, tmp_path):
     carries_on(name, saved, set_optimizer_state_dict)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 @pytest.mark.parametrize("name", ["paper", "accelerated"])
 def test_an_old_directory_loads_once_it_is_a_file(name, version, tmp_path):
     shutil.unpack_archive(FIXTURES / f"directory_{version}.zip", tmp_path)
@@ -95,3 +97,64 @@ def test_an_old_directory_loads_once_it_is_a_file(name, version, tmp_path):
     saved = torch.load(tmp_path / "file.pt", weights_only=True)[name]
     carries_on(name, saved, set_optimizer_state_dict)
     carries_on(name, saved, lambda _, optimizer, state: optimizer.load_state_dict(state))
+    if version == 3:
+        carries_on(name, saved, lambda *parts: set_optimizer_state_dict(*parts, options=FULL))
+
+
+def test_a_scalar_that_was_not_saved_keeps_its_default():
+    _, optimizer, loss = set_up("accelerated")
+    run(optimizer, loss, 3)
+    saved = optimizer.state_dict()
+    text, *pieces = saved["param_groups"][0]["progress"]
+    record = json.loads(text)
+    del record["scalars"]["progress.smoothness"]
+    saved["param_groups"][0]["progress"] = json.dumps(record), *pieces
+    optimizer.load_state_dict(saved)
+    assert (optimizer.steps, optimizer.smoothness) == (3, 0.0)
+
+
+def test_a_directory_names_no_device(tmp_path, monkeypatch):
+    """Only what is pickled has one, and that is loaded with no `map_location`."""
+
+    class OnAnotherDevice(dcp.DefaultSavePlanner):
+        def transform_object(self, item, value):
+            with monkeypatch.context() as patch:
+                patch.setattr(torch.serialization, "location_tag", lambda _: "cuda:99")
+                return super().transform_object(item, value)
+
+    model, optimizer, loss = set_up("accelerated")
+    run(optimizer, loss, 20)
+    assert "metric" in optimizer.state[model["x"]]
+    saved = get_optimizer_state_dict(model, optimizer)
+    dcp.save(saved, checkpoint_id=tmp_path, planner=OnAnotherDevice())
+    loaded = get_optimizer_state_dict(*set_up("accelerated")[:2])
+    dcp.load(loaded, checkpoint_id=tmp_path)
+    assert_identical(loaded, saved)
+
+
+@pytest.mark.parametrize("device", ["cpu", "meta"])
+def test_a_new_optimizer_resumes_after_its_parameters_are_swapped(device):
+    """As Accelerate does for FSDP2, having first moved the state to its device."""
+
+    def fresh():
+        model, _, loss = set_up("accelerated")
+        first = torch.nn.Parameter(torch.zeros(4, 5, dtype=torch.float64, device=device))
+        optimizer = ta.AcceleratedAPDA([first], ta.TV(0.1), constraint=ta.Box(-0.5, 0.5))
+        saved = optimizer.state_dict()
+        saved["state"][0] = {key: x.cpu() for key, x in saved["state"][0].items()}
+        optimizer.load_state_dict(saved)
+        optimizer.param_groups[0]["params"] = list(model.parameters())
+        return model, optimizer, loss
+
+    model, optimizer, loss = fresh()
+    run(optimizer, loss, 20)
+    twin, resumed, twins_loss = fresh()
+    twin.load_state_dict(model.state_dict())
+    saved = get_optimizer_state_dict(model, optimizer)
+    assert (
+        get_optimizer_state_dict(twin, resumed)["state"]["x"].keys() == saved["state"]["x"].keys()
+    )
+    set_optimizer_state_dict(twin, resumed, saved)
+    run(optimizer, loss, 5)
+    run(resumed, twins_loss, 5)
+    assert_identical(snapshot(resumed), snapshot(optimizer))

@@ -1,10 +1,11 @@
-"""A restored TIFF has its source's pixel size, or none; never another."""
+"""A restored picture has its source's pixel size, or none; never another."""
 
 import re
 
 import numpy as np
 import pytest
 import tifffile
+from PIL import Image
 
 import image_files
 import restore
@@ -58,3 +59,18 @@ def test_an_output_that_cannot_be_written_is_found_before_the_work(tmp_path, mon
         restore.main(
             ["denoise", str(tmp_path / "in.tif"), "--output", str(tmp_path / "in.tif/a.tif")]
         )
+
+
+@pytest.mark.parametrize(
+    ("dpi", "holders"), [(300, "jpg png"), (2e5, "png"), (1.5, "png"), (2e8, ""), (0.04, "")]
+)
+@pytest.mark.parametrize("suffix", ["jpg", "png"])
+def test_a_size_that_the_format_cannot_hold_is_left_out_and_noted(dpi, holders, suffix, tmp_path):
+    tifffile.imwrite(tmp_path / "in.tif", GREY, resolution=(dpi, dpi), resolutionunit="inch")
+    picture, path = image_files.read(tmp_path / "in.tif"), tmp_path / f"out.{suffix}"
+    image_files.rehearse(picture, path)
+    image_files.write(picture, path)
+    expected = pytest.approx((dpi, dpi), rel=0.01) if suffix in holders else None
+    with Image.open(path) as written:
+        assert written.info.get("dpi") == expected
+    assert any("pixel size" in note for note in picture.notes) == (expected is None)

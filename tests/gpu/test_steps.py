@@ -153,6 +153,7 @@ def test_without_triton_or_on_another_device_the_plain_back_end_runs_quietly(mon
     monkeypatch.delenv("TRITON_INTERPRET", raising=False)
     absence = backend.TritonBackend()._absence
     assert "not the CPU or a CUDA" in absence(torch.device("mps"))
+    monkeypatch.setattr("torch_apda.backends.triton.backend._capability", lambda device: (8, 0))
     assert absence(torch.device("cuda", 0)) == ""
     monkeypatch.setattr(backend, "_is_installed", lambda: False)
     assert absence(torch.device("cuda", 0)) == "Triton is not installed"

@@ -2,6 +2,7 @@
 
 import copy
 import datetime
+import gc
 import json
 import sys
 import traceback
@@ -21,7 +22,7 @@ from torch.distributed.checkpoint.state_dict import (
     set_state_dict,
 )
 from torch.distributed.device_mesh import init_device_mesh
-from torch.distributed.fsdp import fully_shard
+from torch.distributed.fsdp import FullyShardedDataParallel, fully_shard
 from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.distributed.tensor import DTensor, Replicate, Shard, distribute_tensor
 
@@ -196,6 +197,125 @@ def zero_gives_each_rank_other_parameters(mesh, folder):
     optimizer = ZeroRedundancyOptimizer(model.parameters(), ta.APDA, stochastic=True)
     run(optimizer, lambda: (model(torch.eye(3)) - 1).square().mean(), 150)
     assert (model(torch.eye(3)) - 1).abs().max() < 0.05
+
+
+def small_network():
+    torch.manual_seed(0)
+    return nn.Sequential(nn.Linear(4, 5), nn.Tanh(), nn.Linear(5, 1))
+
+
+def closure_of(model, misfit=torch.square):
+    """Each rank has other data, whose scales differ enough for probes."""
+    generator = torch.Generator().manual_seed(dist.get_rank())
+    inputs = torch.randn(32, 4, generator=generator) * torch.logspace(-1, 1, 4)
+
+    def closure():
+        model.zero_grad()
+        (loss := misfit(model(inputs) - inputs[:, 2:3].sin()).mean()).backward()
+        return loss
+
+    return closure
+
+
+def under_zero(stochastic, group=None):
+    model = nn.parallel.DistributedDataParallel(small_network())
+    options = {"regularizer": ta.L1(1e-4), "stochastic": stochastic}
+    optimizer = ZeroRedundancyOptimizer(model.parameters(), ta.AcceleratedAPDA, group, **options)
+    return model, optimizer, closure_of(model)
+
+
+@check
+def zero_calls_a_closure_once_and_resumes(mesh, folder):
+    for stochastic in (False, True):
+        model, optimizer, closure = under_zero(stochastic)
+        losses = [optimizer.step(closure) for _ in range(10)]
+        for _ in range(5):  # in and out of probes
+            for rank in range(2):
+                optimizer.consolidate_state_dict(rank)
+                if rank == dist.get_rank():
+                    saved = copy.deepcopy(optimizer.state_dict())
+            twin, resumed, twins_closure = under_zero(stochastic)
+            twin.load_state_dict(model.state_dict())
+            resumed.load_state_dict(saved)
+            for _ in range(13):
+                losses.append(optimizer.step(closure))
+                resumed.step(twins_closure)
+            assert_identical(twin.state_dict(), model.state_dict())
+        assert losses[-1] < 0.7 * losses[0]
+        optimizer.optim.load_state_dict(optimizer.optim.state_dict())
+
+
+@check
+def zero_keeps_its_step_lengths_on_more_ranks(mesh, folder):
+    groups = [dist.new_group([rank]) for rank in range(2)]
+    model, optimizer, closure = under_zero(True, groups[dist.get_rank()])
+    for _ in range(30):
+        optimizer.step(closure)
+    optimizer.consolidate_state_dict()
+    twin, resumed, _ = under_zero(True)
+    resumed.load_state_dict(copy.deepcopy(optimizer.state_dict()))
+    resumed.optim.penalty()
+    places = {param: place for place, param in enumerate(twin.parameters())}
+    found, saved = (x.optim._engine.stepper.tensors for x in (resumed, optimizer))
+    saved = dict(zip(optimizer.optim.param_groups[0]["params"], saved.values(), strict=True))
+    for index, param in enumerate(resumed.optim.param_groups[0]["params"]):
+        assert found[index] == saved[list(model.parameters())[places[param]]]
+
+
+@check
+def eval_on_one_ddp_rank_is_eval_on_all(mesh, folder):
+    for misfit, has_closure in [(torch.square, False), (torch.abs, False), (torch.abs, True)]:
+        results = []
+        for ranks in ([0], [0, 1]):
+            model = nn.parallel.DistributedDataParallel(small_network())
+            optimizer, closure = ta.AcceleratedAPDA(model.parameters()), closure_of(model, misfit)
+            for step in range(60):
+                closure()
+                optimizer.step(closure if has_closure else None)
+                if step % 2 and dist.get_rank() in ranks:
+                    optimizer.eval()
+            optimizer.eval()
+            results.append(model.state_dict())
+        assert_identical(*results)
+
+
+@check
+def inner_solves_do_not_search_the_heap(mesh, folder):
+    data = blocky(4, 5)
+    with mock.patch.object(gc, "get_objects", side_effect=AssertionError("searched")):
+        ta.differentiable_solve(lambda x: (x - data).square().sum(), data, ta.TV(0.1))
+        ta.denoise(data, ta.TGV(0.1))
+
+
+@check
+def fsdp1_is_refused(mesh, folder):
+    for keeps_parameters in (False, True):
+        model = FullyShardedDataParallel(
+            small_network(), device_id=torch.device("cpu"), use_orig_params=keeps_parameters
+        )
+        with pytest.raises(ValueError, match="fully_shard"):
+            ta.APDA(model.parameters())
+
+
+@check
+def fsdp2_resumes_in_an_optimizer_that_was_built_before_sharding(mesh, folder):
+    def fresh(device):
+        optimizer = ta.APDA(small_network().to(device).parameters(), stochastic=True)
+        model = fully_shard(small_network(), mesh=mesh)
+        optimizer.param_groups[0]["params"] = list(model.parameters())
+        return model, optimizer, closure_of(model)
+
+    for device in ("cpu", "meta"):
+        (model, optimizer, closure), (twin, resumed, twins_closure) = fresh(device), fresh(device)
+        for _ in range(5):
+            optimizer.step(closure)
+        dcp.save({"both": list(get_state_dict(model, optimizer))}, checkpoint_id=folder / device)
+        loaded = list(get_state_dict(twin, resumed))
+        dcp.load({"both": loaded}, checkpoint_id=folder / device)
+        set_state_dict(twin, resumed, model_state_dict=loaded[0], optim_state_dict=loaded[1])
+        optimizer.step(closure)
+        resumed.step(twins_closure)
+        assert_identical(*([x.full_tensor() for x in m.parameters()] for m in (model, twin)))
 
 
 @check
