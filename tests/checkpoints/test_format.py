@@ -123,8 +123,8 @@ def test_a_directory_names_no_device(tmp_path, monkeypatch):
                 return super().transform_object(item, value)
 
     model, optimizer, loss = set_up("accelerated")
-    run(optimizer, loss, 20)
-    assert "metric" in optimizer.state[model["x"]]
+    while "resume" not in optimizer.state[model["x"]]:  # a buffer on demand
+        run(optimizer, loss, 1)
     saved = get_optimizer_state_dict(model, optimizer)
     dcp.save(saved, checkpoint_id=tmp_path, planner=OnAnotherDevice())
     loaded = get_optimizer_state_dict(*set_up("accelerated")[:2])

@@ -246,6 +246,17 @@ def zero_calls_a_closure_once_and_resumes(mesh, folder):
 
 
 @check
+def zero_leaves_a_rank_with_no_parameters(mesh, folder):
+    for options in [{}, {"stochastic": True}, {"stochastic": True, "rule": "paper"}]:
+        model = nn.parallel.DistributedDataParallel(nn.Linear(4, 1, bias=False))
+        optimizer = ZeroRedundancyOptimizer(model.parameters(), ta.APDA, **options)
+        closure = closure_of(model)
+        losses = [optimizer.step(closure) for _ in range(40)]
+        optimizer.consolidate_state_dict()
+        assert losses[-1] < losses[0]
+
+
+@check
 def zero_keeps_its_step_lengths_on_more_ranks(mesh, folder):
     groups = [dist.new_group([rank]) for rank in range(2)]
     model, optimizer, closure = under_zero(True, groups[dist.get_rank()])

@@ -17,6 +17,7 @@ from torch_apda.convergence.residuals import Residuals
 from torch_apda.optim.engine import Engine
 from torch_apda.optim.monitor import Monitor
 from torch_apda.optim.oracle import Closure
+from torch_apda.optim.replay import replay
 from torch_apda.problem.assembly import PARTS, Group
 from torch_apda.problem.block import stacked_norm
 from torch_apda.steppers.base import Event, Stepper
@@ -127,13 +128,15 @@ class CompositeOptimizer(torch.optim.Optimizer):
     def _step(self, closure: Closure | None = None) -> Any:
         engine = self._engine
         if engine.is_under_zero:
-            engine.problem()  # it may have loaded a state, without telling
+            problem = engine.problem()  # ZeRO may have loaded a state, without telling
+            # Its ranks decide apart, so the number of the closure's calls must not depend on them.
             if closure is not None and not engine.needs.same_batch:
-                # Its ranks decide apart, so a further call would be one that the others lack.
                 with torch.enable_grad():
                     loss = closure()
                 self._step()
                 return loss
+            if closure is not None and not engine.progress.age:
+                replay(problem, closure, watch=False)  # as every later step does
         if options := self._edited_options():
             was_at_trial = engine.stepper.has_trial()
             for group in self.param_groups:
