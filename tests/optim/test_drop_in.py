@@ -44,6 +44,7 @@ def test_closures_accumulation_and_either_zero_grad_agree(kind):
         for _ in range(8):
             step(x, optimizer)
         results.append(snapshot(optimizer))
+    results = [(xs, saved["state"]) for xs, saved in results]  # `progress` counts closures' calls
     assert_identical(results[1:], [results[0], results[0]])
 
 

@@ -10,4 +10,4 @@ class Caller:
     closure_makes_gradient: bool = True  # all of it, so that it can be called at other points
     watched_calls: int = 0  # of the closure
     # The shared options as pairs, as they were at the last step; the groups may since be edited.
-    options: Sequence[Sequence[Any]] = ()
+    options: Sequence[tuple[str, Any]] = ()

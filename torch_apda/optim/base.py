@@ -148,7 +148,8 @@ class CompositeOptimizer(torch.optim.Optimizer):
 
     def _edited_options(self) -> Group:
         """All the shared options, checked, if any group's differ from those in force."""
-        options, edits = self._engine.options, {}
+        options = self._engine.options
+        edits: Group = {}
         for group in self.param_groups:
             if options.items() <= group.items():
                 continue

@@ -106,7 +106,7 @@ class Engine:
     def replicas(self) -> Replicas:
         """The first call communicates, so every rank must make it."""
         if self._replicas is None:
-            self._replicas = Replicas.of(list(self.state))
+            self._replicas = ALONE if self.is_under_zero else Replicas.of(list(self.state))
         return self._replicas
 
     def _advance(self, problem: Problem, found: Measurement) -> None:

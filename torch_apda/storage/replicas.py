@@ -34,7 +34,7 @@ class Replicas:
             held = [(places.get(id(param), -1), param.numel()) for param in params]
             if any(place >= 0 for place, _ in held):
                 replicas = cls(module)
-                # ZeRO gives each rank's optimizer other parameters.
+                # Each rank's optimizer may hold other parameters.
                 code = hash(tuple(held)) % 2048
                 mean, mean_square = replicas.averaged([[code, code * code]])[0]
                 return replicas if abs(mean_square - mean * mean) < 1e-4 else ALONE
