@@ -68,7 +68,7 @@ def print_what_loading_gives():
         except ValueError as error:
             print(error)
     _, source, loss = set_up(ta.APDA, "tgv in a box")
-    source.param_groups[0].update(dict.fromkeys("abcdef", 1))
+    source.param_groups[0].update(dict.fromkeys("uvwxyz", 1))
     run(source, loss, 8)
     target = set_up(ta.APDA, "tgv in a box")[1]
     target.load_state_dict(source.state_dict())
