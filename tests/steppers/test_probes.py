@@ -92,3 +92,13 @@ def test_editing_one_small_tensor_leaves_no_probe_in_the_others():
             seen += 1
             break
     assert seen
+
+
+def test_a_run_goes_on_if_eval_follows_every_step_and_train_never_does():
+    data, stiffness = blocky(6, 7), torch.logspace(0, 3, 7)
+    x = start_at(data / 2)
+    optimizer = ta.AcceleratedAPDA([x])
+    for _ in range(300):
+        run(optimizer, lambda: (stiffness * (x - data).square()).sum(), 1)
+        optimizer.eval()
+    torch.testing.assert_close(x.detach(), data, atol=0.01, rtol=0)

@@ -70,7 +70,7 @@ SCALARS: dict[type, tuple[str, str]] = {
     Probing: (
         "probing",
         "indices seed length suspect scale_index metric_probes rescalings wants_metric "
-        "needs_restart is_paused",
+        "needs_restart is_paused misses",
     ),
     ProbeSchedule: (
         "probe_schedule",

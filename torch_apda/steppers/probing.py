@@ -59,6 +59,7 @@ class Probing:
     wants_metric: bool = True
     needs_restart: bool = False
     is_paused: bool = False  # whether the parameters hold the iterate for now
+    misses: int = 0  # gradients in a row that were taken while it was paused
 
     def begin(self, step: Step, suspect: float, *, wants_metric: bool) -> None:
         """Call after the stepper has moved."""
@@ -113,6 +114,11 @@ class Probing:
         """Take in a probe's gradient, and place the next probe; or end with a finding."""
         problem = step.problem
         self.length *= step.kept
+        self.misses = self.misses + 1 if self.is_paused else 0
+        if self.misses > 1:  # `eval()` follows every step, so the probe would never be seen
+            self.misses = 0
+            self.end(problem, restore=False)
+            return Finding.ABANDONED
         if self.is_paused:  # the gradient was taken with no closure, and with no `train()`
             self.resume(problem)
             return None

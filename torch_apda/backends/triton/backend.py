@@ -39,7 +39,7 @@ class TritonBackend(FusedBackend):
             return "APDA_DISABLE_KERNELS is set"
         if device.type == "cuda" and is_set("TRITON_INTERPRET"):
             return "TRITON_INTERPRET is set, and the interpreter cannot follow a GPU's addresses"
-        # For an older GPU the compiler may abort the process, and no check survives that.
+        # The kernels do not compile for an older GPU, and LLVM has been known to abort on one.
         if not is_forced and _capability(device) < _LEAST_CAPABILITY:
             return f"{device} is too old for Triton, which needs compute capability 7.0"
         if not (is_forced or _is_installed()):
