@@ -83,9 +83,7 @@ def test_a_saved_run_resumes_bit_for_bit(seed):
     def advance(optimizer, loss, steps):
         for _ in range(steps):
             if has_closure:
-                optimizer.step(
-                    lambda: (optimizer.zero_grad(), value := loss(), value.backward())[1]
-                )
+                optimizer.step(lambda: (optimizer.zero_grad(), value := loss(), value.backward())[1])
             else:
                 run(optimizer, loss, 1)
 

@@ -101,9 +101,7 @@ class Ball(Indicator):
 
     def _conjugate(self) -> L21:
         """The support function of a ball is its radius times the norm."""
-        return self._norm._with("weight", self.radius)._with(
-            "_component_axes", self._component_axes
-        )
+        return self._norm._with("weight", self.radius)._with("_component_axes", self._component_axes)
 
     def project(self, x: Tensor) -> Tensor:
         return self._conjugate().prox_conjugate(x, 1.0)

@@ -7,12 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_apda.functions.base import Data, Regularizer, Setting, Step
-from torch_apda.functions.broadcasting import (
-    Shape,
-    check_fits,
-    is_constant_along,
-    one_for_each_group,
-)
+from torch_apda.functions.broadcasting import Shape, check_fits, is_constant_along, one_for_each_group
 from torch_apda.utils.constants import placed
 from torch_apda.utils.numbers import as_tensor, checked_axis, checked_number, inner, squared_modulus
 
