@@ -23,12 +23,14 @@ from torch_apda.problem.assembly import Needs
 from torch_apda.problem.block import Block
 from torch_apda.problem.problem import Problem
 from torch_apda.storage.space import Space
+from torch_apda.utils.autograd import uncompiled
 from torch_apda.utils.modes import recording_gradients
 from torch_apda.utils.numbers import as_real, as_tensor
 from torch_apda.utils.second_derivatives import Loss, check_hessian, differentiable_gradient
 from torch_apda.utils.warning import warn
 
 
+@uncompiled
 def differentiable_solve(
     loss: Loss,
     start: Tensor,

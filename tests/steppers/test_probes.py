@@ -113,3 +113,13 @@ def test_a_box_that_is_tightened_during_probes_holds_after_each_step():
             box.high = 1 if step < steps else 0.01
             run(optimizer, lambda: (STIFFNESS * (x - data).square()).sum(), 1)  # noqa: B023
             assert x.max() <= box.high
+
+
+def test_a_run_goes_on_if_eval_follows_every_step_and_train_never_does():
+    data, stiffness = blocky(6, 7), torch.logspace(0, 3, 7)
+    x = start_at(data / 2)
+    optimizer = ta.AcceleratedAPDA([x])
+    for _ in range(300):
+        run(optimizer, lambda: (stiffness * (x - data).square()).sum(), 1)
+        optimizer.eval()
+    torch.testing.assert_close(x.detach(), data, atol=0.01, rtol=0)

@@ -7,7 +7,7 @@ import torch
 from torch.optim import lr_scheduler
 
 import torch_apda as ta
-from support import start_at
+from support import run, start_at
 
 SCHEDULES = {
     "left over": (1e-3, None, True),

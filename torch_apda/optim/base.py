@@ -2,24 +2,26 @@
 
 import copy
 import sys
-from collections.abc import Iterable, Sequence
-from typing import Any, Self
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
 from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
 
 from torch_apda.checkpoints import state_dict as checkpoint
+from torch_apda.checkpoints import zero
 from torch_apda.checkpoints.format import FORMAT_VERSION
 from torch_apda.convergence.residuals import Residuals
 from torch_apda.optim.engine import Engine
 from torch_apda.optim.monitor import Monitor
 from torch_apda.optim.oracle import Closure
+from torch_apda.optim.replay import replay
 from torch_apda.problem.assembly import PARTS, Group
 from torch_apda.problem.block import stacked_norm
 from torch_apda.steppers.base import Event, Stepper
 from torch_apda.storage.layout import Layout
-from torch_apda.utils.autograd import is_compiling
+from torch_apda.utils.autograd import is_compiling, uncompiled
 from torch_apda.utils.numbers import as_tensor, checked_flag, checked_number
 from torch_apda.utils.warning import warn
 
@@ -38,17 +40,20 @@ class CompositeOptimizer(torch.optim.Optimizer):
     """Base of the optimizers for `min f(x) + h(x) + sum_i g_i(A_i x)`.
 
     A subclass defines `_stepper`. Options other than `lr` and the problem's parts hold for all
-    groups, and are read from the first, so that loading a checkpoint restores them.
+    groups. Each group has a copy, which a checkpoint restores and the user may edit.
     """
 
     _algorithm: str  # names the optimizer in checkpoints, whatever a subclass is called
-    _shared_options: tuple[str, ...] = ()
+    _shared_options: ClassVar[dict[str, Callable[[str, Any], Any]]] = {}  # each with its check
 
+    @uncompiled
     def __init__(self, params: Params, defaults: dict[str, Any], fused: bool | None) -> None:
         fused = None if fused is None else checked_flag("fused", fused)
         self._constructing = True
-        self._engine = Engine(self._stepper(defaults), defaults, fused)
-        super().__init__(params, defaults | {"format_version": FORMAT_VERSION, "progress": None})
+        options = {key: check(key, defaults[key]) for key, check in self._shared_options.items()}
+        self._engine = Engine(self._stepper, options, fused)
+        bookkeeping = {"format_version": FORMAT_VERSION, "progress": None}
+        super().__init__(params, defaults | options | bookkeeping)
         self._constructing = False
         self._engine.attach(self.param_groups, self.state)
         self._make_feasible(self.param_groups)
@@ -59,6 +64,7 @@ class CompositeOptimizer(torch.optim.Optimizer):
         """The way of choosing steps that these options call for."""
         raise NotImplementedError
 
+    @uncompiled
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group, which may set `lr` and its own parts of the problem."""
         if not isinstance(param_group, dict):
@@ -111,7 +117,41 @@ class CompositeOptimizer(torch.optim.Optimizer):
     step.hooked = True  # type: ignore[attr-defined]
 
     def _step(self, closure: Closure | None = None) -> Any:
-        return self._engine.step(closure)
+        engine = self._engine
+        if engine.is_under_zero:
+            problem = engine.problem()  # ZeRO may have loaded a state, without telling
+            # Its ranks decide apart, so the number of the closure's calls must not depend on them.
+            if closure is not None and not engine.needs.same_batch:
+                with torch.enable_grad():
+                    loss = closure()
+                self._step()
+                return loss
+            if closure is not None and not engine.progress.age:
+                replay(problem, closure, watch=False)  # as every later step does
+        if options := self._edited_options():
+            was_at_trial = engine.stepper.has_trial()
+            for group in self.param_groups:
+                group.update(options)
+            engine.change_options(options)
+            if closure is None and was_at_trial and not engine.stepper.has_trial():
+                return None  # the gradient is not that of the parameters
+        return engine.step(closure)
+
+    def _edited_options(self) -> Group:
+        """All the shared options, checked, if any group's differ from those in force."""
+        options = self._engine.options
+        edits: Group = {}
+        for group in self.param_groups:
+            if options.items() <= group.items():
+                continue
+            for name, check in self._shared_options.items():
+                value = check(name, group.get(name, options[name]))
+                if value != options[name] and edits.setdefault(name, value) != value:
+                    raise ValueError(
+                        f"{name} holds for the whole optimizer, but param groups set it to "
+                        f"{edits[name]!r} and {value!r}. Give it one value. Nothing was changed."
+                    )
+        return options | edits if edits else {}
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         """As in `torch.optim`, whose wrappers for the profiler cost as much as a small step."""
@@ -121,14 +161,17 @@ class CompositeOptimizer(torch.optim.Optimizer):
             for param in group["params"]:
                 param.grad = None
 
+    @uncompiled
     def restart(self) -> None:
         """Carry on after the loss or an operator has changed: keep the duals, forget the steps."""
         self._engine.restart()
 
+    @uncompiled
     def eval(self) -> None:
         """Before validating or saving the model: put the answer where a probe may be."""
         monitor_of(self).pause()
 
+    @uncompiled
     def train(self) -> None:
         """Undo `eval`, before the next gradient. Leaving it out only wastes that gradient."""
         if self._engine.stepper.has_trial():
@@ -190,18 +233,23 @@ class CompositeOptimizer(torch.optim.Optimizer):
             if dual.extrapolated is not None:
                 dual.extrapolated.copy_(new)
 
+    @uncompiled
     def penalty(self) -> float:
         """The value of the non-smooth terms at the parameters. Indicators of sets count as 0."""
         return monitor_of(self).penalty()
 
+    @uncompiled
     def residuals(self) -> Residuals:
         """The relative primal and dual residuals of the last step; infinite if it gave none."""
         return monitor_of(self).assess().residuals
 
+    @uncompiled
     def state_dict(self) -> dict[str, Any]:
         """As in `torch.optim`. It holds tensors and plain values only."""
+        self._engine.snapshot()  # `torch.optim` cannot pack the state of a replaced parameter
         return _inherited("state_dict")(self)
 
+    @uncompiled
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Copy in a saved state. One that does not fit is refused, and nothing changes."""
         state_dict = dict(state_dict)
@@ -209,7 +257,7 @@ class CompositeOptimizer(torch.optim.Optimizer):
             state_dict = hook(self, state_dict) or state_dict
         engine = self._engine
         loaded, options = checkpoint.load(
-            state_dict, self._algorithm, engine.problem(), self._stepper, engine.fused
+            state_dict, self._algorithm, engine.target(engine.problem())
         )
         for group, saved in zip(self.param_groups, options, strict=True):
             group.update(saved)
@@ -250,7 +298,10 @@ def _inherited(name: str) -> Any:
 
 
 def _export(optimizer: Any, packed: dict[str, Any]) -> dict[str, Any]:
-    return checkpoint.export(packed, optimizer._algorithm, optimizer._engine.snapshot())
+    saved = checkpoint.export(packed, optimizer._algorithm, optimizer._engine.snapshot())
+    if optimizer._engine.is_under_zero:
+        zero.spread(saved)
+    return saved
 
 
 def _fitted(label: str, source: Any, target: Tensor, layout: Layout) -> Tensor:

@@ -1,21 +1,23 @@
 """All that changes between steps, and one step from the closure to the new parameters."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
-from torch_apda.checkpoints.state_dict import Snapshot
+from torch_apda.checkpoints import zero
+from torch_apda.checkpoints.caller import Caller
+from torch_apda.checkpoints.state_dict import Snapshot, Target
 from torch_apda.model.variable import PREVIOUS
 from torch_apda.optim.oracle import Closure, Measurement, Oracle, Query
 from torch_apda.problem.assembly import Group, State
 from torch_apda.problem.block import History, largest_rate, moving_parameters
 from torch_apda.problem.problem import Problem
 from torch_apda.problem.units import is_in_range, largest_entry, widen
-from torch_apda.steppers.base import Event, Status, Step, Stepper
+from torch_apda.steppers.base import Event, Options, Status, Step, Stepper
 from torch_apda.steppers.progress import Progress
 from torch_apda.storage.replicas import ALONE, Replicas
 from torch_apda.utils.numbers import sum_dtype
@@ -29,11 +31,15 @@ class Engine:
     groups: list[Group]  # the optimizer's own, once `attach` has been called
     state: State
 
-    def __init__(self, stepper: Stepper, options: Group, fused: bool | None) -> None:
-        self.stepper, self.needs, self.fused = stepper, stepper.needs(options), fused
+    def __init__(
+        self, make_stepper: Callable[[Options], Stepper], options: Options, fused: bool | None
+    ) -> None:
+        self._make_stepper, self.stepper = make_stepper, make_stepper(options)
+        self.needs, self.fused = self.stepper.needs(options), fused
+        self.is_under_zero = zero.is_the_caller()
         self.progress = Progress()
         self.built: Problem | None = None
-        self.oracle = Oracle()
+        self.oracle = Oracle(Caller(options=tuple(options.items())))
         self._replicas: Replicas | None = None
         self.histories: dict[Tensor, History] = {}
         self._places: dict[Tensor, Any] = {}  # each parameter's index and shape, at the last set-up
@@ -47,7 +53,7 @@ class Engine:
         self.groups, self.state = groups, state
 
     def step(self, closure: Closure | None) -> Any:
-        hides_trials = closure is not None and self.oracle.closure_makes_gradient
+        hides_trials = closure is not None and self.oracle.caller.closure_makes_gradient
         try:
             if hides_trials and self.stepper.has_trial():
                 self._resume(closure)
@@ -79,6 +85,8 @@ class Engine:
             earlier = self.oracle.earlier_gradients(self.problem(), self.progress, closure)
         loss = self.oracle.evaluate(closure, self.state)
         problem = self.problem()
+        if self.stepper.has_trial() and self.replicas().any(self.stepper.is_paused()):
+            self.notify(Event.PAUSED)  # as one rank did, whose gradient is in every rank's mean
         problem.replicas = self.replicas()
         try:
             with problem.step_context():
@@ -139,7 +147,7 @@ class Engine:
     def replicas(self) -> Replicas:
         """The first call communicates, so every rank must make it."""
         if self._replicas is None:
-            self._replicas = Replicas.of(list(self.state))
+            self._replicas = ALONE if self.is_under_zero else Replicas.of(list(self.state))
         return self._replicas
 
     def _advance(self, problem: Problem, found: Measurement) -> None:
@@ -181,19 +189,39 @@ class Engine:
         self.notify(Event.LOSS_CHANGED)
         self.progress.age = 0
 
+    @property
+    def options(self) -> Options:
+        """The shared options that are in force."""
+        return dict(self.oracle.caller.options)
+
+    def change_options(self, options: Options) -> None:
+        """If they call for another stepper, it starts from the answer so far, with the duals."""
+        stepper = self._make_stepper(options)
+        needs, problem = stepper.needs(options), self.problem()
+        if type(stepper) is not type(self.stepper) or needs != self.needs:
+            Problem(self.groups, {}, needs, self.fused, problem.cache)  # it may be refused
+            self.notify(Event.PAUSED)
+            self._is_changing = True  # the next set-up drops what the old stepper kept
+            self.stepper, self.needs = stepper, needs
+        self.oracle.caller.options = tuple(options.items())
+
     def snapshot(self) -> Snapshot:
         try:
             problem = self.problem()
         except ValueError:  # the last set-up will do, as when only the model has changed device
-            if self.built is None:
+            if self.built is None or not self.built.state.keys() >= _places(self.groups).keys():
                 raise
             problem = self.built
-        return Snapshot(problem, self.histories, self.progress, self.stepper)
+        return Snapshot(problem, self.histories, self.progress, self.stepper, self.oracle.caller)
+
+    def target(self, problem: Problem) -> Target:
+        return Target(problem, self.options, self._make_stepper, self.fused)
 
     def restore(self, loaded: Snapshot) -> None:
         with self._changing():
             self.histories, self.progress = loaded.histories, loaded.progress
-            self.stepper, self.needs = loaded.stepper, loaded.stepper.needs(self.groups[0])
+            self.oracle.caller = loaded.caller
+            self.stepper, self.needs = loaded.stepper, loaded.stepper.needs(self.options)
             self._adopt(loaded.problem)
 
     def problem(self) -> Problem:
@@ -204,6 +232,10 @@ class Engine:
         return problem
 
     def _set_up(self) -> Problem:
+        if self.is_under_zero and zero.was_loaded(self.state):
+            last = self.built or Problem(self.groups, {}, self.needs, self.fused)
+            self.restore(loaded := zero.load(self.state, self.target(last)))
+            return loaded.problem
         places = _places(self.groups)
         state = {p: self.state[p] for p in places if _fits(self.state.get(p), p)}
         unchanged = {p for p in state if self._places.get(p) == places[p]}
