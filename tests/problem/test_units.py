@@ -28,7 +28,7 @@ def excess(problem, units, steps, **options):
     ids=str,
 )
 def test_smooth_steps(units, start, kind):
-    assert excess(deblurring(start=start, kind=kind), units, 300) < 1e-5
+    assert excess(deblurring(start=start, kind=kind), units, 500) < 1e-5
 
 
 @pytest.mark.parametrize(

@@ -176,10 +176,14 @@ def test_solve_stops_soon_after_single_precision_has_its_answer(seed):
     weight, blur = rng.choice([1e-4, 3e-4, 1e-3, 5e-3]), gaussian_blur(width, side)
     truth = torch.tensor(skimage.data.camera()[:: 512 // side, :: 512 // side][:side, :side] / 255)
     seen = blur(truth.float()) + 0.01 * torch.randn(side, side)
-    x = torch.nn.Parameter(seen.clone())
-    optimizer = ta.AcceleratedAPDA([x], ta.TV(weight))
-    result = ta.solve(optimizer, lambda: (blur(x) - seen).square().sum() / 2, max_steps=600)
-    least = min(record.objective for record in result.history)
-    needed = next(r.step for r in result.history if r.objective <= least * (1 + 1e-5))
-    assert result.reason in ("converged", "precision"), (side, width, weight, needed)
-    assert result.steps <= 3 * max(needed, 15), (side, width, weight, needed)
+
+    def solved(data):
+        x = torch.nn.Parameter(data.clone())
+        optimizer = ta.AcceleratedAPDA([x], ta.TV(weight))
+        result = ta.solve(optimizer, lambda: (blur(x) - data).square().sum() / 2, max_steps=600)
+        return x.detach(), result
+
+    (x, result), (exact, in_double) = solved(seen), solved(seen.double())
+    assert result.reason in ("converged", "precision"), (side, width, weight)
+    assert result.steps <= 3 * in_double.steps, (side, width, weight)
+    assert distance(x, exact, exact) < 3e-3, (side, width, weight)

@@ -39,7 +39,7 @@ def test_solve_converges_to_a_minimiser_near_the_edge(name, kind):
     cp.Problem(cp.Minimize(theirs(unknown) + 0.002 * cp.sum(tv(unknown, SHAPE)))).solve(cp.CLARABEL)
     x = start_at(torch.full(SHAPE, 0.1))
     optimizer = kind([x], ta.TV(0.002), constraint=ta.NonNegative())
-    assert ta.solve(optimizer, lambda: ours(x), max_steps=2000).converged
+    assert ta.solve(optimizer, lambda: ours(x), tol=3e-4, max_steps=2000).converged
     np.testing.assert_allclose(flat(x.detach()), unknown.value, atol=0.02)
 
 

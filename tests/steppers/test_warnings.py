@@ -79,5 +79,5 @@ def test_a_warning_names_the_users_line_and_group():
 def test_a_message_names_the_parameter():
     model = torch.nn.Linear(2, 3)
     optimizer = ta.APDA(model.named_parameters())
-    with pytest.raises(FloatingPointError, match=r"parameter 'bias' of shape \(3,\)"):
+    with pytest.raises(FloatingPointError, match=r"parameter 'bias'"):
         optimizer.step(lambda: (model.weight.sum() + torch.nan * model.bias.sum()).backward())

@@ -26,7 +26,7 @@ def warn_if_flat(problem: Problem, smoothness: float) -> None:
         wanted = force[0] / smoothness if smoothness and variable.metric is None else 0.0
         if variation[0] < 1e-3 * wanted and wanted > 1e-2 * size[0]:
             warn(
-                f"The result is a flat image, in {variable.label}: the penalty's weight swamps "
+                f"The result is a flat image, in {variable.name}: the penalty's weight swamps "
                 "the loss. If the loss is "
                 'a mean, as F.mse_loss is, give the penalty reduction="mean" too. Otherwise lower '
                 "the weight.",

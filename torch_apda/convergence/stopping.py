@@ -112,8 +112,10 @@ class Judge:
         if self._beyond_rounding <= tol and not self._residuals_fall(2 / 3, _LEAST_STEPS_TO_FLOOR):
             return True
         is_near = self._beyond_rounding <= (1 - _NEAR_FLOOR) * _worst(last) < math.inf
-        is_near &= _worst(last) > 3 * tol  # so close, it may yet converge
-        return is_near and last.step >= _LEAST_STEPS_TO_FLOOR and self._gain(1 / 2) <= tol / 10
+        may_converge = _worst(last) <= 3 * tol or self._residuals_fall(
+            1 / 2, _LEAST_STEPS_TO_FLOOR, 0.1
+        )
+        return is_near and not may_converge and self._gain(1 / 2) <= tol / 10
 
     def _gain(self, fraction: float) -> float:
         """The objective's relative fall since `fraction` of the run; NaN if it has no value."""
@@ -123,12 +125,12 @@ class Judge:
         fall, scale = min(early) - best, min(abs(best), self.history[0].objective - best)
         return fall / scale if scale else fall and math.inf
 
-    def _residuals_fall(self, fraction: float, least_steps: int) -> bool:
+    def _residuals_fall(self, fraction: float, least_steps: int, factor: float = 0.8) -> bool:
         """Whether they have since `fraction` of the run; taken for granted in a short one."""
         last = self.history[-1].step
         early = [_worst(record) for record in self.history if record.step <= fraction * last]
         late = [_worst(record) for record in self.history if record.step > fraction * last]
-        return last < least_steps or min(late) < 0.8 * min(early, default=math.inf)
+        return last < least_steps or min(late) < factor * min(early, default=math.inf)
 
     def _has_stalled(self) -> bool:
         """Whether steps that are meant to shrink have done so, and brought next to nothing."""

@@ -69,13 +69,13 @@ class Variable:
         self._is_in_place = False
 
     @property
-    def label(self) -> str:
-        """How messages name it."""
+    def name(self) -> str:
+        """For messages."""
         group = self.group
         place = next(k for k, param in enumerate(group["params"]) if param is self.parameter)
         name = repr(group["param_names"][place]) if "param_names" in group else self.index
         within = f" in group {group['name']!r}" if "name" in group else ""
-        return f"parameter {name} of shape {tuple(self.parameter.shape)}{within}"
+        return f"parameter {name}{within}"
 
     @property
     def previous(self) -> Tensor:

@@ -108,6 +108,7 @@ class Engine:
                 self._is_changing = False
         finally:
             problem.replicas = ALONE
+        self.oracle.count_step(closure)
         if self.needs.is_guarded:
             self.progress.rates.record(largest_rate(found.blocks), self.groups)
         return found.loss, True

@@ -60,7 +60,7 @@ class Measurement(NamedTuple):
 class Oracle:
     def __init__(self, caller: Caller) -> None:
         self.caller = caller
-        self._has_warned = False
+        self._has_warned, self._made_gradient = False, True
 
     def evaluate(self, closure: Closure | None, params: Iterable[Tensor]) -> Any:
         if closure is None:
@@ -68,11 +68,16 @@ class Oracle:
         if self.caller.watched_calls >= _WATCHED_CALLS:
             with torch.enable_grad():
                 return closure()
-        self.caller.watched_calls += 1
         with torch.enable_grad(), outside_gradient(list(params)) as found:
             loss = closure()
-        self.caller.closure_makes_gradient &= not any(found)
+        self._made_gradient = not any(found)
         return loss
+
+    def count_step(self, closure: Closure | None) -> None:
+        """Only once it has succeeded: a step that fails must change nothing."""
+        if closure is not None and self.caller.watched_calls < _WATCHED_CALLS:
+            self.caller.watched_calls += 1
+            self.caller.closure_makes_gradient &= self._made_gradient
 
     def earlier_gradients(
         self, problem: Problem, progress: Progress, closure: Closure | None
@@ -213,13 +218,13 @@ def _not_finite(found: Measurement, closure_helps: bool, tried: str = "") -> Flo
                 " If the last step left the loss's domain, use solve or optimizer.step(closure), "
                 "which take such a step back."
             )
-    labels = [
-        member.label
+    bad = [
+        member
         for variable, x in suspects.items()
         for member, part in zip(variable.members, variable.split(x), strict=True)
         if not part.isfinite().all()
     ]
-    where = f" ({labels[0]})" if labels else ""
+    where = f" (shape {tuple(bad[0].space.shape)}), in {bad[0].name}" if bad else ""
     return FloatingPointError(
         f"{what} is not finite{where}: it holds NaN or infinity, or overflows. {tried}{cure} "
         + UNCHANGED

@@ -71,8 +71,9 @@ class MomentSteps(Stepper):
         tensor.last_length = max(tensor.length * tensor.fading * reading.rate, least)
         if tensor.fading < _SATURATED:
             self._warn(
-                f"The gradient of {member.label} has vanished, "
-                "though the others' have not. Its output may be saturated, or its units dead."
+                f"The gradient of {member.name}, of shape {tuple(member.space.shape)}, has "
+                "vanished, though the others' have not. Its output may be saturated, or its units "
+                "dead."
             )
 
     def _update_lengths(self, tensors: step_length.Tensors) -> None:
