@@ -157,6 +157,9 @@ def mixed_input(seed, scenes=SCENES):
     random, scene = np.random.default_rng(seed), scenes[seed % len(scenes)]
     truth = scene(random, int(random.choice(SIDES, p=SIDE_ODDS / SIDE_ODDS.sum()))).astype(float)
     channel_dim = -1 if truth.ndim == 3 and truth.shape[-1] == 3 else None
-    noise, level = str(random.choice(NOISES)), random.choice(LEVELS, p=LEVEL_ODDS / LEVEL_ODDS.sum())
+    noise, level = (
+        str(random.choice(NOISES)),
+        random.choice(LEVELS, p=LEVEL_ODDS / LEVEL_ODDS.sum()),
+    )
     pair = with_noise(random, truth, noise, level, channel_dim)
     return Case(scene.__name__.replace("_", " "), noise, float(level), *pair, channel_dim)

@@ -1,19 +1,46 @@
-"""The noise's spectrum and its growth with brightness, from the flattest patches; and samples."""
+"""What can be believed of the noise, from the flattest patches; and samples of it.
 
+Even the flattest patches may hold nothing but detail. So each reading of them has a belief, from 0
+to 1, that scales its variance: too little weight only leaves some noise, but too much does harm.
+"""
+
+import math
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torch_apda.weights.ceilings import noise_ceilings
 from torch_apda.weights.patches import LEAST_PATCHES, Patches, along, cosines
 
-_FLAT_SHARE = 0.03
+_FLATTEST, _FLAT = 0.03, 0.15  # shares of the patches: the purest, and enough to be precise
+_FLAT_IN_BAND = 0.25
+_FLAT_VALUES = 1024  # at least, which takes a larger share of a signal's patches
+_MIDDLE, _FINE = 0.2, 0.53  # where these cosines begin, among the Laplacian's eigenvalues
 _RINGS = 12
 _TAIL = 8.0  # the spectrum's tail begins where it has fallen by this factor
-_LEAST_WHITENESS = 0.5  # the finest cosines' mean power, over that of all
 _BANDS = 8  # of brightness
 _LEAST_GROWTH = 1.45  # of the variance over the bands; chance and texture give up to 1.3
+_LOW_CEILING = 0.8  # chance seldom puts a ceiling under this share of Gaussian noise
+_NEARLY_WHITE, _CORRELATED = 1.6, 2.5  # a spectrum's peak over its mean
+_LEVEL, _NEARLY_LEVEL = 1.25, 1.5  # the measured spectrum's peak over the noise's
+_LEAST_CONTRAST = 1.5  # the data's deviation over that of its flattest patches
+_BLOCKY, _CODED_WEIGHT = 1.25, 2.0  # the last is fitted to half of the PolyU scenes
+
+# Where a belief is 0 and where it is 1. What lies between is seen both with noise and without.
+_FLOOR, _FAINT_FLOOR = (0.0, 0.4), (0.7, 0.9)  # of `_floor_share`
+_FAINT = 12.0, 24.0  # the data's deviation over the noise's: few pictures lack detail so faint
+_AGREEMENT = 1.3, 1.18  # the highest ceiling over the lowest
+_GAUSSIAN, _CODED_GAUSSIAN = (0.7, _LOW_CEILING), (0.55, 0.7)  # the lowest ceiling
+_UNTEXTURED, _FAINT_UNTEXTURED = (3.5, 2.2), (2.2, _NEARLY_LEVEL)  # as `_LEVEL`
+
+
+class Noise(NamedTuple):
+    spectrum: Tensor  # as far as it is believed
+    belief: float
+    allowance: float = 1.0  # a factor on the weight of least risk
+    least_weight: float = 0.0
 
 
 class Growth(NamedTuple):
@@ -21,54 +48,179 @@ class Growth(NamedTuple):
 
     brightness: np.ndarray
     variance: np.ndarray
+    mean: float
 
     def at(self, brightness: Tensor) -> Tensor:
-        return torch.from_numpy(np.interp(brightness.numpy(), *self))
+        return torch.from_numpy(np.interp(brightness.numpy(), self.brightness, self.variance))
 
 
-def _flattest(roughness: Tensor, share: float) -> Tensor:
-    count = min(max(int(share * len(roughness)), LEAST_PATCHES), len(roughness))
-    return roughness.topk(count, largest=False).indices
+def believed_noise(patches: Patches, growth: Growth | None, deviation: float) -> Noise:
+    """The reading that supports the most noise. `deviation` is the data's.
+
+    The patches must have been divided by the growth, if there is any.
+    """
+    enough = min(_FLAT_VALUES / patches.power.numel(), 0.5)
+    flattest, flat = (_flat_spectrum(patches, share) for share in (_FLATTEST, max(_FLAT, enough)))
+    if not (_white_part(flattest).any() and _white_part(flat).any()):
+        return Noise(0 * flat, 1.0)
+    if growth is not None:  # its bands gave the level; the flattest now are those divided too much
+        flat = flat * (growth.mean / _white_part(flat).mean())
+        belief = _belief_in_floor(flat, deviation)
+        return Noise(belief * _white_part(flat), belief)
+    readings = [
+        _white(patches, flat, deviation),
+        _white(patches, flattest, deviation, luck=0.2),  # so few patches may be level by chance
+        _correlated(patches, flattest, deviation),
+    ]
+    return max(readings, key=lambda noise: (float(noise.spectrum.mean()), noise.belief))
+
+
+def _belief_in_floor(measured: Tensor, deviation: float, luck: float = 0.0) -> float:
+    floor, is_picture = _floor_share(measured), measured.ndim > 2
+    faint = is_picture * _ramp(deviation / math.sqrt(_white_part(measured).mean()), _FAINT)
+    return (1 - faint) * _ramp(floor - luck, _FLOOR) + faint * _ramp(floor, _FAINT_FLOOR)
+
+
+def _white(patches: Patches, measured: Tensor, deviation: float, luck: float = 0.0) -> Noise:
+    """It shows as a level floor under the spectrum, or else in the small steps between edges."""
+    spectrum, on_floor = _white_part(measured), _belief_in_floor(measured, deviation, luck)
+    ceilings = noise_ceilings(patches, spectrum, _floor_share(measured) > _FAINT_FLOOR[0])
+    ceiling = min(ceilings)
+    if not ceiling:
+        return Noise(0 * spectrum, 1.0)
+    has_edges = ceiling < _LOW_CEILING and len(ceilings) > 1
+    between_edges = has_edges * _ramp(max(ceilings) / ceiling, _AGREEMENT)
+    share = max(
+        on_floor * min(ceiling / _LOW_CEILING, 1) ** 2,
+        between_edges * (ceiling * _LOW_CEILING) ** 2,  # edges raise the ceilings too
+    )
+    return Noise(share * spectrum, max(on_floor, between_edges))
+
+
+def _correlated(patches: Patches, measured: Tensor, deviation: float) -> Noise:
+    """Unlike most detail it is Gaussian, and level at low frequencies."""
+    spectrum, count = _without_texture(measured), len(patches.power)
+    if not spectrum.any():
+        return Noise(0 * spectrum, 0.0)
+    level, ceiling = math.sqrt(measured.mean()), min(noise_ceilings(patches, spectrum))
+    colour, texture = _peak(spectrum) / float(spectrum.mean()), _peak(measured) / _peak(spectrum)
+    # If noise is all there is to see, it must be beyond doubt.
+    is_plain = count >= 8 * LEAST_PATCHES and texture <= _LEVEL and colour >= _CORRELATED
+    is_all = deviation < _LEAST_CONTRAST * level and not is_plain
+    # Along one axis a patch has too few cosines to tell smooth noise from a wave.
+    is_wave = measured.ndim == 2 and _white_part(spectrum).mean() < 0.1 * spectrum.mean()
+    if is_all or is_wave:
+        return Noise(0 * spectrum, 0.0)
+    # Two empirical allowances. A patch hides part of correlated noise's slow variation. And a
+    # camera's coding wipes the noise off some patches, and leaves blotches on the rest.
+    allowance = max(colour / _NEARLY_WHITE / max(texture / _NEARLY_LEVEL, 1) ** 1.5, 1) ** 0.55
+    by_chance = 8 / math.sqrt(count)
+    if measured.ndim == 3 and colour > _CORRELATED and _blockiness(patches) > _BLOCKY + by_chance:
+        belief = _ramp(ceiling, _CODED_GAUSSIAN)
+        least_weight = belief * _CODED_WEIGHT * level * math.sqrt(len(measured))
+        return Noise(belief * spectrum, belief, allowance, least_weight)
+    if _floor_share(measured) > _FLOOR[1] / 2:  # what rises above a white floor is detail
+        return Noise(0 * spectrum, 0.0)
+    faint = _ramp(deviation / level, _FAINT)
+    belief = (1 - faint) * _ramp(texture, _UNTEXTURED) + faint * _ramp(texture, _FAINT_UNTEXTURED)
+    belief *= _ramp(ceiling, _GAUSSIAN)
+    return Noise(belief * spectrum, belief, allowance)
+
+
+def _ramp(value: float, ends: tuple[float, float]) -> float:
+    return min(max((value - ends[0]) / (ends[1] - ends[0]), 0.0), 1.0)
+
+
+def _eigenvalues(spectrum: Tensor) -> Tensor:
+    """The Laplacian's, for each cosine, from 0 to 1."""
+    orders = np.indices(spectrum.shape[1:])
+    values = sum(
+        np.sin(np.pi / 2 * k / n) ** 2 for k, n in zip(orders, orders.shape[1:], strict=True)
+    )
+    return torch.from_numpy(values / np.max(values))
+
+
+def _white_part(spectrum: Tensor) -> Tensor:
+    """Each channel's mean over the fine cosines, in place of all."""
+    means = spectrum[:, _eigenvalues(spectrum) >= _FINE].mean(1)
+    return means.view(-1, *[1] * (spectrum.ndim - 1)).expand_as(spectrum)
+
+
+def _floor_share(spectrum: Tensor) -> float:
+    """How much of the fine cosines' power is a level floor, if the rest falls as an edge's does.
+
+    It is 1 for white noise, 0 for edges, and less for anything smoother.
+    """
+    power, eigenvalues = spectrum.mean(0), _eigenvalues(spectrum)
+    is_fine = eigenvalues >= _FINE
+    is_middle = (eigenvalues >= _MIDDLE) & ~is_fine
+    if not (is_middle.any() and power[is_fine].any()):
+        return 0.0
+    rise, edge_rise = (x[is_middle].mean() / x[is_fine].mean() for x in (power, 1 / eigenvalues))
+    return float(1 - (rise - 1) / (edge_rise - 1))
+
+
+def _peak(spectrum: Tensor) -> float:
+    variances = spectrum.flatten(1)
+    return float(variances.topk(min(3, variances.shape[1])).values.mean())
 
 
 def growth_with_brightness(patches: Patches) -> Growth | None:
-    """`None` unless the noise is nearly white, and clearly grows."""
-    if len(patches.power) < 2 * _BANDS * LEAST_PATCHES:
+    """From the bands of brightness that show white noise. `None` unless it clearly grows."""
+    rows = []
+    for band in _bands(patches.brightness):
+        measured = _flat_spectrum(patches, _FLAT_IN_BAND, band)
+        white, is_white = _white_part(measured), _floor_share(measured) > _FLOOR[1]
+        if white.any():
+            ceiling = min(noise_ceilings(patches, white, is_white, band))
+            share = min(ceiling / _LOW_CEILING, 1) ** 2  # points are white too, but have less
+            flat = patches.flattest(_FLAT_IN_BAND, patches.orders > 0, among=band)
+            brightness = float(patches.brightness[flat].mean())
+            rows.append([brightness, share * float(white.mean()), is_white and share > 0.5])
+    levels, bounds, is_noise = np.array(rows).reshape(-1, 3).T
+    chosen = np.flatnonzero(is_noise)
+    if len(chosen) < 2:
         return None
-    roughness, rows = patches.roughness(~patches.is_fine), []
-    for band in patches.brightness.argsort().tensor_split(_BANDS):
-        flat = band[_flattest(roughness[band], 0.25)]
-        power = patches.power[flat].mean(0)
-        rows.append([patches.brightness[flat].mean(), (power * patches.is_fine).sum(), power.sum()])
-    brightness, fine, total = np.array(rows).T
-    whiteness = fine / total / float(patches.is_fine.double().mean())
-    if whiteness.max() < _LEAST_WHITENESS:  # the finest cosines then hold texture, not noise
+    # Detail only ever adds. So a band that holds some can show less noise, but never more.
+    variances = np.minimum(bounds, np.interp(levels, levels[chosen], bounds[chosen]))
+    variances = np.minimum.accumulate(variances[chosen[-1] :: -1])[::-1]
+    if not variances[-1] >= _LEAST_GROWTH * variances[chosen[0]] > 0:
         return None
-    # Texture only ever adds. So a band that holds some can show less noise, but never more.
-    count = np.flatnonzero(whiteness >= whiteness.max() / 1.5)[-1] + 1
-    variance = np.minimum.accumulate(fine[:count][::-1])[::-1]
-    if count < _BANDS / 2 or variance[-1] < _LEAST_GROWTH * variance[0]:
-        return None
-    return Growth(brightness[:count], variance / variance.mean())
+    levels, variances = levels[: len(variances)], variances.clip(1e-6 * variances[-1])
+    mean = float(np.interp(patches.brightness.numpy(), levels, variances).mean())
+    return Growth(levels, variances / mean, mean)
 
 
-def flat_spectrum(patches: Patches) -> Tensor:
+def _bands(brightness: Tensor) -> tuple[Tensor, ...]:
+    """Even in the sum of rank and value, so that a small bright object has bands of its own."""
+    values, order = brightness.sort()
+    places = np.linspace(0, 1, len(order))
+    places += np.interp(values.numpy(), values[[0, -1]].numpy(), [0, 1])
+    edges = [0]
+    for edge in np.searchsorted(places, np.linspace(0, 2, _BANDS + 1)).tolist():
+        if edges[-1] + LEAST_PATCHES <= edge <= len(order) - LEAST_PATCHES:
+            edges.append(edge)
+    return order.tensor_split(edges[1:])
+
+
+def _flat_spectrum(patches: Patches, share: float, among: Tensor | None = None) -> Tensor:
     """The variance of each cosine, across channels and within a patch, in the flattest ones."""
     spectrum = torch.zeros_like(patches.power[0])
     for is_measured in (patches.orders % 2 == 0, patches.orders % 2 == 1):
-        flat = _flattest(patches.roughness(~is_measured), _FLAT_SHARE)
+        flat = patches.flattest(share, ~is_measured, among=among)
         spectrum += patches.power[flat].mean(0) * is_measured
     return spectrum
 
 
-def blockiness(patches: Patches) -> float:
+def _blockiness(patches: Patches) -> float:
     """How far the differences stand out at one place in flat patches, as between JPEG blocks."""
-    squares = patches.rises[_flattest(patches.around, 0.3)].square().flatten(1, -2).mean(1)
+    flat = patches.flattest(0.3, patches.orders < 0)
+    squares = patches.rises[flat].square().flatten(1, -2).mean(1)
     shares = (squares / squares.sum(1, keepdim=True)).mean(0)
     return float(shares.max() / shares.median())
 
 
-def without_texture(spectrum: Tensor) -> Tensor:
+def _without_texture(spectrum: Tensor) -> Tensor:
     """Cap the low frequencies, where signal remains, by a Gaussian fitted to the higher ones.
 
     Blurred noise is level at low frequencies, whereas an image's spectrum keeps on rising.

@@ -53,7 +53,10 @@ class Patches:
         brightness, variances = pixels.mean(within), total / math.prod(power.shape[within[0] :])
         is_quiet = _is_quieter(variances, brightness, whiteness, ~is_silent)
         self._has_noise = ~_spread(is_silent | is_quiet)
-        is_clipped = ((pixels == images.min()) | (pixels == images.max())).float().mean(within)
+        low, high = map(float, images.aminmax())
+        # At the least value, though, silence may be that of counts too sparse to show their noise.
+        self._is_drawn = _spread(is_silent & ((pixels == low).float().mean(within) < 0.5))
+        is_clipped = ((pixels == low) | (pixels == high)).float().mean(within)
         usable = self._has_noise & (is_clipped <= 0.05)
         if usable.sum() < max(LEAST_PATCHES, 0.1 * int(self._has_noise.sum())):
             usable = self._has_noise
@@ -61,18 +64,24 @@ class Patches:
             usable = torch.zeros_like(usable)
         self.power, self.around = power[usable], _neighbours_mean(total)[usable]
         self.brightness, self.rises = brightness[usable], rises[usable]
+        self.pixels, self.limits = pixels[usable], (low, high)
 
-    def noisy_pixels(self) -> Tensor:
-        """A mask of the shape (images, 1, *sizes)."""
-        mask = self._has_noise
-        for axis, (size, side) in enumerate(zip(self._sizes, self._sides, strict=True), 1):
+    def pixel_masks(self) -> Tensor:
+        """Where there is noise, and where there is surely none: (images, 2, *sizes)."""
+        mask = torch.stack([self._has_noise, self._is_drawn], 1)
+        for axis, (size, side) in enumerate(zip(self._sizes, self._sides, strict=True), 2):
             nearest = (torch.arange(size, device="cpu") - side // 4) // max(side // 2, 1)
             mask = mask.index_select(axis, nearest.clamp(0, mask.shape[axis] - 1))
-        return mask[:, None]
+        return mask
 
-    def roughness(self, cosines: Tensor) -> Tensor:
+    def flattest(
+        self, share: float, cosines: Tensor, least: int = LEAST_PATCHES, among: Tensor | None = None
+    ) -> Tensor:
         """By these cosines and the neighbours. Measure on the others, or luck would count."""
-        return (self.power * cosines).flatten(1).sum(1) + self.around
+        among = torch.arange(len(self.power), device="cpu") if among is None else among
+        roughness = self.power.flatten(2).sum(1)[among] @ cosines.flatten().double()
+        count = min(max(int(share * len(among)), least), len(among))
+        return among[(roughness + self.around[among]).topk(count, largest=False).indices]
 
     def divide(self, variances: Tensor) -> None:
         self.power /= variances.view(-1, *[1] * (self.power.ndim - 1))

@@ -16,16 +16,12 @@ from torch_apda.penalties import TV
 from torch_apda.prox.denoiser import Denoiser
 from torch_apda.weights import noise
 from torch_apda.weights.noise import Growth
-from torch_apda.weights.patches import LEAST_PATCHES, Patches
+from torch_apda.weights.patches import Patches
 from torch_apda.weights.search import least_point
 
 _TILE_SIDES = {1: 4096, 2: 64, 3: 20}
 _BRIGHTNESS_REACH = {1: 12, 2: 2, 3: 1}
 _NOISE_PIXELS, _RISK_PIXELS, _LEAST_PIXELS = 2**19, 2**16, 2**14
-_NEARLY_WHITE, _CORRELATED = 1.6, 2.5  # a spectrum's peak over its mean
-_FLAT, _NEARLY_FLAT, _TEXTURED = 1.2, 1.5, 4.5  # the measured spectrum's peak over the noise's
-_LEAST_CONTRAST = 1.5  # the data's deviation over that of its flattest patches
-_BLOCKY, _CODED_WEIGHT = 1.25, 2.0  # the last is fitted to half of the PolyU scenes
 _TOLL = 2e-3  # of the noise's energy, on the weight's logarithm: pure noise has no best weight
 _PROBE = 0.25  # of the noise's size
 
@@ -51,40 +47,30 @@ def least_risk_weight(images: Tensor) -> Choice:
     """For real data of shape (images, channels, *sizes), whose channels share their edges."""
     sample = _tiles(images, _NOISE_PIXELS)
     patches = Patches(sample)
-    if not len(patches.power):
+    if not len(patches.power) or patches.orders.numel() < 4:  # too few cosines for a spectrum
         return Choice(0.0)
     deviations, growth = torch.ones_like(sample[:, :1]), noise.growth_with_brightness(patches)
     if growth is not None:
         patches.divide(growth.at(patches.brightness))
         deviations = relative_deviations(sample, growth)
-    measured = noise.flat_spectrum(patches)
-    spectrum = noise.without_texture(measured)
-    level, measured_level = math.sqrt(spectrum.mean()), math.sqrt(measured.mean())
+    masks = patches.pixel_masks()
+    deviation = float(sample.masked_select(masks[:, :1]).std(correction=0))
+    found = noise.believed_noise(patches, growth, deviation)
+    level, is_ambiguous = math.sqrt(found.spectrum.mean()), found.belief < 0.5
     if not level:
-        return Choice(0.0)
-    colour, texture = _peak(spectrum) / level**2, _peak(measured) / _peak(spectrum)
-    is_noisy = patches.noisy_pixels()
-    contrast = float(sample.masked_select(is_noisy).std(correction=0)) / measured_level
-    is_correlated = colour > _CORRELATED and len(patches.power) >= LEAST_PATCHES
-    if is_correlated and texture > _FLAT and contrast < _LEAST_CONTRAST:
-        return Choice(0.0, is_ambiguous=True)
-
-    weight = level * _searched(sample / level, deviations, is_noisy, spectrum / level**2)
-    # Three empirical allowances. A patch hides part of correlated noise's slow variation. If even
-    # the flattest patches hold texture, some of it has passed for noise. And a camera's coding
-    # wipes the noise off some patches, and leaves blotches on the rest.
-    hidden = colour / _NEARLY_WHITE / max(texture / _NEARLY_FLAT, 1.0) ** 1.5
-    weight *= (max(hidden, 1.0) / max(texture / _TEXTURED, 1.0)) ** 0.55
-    if is_correlated and noise.blockiness(patches) > _BLOCKY:
-        weight = max(weight, _CODED_WEIGHT * measured_level * math.sqrt(images.shape[1]))
-    return Choice(weight, growth)
+        return Choice(0.0, is_ambiguous=is_ambiguous)
+    weight = level * _searched(sample / level, deviations, masks, found.spectrum / level**2)
+    return Choice(max(weight * found.allowance, found.least_weight), growth, is_ambiguous)
 
 
-def _searched(sample: Tensor, deviations: Tensor, is_noisy: Tensor, spectrum: Tensor) -> float:
-    """The weight of least risk, for noise of unit variance."""
-    tiles = _tiles(torch.cat([sample, deviations, is_noisy], 1), _RISK_PIXELS, is_noisy)
+def _searched(sample: Tensor, deviations: Tensor, masks: Tensor, spectrum: Tensor) -> float:
+    """The weight of least risk, for noise of unit variance. Changes to drawn parts are errors."""
+    tiles = _tiles(torch.cat([sample, deviations, masks], 1), _RISK_PIXELS, masks.any(1, True))
     copies = min(-(-_LEAST_PIXELS // tiles[:, 0].numel()), 64)  # for more probes, if it is small
-    data, deviations, is_noisy = tiles.repeat_interleave(copies, 0).tensor_split([-2, -1], 1)
+    tiles = tiles.repeat_interleave(copies, 0)
+    data, deviations, is_noisy, is_drawn = tiles.tensor_split([-3, -2, -1], 1)
+    if not is_noisy.any():
+        return 0.0
     data = data - data.mean()
     probe = noise.sample_noise(spectrum, data.shape) * (deviations * is_noisy)
     penalty = TV(1.0, sample.ndim - 2, channel_dim=2)
@@ -94,7 +80,7 @@ def _searched(sample: Tensor, deviations: Tensor, is_noisy: Tensor, spectrum: Te
     def risk(weight: float) -> float:
         penalty.weight = weight * shares
         plain, probed = denoiser.solve(3e-3, 300).x.double()
-        fit = ((plain - data).square() * is_noisy).sum()
+        fit = ((plain - data).square() * (is_noisy + is_drawn)).sum()
         toll = _TOLL * probe.square().sum() * math.log(weight)
         return float(fit + 2 * (probe * (probed - plain)).sum() / _PROBE + toll)
 
@@ -102,7 +88,7 @@ def _searched(sample: Tensor, deviations: Tensor, is_noisy: Tensor, spectrum: Te
 
 
 def _tiles(images: Tensor, pixels: int, is_wanted: Tensor | None = None) -> Tensor:
-    """About this many pixels, in tiles from all over that have wanted pixels, or else vary."""
+    """About this many pixels, in tiles from all over that vary, and have wanted pixels."""
     sizes = images.shape[2:]
     if len(images) * sizes.numel() <= 1.5 * pixels:
         return images.to("cpu").double()
@@ -119,13 +105,8 @@ def _tiles(images: Tensor, pixels: int, is_wanted: Tensor | None = None) -> Tens
         window = (slice(start, start + side) for start, side in zip(corner, sides, strict=True))
         place = image, slice(None), *window
         tile = images[place]
-        if (tile[0] != tile[0].max() if is_wanted is None else is_wanted[place]).any():
+        if (tile[0] != tile[0].max()).any() and (is_wanted is None or is_wanted[place].any()):
             tiles.append(tile)
         if len(tiles) >= pixels / math.prod(sides):
             break
     return torch.stack(tiles or [tile]).to("cpu").double()
-
-
-def _peak(spectrum: Tensor) -> float:
-    variances = spectrum.flatten(1)
-    return float(variances.topk(min(3, variances.shape[1])).values.mean())
