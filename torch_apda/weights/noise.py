@@ -12,7 +12,9 @@ import torch
 from torch import Tensor
 
 from torch_apda.weights.ceilings import noise_ceilings
-from torch_apda.weights.patches import LEAST_PATCHES, Patches, along, cosines
+from torch_apda.weights.patches import LEAST_PATCHES, Patches, along, cosines, on_fourier_grid
+
+DOUBTFUL = 0.5  # a belief under which the user is told
 
 _FLATTEST, _FLAT = 0.03, 0.15  # shares of the patches: the purest, and enough to be precise
 _FLAT_IN_BAND = 0.25
@@ -31,16 +33,10 @@ _BLOCKY, _CODED_WEIGHT = 1.25, 2.0  # the last is fitted to half of the PolyU sc
 # Where a belief is 0 and where it is 1. What lies between is seen both with noise and without.
 _FLOOR, _FAINT_FLOOR = (0.0, 0.4), (0.7, 0.9)  # of `_floor_share`
 _FAINT = 12.0, 24.0  # the data's deviation over the noise's: few pictures lack detail so faint
+_SLOPE = 0.9, 0.8  # the first cosines' share of the power; noise blurred by 2 pixels has 0.8
 _AGREEMENT = 1.3, 1.18  # the highest ceiling over the lowest
 _GAUSSIAN, _CODED_GAUSSIAN = (0.7, _LOW_CEILING), (0.55, 0.7)  # the lowest ceiling
 _UNTEXTURED, _FAINT_UNTEXTURED = (3.5, 2.2), (2.2, _NEARLY_LEVEL)  # as `_LEVEL`
-
-
-class Noise(NamedTuple):
-    spectrum: Tensor  # as far as it is believed
-    belief: float
-    allowance: float = 1.0  # a factor on the weight of least risk
-    least_weight: float = 0.0
 
 
 class Growth(NamedTuple):
@@ -54,24 +50,32 @@ class Growth(NamedTuple):
         return torch.from_numpy(np.interp(brightness.numpy(), self.brightness, self.variance))
 
 
-def believed_noise(patches: Patches, growth: Growth | None, deviation: float) -> Noise:
-    """The reading that supports the most noise. `deviation` is the data's.
+class Noise(NamedTuple):
+    spectrum: Tensor  # as far as it is believed
+    belief: float
+    allowance: float = 1.0  # a factor on the weight of least risk
+    least_weight: float = 0.0
+    growth: Growth | None = None
 
-    The patches must have been divided by the growth, if there is any.
-    """
-    enough = min(_FLAT_VALUES / patches.power.numel(), 0.5)
-    flattest, flat = (_flat_spectrum(patches, share) for share in (_FLATTEST, max(_FLAT, enough)))
+
+def believed_noise(patches: Patches, deviation: float) -> Noise:
+    """The reading that supports the most noise. `deviation` is the data's."""
+    share = max(_FLAT, min(_FLAT_VALUES / patches.power.numel(), 0.5))
+    flattest, flat = _flat_spectrum(patches, _FLATTEST), _flat_spectrum(patches, share)
     if not (_white_part(flattest).any() and _white_part(flat).any()):
         return Noise(0 * flat, 1.0)
-    if growth is not None:  # its bands gave the level; the flattest now are those divided too much
-        flat = flat * (growth.mean / _white_part(flat).mean())
-        belief = _belief_in_floor(flat, deviation)
-        return Noise(belief * _white_part(flat), belief)
-    readings = [
-        _white(patches, flat, deviation),
-        _white(patches, flattest, deviation, luck=0.2),  # so few patches may be level by chance
-        _correlated(patches, flattest, deviation),
-    ]
+    growth = _growth_with_brightness(patches)
+    if growth is not None:
+        # Its bands give the level, since the flattest patches are now those divided too much.
+        even = _flat_spectrum(patches.divided(growth.at(patches.brightness)), share)
+        even *= growth.mean / _white_part(even).mean()
+        belief = _belief_in_floor(even, deviation)
+        if belief >= DOUBTFUL:
+            return Noise(belief * _white_part(even), belief, growth=growth)
+    readings = [_white(patches, flat, deviation)]
+    if readings[0].belief < 1:  # the purest patches are few, and may be level by luck
+        readings.append(_white(patches, flattest, deviation, luck=0.2))
+    readings.append(_correlated(patches, flattest, deviation))
     return max(readings, key=lambda noise: (float(noise.spectrum.mean()), noise.belief))
 
 
@@ -102,28 +106,26 @@ def _correlated(patches: Patches, measured: Tensor, deviation: float) -> Noise:
     spectrum, count = _without_texture(measured), len(patches.power)
     if not spectrum.any():
         return Noise(0 * spectrum, 0.0)
-    level, ceiling = math.sqrt(measured.mean()), min(noise_ceilings(patches, spectrum))
+    level = math.sqrt(measured.mean())
     colour, texture = _peak(spectrum) / float(spectrum.mean()), _peak(measured) / _peak(spectrum)
     # If noise is all there is to see, it must be beyond doubt.
     is_plain = count >= 8 * LEAST_PATCHES and texture <= _LEVEL and colour >= _CORRELATED
-    is_all = deviation < _LEAST_CONTRAST * level and not is_plain
-    # Along one axis a patch has too few cosines to tell smooth noise from a wave.
-    is_wave = measured.ndim == 2 and _white_part(spectrum).mean() < 0.1 * spectrum.mean()
-    if is_all or is_wave:
+    if deviation < _LEAST_CONTRAST * level and not is_plain:
         return Noise(0 * spectrum, 0.0)
+    varied = _ramp(float((spectrum * (patches.orders <= 1)).sum() / spectrum.sum()), _SLOPE)
     # Two empirical allowances. A patch hides part of correlated noise's slow variation. And a
     # camera's coding wipes the noise off some patches, and leaves blotches on the rest.
     allowance = max(colour / _NEARLY_WHITE / max(texture / _NEARLY_LEVEL, 1) ** 1.5, 1) ** 0.55
     by_chance = 8 / math.sqrt(count)
     if measured.ndim == 3 and colour > _CORRELATED and _blockiness(patches) > _BLOCKY + by_chance:
-        belief = _ramp(ceiling, _CODED_GAUSSIAN)
+        belief = varied * _ramp(min(noise_ceilings(patches, spectrum)), _CODED_GAUSSIAN)
         least_weight = belief * _CODED_WEIGHT * level * math.sqrt(len(measured))
         return Noise(belief * spectrum, belief, allowance, least_weight)
     if _floor_share(measured) > _FLOOR[1] / 2:  # what rises above a white floor is detail
         return Noise(0 * spectrum, 0.0)
     faint = _ramp(deviation / level, _FAINT)
     belief = (1 - faint) * _ramp(texture, _UNTEXTURED) + faint * _ramp(texture, _FAINT_UNTEXTURED)
-    belief *= _ramp(ceiling, _GAUSSIAN)
+    belief *= varied * _ramp(min(noise_ceilings(patches, spectrum)), _GAUSSIAN)
     return Noise(belief * spectrum, belief, allowance)
 
 
@@ -165,19 +167,22 @@ def _peak(spectrum: Tensor) -> float:
     return float(variances.topk(min(3, variances.shape[1])).values.mean())
 
 
-def growth_with_brightness(patches: Patches) -> Growth | None:
+def _growth_with_brightness(patches: Patches) -> Growth | None:
     """From the bands of brightness that show white noise. `None` unless it clearly grows."""
-    rows = []
-    for band in _bands(patches.brightness):
-        measured = _flat_spectrum(patches, _FLAT_IN_BAND, band)
+    bands, rows = _bands(patches.brightness), []
+    spectra = [_flat_spectrum(patches, _FLAT_IN_BAND, band) for band in bands]
+    floors = [float(_white_part(x).mean()) for x in spectra if _floor_share(x) > _FLOOR[1]]
+    if not floors or floors[-1] < _LEAST_GROWTH * min(floors):  # as for most data: save the rest
+        return None
+    for band, measured in zip(bands, spectra, strict=True):
         white, is_white = _white_part(measured), _floor_share(measured) > _FLOOR[1]
         if white.any():
             ceiling = min(noise_ceilings(patches, white, is_white, band))
             share = min(ceiling / _LOW_CEILING, 1) ** 2  # points are white too, but have less
-            flat = patches.flattest(_FLAT_IN_BAND, patches.orders > 0, among=band)
+            flat = patches.flattest(_FLAT_IN_BAND, None, band)
             brightness = float(patches.brightness[flat].mean())
             rows.append([brightness, share * float(white.mean()), is_white and share > 0.5])
-    levels, bounds, is_noise = np.array(rows).reshape(-1, 3).T
+    levels, bounds, is_noise = np.array(rows).T
     chosen = np.flatnonzero(is_noise)
     if len(chosen) < 2:
         return None
@@ -206,15 +211,16 @@ def _bands(brightness: Tensor) -> tuple[Tensor, ...]:
 def _flat_spectrum(patches: Patches, share: float, among: Tensor | None = None) -> Tensor:
     """The variance of each cosine, across channels and within a patch, in the flattest ones."""
     spectrum = torch.zeros_like(patches.power[0])
-    for is_measured in (patches.orders % 2 == 0, patches.orders % 2 == 1):
-        flat = patches.flattest(share, ~is_measured, among=among)
-        spectrum += patches.power[flat].mean(0) * is_measured
+    for parity in (0, 1):
+        flat = patches.flattest(share, 1 - parity, among)
+        spectrum += patches.power[flat].mean(0) * (patches.orders % 2 == parity)
     return spectrum
 
 
 def _blockiness(patches: Patches) -> float:
     """How far the differences stand out at one place in flat patches, as between JPEG blocks."""
-    flat = patches.flattest(0.3, patches.orders < 0)
+    count = min(max(int(0.3 * len(patches.around)), LEAST_PATCHES), len(patches.around))
+    flat = patches.around.topk(count, largest=False).indices
     squares = patches.rises[flat].square().flatten(1, -2).mean(1)
     shares = (squares / squares.sum(1, keepdim=True)).mean(0)
     return float(shares.max() / shares.median())
@@ -257,10 +263,6 @@ def sample_noise(spectrum: Tensor, shape: torch.Size) -> Tensor:
     """The same at every call, and it leaves the global generator alone."""
     generator, axes = torch.Generator().manual_seed(0), list(range(2, len(shape)))
     white = torch.randn(shape, dtype=torch.float64, device="cpu", generator=generator)
-    gain = spectrum.sqrt()
-    for axis, size in enumerate(shape[2:], 1):
-        side = spectrum.shape[axis]
-        nearest = (2 * side * torch.fft.fftfreq(size, device="cpu").abs()).round().long()
-        gain = gain.index_select(axis, nearest.clamp_max(side - 1))
+    gain = on_fourier_grid(spectrum.sqrt(), shape[2:])
     coloured = torch.fft.ifftn(torch.fft.fftn(white, dim=axes) * gain, dim=axes).real
     return along(coloured, 1, cosines(shape[1]).T)

@@ -3,7 +3,9 @@
 Data here has the shape (images, channels, *sizes), and is in double precision on the CPU.
 """
 
+import copy
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -25,6 +27,15 @@ def cosines(size: int) -> Tensor:
 
 def along(x: Tensor, axis: int, matrix: Tensor) -> Tensor:
     return (x.movedim(axis, -1) @ matrix.T).movedim(-1, axis)
+
+
+def on_fourier_grid(spectrum: Tensor, sizes: Sequence[int]) -> Tensor:
+    """For each channel and frequency, the value at the nearest of a patch's cosines."""
+    for axis, size in enumerate(sizes, 1):
+        side = spectrum.shape[axis]
+        nearest = (2 * side * torch.fft.fftfreq(size, device="cpu").abs()).round().long()
+        spectrum = spectrum.index_select(axis, nearest.clamp_max(side - 1))
+    return spectrum
 
 
 class Patches:
@@ -64,6 +75,8 @@ class Patches:
             usable = torch.zeros_like(usable)
         self.power, self.around = power[usable], _neighbours_mean(total)[usable]
         self.brightness, self.rises = brightness[usable], rises[usable]
+        parities = torch.stack([self.orders.flatten() % 2 == k for k in (0, 1)], 1)
+        self._by_parity = (self.power.flatten(2) @ parities.double()).sum(1)
         self.pixels, self.limits = pixels[usable], (low, high)
 
     def pixel_masks(self) -> Tensor:
@@ -75,17 +88,24 @@ class Patches:
         return mask
 
     def flattest(
-        self, share: float, cosines: Tensor, least: int = LEAST_PATCHES, among: Tensor | None = None
+        self, share: float, by: int | None, among: Tensor | None = None, least: int = LEAST_PATCHES
     ) -> Tensor:
-        """By these cosines and the neighbours. Measure on the others, or luck would count."""
-        among = torch.arange(len(self.power), device="cpu") if among is None else among
-        roughness = self.power.flatten(2).sum(1)[among] @ cosines.flatten().double()
-        count = min(max(int(share * len(among)), least), len(among))
-        return among[(roughness + self.around[among]).topk(count, largest=False).indices]
+        """Ranked by the neighbours, and by the cosines of one parity, or of both if `by` is None.
 
-    def divide(self, variances: Tensor) -> None:
-        self.power /= variances.view(-1, *[1] * (self.power.ndim - 1))
-        self.around /= variances
+        Measure on the other parity, or luck would count.
+        """
+        own = self._by_parity.sum(1) if by is None else self._by_parity[:, by]
+        among = torch.arange(len(own), device="cpu") if among is None else among
+        count = min(max(int(share * len(among)), least), len(among))
+        return among[(own + self.around)[among].topk(count, largest=False).indices]
+
+    def divided(self, variances: Tensor) -> "Patches":
+        """With each patch's power over its variance."""
+        patches = copy.copy(self)
+        patches.power = self.power / variances.view(-1, *[1] * (self.power.ndim - 1))
+        patches.around = self.around / variances
+        patches._by_parity = self._by_parity / variances[:, None]
+        return patches
 
 
 def _is_quieter(

@@ -15,6 +15,7 @@ from torch import Tensor
 from torch_apda.penalties import TV
 from torch_apda.prox.denoiser import Denoiser
 from torch_apda.weights import noise
+from torch_apda.weights.ceilings import spectral_ceiling
 from torch_apda.weights.noise import Growth
 from torch_apda.weights.patches import Patches
 from torch_apda.weights.search import least_point
@@ -22,6 +23,7 @@ from torch_apda.weights.search import least_point
 _TILE_SIDES = {1: 4096, 2: 64, 3: 20}
 _BRIGHTNESS_REACH = {1: 12, 2: 2, 3: 1}
 _NOISE_PIXELS, _RISK_PIXELS, _LEAST_PIXELS = 2**19, 2**16, 2**14
+_PATTERN = 0.75  # a spectral ceiling under which the "noise" is a regular pattern
 _TOLL = 2e-3  # of the noise's energy, on the weight's logarithm: pure noise has no best weight
 _PROBE = 0.25  # of the noise's size
 
@@ -49,31 +51,33 @@ def least_risk_weight(images: Tensor) -> Choice:
     patches = Patches(sample)
     if not len(patches.power) or patches.orders.numel() < 4:  # too few cosines for a spectrum
         return Choice(0.0)
-    deviations, growth = torch.ones_like(sample[:, :1]), noise.growth_with_brightness(patches)
-    if growth is not None:
-        patches.divide(growth.at(patches.brightness))
-        deviations = relative_deviations(sample, growth)
     masks = patches.pixel_masks()
     deviation = float(sample.masked_select(masks[:, :1]).std(correction=0))
-    found = noise.believed_noise(patches, growth, deviation)
-    level, is_ambiguous = math.sqrt(found.spectrum.mean()), found.belief < 0.5
+    found = noise.believed_noise(patches, deviation)
+    is_ambiguous, level = found.belief < noise.DOUBTFUL, math.sqrt(found.spectrum.mean())
     if not level:
         return Choice(0.0, is_ambiguous=is_ambiguous)
-    weight = level * _searched(sample / level, deviations, masks, found.spectrum / level**2)
-    return Choice(max(weight * found.allowance, found.least_weight), growth, is_ambiguous)
+    deviations, spectrum = torch.ones_like(sample[:, :1]), found.spectrum / level**2
+    if found.growth is not None:
+        deviations = relative_deviations(sample, found.growth)
+    layers = torch.cat([sample / level, deviations, masks], 1)
+    tiles = _tiles(layers, _RISK_PIXELS, masks.any(1, keepdim=True))
+    data, deviations, is_noisy, _ = tiles.tensor_split([-3, -2, -1], 1)
+    ceiling = spectral_ceiling(data, deviations * is_noisy, spectrum / found.belief)
+    if ceiling < _PATTERN or not is_noisy.any():
+        return Choice(0.0, is_ambiguous=True)
+    weight = max(level * _searched(tiles, spectrum) * found.allowance, found.least_weight)
+    return Choice(weight, found.growth, is_ambiguous)
 
 
-def _searched(sample: Tensor, deviations: Tensor, masks: Tensor, spectrum: Tensor) -> float:
+def _searched(tiles: Tensor, spectrum: Tensor) -> float:
     """The weight of least risk, for noise of unit variance. Changes to drawn parts are errors."""
-    tiles = _tiles(torch.cat([sample, deviations, masks], 1), _RISK_PIXELS, masks.any(1, True))
     copies = min(-(-_LEAST_PIXELS // tiles[:, 0].numel()), 64)  # for more probes, if it is small
     tiles = tiles.repeat_interleave(copies, 0)
     data, deviations, is_noisy, is_drawn = tiles.tensor_split([-3, -2, -1], 1)
-    if not is_noisy.any():
-        return 0.0
     data = data - data.mean()
     probe = noise.sample_noise(spectrum, data.shape) * (deviations * is_noisy)
-    penalty = TV(1.0, sample.ndim - 2, channel_dim=2)
+    penalty = TV(1.0, data.ndim - 2, channel_dim=2)
     denoiser = Denoiser(torch.stack([data, data + _PROBE * probe]).float(), penalty)
     shares = deviations.float() if (deviations != 1).any() else 1.0
 
@@ -84,7 +88,7 @@ def _searched(sample: Tensor, deviations: Tensor, masks: Tensor, spectrum: Tenso
         toll = _TOLL * probe.square().sum() * math.log(weight)
         return float(fit + 2 * (probe * (probed - plain)).sum() / _PROBE + toll)
 
-    return least_point(risk, 0.5 * math.sqrt(sample.shape[1]), 1.6)[0]
+    return least_point(risk, 0.5 * math.sqrt(data.shape[1]), 1.6)[0]
 
 
 def _tiles(images: Tensor, pixels: int, is_wanted: Tensor | None = None) -> Tensor:
