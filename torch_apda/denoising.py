@@ -171,8 +171,8 @@ def _automatic_weights(
         typical, weights, is_ambiguous = automatic_weights(images, marks)
     if is_ambiguous:
         warnings.warn(
-            "An image's noise cannot be told from its fine detail, so it is smoothed little or not "
-            "at all. If it is noisy, give a weight near the noise's standard deviation.",
+            "An image's noise cannot be told from its fine detail, so its weight is 0, which "
+            "leaves it alone. If it is noisy, give a weight near the noise's standard deviation.",
             UserWarning,
             stacklevel=3,
         )

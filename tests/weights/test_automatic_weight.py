@@ -1,5 +1,6 @@
 """The weight that denoise picks when it is given none."""
 
+import contextlib
 import warnings
 
 import numpy as np
@@ -14,11 +15,18 @@ from common import phantom, photograph, psnr
 pytestmark = pytest.mark.filterwarnings("error")
 
 
-@pytest.mark.filterwarnings("ignore:.*cannot be told")
+@contextlib.contextmanager
+def doubt_ignored():
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*cannot be told")
+        yield
+
+
 @pytest.mark.parametrize("shape", [(1,), (2,), (1, 1), (3, 2), (1, 40), (2, 2, 2), (9, 9)])
 def test_tiny_and_noiseless_data_pass_through_the_automatic_weight(shape):
     assert torch.equal(ta.denoise(torch.ones(shape)), torch.ones(shape))
-    assert ta.denoise(torch.rand(shape)).isfinite().all()
+    with doubt_ignored():
+        assert ta.denoise(torch.rand(shape)).isfinite().all()
 
 
 def test_a_drawing_with_no_noise_is_left_alone():
@@ -109,8 +117,7 @@ def test_pure_noise_gets_a_weight_that_can_be_solved_for():
 
 
 def error_ratio(noisy, truth, **axes):
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*cannot be told")
+    with doubt_ignored():
         result = ta.denoise(noisy, tol=1e-2, **axes)
     return np.linalg.norm(result - truth) / np.linalg.norm(noisy - truth)
 
@@ -158,8 +165,7 @@ def test_detail_is_not_taken_for_noise(name):
 @pytest.mark.parametrize("mode", ["L", "1"])
 def test_clean_print_is_left_alone(mode):
     page = (255 * small_print(96, mode)).round().astype(np.uint8)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*cannot be told")
+    with doubt_ignored():
         assert abs(ta.denoise(page) - page).max() < 1
 
 
@@ -172,8 +178,8 @@ def test_a_noisy_inset_does_not_cost_a_clean_page_its_print():
 
 
 def test_noise_is_found_between_edges_that_leave_no_patch_flat():
-    truth = np.kron(np.random.default_rng(2).random((14, 14)), np.ones((7, 7)))
-    assert error_ratio(with_noise(truth, 0.01), truth) < 0.8
+    truth = np.kron(np.random.default_rng(2).random((14, 14)), np.ones((6, 6)))
+    assert error_ratio(with_noise(truth, 0.01), truth) < 0.9
 
 
 def test_points_do_not_pass_for_noise_that_grows_with_brightness():

@@ -14,12 +14,12 @@ from torch import Tensor
 from torch_apda.weights.ceilings import noise_ceilings
 from torch_apda.weights.patches import LEAST_PATCHES, Patches, along, cosines, on_fourier_grid
 
-DOUBTFUL = 0.5  # a belief under which the user is told
-
+_LEAST_BELIEF = 0.5
 _FLATTEST, _FLAT = 0.03, 0.15  # shares of the patches: the purest, and enough to be precise
 _FLAT_IN_BAND = 0.25
 _FLAT_VALUES = 1024  # at least, which takes a larger share of a signal's patches
 _MIDDLE, _FINE = 0.2, 0.53  # where these cosines begin, among the Laplacian's eigenvalues
+_LUCK = 0.2  # what the purest patches, being few, may add to `_floor_share` by chance
 _RINGS = 12
 _TAIL = 8.0  # the spectrum's tail begins where it has fallen by this factor
 _BANDS = 8  # of brightness
@@ -34,7 +34,7 @@ _BLOCKY, _CODED_WEIGHT = 1.25, 2.0  # the last is fitted to half of the PolyU sc
 _FLOOR, _FAINT_FLOOR = (0.0, 0.4), (0.7, 0.9)  # of `_floor_share`
 _FAINT = 12.0, 24.0  # the data's deviation over the noise's: few pictures lack detail so faint
 _SLOPE = 0.9, 0.8  # the first cosines' share of the power; noise blurred by 2 pixels has 0.8
-_AGREEMENT = 1.3, 1.18  # the highest ceiling over the lowest
+_AGREEMENT = 1.35, 1.2  # the highest ceiling over the lowest
 _GAUSSIAN, _CODED_GAUSSIAN = (0.7, _LOW_CEILING), (0.55, 0.7)  # the lowest ceiling
 _UNTEXTURED, _FAINT_UNTEXTURED = (3.5, 2.2), (2.2, _NEARLY_LEVEL)  # as `_LEVEL`
 
@@ -58,8 +58,8 @@ class Noise(NamedTuple):
     growth: Growth | None = None
 
 
-def believed_noise(patches: Patches, deviation: float) -> Noise:
-    """The reading that supports the most noise. `deviation` is the data's."""
+def believed_noise(patches: Patches, deviation: float) -> Noise | None:
+    """The credible reading with the most noise, if there is one. `deviation` is the data's."""
     share = max(_FLAT, min(_FLAT_VALUES / patches.power.numel(), 0.5))
     flattest, flat = _flat_spectrum(patches, _FLATTEST), _flat_spectrum(patches, share)
     if not (_white_part(flattest).any() and _white_part(flat).any()):
@@ -70,13 +70,14 @@ def believed_noise(patches: Patches, deviation: float) -> Noise:
         even = _flat_spectrum(patches.divided(growth.at(patches.brightness)), share)
         even *= growth.mean / _white_part(even).mean()
         belief = _belief_in_floor(even, deviation)
-        if belief >= DOUBTFUL:
+        if belief >= _LEAST_BELIEF:
             return Noise(belief * _white_part(even), belief, growth=growth)
     readings = [_white(patches, flat, deviation)]
-    if readings[0].belief < 1:  # the purest patches are few, and may be level by luck
-        readings.append(_white(patches, flattest, deviation, luck=0.2))
-    readings.append(_correlated(patches, flattest, deviation))
-    return max(readings, key=lambda noise: (float(noise.spectrum.mean()), noise.belief))
+    if readings[0].belief < 1:
+        readings.append(_white(patches, flattest, deviation, luck=_LUCK))
+        readings.append(_correlated(patches, flattest, deviation))
+    believed = [noise for noise in readings if noise.belief >= _LEAST_BELIEF]
+    return max(believed, key=lambda noise: float(noise.spectrum.mean()), default=None)
 
 
 def _belief_in_floor(measured: Tensor, deviation: float, luck: float = 0.0) -> float:

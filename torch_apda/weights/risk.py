@@ -54,9 +54,9 @@ def least_risk_weight(images: Tensor) -> Choice:
     masks = patches.pixel_masks()
     deviation = float(sample.masked_select(masks[:, :1]).std(correction=0))
     found = noise.believed_noise(patches, deviation)
-    is_ambiguous, level = found.belief < noise.DOUBTFUL, math.sqrt(found.spectrum.mean())
-    if not level:
-        return Choice(0.0, is_ambiguous=is_ambiguous)
+    if found is None or not found.spectrum.any():
+        return Choice(0.0, is_ambiguous=found is None)
+    level = math.sqrt(found.spectrum.mean())
     deviations, spectrum = torch.ones_like(sample[:, :1]), found.spectrum / level**2
     if found.growth is not None:
         deviations = relative_deviations(sample, found.growth)
@@ -67,7 +67,7 @@ def least_risk_weight(images: Tensor) -> Choice:
     if ceiling < _PATTERN or not is_noisy.any():
         return Choice(0.0, is_ambiguous=True)
     weight = max(level * _searched(tiles, spectrum) * found.allowance, found.least_weight)
-    return Choice(weight, found.growth, is_ambiguous)
+    return Choice(weight, found.growth)
 
 
 def _searched(tiles: Tensor, spectrum: Tensor) -> float:
