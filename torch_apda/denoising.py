@@ -175,8 +175,8 @@ def _automatic_weights(
         typical, weights, is_ambiguous = automatic_weights(images, marks)
     if is_ambiguous:
         warn(
-            "An image has no flat part, so its noise cannot be told from its texture. Its weight "
-            "is 0, which leaves it alone. Give a weight, near the noise's standard deviation.",
+            "An image's noise cannot be told from its fine detail, so its weight is 0, which "
+            "leaves it alone. If it is noisy, give a weight near the noise's standard deviation.",
             UserWarning,
         )
     if isinstance(weights, Tensor):

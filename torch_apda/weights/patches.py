@@ -3,7 +3,9 @@
 Data here has the shape (images, channels, *sizes), and is in double precision on the CPU.
 """
 
+import copy
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -25,6 +27,15 @@ def cosines(size: int) -> Tensor:
 
 def along(x: Tensor, axis: int, matrix: Tensor) -> Tensor:
     return (x.movedim(axis, -1) @ matrix.T).movedim(-1, axis)
+
+
+def on_fourier_grid(spectrum: Tensor, sizes: Sequence[int]) -> Tensor:
+    """For each channel and frequency, the value at the nearest of a patch's cosines."""
+    for axis, size in enumerate(sizes, 1):
+        side = spectrum.shape[axis]
+        nearest = (2 * side * torch.fft.fftfreq(size, device="cpu").abs()).round().long()
+        spectrum = spectrum.index_select(axis, nearest.clamp_max(side - 1))
+    return spectrum
 
 
 class Patches:
@@ -53,7 +64,10 @@ class Patches:
         brightness, variances = pixels.mean(within), total / math.prod(power.shape[within[0] :])
         is_quiet = _is_quieter(variances, brightness, whiteness, ~is_silent)
         self._has_noise = ~_spread(is_silent | is_quiet)
-        is_clipped = ((pixels == images.min()) | (pixels == images.max())).float().mean(within)
+        low, high = map(float, images.aminmax())
+        # At the least value, though, silence may be that of counts too sparse to show their noise.
+        self._is_drawn = _spread(is_silent & ((pixels == low).float().mean(within) < 0.5))
+        is_clipped = ((pixels == low) | (pixels == high)).float().mean(within)
         usable = self._has_noise & (is_clipped <= 0.05)
         if usable.sum() < max(LEAST_PATCHES, 0.1 * int(self._has_noise.sum())):
             usable = self._has_noise
@@ -61,22 +75,37 @@ class Patches:
             usable = torch.zeros_like(usable)
         self.power, self.around = power[usable], _neighbours_mean(total)[usable]
         self.brightness, self.rises = brightness[usable], rises[usable]
+        parities = torch.stack([self.orders.flatten() % 2 == k for k in (0, 1)], 1)
+        self._by_parity = (self.power.flatten(2) @ parities.double()).sum(1)
+        self.pixels, self.limits = pixels[usable], (low, high)
 
-    def noisy_pixels(self) -> Tensor:
-        """A mask of the shape (images, 1, *sizes)."""
-        mask = self._has_noise
-        for axis, (size, side) in enumerate(zip(self._sizes, self._sides, strict=True), 1):
+    def pixel_masks(self) -> Tensor:
+        """Where there is noise, and where there is surely none: (images, 2, *sizes)."""
+        mask = torch.stack([self._has_noise, self._is_drawn], 1)
+        for axis, (size, side) in enumerate(zip(self._sizes, self._sides, strict=True), 2):
             nearest = (torch.arange(size, device="cpu") - side // 4) // max(side // 2, 1)
             mask = mask.index_select(axis, nearest.clamp(0, mask.shape[axis] - 1))
-        return mask[:, None]
+        return mask
 
-    def roughness(self, cosines: Tensor) -> Tensor:
-        """By these cosines and the neighbours. Measure on the others, or luck would count."""
-        return (self.power * cosines).flatten(1).sum(1) + self.around
+    def flattest(
+        self, share: float, by: int | None, among: Tensor | None = None, least: int = LEAST_PATCHES
+    ) -> Tensor:
+        """Ranked by the neighbours, and by the cosines of one parity, or of both if `by` is None.
 
-    def divide(self, variances: Tensor) -> None:
-        self.power /= variances.view(-1, *[1] * (self.power.ndim - 1))
-        self.around /= variances
+        Measure on the other parity, or luck would count.
+        """
+        own = self._by_parity.sum(1) if by is None else self._by_parity[:, by]
+        among = torch.arange(len(own), device="cpu") if among is None else among
+        count = min(max(int(share * len(among)), least), len(among))
+        return among[(own + self.around)[among].topk(count, largest=False).indices]
+
+    def divided(self, variances: Tensor) -> "Patches":
+        """With each patch's power over its variance."""
+        patches = copy.copy(self)
+        patches.power = self.power / variances.view(-1, *[1] * (self.power.ndim - 1))
+        patches.around = self.around / variances
+        patches._by_parity = self._by_parity / variances[:, None]
+        return patches
 
 
 def _is_quieter(
