@@ -242,11 +242,13 @@ def test_a_bias_that_the_loss_ignores_does_not_run_away(stochastic):
         torch.nn.Linear(8, 1),
     ]
     model = torch.nn.Sequential(*layers)
-    optimizer = ta.AcceleratedAPDA(model.parameters(), stochastic=stochastic)
+    torch.nn.init.zeros_(layers[0].bias)
+    groups = [{"params": [param]} for param in model.parameters()]  # no layers to take after
+    optimizer = ta.AcceleratedAPDA(groups, stochastic=stochastic)
     # Rounding leaves such a bias a tiny gradient with a steady sign.
     run(
         optimizer,
         lambda: F.l1_loss(model(inputs), inputs[:, :1].abs()) + 1e-10 * layers[0].bias.sum(),
         300,
     )
-    assert layers[0].bias.abs().max() < 1e3
+    assert layers[0].bias.abs().max() < 0.15  # unchecked, it passes 0.3

@@ -193,17 +193,21 @@ def test_cautious_steps_never_raise_the_objective(monkeypatch, name):
     assert kept[-1] == pytest.approx(case.solve()[1], rel=1e-4)
 
 
-@pytest.mark.parametrize("sabotage", [{"_HEADROOM": 0.5, "_OVERSHOOT": 1e3}, {"_TOLERANCE": 1e6}])
-def test_the_safeguard_rescues_reckless_settings(monkeypatch, sabotage):
-    for name, value in sabotage.items():
-        monkeypatch.setattr(bound if hasattr(bound, name) else accelerated, name, value)
-    monkeypatch.setattr(accelerated, "_ENVELOPE", 1e-3)
+def test_the_safeguard_rescues_reckless_settings(monkeypatch):
+    monkeypatch.setattr(bound, "_HEADROOM", 0.3)
+    monkeypatch.setattr(bound, "_OVERSHOOT", 1e3)
     case = CASES["inpainting"]()
-    x = start_at(case.start)
-    result = ta.solve(
-        ta.AcceleratedAPDA([x], **case.parts), lambda: case.loss(x), tol=0, max_steps=3000
-    )
-    assert result.history[-1].objective == pytest.approx(case.solve()[1], rel=1e-4)
+
+    def final_objective(envelope):
+        monkeypatch.setattr(accelerated, "_ENVELOPE", envelope)
+        x = start_at(case.start)
+        optimizer = ta.AcceleratedAPDA([x], **case.parts)
+        run(optimizer, lambda: case.loss(x), 600)
+        return case.loss(x).item() + optimizer.penalty()
+
+    assert final_objective(1.0) == pytest.approx(case.solve()[1], rel=1e-6)
+    with pytest.raises(FloatingPointError), pytest.warns(RuntimeWarning):
+        final_objective(float("inf"))
 
 
 @pytest.mark.slow

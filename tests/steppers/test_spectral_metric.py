@@ -220,13 +220,16 @@ def test_solve_converges_in_single_precision_with_an_offset():
     torch.testing.assert_close(x.double() - 20, exact, atol=0.02, rtol=0)
 
 
-def test_a_rate_that_falls_to_zero_slows_the_image_and_then_holds_it_still():
-    moves = {}
-    for rate in (1.0, 1e-3, 0.0):
+def test_a_rate_of_zero_holds_the_image_still_and_a_small_one_slows_it():
+    moves = []
+    for rate in (1.0, 1e-3):
         x, optimizer, loss, _ = deblurring()
         run(optimizer, loss, 10)
-        optimizer.param_groups[0]["lr"], before = rate, x.detach().clone()
+        optimizer.param_groups[0]["lr"], before = 0.0, x.detach().clone()
+        run(optimizer, loss, 3)
+        assert torch.equal(x, before)
+        optimizer.param_groups[0]["lr"] = rate
         run(optimizer, loss, 1)
         assert is_spectral(optimizer)
-        moves[rate] = (x - before).norm()
-    assert moves[0.0] == 0 < moves[1e-3] < moves[1.0] / 20
+        moves.append((x - before).norm())
+    assert 0 < moves[1] < moves[0] / 20
