@@ -72,6 +72,12 @@ def missing_pixels(options, picture):
     return missing
 
 
+def noise_after_blur(image):
+    """The noise's standard deviation. A blur leaves nothing else in the finest detail."""
+    detail = image.diff(dim=-1).diff(dim=-2) / 2
+    return math.sqrt(math.pi / 2) * float(detail.abs().nanmean().nan_to_num())
+
+
 def restore(options, image, known):
     """Return what is observed, and its restoration. Both have channels first, and white at 1."""
     noise = torch.randn_like(image) if options.simulate else 0
@@ -94,7 +100,7 @@ def restore(options, image, known):
         start = torch.nn.functional.pad(image, [margin] * 4, mode="replicate")
         observed = forward(start) + 0.01 * noise if options.simulate else image
         start = torch.nn.functional.pad(observed, [margin] * 4, mode="replicate")
-        weight = 0.07 * denoising_weight(observed, channel_dim=0) + 2e-4 * spread
+        weight = 0.08 * noise_after_blur(observed) + 2e-4 * spread
     x, penalty = torch.nn.Parameter(start), TV(options.weight or weight, channel_dim=0)
     optimizer = AcceleratedAPDA([x], penalty)
     result = solve(

@@ -229,6 +229,8 @@ def test_a_rate_of_zero_holds_the_image_still_and_a_small_one_slows_it():
         run(optimizer, loss, 3)
         assert torch.equal(x, before)
         optimizer.param_groups[0]["lr"] = rate
+        optimizer._engine.stepper.smooth.momentum.steps = 0
+        optimizer.state[x]["lead"].zero_()  # no momentum is left to carry it on
         run(optimizer, loss, 1)
         assert is_spectral(optimizer)
         moves.append((x - before).norm())
