@@ -233,3 +233,18 @@ def test_a_rate_of_zero_holds_the_image_still_and_a_small_one_slows_it():
         assert is_spectral(optimizer)
         ends.append(x.detach())
     assert (ends[1] - ends[0]).norm() > (ends[0] - before).norm() / 2
+
+
+def test_the_floor_rises_to_cover_what_leaks_at_the_border():
+    _, optimizer, loss, _ = deblurring(blur=padded_blur("constant"), operator=ta.TV(1e-5))
+    run(optimizer, loss, 40)
+    assert optimizer._engine.stepper.smooth.spectral.floor > spectral_metric._FIRST_FLOOR
+
+
+def test_it_is_dropped_once_it_saves_too_little(monkeypatch):
+    _, optimizer, loss, _ = deblurring()
+    run(optimizer, loss, 10)
+    assert is_spectral(optimizer)
+    monkeypatch.setattr(spectral_metric, "_LEAST_SAVING", 1e9)
+    run(optimizer, loss, 1)
+    assert not is_spectral(optimizer)
