@@ -8,7 +8,8 @@ import torch
 
 import torch_apda as ta
 from support import ADAPTIVE, blocky, closure_of, run, start_at
-from torch_apda.steppers import equilibration, step_rules
+from torch_apda.prox import splitting
+from torch_apda.steppers import equilibration
 from torch_apda.steppers.bound import StepBound
 from torch_apda.steppers.progress import Progress
 from torch_apda.steppers.step_rules import Secant
@@ -129,13 +130,17 @@ def test_half_precision_converges_though_no_probe_can_verify_it():
     data = blocky(8, 8).bfloat16()
     x = start_at(torch.zeros_like(data))
     optimizer = ta.AcceleratedAPDA([x], ta.TV(0.05))
-    assert ta.solve(optimizer, lambda: (x - data).square().sum(), tol=0.05, max_steps=99).converged
+    result = ta.solve(optimizer, lambda: (x - data).square().sum(), tol=0.05, max_steps=99)
+    assert result.converged
+    assert result.steps < 50
 
 
 def test_probes_that_never_find_a_fit_hold_up_solve_only_for_a_while(monkeypatch):
     monkeypatch.setattr(equilibration, "spread", lambda _: math.inf)
     x = start_at(torch.zeros(20, dtype=torch.float64))
-    assert ta.solve(ta.AcceleratedAPDA([x]), lambda: ill_scaled(x), max_steps=60).converged
+    result = ta.solve(ta.AcceleratedAPDA([x]), lambda: ill_scaled(x), max_steps=99)
+    assert result.converged
+    assert result.steps < 50
 
 
 def test_one_wild_secant_raises_the_bound_only_tenfold():
@@ -161,10 +166,85 @@ def test_the_bound_falls_more_gently_after_a_late_overshoot():
     assert falls[1] < falls[0] / 5
 
 
-def test_the_dual_and_primal_steps_stay_in_the_range_of_the_dtype():
-    largest = torch.finfo(torch.float32).max
-    for beta in (0.0, math.inf):
-        assert 1 / largest < math.sqrt(step_rules.bounded_beta(beta, largest)) < largest
+@pytest.mark.parametrize("beta", [1e-200, 1e200])
+def test_the_dual_and_primal_steps_stay_in_the_range_of_the_dtype(beta):
+    x = start_at(blocky(8, 8, dtype=torch.float32))
+    optimizer = ta.APDA([x], ta.TV(0.1))
+    run(optimizer, lambda: x.square().sum(), 2)
+    optimizer._engine.stepper.smooth.balance.beta = beta  # as after a long drift
+    run(optimizer, lambda: x.square().sum(), 1)
+    progress = optimizer._engine.progress
+    assert 1e-38 < math.sqrt(progress.sigma / progress.tau) < 1e38
+
+
+def test_beta_does_not_collapse_once_the_duals_are_saturated():
+    x = start_at(100 * torch.arange(8.0, dtype=torch.float64))
+    optimizer = ta.APDA([x], ta.TV(1.0, ndim=1), constraint=ta.Box(-1e4, 1e4))
+    run(optimizer, lambda: 2 * (x[0] - x[-1]), 400)
+    progress = optimizer._engine.progress
+    assert progress.sigma / progress.tau > 1e-12
+
+
+def test_rounding_at_the_minimiser_does_not_shorten_the_step():
+    x = start_at(torch.ones(20))
+    optimizer = ta.AcceleratedAPDA([x])
+    run(optimizer, lambda: (x - 2).square().sum(), 20)
+    tau = optimizer._engine.progress.tau
+    for noise in (1e-6, 1e-3):
+        x.grad = 2 * (x.detach() - 2) + noise * torch.randn(20)
+        optimizer.step()
+    assert optimizer._engine.progress.tau > tau / 1.5
+
+
+def kinked_run(x, steps=80):
+    optimizer = ta.APDA([x], ta.TV(0.1))
+    closure = closure_of(optimizer, lambda: (x - 1).abs().sum() + (x - 2).abs().sum() / 2)
+    for _ in range(steps):
+        optimizer.step(closure)
+    return optimizer, closure
+
+
+def test_a_leap_far_above_the_start_is_taken_back_at_once():
+    x = start_at(blocky(8, 8))
+    optimizer, closure = kinked_run(x)
+    (tensor,) = optimizer._engine.stepper.rough.tensors.values()
+    tensor.length = tensor.first_size = 1e5
+    for _ in range(3):
+        optimizer.step(closure)
+    assert optimizer._engine.progress.tau < 1e3
+
+
+def test_an_edit_of_the_best_point_is_not_lost_to_the_trial():
+    x = start_at(blocky(8, 8))
+    optimizer, closure = kinked_run(x)
+    (tensor,) = optimizer._engine.stepper.rough.tensors.values()
+    tensor.length = 0.2
+    while not optimizer._engine.stepper.is_paused():
+        optimizer.step(closure)
+    x.detach()[0, 0] = 50
+    optimizer.step(closure)
+    assert x[0, 0] > 45
+
+
+def test_steps_do_not_grow_once_the_loss_has_vanished():
+    x = start_at(torch.ones(20, dtype=torch.float64))
+    optimizer, lengths = ta.AcceleratedAPDA([x], stochastic=True), []
+    for scale in (1.0, 1e-6):
+        run(optimizer, lambda scale=scale: -scale * x.sum(), 50)
+        lengths.append(optimizer._engine.progress.tau)
+    run(optimizer, lambda: -1e-6 * x.sum(), 20)
+    assert optimizer._engine.progress.tau <= lengths[1]
+
+
+def test_the_splitting_cannot_stiffen_or_slacken_without_end():
+    x = start_at(blocky(8, 8))
+    (term,) = ta.AcceleratedAPDA([x], ta.TV(0.1))._engine.problem().terms
+    assert (
+        1e-10
+        < splitting.rebalanced(1e-30, 1.0, term)
+        < splitting.rebalanced(1e30, 1.0, term)
+        < 1e10
+    )
 
 
 class SinglePrecision:
@@ -202,6 +282,30 @@ def test_a_run_that_converges_to_zero_comes_to_rest():
 def test_a_lone_stiff_pixel_is_not_averaged_away():
     responses = np.ones((32, 32))
     responses[5, 7] = 1e4
+    is_probed = responses == 1  # a constraint held that pixel
     first, second = responses * np.random.default_rng(0).uniform(0.5, 2, (2, 32, 32))
-    samples = equilibration.Samples(first, second, responses > 0, (0, 1), None)
+    samples = equilibration.Samples(first, second, is_probed, (0, 1), None)
     assert equilibration.curvature(samples).estimate[5, 7] > 500
+
+
+def test_a_scalars_coupling_to_an_image_is_not_taken_for_curvature():
+    x, gain = start_at(torch.zeros(400, dtype=torch.float64)), start_at(torch.zeros(1).double())
+    optimizer = ta.AcceleratedAPDA([x, gain])
+    run(optimizer, lambda: (x - 1).square().sum() + 900 * (gain - 1).square().sum(), 8)
+    assert optimizer.state[x]["metric"].mean() / optimizer.state[gain]["metric"] < 500
+
+
+def test_the_metric_stays_within_single_precision():
+    params = [start_at(torch.zeros(20, dtype=torch.float64)) for _ in range(2)]
+    optimizer = ta.AcceleratedAPDA(params)
+    run(optimizer, lambda: 1e15 * ill_scaled(params[0]) + 1e-15 * ill_scaled(params[1]), 12)
+    assert optimizer.state[params[0]]["metric"].min() == 1e-20
+
+
+def test_a_secant_whose_squares_underflow_single_precision_is_still_measured():
+    x = start_at(torch.tensor([1e-11, 0.0]))
+    optimizer = ta.APDA([x], rule="paper", beta=1.0, tau_init=1.0, fused=False)
+    for gradient in ([1e-12, 0.0], [1e-12, 1e-25]):
+        x.grad = torch.tensor(gradient)
+        optimizer.step()
+    assert optimizer._engine.progress.smoothness == pytest.approx(1e-13, rel=1e-3, abs=0)

@@ -248,3 +248,10 @@ def test_it_is_dropped_once_it_saves_too_little(monkeypatch):
     monkeypatch.setattr(spectral_metric, "_LEAST_SAVING", 1e9)
     run(optimizer, loss, 1)
     assert not is_spectral(optimizer)
+
+
+def test_a_loss_that_is_entrywise_is_not_transformed_at_all(monkeypatch):
+    monkeypatch.setattr(spectral_metric.spectrum, "estimate", None)
+    _, optimizer, loss, _ = deblurring(blur=lambda x: x * torch.linspace(0.1, 1, 27))
+    run(optimizer, loss, 20)
+    assert optimizer._engine.stepper.schedule.count
