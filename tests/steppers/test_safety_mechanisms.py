@@ -309,3 +309,14 @@ def test_a_secant_whose_squares_underflow_single_precision_is_still_measured():
         x.grad = torch.tensor(gradient)
         optimizer.step()
     assert optimizer._engine.progress.smoothness == pytest.approx(1e-14, rel=1e-3, abs=0)
+
+
+def test_solve_never_ends_worse_than_it_began():
+    x = start_at(torch.zeros(5, dtype=torch.float64))
+
+    def loss():  # its gradient leads to a point where its value is higher
+        return (x - 1).square().sum() + 9 * x.detach().sum()
+
+    with pytest.warns(ta.ConvergenceWarning, match="worse than its start"):
+        ta.solve(ta.AcceleratedAPDA([x]), loss)
+    assert not x.any()
