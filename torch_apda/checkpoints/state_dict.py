@@ -62,7 +62,9 @@ def export(packed: dict[str, Any], algorithm: str, snapshot: Snapshot) -> dict[s
         for index, param in zip(group["params"], live["params"], strict=True):
             entries, on_demand = problem.state[param], problem.stores[param].on_demand
             state[index] = _copied({k: x for k, x in entries.items() if k not in on_demand})
-            contents.buffers.append({k: whole(x) for k, x in entries.items() if k in on_demand})
+            contents.buffers.append(
+                {k: whole(entries[k]) for k in sorted(on_demand & entries.keys())}
+            )
             contents.histories.append(scalars.read(snapshot.histories.get(param, History())))
         ours = {
             "format_version": FORMAT_VERSION,
