@@ -16,55 +16,10 @@ import warnings
 from pathlib import Path
 
 import torch
-import torch.nn.functional as F
+from stepper_problems import convex_problems
 
 STEPPERS = Path(__file__).parents[1] / "torch_apda" / "steppers"
 BUDGETS = {"AcceleratedAPDA": 300, "APDA": 700}
-
-
-def problems(ta):
-    """Each has its start, its loss and the optimizer's arguments."""
-    torch.manual_seed(0)
-    truth = torch.rand(5, 5).kron(torch.ones(8, 8))
-    noisy, mask = truth + 0.05 * torch.randn(40, 40), torch.rand(40, 40) < 0.4
-    blur, counts = ta.Convolution(torch.ones(5, 5) / 25), torch.poisson(50 * truth + 1)
-    blurred, stiffness = blur(truth) + 0.01 * torch.randn(40, 40), torch.logspace(0, 3, 40)
-    features = torch.randn(200, 30) @ torch.randn(30, 30) * torch.logspace(-1, 2, 30)
-    labels = (features @ torch.randn(30) + 100 * torch.randn(200)).sign()
-
-    def fit(error):
-        return error.square().sum() / 2
-
-    def calibration(x, gain, offset):
-        return fit(mask * (x - noisy)) + fit(gain * blur(x) + offset - 1.5 * blurred)
-
-    def tv(weight, **more):
-        return {"operator": ta.TV(weight), **more}
-
-    return [
-        ([mask * noisy], lambda x: fit(mask * (x - noisy)), tv(0.01)),
-        ([noisy], lambda x: fit(x - noisy), tv(0.5)),
-        ([blurred], lambda x: fit(blur(x) - blurred), tv(0.002)),
-        ([blurred], lambda x: fit(blur(x) - blurred), {"operator": ta.TGV(0.002)}),
-        ([0 * truth], lambda x: fit(stiffness.sqrt() * (blur(x) - blurred)), tv(0.05)),
-        (
-            [0 * truth],
-            lambda x: (x.exp() - counts * x - counts + counts.xlogy(counts)).sum(),
-            tv(3),
-        ),
-        (
-            [0 * truth + 1],
-            lambda x: F.poisson_nll_loss(blur(x), counts, log_input=False, full=True) * 1600,
-            tv(0.05, constraint=ta.NonNegative()),
-        ),
-        (
-            [torch.zeros(30)],
-            lambda w: F.softplus(-labels * (features @ w)).mean(),
-            {"regularizer": ta.L1(0.01)},
-        ),
-        ([blurred, torch.ones(()), torch.zeros(())], calibration, tv(0.01)),
-        ([noisy / 2], lambda x: (x - noisy).abs().sum(), tv(0.5)),
-    ]
 
 
 def objectives(change):
@@ -77,7 +32,7 @@ def objectives(change):
     import torch_apda as ta
 
     curves = []
-    for starts, loss, parts in problems(ta):
+    for starts, loss, parts in convex_problems(ta):
         for name, budget in BUDGETS.items():
             xs = [torch.nn.Parameter(x.clone()) for x in starts]
             optimizer = getattr(ta, name)([{"params": xs[:1], **parts}, {"params": xs[1:]}])
