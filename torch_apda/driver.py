@@ -8,14 +8,14 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from torch_apda.convergence.flatness import warn_if_flat
 from torch_apda.convergence.stopping import ConvergenceWarning, Judge, Reason, Record
 from torch_apda.optim.base import CompositeOptimizer, monitor_of
 from torch_apda.optim.monitor import Monitor
 from torch_apda.optim.oracle import UNCHANGED, Closure
-from torch_apda.steppers.base import Event
+from torch_apda.run.best_point import BestPoint
+from torch_apda.run.saved_point import SavedPoint
 from torch_apda.utils.autograd import uncompiled
 from torch_apda.utils.modes import recording_gradients
 from torch_apda.utils.numbers import checked_count, checked_flag, checked_number
@@ -91,13 +91,13 @@ def solve(
                 if run.progress.steps == taken:
                     raise ValueError(_NOTHING_TO_DO)
                 if step == 1 and taken:
-                    run.notify(Event.LOSS_MAY_HAVE_CHANGED)
+                    run.stepper.expect_jump()
                 if is_due:
-                    record = judge.check(step, time.perf_counter() - began, objective.keep_best())
+                    record = judge.check(step, time.perf_counter() - began, objective.value)
                     stop = callback is not None and bool(callback(record))
                     ending = judge.ending(stop, is_last=step == max_steps)
                     if judge.is_on_a_plateau() and step >= 1.15 * annealed:
-                        run.notify(Event.PLATEAU)
+                        run.stepper.anneal()
                         annealed = step
                     gap = check_every and check_every - step % check_every
                     next_check = step + (gap or judge.steps_to_next_check())
@@ -105,13 +105,13 @@ def solve(
                 if ending is not None:
                     break
         except FloatingPointError as error:
-            run.pause()
+            unwrapped(optimizer).eval()
             if not objective.go_back():
                 raise
             ending_now = "The parameters hold the best point that solve has checked."
             raise FloatingPointError(str(error).replace(UNCHANGED, ending_now)) from None
         finally:
-            run.pause()
+            unwrapped(optimizer).eval()
             run.make_feasible()  # a callback may have tightened a constraint
         assert ending is not None
         reason, message = objective.settle(*ending)
@@ -139,9 +139,8 @@ class _Objective:
         self._problem = run.problem()
         self._params = list(self._problem.state)
         self.is_wanted = False
-        self._value, self._first, self._best = math.nan, math.nan, math.inf
-        self._point: list[Tensor] = []
-        self._best_point: list[Tensor] = []
+        self.value = self._first = math.nan  # where the last gradient and the first were taken
+        self._forget_best()
 
     def __call__(self) -> Any:
         for param in self._params:
@@ -154,50 +153,43 @@ class _Objective:
                 raise ValueError(f"{_NOTHING_TO_DO} With no smooth term, pass no closure.")
         if self.is_wanted:
             self._follow_edits()
-            self._value = self._run.objective(0.0 if self._closure is None else loss)
-            if self._value < self._best:
-                self._point = [param.detach().clone() for param in self._moving()]
+            self.value = self._run.objective(0.0 if self._closure is None else loss)
+            self._first = self._first if self._best.least < math.inf else self.value
+            with self._problem.exact_arithmetic():
+                self._best.offer(self.value, self._problem)
         return loss
+
+    def _forget_best(self) -> None:
+        moving = [x for x in self._problem.variables if x.parameter.requires_grad]
+        self._best = BestPoint(SavedPoint(), indices=tuple(x.index for x in moving))
 
     def _follow_edits(self) -> None:
         """Points from before an edit of the problem may be infeasible, and do not compare."""
         old, self._problem = self._problem, self._run.problem()
         if self._problem is not old and self._problem.narrowest is old.narrowest:  # not widened
-            self._best, self._best_point = math.inf, []
+            self._forget_best()
 
     def _has_no_gradient(self) -> bool:
         return all(param.grad is None for param in self._params)
 
-    def _moving(self) -> list[Tensor]:
-        return [x.parameter for x in self._run.problem().variables if not x.is_field]
-
-    def keep_best(self) -> float:
-        """Return the objective where the last step took its gradient."""
-        if not self._best_point:
-            self._first = self._value
-        if -math.inf < self._value < self._best:
-            self._best, self._best_point = self._value, self._point
-        return self._value
-
     def go_back(self) -> bool:
         """Put the best point into the parameters, if there is one."""
         self._follow_edits()
-        with torch.no_grad():
-            for param, values in zip(self._moving(), self._best_point, strict=False):
-                param.copy_(values)
-        return bool(self._best_point)
+        if has_best := self._best.least < math.inf:
+            with self._problem.exact_arithmetic():
+                self._best.point.restore(self._best.variables(self._problem))
+        return has_best
 
     def settle(self, reason: Reason, message: str) -> tuple[Reason, str]:
         """Go back to the best point if the last is worse than the start, or the loss is rough."""
         self._follow_edits()
-        run, start, best = self._run, self._first, self._best
-        if not self._best_point or not run.can_compare_objectives():
+        run, start, best = self._run, self._first, self._best.least
+        if best == math.inf or not run.can_compare_objectives():
             return reason, message
-        self.is_wanted, last = True, self._value
         if reason != "converged":  # the last step went on from where it was checked
-            self._best = -math.inf
+            self.is_wanted = True
             self()
-            last = self._value
+        last = self.value
         noise = 1e3 * run.problem().storage_roundoff * abs(start)
         is_worse = not last <= start + (noise + 1e-3 * abs(start) if reason == "converged" else 0)
         is_rough = run.status().annealing is not None

@@ -13,7 +13,7 @@ import torch
 import torch_apda as ta
 from support import ADAPTIVE, OPTIMIZERS, blocky, build, run
 from torch_apda.prox import inner
-from torch_apda.steppers import fixed
+from torch_apda.steppers import fista
 
 DATA = blocky(8, 8, dtype=torch.float32)
 HOST = np.linspace(0.05, 0.2, 64).reshape(8, 8)
@@ -113,7 +113,7 @@ def main(has_double, path):
     import accelerator
 
     torch.set_num_threads(1)
-    inner._MOST_SWEEPS = inner._COSTLY_SWEEPS = inner._LEAST_SWEEPS = fixed._MOST_SWEEPS = (
+    inner._MOST_SWEEPS = inner._COSTLY_SWEEPS = inner._LEAST_SWEEPS = fista._MOST_SWEEPS = (
         3  # emulation is slow
     )
     warnings.simplefilter("ignore")

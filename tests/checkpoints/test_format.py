@@ -1,6 +1,5 @@
 """The format against the classes, and against the routes of torch.distributed.checkpoint."""
 
-import dataclasses
 import json
 import shutil
 
@@ -17,7 +16,17 @@ from torch.distributed.checkpoint.state_dict import (
 import torch_apda as ta
 from checkpoint_cases import FIXTURES
 from support import assert_identical, run, snapshot
-from torch_apda.checkpoints.format import SCALARS
+from torch_apda.adaptive import Adaptive
+from torch_apda.checkpoints import scalars
+from torch_apda.checkpoints.caller import Caller
+from torch_apda.checkpoints.migration import contents_of
+from torch_apda.run.progress import Progress
+from torch_apda.step_sizes.step_length import StepLength
+from torch_apda.steppers.accelerated import Accelerated
+from torch_apda.steppers.fista import FixedMomentum
+from torch_apda.steppers.minibatch import Minibatch
+from torch_apda.steppers.primal_dual import PrimalDual
+from torch_apda.steppers.unassisted import Unassisted
 
 pytestmark = pytest.mark.filterwarnings("ignore:torch.distributed is (disabled|unavailable)")
 FULL = StateDictOptions(full_state_dict=True)
@@ -36,16 +45,6 @@ def set_up(name):
     stiffness = torch.logspace(0, 3, 5, dtype=torch.float64)
     optimizer = kind(model.parameters(), ta.TV(0.1), **options)
     return model, optimizer, lambda: (stiffness * (model["x"] - target).square()).sum()
-
-
-@pytest.mark.parametrize("kind", SCALARS, ids=lambda kind: kind.__name__)
-def test_the_format_lists_every_field(kind):
-    listed = {key.rpartition("=")[2] for key in SCALARS[kind][1].split()}
-    records = {
-        "smooth",
-        *(f.name for f in dataclasses.fields(kind) if f.default_factory in SCALARS),
-    }
-    assert listed == {field.name for field in dataclasses.fields(kind)} - records
 
 
 @pytest.mark.parametrize("name", KINDS)
@@ -158,3 +157,19 @@ def test_a_new_optimizer_resumes_after_its_parameters_are_swapped(device):
     run(optimizer, loss, 5)
     run(resumed, twins_loss, 5)
     assert_identical(snapshot(resumed), snapshot(optimizer))
+
+
+def saved_groups(saved):
+    if "param_groups" in saved:
+        return saved["param_groups"]
+    return [x for part in saved.values() if isinstance(part, dict) for x in saved_groups(part)]
+
+
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("*_[3-9].pt")), ids=lambda path: path.stem)
+def test_no_field_is_renamed_without_a_migration(path):
+    steppers = Adaptive(Accelerated()), PrimalDual(), Unassisted(), Minibatch(), FixedMomentum()
+    known = {key for key, *_ in scalars.places(Progress(), Caller(), StepLength(), *steppers)}
+    for group in saved_groups(torch.load(path)):
+        found = contents_of(group["format_version"], group, []).scalars
+        tensors = [tensor for _, tensor in found.get("adam_metric.tensors", [])]
+        assert set(found).union(*tensors) <= known

@@ -28,7 +28,7 @@ from torch.distributed.tensor import DTensor, Replicate, Shard, distribute_tenso
 
 import torch_apda as ta
 from support import ADAPTIVE, OPTIMIZERS, assert_identical, blocky, build, run, start_at
-from torch_apda.steppers import probe_schedule
+from torch_apda.probing import schedule as probe_schedule
 
 CHECKS = {}
 
@@ -267,7 +267,7 @@ def zero_keeps_its_step_lengths_on_more_ranks(mesh, folder):
     resumed.load_state_dict(copy.deepcopy(optimizer.state_dict()))
     resumed.optim.penalty()
     places = {param: place for place, param in enumerate(twin.parameters())}
-    found, saved = (x.optim._engine.stepper.tensors for x in (resumed, optimizer))
+    found, saved = (x.optim._engine.stepper.metric.tensors for x in (resumed, optimizer))
     saved = dict(zip(optimizer.optim.param_groups[0]["params"], saved.values(), strict=True))
     for index, param in enumerate(resumed.optim.param_groups[0]["params"]):
         assert found[index] == saved[list(model.parameters())[places[param]]]

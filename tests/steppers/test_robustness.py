@@ -9,7 +9,8 @@ import torch
 import torch_apda as ta
 from catalogue import CASES, SHAPE, flat
 from support import ADAPTIVE, blocky, run, start_at
-from torch_apda.steppers import accelerated, bound
+from torch_apda.step_sizes import bound
+from torch_apda.steppers import accelerated
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -110,7 +111,7 @@ def test_convergence_to_zero_and_back_when_the_weight_falls(kind, dtype):
 
 
 def test_automatic_beta_is_updated_a_bounded_number_of_times():
-    from torch_apda.steppers.step_rules import next_beta_update
+    from torch_apda.step_sizes.rules import next_beta_update
 
     ages = [1]
     while ages[-1] and len(ages) < 100:

@@ -7,7 +7,7 @@ from torch import nn
 
 import torch_apda as ta
 from support import ADAPTIVE, blocky, run, start_at
-from torch_apda.steppers import rough
+from torch_apda.step_sizes import exploration
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 each_adaptive = pytest.mark.parametrize("kind", ADAPTIVE)
@@ -166,7 +166,7 @@ def test_long_steps_from_noise_go_on_only_while_they_travel(monkeypatch):
             yield loss(x).item() + optimizer.penalty()
 
     inversion, convex = objectives()
-    monkeypatch.setattr(rough, "_MOST_LONG_STEPS", rough._LEAST_LONG_STEPS)
+    monkeypatch.setattr(exploration, "_MOST_LONG_STEPS", exploration._LEAST_LONG_STEPS)
     brief_inversion, brief_convex = objectives()
     assert inversion < 0.95 * brief_inversion
     assert convex == brief_convex

@@ -8,11 +8,11 @@ import torch
 
 import torch_apda as ta
 from support import ADAPTIVE, blocky, closure_of, run, start_at
+from torch_apda.probing import equilibration
 from torch_apda.prox import splitting
-from torch_apda.steppers import equilibration
-from torch_apda.steppers.bound import StepBound
-from torch_apda.steppers.progress import Progress
-from torch_apda.steppers.step_rules import Secant
+from torch_apda.run.progress import Progress
+from torch_apda.run.secant import Secant
+from torch_apda.step_sizes.bound import StepBound
 
 pytestmark = pytest.mark.filterwarnings("error")
 adaptive = pytest.mark.parametrize("kind", ADAPTIVE)
@@ -207,7 +207,7 @@ def kinked_run(x, steps=80):
 def test_a_leap_far_above_the_start_is_taken_back_at_once():
     x = start_at(blocky(8, 8))
     optimizer, closure = kinked_run(x)
-    (tensor,) = optimizer._engine.stepper.rough.tensors.values()
+    (tensor,) = optimizer._engine.stepper.kinked.metric.tensors.values()
     tensor.length = tensor.first_size = 1e5
     for _ in range(3):
         optimizer.step(closure)
@@ -217,7 +217,7 @@ def test_a_leap_far_above_the_start_is_taken_back_at_once():
 def test_an_edit_of_the_best_point_is_not_lost_to_the_trial():
     x = start_at(blocky(8, 8))
     optimizer, closure = kinked_run(x)
-    (tensor,) = optimizer._engine.stepper.rough.tensors.values()
+    (tensor,) = optimizer._engine.stepper.kinked.metric.tensors.values()
     tensor.length = 0.2
     while not optimizer._engine.stepper.is_paused():
         optimizer.step(closure)

@@ -11,7 +11,7 @@ import torch.nn.functional as F
 import torch_apda as ta
 from catalogue import flat, matrix_of, tv
 from support import assert_identical, blocky, difference_matrices, run, start_at
-from torch_apda.steppers import spectral_metric
+from torch_apda.metrics import base, spectral
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -122,7 +122,7 @@ KINDS = {
 @pytest.mark.parametrize("name", KINDS)
 def test_it_needs_far_fewer_gradients(name, monkeypatch):
     spectral = objectives(30, **KINDS[name])
-    monkeypatch.setattr(spectral_metric, "_LEAST_RANGE", np.inf)
+    monkeypatch.setattr(spectral, "_LEAST_RANGE", np.inf)
     diagonal = objectives(45, **KINDS[name])
     assert spectral[-1] < diagonal[-1]
 
@@ -238,20 +238,20 @@ def test_a_rate_of_zero_holds_the_image_still_and_a_small_one_slows_it():
 def test_the_floor_rises_to_cover_what_leaks_at_the_border():
     _, optimizer, loss, _ = deblurring(blur=padded_blur("constant"), operator=ta.TV(1e-5))
     run(optimizer, loss, 40)
-    assert optimizer._engine.stepper.smooth.spectral.floor > spectral_metric._FIRST_FLOOR
+    assert optimizer._engine.stepper.smooth.metrics.candidates[0].floor > spectral._FIRST_FLOOR
 
 
 def test_it_is_dropped_once_it_saves_too_little(monkeypatch):
     _, optimizer, loss, _ = deblurring()
     run(optimizer, loss, 10)
     assert is_spectral(optimizer)
-    monkeypatch.setattr(spectral_metric, "_LEAST_SAVING", 1e9)
+    monkeypatch.setattr(base, "_LEAST_SAVING", 1e9)
     run(optimizer, loss, 1)
     assert not is_spectral(optimizer)
 
 
 def test_a_loss_that_is_entrywise_is_not_transformed_at_all(monkeypatch):
-    monkeypatch.setattr(spectral_metric.spectrum, "estimate", None)
+    monkeypatch.setattr(spectral.spectrum, "estimate", None)
     _, optimizer, loss, _ = deblurring(blur=lambda x: x * torch.linspace(0.1, 1, 27))
     run(optimizer, loss, 20)
     assert optimizer._engine.stepper.schedule.count

@@ -3,13 +3,15 @@
 import numpy as np
 import pytest
 
+import torch_apda as ta
+from support import blocky, run, start_at
 from torch_apda.backends.base import ProxSums
-from torch_apda.prox.inner import InnerSolver
-from torch_apda.steppers import equilibration
+from torch_apda.metrics import diagonal
+from torch_apda.probing import equilibration
+from torch_apda.step_sizes.bound import StepBound
 from torch_apda.steppers.accelerated import Momentum, Safeguard
-from torch_apda.steppers.bound import StepBound
 
-DOWNHILL = ProxSums(gap=0.01, moved=1.0, along=0.5, extrapolation=1.0, size=9.0, dual_size=1.0)
+DOWNHILL = ProxSums(0.01, 1.0, 0.5, 1.0, 9.0, 1.0)
 
 
 def test_the_bound_rises_past_what_it_sees_and_falls_no_further():
@@ -32,7 +34,9 @@ def test_a_bound_far_too_high_recovers_geometrically():
     assert bound.value <= 100
 
 
-@pytest.mark.parametrize("spoilt", [{"along": -2.0}, {"gap": 11.0}], ids=["uphill", "inexact"])
+@pytest.mark.parametrize(
+    "spoilt", [{"step_dot_extrapolation": -2.0}, {"gap": 11.0}], ids=["uphill", "inexact"]
+)
 def test_momentum_grows_as_nesterovs_and_restarts(spoilt):
     momentum = Momentum()
     assert [momentum.next(DOWNHILL, 1.0) for _ in range(3)] == [0, 1 / 4, 2 / 5]
@@ -47,13 +51,18 @@ def test_the_safeguard_allows_only_a_residual_that_tends_to_zero():
     assert (level.is_cautious, falling.is_cautious) == (True, False)
 
 
-def test_a_prox_that_repeats_gets_growing_unbroken_runs_of_sweeps():
-    inner = InnerSolver()
-    requests = [inner.request(200, 1.0, 0.5, is_repeat=True) for _ in range(12)]
-    counts = [request.most_sweeps for request in requests]
+def test_a_prox_that_repeats_gets_growing_unbroken_runs_of_sweeps(monkeypatch):
+    requests, solve_prox = [], diagonal.solve_prox
+    monkeypatch.setattr(
+        diagonal, "solve_prox", lambda *args: requests.append(args[2]) or solve_prox(*args)
+    )
+    data = blocky(32, 32)
+    x = start_at(data)
+    run(ta.AcceleratedAPDA([x], ta.TV(1.0)), lambda: (x - data).square().sum() / 2, 25)
+    counts = [request.most_sweeps for request in requests if request.resume]
+    assert not requests[0].resume
     assert counts == sorted(counts)
     assert (counts[0], counts[-1]) == (16, 200)
-    assert not inner.request(200, 1.0, 0.5, is_repeat=False).resume
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -17,11 +17,11 @@ class ProxSums(NamedTuple):
     """Sums at the proximal point `x`, reached from the parameters `z` with the duals `y`."""
 
     gap: float  # the prox's duality gap
-    moved: float  # |x - z|^2
-    along: float  # <x - z, e>, where z - e is the last proximal point
-    extrapolation: float  # |e|^2
-    size: float  # |x|^2
-    dual_size: float  # |y|^2, each dual weighted by its operator's relative norm
+    step_norm_sq: float  # |x - z|^2
+    step_dot_extrapolation: float  # <x - z, e>, where z - e is the last proximal point
+    extrapolation_norm_sq: float  # |e|^2
+    x_norm_sq: float  # |x|^2
+    dual_norm_sq: float  # |y|^2, each dual weighted by its operator's relative norm
 
 
 def dual_momentum(age: int) -> float:
@@ -53,11 +53,11 @@ class MomentSums(NamedTuple):
     """Over one tensor, with `root = sqrt(mean_square + floor)` as the step is about to have it."""
 
     evidence: float  # <r, anchor - x>: positive if going on from the anchor still descends
-    work: float  # sum(r^2 / root), over the entries that no prox holds still
-    travel: float  # sum(root * (anchor - x)^2)
-    squared_force: float  # |r|^2
-    size: float  # |x|^2
-    moved: float  # |x - previous|^2
+    descent_rate: float  # sum(r^2 / root), over the entries that no prox holds still
+    lag_norm_sq: float  # sum(root * (anchor - x)^2)
+    direction_norm_sq: float  # |r|^2
+    x_norm_sq: float  # |x|^2
+    step_norm_sq: float  # |x - previous|^2
 
 
 Averagings = dict[Variable, Sequence[Averaging]]  # for each member of each parameter that moves
@@ -82,7 +82,7 @@ class Frequencies(NamedTuple):
 
 
 class SpectralModel(NamedTuple):
-    """`<force, step> + |step|^2 / (2 tau)`, in the metric `curvature + floor` on coefficients."""
+    """`<direction, step> + |step|^2 / (2 tau)`, in the metric `curvature + floor`."""
 
     frequencies: Frequencies
     curvature: Tensor | float
@@ -91,13 +91,13 @@ class SpectralModel(NamedTuple):
 
 
 class SpectralSums(NamedTuple):
-    """Squared lengths and products: in the metric `M` for steps, and in its inverse for forces."""
+    """In the metric `M` for steps, and in its inverse for directions."""
 
-    moved: float  # |step|^2
-    along: float  # <step, start>
-    started: float  # |start|^2
-    residual: float  # |M step + tau force|^2
-    pushed: float  # |tau force|^2
+    step_norm_sq: float
+    step_dot_start: float
+    start_norm_sq: float
+    residual_norm_sq: float  # |M step + tau direction|^2
+    direction_norm_sq: float  # |tau direction|^2
 
 
 class MomentUpdates(Protocol):
@@ -117,7 +117,7 @@ class Updates(MomentUpdates, Protocol):
     calls_pytorch: bool  # whether a step needs autograd and autocast switched off
 
     def secant(self, wide: bool) -> list[PartialSum]:
-        """The sums of `step_rules.Secant`, in the metric; `wide` sums in double precision."""
+        """The sums of `Secant`, in the metric; `wide` sums in double precision."""
 
     def primal_dual(self, tau: float, sigma: float, theta: float) -> None:
         """Take one step of the paper's Algorithm 1."""
@@ -145,14 +145,14 @@ class Updates(MomentUpdates, Protocol):
         self,
         model: SpectralModel,
         step: Tensor,
-        force: Tensor,
+        direction: Tensor,
         stiffnesses: tuple[float, float],
         relaxation: float,
     ) -> None:
         """The primal half of ADMM, in place. The Laplacian and the box have the `stiffnesses`."""
 
     def spectral_sums(
-        self, model: SpectralModel, step: Tensor, force: Tensor, start: Tensor
+        self, model: SpectralModel, step: Tensor, direction: Tensor, start: Tensor
     ) -> PartialSum:
         """`SpectralSums`."""
 

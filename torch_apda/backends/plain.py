@@ -18,7 +18,7 @@ from torch_apda.backends.base import (
     dual_momentum,
     longest_step,
 )
-from torch_apda.functions.base import Data, Regularizer, Step
+from torch_apda.functions.base import Data, Regularizer, StepSize
 from torch_apda.model.operator import IDENTITY, Stencil, Vector
 from torch_apda.model.term import Primal, Term, set_metric
 from torch_apda.model.variable import Variable
@@ -146,27 +146,27 @@ class PlainUpdates(Updates):
             for dual, image in zip(term.duals, term.forward(points), strict=True):
                 new = dual.ascended(dual.value, image, sigma)
                 ys.append(plain_splitting.reflected(dual.value, new, relaxation))
-        forces = self.plus_adjoints({x: x.gradient for x in self._variables}, ys)
+        directions = self.plus_adjoints({x: x.gradient for x in self._variables}, ys)
         if box_dual is not None:
             x = self._variables[0]
             new, _ = plain_splitting.box_ascent(x, points[x], box_dual, box_sigma)
-            forces[x] += plain_splitting.reflected(box_dual, new, relaxation)
-        return forces
+            directions[x] += plain_splitting.reflected(box_dual, new, relaxation)
+        return directions
 
     def spectral_step(
         self,
         model: SpectralModel,
         step: Tensor,
-        force: Tensor,
+        direction: Tensor,
         stiffnesses: tuple[float, float],
         relaxation: float,
     ) -> None:
-        plain_splitting.spectral_step(model, step, force, stiffnesses, relaxation)
+        plain_splitting.spectral_step(model, step, direction, stiffnesses, relaxation)
 
     def spectral_sums(
-        self, model: SpectralModel, step: Tensor, force: Tensor, start: Tensor
+        self, model: SpectralModel, step: Tensor, direction: Tensor, start: Tensor
     ) -> PartialSum:
-        return plain_splitting.spectral_sums(model, step, force, start)
+        return plain_splitting.spectral_sums(model, step, direction, start)
 
     def gap(self, term: Term, points: Primal) -> PartialSum:
         ys = [dual.value for dual in term.duals]
@@ -361,7 +361,7 @@ class _InPlaceUpdates(PlainUpdates):
             _add_(variable.value, direction, variable.step_size(tau), -1)
 
 
-def _add_(x: Tensor, other: Tensor, step: Step, sign: int = 1) -> None:
+def _add_(x: Tensor, other: Tensor, step: StepSize, sign: int = 1) -> None:
     if isinstance(step, Tensor):
         x.addcmul_(step, other, value=sign)
     else:

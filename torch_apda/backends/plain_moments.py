@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_apda.backends.base import Averaging
-from torch_apda.functions.base import Step
+from torch_apda.functions.base import StepSize
 from torch_apda.model.variable import ANCHOR, MEAN_SQUARE, Variable
 from torch_apda.utils.numbers import squared_modulus
 
@@ -42,6 +42,6 @@ def average(
     return _towards(means[0], variable.gradient, recency), metric
 
 
-def _towards(mean: Tensor, value: Tensor, weight: Step, out: Tensor | None = None) -> Tensor:
+def _towards(mean: Tensor, value: Tensor, weight: StepSize, out: Tensor | None = None) -> Tensor:
     weight = weight.to(mean.dtype) if isinstance(weight, Tensor) else weight
     return torch.lerp(mean, value, weight, out=out)

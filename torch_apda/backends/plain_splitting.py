@@ -25,20 +25,20 @@ def box_ascent(variable: Variable, x: Tensor, y: Tensor, sigma: float) -> tuple[
 def spectral_step(
     model: SpectralModel,
     step: Tensor,
-    force: Tensor,
+    direction: Tensor,
     stiffnesses: tuple[float, float],
     relaxation: float,
 ) -> None:
     (across, along, _), (stiffness, box_stiffness) = model.frequencies, stiffnesses
     metric = model.curvature + model.floor
     system = torch.add((stiffness * across + box_stiffness)[:, None], along, alpha=stiffness)
-    residual = (step * metric).add_(force, alpha=model.tau)
+    residual = (step * metric).add_(direction, alpha=model.tau)
     step.addcdiv_(residual, system.add_(metric), value=-relaxation)
 
 
-def spectral_sums(model: SpectralModel, step: Tensor, force: Tensor, start: Tensor) -> Tensor:
+def spectral_sums(model: SpectralModel, step: Tensor, direction: Tensor, start: Tensor) -> Tensor:
     metric, weights = model.curvature + model.floor, model.frequencies.weights
-    heavy, light, push = weights * metric, weights / metric, force * model.tau
+    heavy, light, push = weights * metric, weights / metric, direction * model.tau
     left = step * metric + push
     triples = [(heavy, step, step), (heavy, step, start), (heavy, start, start)]
     triples += [(light, left, left), (light, push, push)]

@@ -1,9 +1,10 @@
-"""From each `state_dict` format to the next. It is all data: no class takes part.
+"""From each `state_dict` format to the next. It works on the data alone.
 
 Each function takes a param group and its parameters' states. It returns the group's `progress` in
 the next format, and brings the states up to date in place.
 """
 
+import json
 from typing import Any
 
 import torch
@@ -13,6 +14,7 @@ from torch_apda.checkpoints.progress import Contents, as_strings, decode, serial
 from torch_apda.checkpoints.scalars import Scalars
 from torch_apda.problem.assembly import Group
 from torch_apda.problem.block import Stage
+from torch_apda.run.mode import Mode
 from torch_apda.storage.ranks import whole
 
 Entries = dict[str, Any]  # one parameter's state
@@ -59,6 +61,43 @@ _FORMAT_2_NAMES = {
     "is_parked": "is_paused",
 }
 
+# Format 3's sections and keys, with their names in format 4.
+_FORMAT_3 = {
+    "bound": "step_bound",
+    "spectral": "spectral_metric",
+    "probing": "probe_round",
+    "moments": "minibatch",
+    "best": "best_point",
+    "tensor": "step_length",
+    "fista": "fixed_momentum",
+    "progress.peak_size": "progress.peak_x_norm",
+    "progress.peak_slope": "progress.peak_gradient_norm",
+    "progress.radius": "progress.trust_radius",
+    "progress.force": "progress.first_direction_norm",
+    "rates.peak": "progress.peak_rate",
+    "rates.steps_since_peak": "progress.steps_since_peak_rate",
+    "accelerated.last_distance": "step_bound.longest_move",
+    "accelerated.dual_force": "accelerated.adjoint_norm",
+    "inner.is_accurate": "metric_choice.is_accurate",
+    "inner.repeats": "diagonal_metric.repeats",
+    "probing.misses": "adaptive.misses",
+    "moments.tensors": "adam_metric.tensors",
+    "moments.annealing": "adam_metric.annealing",
+    "moments.noise_images": "kinked.noise_images",
+    "best.is_trusted": "kinked.trusts_objective",
+    "best.steps_above": "kinked.trials",
+    "best.returns": "kinked.returns",
+    "tensor.work": "step_length.descent_rate",
+    "tensor.force": "step_length.direction_rms",
+    "tensor.peak_force": "step_length.peak_direction_rms",
+}
+_WARNINGS = {
+    "rates.has_warned": "lr",
+    "adaptive.has_warned": "noise",
+    "unassisted.has_warned": "collapse",
+    "minibatch.has_warned": "gone wrong",
+}
+
 
 def contents_of(version: int, group: Group, states: list[Entries]) -> Contents:
     """Read a group of any format, and bring its parameters' `states` up to date in place."""
@@ -101,9 +140,32 @@ def _from_2_to_3(group: Group, states: list[Entries]) -> Any:
 
 
 def _from_3_to_4(group: Group, states: list[Entries]) -> Any:
-    """Format 3 had its bytes in a tensor."""
+    """Format 3 had its bytes in a tensor, flags in place of the mode, and other names."""
     text, data, *_ = group["progress"]  # `set_optimizer_state_dict` pads it to today's length
-    return as_strings(text, data)
+    parsed = json.loads(text)
+    new = _renamed(parsed["scalars"])
+    is_rough, is_verified = (new.pop(f"adaptive.is_{x}", False) for x in ("rough", "well_scaled"))
+    mode = new["adaptive.stepping_mode"] = Mode.KINKED if is_rough else Mode(is_verified)
+    new["adaptive.mode"] = Mode.PROBING if new.get("probe_round.indices") else mode
+    is_shown = new.pop("best_point.is_shown", False) and is_rough
+    new["adaptive.shows_answer"] = new.pop("probe_round.is_paused", False) or is_shown
+    phase = new.pop("spectral_metric.phase", 0)  # unmeasured, measured, in use or declined
+    new |= {"metric_choice.has_probed": phase > 0, "metric_choice.has_begun": phase == 2}
+    new["progress.warned"] = [topic for key, topic in _WARNINGS.items() if new.pop(key, False)]
+    for name in ("theta", "total_tau"):
+        if f"primal_dual.{name}" in new:
+            new[f"unassisted.{name}"] = new[f"primal_dual.{name}"]
+    return as_strings(json.dumps(parsed | {"scalars": new}), data)
+
+
+def _renamed(scalars: Scalars) -> Scalars:
+    renamed = {}
+    for key, value in scalars.items():
+        section, _, name = key.partition(".")
+        if name == "tensors":
+            value = [[index, _renamed(tensor)] for index, tensor in value]
+        renamed[_FORMAT_3.get(key, f"{_FORMAT_3.get(section, section)}.{name}")] = value
+    return renamed
 
 
 _MIGRATIONS = _from_1_to_2, _from_2_to_3, _from_3_to_4

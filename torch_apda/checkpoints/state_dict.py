@@ -16,8 +16,9 @@ from torch_apda.model.variable import VALUE
 from torch_apda.problem.assembly import PARTS, Group
 from torch_apda.problem.block import History, Stage
 from torch_apda.problem.problem import Problem
-from torch_apda.steppers.base import Options, Stepper
-from torch_apda.steppers.progress import Progress
+from torch_apda.run.progress import Progress
+from torch_apda.run.step import Options
+from torch_apda.steppers.base import Stepper
 from torch_apda.storage.ranks import whole
 
 # These decide which buffers exist, so a checkpoint cannot change them.

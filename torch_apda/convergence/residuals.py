@@ -47,7 +47,7 @@ class Scales(NamedTuple):
     smoothness: float
     stiffest: float  # the most curvature that rounding may meet; steps near the end see far less
     tau: float
-    peak_slope: float
+    peak_gradient_norm: float
     least_size: float
     farthest: float
 
@@ -213,7 +213,9 @@ def _primal(
         if bound and force <= rounding * scales.smoothness * robust:
             radius, strength = natural_scales(problem, blocks)
             is_idle = radius <= rounding * robust and not 0 < strength < 100 * bound
-        force = max(force, min(scales.smoothness * robust / 100, scales.peak_slope) * is_idle)
+        force = max(
+            force, min(scales.smoothness * robust / 100, scales.peak_gradient_norm) * is_idle
+        )
 
     errors = []
     for variable, direction in directions.items():

@@ -8,8 +8,8 @@ import torch
 
 from torch_apda.convergence.residuals import Assessment
 from torch_apda.problem.problem import Problem
-from torch_apda.steppers.base import Event, Status
-from torch_apda.steppers.progress import Progress
+from torch_apda.run.progress import Progress
+from torch_apda.steppers.base import Status, Stepper
 
 Reason = Literal["converged", "stalled", "precision", "max_steps", "callback"]
 
@@ -48,7 +48,8 @@ class Run(Protocol):
 
     def status(self) -> Status: ...
 
-    def notify(self, event: Event) -> None: ...
+    @property
+    def stepper(self) -> Stepper: ...
 
     def assess(self, longest_tau: float) -> Assessment: ...
 
@@ -80,10 +81,9 @@ class Judge:
         """Why the run ends at the last check, if it does."""
         last, tol = self.history[-1], self._tol
         if tol and _worst(last) <= tol:
-            if not (is_stopped or is_last):
-                self._run.notify(Event.SMALL_RESIDUALS)
-                if not self._run.status().is_verified:
-                    return None
+            run, may_go_on = self._run, not (is_stopped or is_last)
+            if may_go_on and not run.stepper.confirms_residuals(run.problem(), run.progress):
+                return None
             return "converged", f"Converged to {tol:g} in {last.step} steps."
         if is_stopped:
             return "callback", f"The callback stopped the run at step {last.step}."

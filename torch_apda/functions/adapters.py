@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_apda.functions.base import Data, Regularizer, Setting, Step
+from torch_apda.functions.base import Data, Regularizer, Setting, StepSize
 from torch_apda.functions.broadcasting import Shape
 from torch_apda.functions.indicators import within_rounding
 from torch_apda.utils.numbers import as_tensor, same_axes
@@ -60,11 +60,11 @@ class Shifted(_Wrapper):
             return torch.where(within_rounding(x, self.project(x)), 0.0, value)
         return value
 
-    def prox(self, x: Tensor, step: Step) -> Tensor:
+    def prox(self, x: Tensor, step: StepSize) -> Tensor:
         shift = self._like("shift", x)
         return shift + self._inner.prox(x - shift, step)
 
-    def prox_conjugate(self, y: Tensor, step: Step) -> Tensor:
+    def prox_conjugate(self, y: Tensor, step: StepSize) -> Tensor:
         return self._inner.prox_conjugate(y - step * self._like("shift", y), step)
 
     def project(self, x: Tensor) -> Tensor:
@@ -89,13 +89,13 @@ class Scaled(_Wrapper):
     def value(self, x: Tensor) -> Tensor:
         return self._inner.value(x) * self._factor
 
-    def prox(self, x: Tensor, step: Step) -> Tensor:
+    def prox(self, x: Tensor, step: StepSize) -> Tensor:
         return self._inner.prox(x, step * self._factor)
 
-    def prox_conjugate(self, y: Tensor, step: Step) -> Tensor:
+    def prox_conjugate(self, y: Tensor, step: StepSize) -> Tensor:
         return self._prox_conjugate_(y.clone(), step)
 
-    def _prox_conjugate_(self, y: Tensor, step: Step) -> Tensor:
+    def _prox_conjugate_(self, y: Tensor, step: StepSize) -> Tensor:
         return self._inner._prox_conjugate_(y / self._factor, step / self._factor) * self._factor
 
     def project(self, x: Tensor) -> Tensor:
@@ -134,10 +134,10 @@ class Prox(Regularizer):
             return super().value(x)
         return torch.as_tensor(self._value(x), dtype=x.dtype.to_real(), device=x.device)
 
-    def prox(self, x: Tensor, step: Step) -> Tensor:
+    def prox(self, x: Tensor, step: StepSize) -> Tensor:
         return super().prox(x, step) if self._prox is None else self._prox(x.clone(), step)
 
-    def prox_conjugate(self, y: Tensor, step: Step) -> Tensor:
+    def prox_conjugate(self, y: Tensor, step: StepSize) -> Tensor:
         if self._prox_conjugate is None:
             return super().prox_conjugate(y, step)
         return self._prox_conjugate(y.clone(), step)
@@ -170,7 +170,7 @@ class _PyProximal(Regularizer):
             value = 0.0 if value else math.inf
         return torch.tensor(float(np.real(value)), dtype=x.dtype.to_real(), device=x.device)
 
-    def prox(self, x: Tensor, step: Step) -> Tensor:
+    def prox(self, x: Tensor, step: StepSize) -> Tensor:
         return as_tensor(self._call(self._function.prox, x, step)).to(x).reshape(x.shape)
 
     def check(self, x: Tensor) -> None:

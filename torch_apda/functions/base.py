@@ -12,7 +12,7 @@ from torch_apda.utils.constants import placed
 from torch_apda.utils.numbers import as_tensor, inner, squared_norm
 
 Data = float | Tensor
-Step = Any  # a float; for the library's own functions also a tensor, constant where they couple
+StepSize = Any  # a float; for the library's own functions also a tensor, constant where they couple
 
 # A prox step this small only projects onto the domain, yet is safe to divide by in float32.
 _NEGLIGIBLE_STEP = 1e-12
@@ -85,12 +85,12 @@ class Regularizer:
             f"{type(self).__name__} gives no value. Define value(x), or pass value= to Prox."
         )
 
-    def prox(self, x: Tensor, step: Step) -> Tensor:
+    def prox(self, x: Tensor, step: StepSize) -> Tensor:
         """Return the `u` that minimises `step * g(u) + |u - x|^2 / 2`."""
         self._require("prox_conjugate")
         return x - step * self.prox_conjugate(x / step, 1 / step)
 
-    def prox_conjugate(self, y: Tensor, step: Step) -> Tensor:
+    def prox_conjugate(self, y: Tensor, step: StepSize) -> Tensor:
         """Return the prox of `step` times the convex conjugate of `g`, at `y`."""
         self._require("prox")
         return y - step * self.prox(y / step, 1 / step)
@@ -119,7 +119,7 @@ class Regularizer:
                 "Define prox(x, step) or prox_conjugate(y, step)."
             )
 
-    def _prox_conjugate_(self, y: Tensor, step: Step) -> Tensor:
+    def _prox_conjugate_(self, y: Tensor, step: StepSize) -> Tensor:
         """`prox_conjugate`, which may overwrite `y`."""
         return self.prox_conjugate(y, step)
 
@@ -152,7 +152,7 @@ class Regularizer:
         """Whether each entry has a prox of its own, whatever the shape."""
         return False
 
-    def _step_for(self, step: Step, ndim: int) -> Step:
+    def _step_for(self, step: StepSize, ndim: int) -> StepSize:
         """An entrywise `step` that is constant where the function couples, in a form it takes."""
         if not isinstance(step, Tensor):
             return step

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_apda.functions.base import Data, Regularizer, Setting, Step, gap_by_distance
+from torch_apda.functions.base import Data, Regularizer, Setting, StepSize, gap_by_distance
 from torch_apda.functions.broadcasting import Shape
 from torch_apda.functions.norms import L2, L21, Dims
 from torch_apda.utils.numbers import as_tensor, inner, squared_modulus
@@ -27,7 +27,7 @@ class Indicator(Regularizer):
         inside = within_rounding(x, self.project(x))
         return torch.where(inside, 0.0, math.inf).to(x.dtype.to_real())
 
-    def prox(self, x: Tensor, step: Step) -> Tensor:
+    def prox(self, x: Tensor, step: StepSize) -> Tensor:
         return self.project(x)
 
     def _gap(self, x: Tensor, y: Tensor, touch: Callable[[], Tensor]) -> Tensor:
@@ -63,7 +63,7 @@ class Box(Indicator):
     def project(self, x: Tensor) -> Tensor:
         return x.clamp(min=self._like("low", x)).clamp(max=self._like("high", x))
 
-    def prox_conjugate(self, y: Tensor, step: Step) -> Tensor:
+    def prox_conjugate(self, y: Tensor, step: StepSize) -> Tensor:
         # Unlike Moreau's identity, this is exactly zero where the bounds are slack.
         return y - y.clamp(min=step * self._like("low", y)).clamp(max=step * self._like("high", y))
 
@@ -107,7 +107,7 @@ class Ball(Indicator):
     def project(self, x: Tensor) -> Tensor:
         return self._conjugate().prox_conjugate(x, 1.0)
 
-    def prox_conjugate(self, y: Tensor, step: Step) -> Tensor:
+    def prox_conjugate(self, y: Tensor, step: StepSize) -> Tensor:
         return self._conjugate().prox(y, step)
 
     def check(self, x: Tensor) -> None:
@@ -135,7 +135,7 @@ class Point(Indicator):
     def project(self, x: Tensor) -> Tensor:
         return torch.zeros_like(x) + self._like("target", x)
 
-    def prox_conjugate(self, y: Tensor, step: Step) -> Tensor:
+    def prox_conjugate(self, y: Tensor, step: StepSize) -> Tensor:
         return y - step * self._like("target", y)
 
     def _is_entrywise(self) -> bool:

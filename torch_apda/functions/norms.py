@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_apda.functions.base import Data, Regularizer, Setting, Step
+from torch_apda.functions.base import Data, Regularizer, Setting, StepSize
 from torch_apda.functions.broadcasting import (
     Shape,
     check_fits,
@@ -64,13 +64,13 @@ class SumOfLengths(Norm):
         """The conjugate entry by entry, within its domain; `None` if it is zero."""
         return None
 
-    def prox(self, x: Tensor, step: Step) -> Tensor:
+    def prox(self, x: Tensor, step: StepSize) -> Tensor:
         return x * (1 - clip_factor(self._lengths(x), step * self._like("weight", x)))
 
-    def prox_conjugate(self, y: Tensor, step: Step) -> Tensor:
+    def prox_conjugate(self, y: Tensor, step: StepSize) -> Tensor:
         return y * clip_factor(self._lengths(y), self._like("weight", y))
 
-    def _prox_conjugate_(self, y: Tensor, step: Step) -> Tensor:
+    def _prox_conjugate_(self, y: Tensor, step: StepSize) -> Tensor:
         if torch.is_grad_enabled() or self._is_foreign() or self._is_smooth():
             return self.prox_conjugate(y, step)
         radius: Any = self._like("weight", y)
@@ -87,10 +87,10 @@ class L1(SumOfLengths):
     def _lengths(self, x: Tensor) -> Tensor:
         return x.abs()
 
-    def prox(self, x: Tensor, step: Step) -> Tensor:
+    def prox(self, x: Tensor, step: StepSize) -> Tensor:
         return x - self._clipped(x, step * self._like("weight", x))
 
-    def prox_conjugate(self, y: Tensor, step: Step) -> Tensor:
+    def prox_conjugate(self, y: Tensor, step: StepSize) -> Tensor:
         return self._clipped(y, self._like("weight", y))
 
     def _clipped(self, x: Tensor, radius: Any) -> Tensor:
@@ -188,11 +188,11 @@ class Huber(L21):
         squares = squared_modulus(y)  # zero wherever the weight is
         return torch.where(squares > 0, squares / self._like("weight", y), 0) * (self.delta / 2)
 
-    def prox(self, x: Tensor, step: Step) -> Tensor:
+    def prox(self, x: Tensor, step: StepSize) -> Tensor:
         radius = step * self._like("weight", x)
         return x - self._clipped(x, radius, self.delta)
 
-    def prox_conjugate(self, y: Tensor, step: Step) -> Tensor:
+    def prox_conjugate(self, y: Tensor, step: StepSize) -> Tensor:
         return self._clipped(y, self._like("weight", y), step * self.delta)
 
     def _gap(self, x: Tensor, y: Tensor, touch: Callable[[], Tensor]) -> Tensor:
@@ -201,7 +201,7 @@ class Huber(L21):
     def _is_smooth(self) -> bool:
         return True
 
-    def _clipped(self, x: Tensor, radius: Data, softness: Step) -> Tensor:
+    def _clipped(self, x: Tensor, radius: Data, softness: StepSize) -> Tensor:
         damped = x * (radius / (radius + softness))
         return damped * clip_factor(self._lengths(damped), radius)
 
@@ -212,10 +212,10 @@ class SquaredL2(_Weighted):
     def value(self, x: Tensor) -> Tensor:
         return (self._like("weight", x) * squared_modulus(x)).sum() / 2
 
-    def prox(self, x: Tensor, step: Step) -> Tensor:
+    def prox(self, x: Tensor, step: StepSize) -> Tensor:
         return x / (1 + step * self._like("weight", x))
 
-    def prox_conjugate(self, y: Tensor, step: Step) -> Tensor:
+    def prox_conjugate(self, y: Tensor, step: StepSize) -> Tensor:
         weight = self._like("weight", y)
         return y * (weight / (weight + step))
 
@@ -279,11 +279,11 @@ class Nuclear(Norm):
     def value(self, x: Tensor) -> Tensor:
         return (self._like("weight", x) * torch.linalg.svdvals(x).unsqueeze(-2)).sum()
 
-    def prox(self, x: Tensor, step: Step) -> Tensor:
+    def prox(self, x: Tensor, step: StepSize) -> Tensor:
         left, values, right = torch.linalg.svd(x, full_matrices=False)
         return (left * (values.unsqueeze(-2) - step * self._like("weight", x)).relu()) @ right
 
-    def prox_conjugate(self, y: Tensor, step: Step) -> Tensor:
+    def prox_conjugate(self, y: Tensor, step: StepSize) -> Tensor:
         left, values, right = torch.linalg.svd(y, full_matrices=False)
         return (left * values.unsqueeze(-2).clamp(max=self._like("weight", y))) @ right
 

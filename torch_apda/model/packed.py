@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_apda.functions.base import Step
+from torch_apda.functions.base import StepSize
 from torch_apda.model.proximal import Proximal
 from torch_apda.model.variable import Variable, is_laid_out_as
 from torch_apda.storage.buffers import Buffer, Buffers, Store
@@ -115,7 +115,7 @@ class PackedVariable(Variable):
         )
         return above - below
 
-    def by_member(self, values: Sequence[float]) -> Step:
+    def by_member(self, values: Sequence[float]) -> StepSize:
         if min(values) == max(values):
             return values[0]
         each = torch.tensor(values, dtype=self.value.dtype.to_real(), device=self.value.device)

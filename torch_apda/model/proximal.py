@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torch_apda.functions.base import Regularizer, Step
+from torch_apda.functions.base import Regularizer, StepSize
 from torch_apda.storage.layout import Layout
 
 
@@ -17,16 +17,16 @@ class Proximal:
     def whole(self, x: Any) -> Any:
         return self._layout.gathered(x) if self.gathers and isinstance(x, Tensor) else x
 
-    def _step(self, step: Step) -> Step:
+    def _step(self, step: StepSize) -> StepSize:
         return self.regularizer._step_for(self.whole(step), len(self._layout.shape))
 
-    def prox(self, x: Tensor, step: Step) -> Tensor:
+    def prox(self, x: Tensor, step: StepSize) -> Tensor:
         return self._local(self.regularizer.prox(self.whole(x), self._step(step)))
 
     def project(self, x: Tensor) -> Tensor:
         return self._local(self.regularizer.project(self.whole(x)))
 
-    def subgradient(self, x: Tensor, step: Step) -> Tensor:
+    def subgradient(self, x: Tensor, step: StepSize) -> Tensor:
         """`(x - prox(x)) / step`, without the cancellation."""
         step = self._step(step)
         return self.regularizer.prox_conjugate(self.whole(x) / step, 1 / step)

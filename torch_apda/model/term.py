@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_apda.functions.base import Regularizer, Step
+from torch_apda.functions.base import Regularizer, StepSize
 from torch_apda.model.operator import Operator
 from torch_apda.model.variable import Variable
 from torch_apda.storage.buffers import Buffer, Buffers
@@ -36,12 +36,12 @@ class Dual:
         """`None` if the stepper keeps no dual momentum between steps."""
         return self.buffers.get(EXTRAPOLATED_DUAL.key)
 
-    def step_size(self, sigma: float) -> Step:
+    def step_size(self, sigma: float) -> StepSize:
         if self.metric is None:
             return sigma
         return self.regularizer._step_for(self.metric * sigma, len(self.layout.shape))
 
-    def ascended(self, y: Tensor, image: Tensor, step: Step) -> Tensor:
+    def ascended(self, y: Tensor, image: Tensor, step: StepSize) -> Tensor:
         """`prox(y + step * image)`, for the prox of `step g*`."""
         is_entrywise = isinstance(step, Tensor)
         moved = torch.addcmul(y, step, image) if is_entrywise else torch.add(y, image, alpha=step)

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_apda.functions.base import Step
+from torch_apda.functions.base import StepSize
 from torch_apda.model.proximal import Proximal
 from torch_apda.storage.buffers import Buffer, Buffers, Store
 from torch_apda.storage.layout import Layout
@@ -182,10 +182,10 @@ class Variable:
         """The nearest point at which the constraint is finite."""
         return x if self.constraint is None else self.constraint.project(x)
 
-    def step_size(self, tau: float) -> Step:
+    def step_size(self, tau: float) -> StepSize:
         return self.rate * tau if self.metric is None else self.metric * (self.rate * tau)
 
-    def forward_point(self, direction: Tensor, step: Step) -> Tensor:
+    def forward_point(self, direction: Tensor, step: StepSize) -> Tensor:
         """`value - step * direction`, as the shrinkage must see it."""
         if isinstance(step, Tensor):
             x = torch.addcmul(self.value, step, direction, value=-1)
@@ -239,7 +239,7 @@ class Variable:
         """Each member's sum over this rank's part of the real tensor `x`."""
         return x.sum(dtype=sum_dtype(x.device))[None]
 
-    def by_member(self, values: Sequence[float]) -> Step:
+    def by_member(self, values: Sequence[float]) -> StepSize:
         """Given a number for each member, a factor for `value`."""
         return values[0]
 

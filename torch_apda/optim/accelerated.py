@@ -2,12 +2,12 @@
 
 from typing import Any, ClassVar
 
+from torch_apda.adaptive import Adaptive
 from torch_apda.optim.base import CompositeOptimizer, Params, parts
 from torch_apda.problem.assembly import Group
 from torch_apda.steppers.accelerated import Accelerated
-from torch_apda.steppers.adaptive import Adaptive
 from torch_apda.steppers.base import Stepper
-from torch_apda.steppers.moments import Minibatch
+from torch_apda.steppers.minibatch import Minibatch
 from torch_apda.utils.numbers import checked_flag
 
 

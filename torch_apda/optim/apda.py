@@ -4,12 +4,12 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
+from torch_apda.adaptive import Adaptive
 from torch_apda.optim.base import CompositeOptimizer, Params, parts
 from torch_apda.problem.assembly import Group
-from torch_apda.steppers import step_rules
-from torch_apda.steppers.adaptive import Adaptive
+from torch_apda.step_sizes import rules
 from torch_apda.steppers.base import Stepper
-from torch_apda.steppers.moments import Minibatch
+from torch_apda.steppers.minibatch import Minibatch
 from torch_apda.steppers.primal_dual import AVERAGE, PrimalDual
 from torch_apda.steppers.unassisted import Unassisted
 from torch_apda.utils.numbers import checked_flag, checked_number
@@ -22,8 +22,8 @@ def _checked_beta(name: str, beta: Any) -> float | str:
 
 
 def _checked_rule(name: str, rule: Any) -> str | None:
-    if rule not in step_rules.RULES:
-        raise ValueError(f"{name} must be one of {step_rules.RULES}, got {rule!r}.")
+    if rule not in rules.RULES:
+        raise ValueError(f"{name} must be one of {rules.RULES}, got {rule!r}.")
     return rule
 
 

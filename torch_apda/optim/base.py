@@ -19,7 +19,7 @@ from torch_apda.optim.oracle import Closure
 from torch_apda.optim.replay import replay
 from torch_apda.problem.assembly import PARTS, Group
 from torch_apda.problem.block import stacked_norm
-from torch_apda.steppers.base import Event, Stepper
+from torch_apda.steppers.base import Stepper
 from torch_apda.storage.layout import Layout
 from torch_apda.utils.autograd import is_compiling, uncompiled
 from torch_apda.utils.numbers import as_tensor, checked_flag, checked_number
@@ -169,13 +169,12 @@ class CompositeOptimizer(torch.optim.Optimizer):
     @uncompiled
     def eval(self) -> None:
         """Before validating or saving the model: put the answer where a probe may be."""
-        monitor_of(self).pause()
+        self._engine.pause()
 
     @uncompiled
     def train(self) -> None:
         """Undo `eval`, before the next gradient. Leaving it out only wastes that gradient."""
-        if self._engine.stepper.has_trial():
-            self._engine.notify(Event.RESUMED)
+        self._engine.resume()
 
     @property
     def steps(self) -> int:

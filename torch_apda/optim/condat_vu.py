@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 from torch_apda.optim.base import CompositeOptimizer, Params, parts
 from torch_apda.problem.assembly import Group
 from torch_apda.steppers.base import Stepper
-from torch_apda.steppers.fixed import FixedPrimalDual
+from torch_apda.steppers.condat_vu import FixedPrimalDual
 from torch_apda.utils.numbers import checked_number
 
 

@@ -17,11 +17,12 @@ from torch_apda.problem.assembly import Group, State
 from torch_apda.problem.block import History, largest_rate, moving_parameters
 from torch_apda.problem.problem import Problem
 from torch_apda.problem.units import is_in_range, largest_entry, widen
-from torch_apda.steppers.base import Event, Options, Status, Step, Stepper
-from torch_apda.steppers.progress import Progress
+from torch_apda.run.progress import Progress
+from torch_apda.run.rates import watch_rates
+from torch_apda.run.step import Options, Step
+from torch_apda.steppers.base import Status, Stepper
 from torch_apda.storage.replicas import ALONE, Replicas
 from torch_apda.utils.numbers import sum_dtype
-from torch_apda.utils.warning import warn
 
 
 class Engine:
@@ -44,7 +45,6 @@ class Engine:
         self.histories: dict[Tensor, History] = {}
         self._places: dict[Tensor, Any] = {}  # each parameter's index and shape, at the last set-up
         self._is_changing = False  # it stays true if a change is cut short, as by Ctrl-C
-        self._has_warned_of_units = False
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"built": None, "_replicas": None}
@@ -60,20 +60,20 @@ class Engine:
             loss, has_stepped = self._take_gradient(closure)
             self.progress.steps += has_stepped
         finally:
-            if hides_trials and self.stepper.has_trial():
-                self.notify(Event.PAUSED)
+            if hides_trials:
+                self.pause()
         return loss
 
     def _resume(self, closure: Closure | None) -> None:
         """Go to the next iterate. Any probes are all taken now, so that none is ever seen."""
         gradients = {param: param.grad for param in self.state}
         try:
-            self.notify(Event.RESUMED)
+            self.resume()
             while self.stepper.is_probing():
                 for param in gradients:
                     param.grad = None
                 if not self._take_gradient(closure)[1]:
-                    self.notify(Event.LOSS_CHANGED)  # nothing has a gradient any more
+                    self._forget_loss()  # nothing has a gradient any more
         finally:
             for param, gradient in gradients.items():
                 param.grad = gradient
@@ -86,7 +86,7 @@ class Engine:
         loss = self.oracle.evaluate(closure, self.state)
         problem = self.problem()
         if self.stepper.has_trial() and self.replicas().any(self.stepper.is_paused()):
-            self.notify(Event.PAUSED)  # as one rank did, whose gradient is in every rank's mean
+            self.pause()  # as one rank did, whose gradient is in every rank's mean
         problem.replicas = self.replicas()
         try:
             with problem.step_context():
@@ -110,14 +110,14 @@ class Engine:
             problem.replicas = ALONE
         self.oracle.count_step(closure)
         if self.needs.is_guarded:
-            self.progress.rates.record(largest_rate(found.blocks), self.groups)
+            watch_rates(self.progress, largest_rate(found.blocks), self.groups)
         return found.loss, True
 
     def _sizes(self, problem: Problem, found: Measurement) -> tuple[float, float]:
         """Those of an entry and of its gradient, at their largest so far."""
         progress, root = self.progress, math.sqrt(problem.entries or 1)
-        size = max(progress.peak_size, math.sqrt(found.secant.size)) / root
-        slope = max(progress.peak_slope, math.sqrt(found.secant.slope)) / root
+        size = max(progress.peak_x_norm, math.sqrt(found.secant.x_norm_sq)) / root
+        slope = max(progress.peak_gradient_norm, math.sqrt(found.secant.gradient_norm_sq)) / root
         if found.is_finite() and (progress.steps >= 2 or (size and slope)):
             return size, slope
         moving = moving_parameters(found.blocks)
@@ -131,17 +131,17 @@ class Engine:
         """Move the state to double precision if the units need it, or warn if that is no cure."""
         if is_in_range(size, problem.narrowest) and is_in_range(slope, problem.narrowest):
             return False
-        if not math.isfinite(size + slope) or self._has_warned_of_units:
+        if not math.isfinite(size + slope):
             return False
         if problem.narrowest is not sum_dtype(problem.device):
             for entries in self.state.values():
                 widen(entries)
             return True
-        self._has_warned_of_units = True
-        warn(
+        self.progress.warn_once(
+            "units",
             f"The parameters are of size {size:.0e} and their gradients {slope:.0e}. The squares "
             f"do not fit in {problem.narrowest}, so the result may be wrong. Rescale the data and "
-            "the loss towards 1."
+            "the loss towards 1.",
         )
         return False
 
@@ -178,16 +178,26 @@ class Engine:
             block.write()
 
     def status(self) -> Status:
-        return self.stepper.status(self.problem(), self.progress)
+        return self.stepper.status(self.progress)
 
-    def notify(self, event: Event) -> None:
-        problem = self.problem()
-        with self._changing():
-            self.stepper.notify(event, problem, self.progress)
+    def pause(self) -> None:
+        """Leave the answer so far in the parameters, if they hold a probe or a trial."""
+        if self.stepper.has_trial():
+            with self._changing(problem := self.problem()):
+                self.stepper.pause(problem)
+
+    def resume(self) -> None:
+        if self.stepper.has_trial():
+            with self._changing(problem := self.problem()):
+                self.stepper.resume(problem)
+
+    def _forget_loss(self) -> None:
+        with self._changing(problem := self.problem()):
+            self.stepper.restart(problem, self.progress)
 
     def restart(self) -> None:
         self.built = None  # so that operators are checked, and their norms estimated, afresh
-        self.notify(Event.LOSS_CHANGED)
+        self._forget_loss()
         self.progress.age = 0
 
     @property
@@ -201,7 +211,7 @@ class Engine:
         needs, problem = stepper.needs(options), self.problem()
         if type(stepper) is not type(self.stepper) or needs != self.needs:
             Problem(self.groups, {}, needs, self.fused, problem.cache)  # it may be refused
-            self.notify(Event.PAUSED)
+            self.pause()
             self._is_changing = True  # the next set-up drops what the old stepper kept
             self.stepper, self.needs = stepper, needs
         self.oracle.caller.options = tuple(options.items())
@@ -219,7 +229,7 @@ class Engine:
         return Target(problem, self.options, self._make_stepper, self.fused)
 
     def restore(self, loaded: Snapshot) -> None:
-        with self._changing():
+        with self._changing(loaded.problem):
             self.histories, self.progress = loaded.histories, loaded.progress
             self.oracle.caller = loaded.caller
             self.stepper, self.needs = loaded.stepper, loaded.stepper.needs(self.options)
@@ -247,12 +257,12 @@ class Engine:
             state = {p: {k: v for k, v in state[p].items() if k not in lost} for p in state}
         cache = None if self.built is None else self.built.cache
         problem = Problem(self.groups, state, self.needs, self.fused, cache)
-        with self._changing():
+        with self._changing(problem):
             self.histories = {p: self.histories[p] for p in unchanged if p in self.histories}
             self._adopt(problem)
             if is_disturbed:
                 self.progress.age = 0
-                self.stepper.notify(Event.BUFFERS_LOST, problem, self.progress)
+                self.stepper.lose_buffers(problem, self.progress)
         return problem
 
     def _adopt(self, problem: Problem) -> None:
@@ -265,9 +275,10 @@ class Engine:
         self.built = problem
 
     @contextmanager
-    def _changing(self) -> Iterator[None]:
+    def _changing(self, problem: Problem) -> Iterator[None]:
         self._is_changing = True
-        yield
+        with problem.exact_arithmetic():
+            yield
         self._is_changing = False
 
 

@@ -11,8 +11,8 @@ from torch_apda.optim.engine import Engine
 from torch_apda.problem.problem import Problem, set_rates
 from torch_apda.problem.readouts import penalty_sums
 from torch_apda.problem.units import largest_entry
-from torch_apda.steppers.base import Event, Status
-from torch_apda.steppers.progress import Progress
+from torch_apda.run.progress import Progress
+from torch_apda.steppers.base import Status, Stepper
 from torch_apda.storage.ranks import whole
 
 
@@ -30,13 +30,9 @@ class Monitor:
     def status(self) -> Status:
         return self._engine.status()
 
-    def notify(self, event: Event) -> None:
-        self._engine.notify(event)
-
-    def pause(self) -> None:
-        """Leave the iterate in the parameters, if they hold a probe."""
-        if self._engine.stepper.has_trial():
-            self.notify(Event.PAUSED)
+    @property
+    def stepper(self) -> Stepper:
+        return self._engine.stepper
 
     def make_feasible(self) -> None:
         self.problem().make_feasible(self.problem().variables)
@@ -88,9 +84,9 @@ class Monitor:
             progress.trusted_smoothness,
             max(progress.trusted_smoothness, 1 / longest_tau if follows_curvature else 0.0),
             progress.tau,
-            progress.peak_slope,
-            progress.least_size(),
-            progress.farthest(),
+            progress.peak_gradient_norm,
+            progress.least_x_norm(),
+            progress.longest_step(),
         )
         with problem.exact_arithmetic():
             return assess(problem, blocks, scales)

@@ -10,17 +10,16 @@ from torch import Tensor
 from torch_apda.backends.base import MomentSums
 from torch_apda.backends.plain import secant_sums
 from torch_apda.checkpoints.caller import Caller
+from torch_apda.metrics.edges import stop_short_of_edges
 from torch_apda.optim.replay import outside_gradient, replay
 from torch_apda.problem.assembly import Needs
 from torch_apda.problem.block import Block
 from torch_apda.problem.problem import Problem, set_rates
+from torch_apda.run.progress import Progress
+from torch_apda.run.secant import Secant
 from torch_apda.steppers.base import Stepper
-from torch_apda.steppers.edges import stop_short_of_edges
-from torch_apda.steppers.progress import Progress
-from torch_apda.steppers.step_rules import Secant
 from torch_apda.storage.ranks import PartialSum
 from torch_apda.utils.numbers import sum_dtype
-from torch_apda.utils.warning import warn
 
 Closure = Callable[[], Any]
 Gradients = dict[Tensor, Tensor]  # by parameter
@@ -51,16 +50,16 @@ class Measurement(NamedTuple):
         secant = self.secant
         return math.isfinite(
             sum(map(sum, (self.loss_value, *self.sums)))
-            + secant.slope
-            + secant.size
-            + secant.changed
+            + secant.gradient_norm_sq
+            + secant.x_norm_sq
+            + secant.change_norm_sq
         )
 
 
 class Oracle:
     def __init__(self, caller: Caller) -> None:
         self.caller = caller
-        self._has_warned, self._made_gradient = False, True
+        self._made_gradient = True
 
     def evaluate(self, closure: Closure | None, params: Iterable[Tensor]) -> Any:
         if closure is None:
@@ -91,10 +90,12 @@ class Oracle:
             )
         if not progress.age:
             return {}
-        gradients, accumulates = replay(problem, closure, watch=not self._has_warned)
+        gradients, accumulates = replay(
+            problem, closure, watch="accumulation" not in progress.warned
+        )
         if accumulates:
-            self._has_warned = True
-            warn(
+            progress.warn_once(
+                "accumulation",
                 "The closure adds to gradients from outside it, so a named rule sees only part "
                 "of the curvature, and its steps are too long. Call zero_grad() and run every "
                 "micro-batch inside the closure. If n batches must accumulate outside it, as with "
@@ -142,13 +143,15 @@ class Oracle:
         for variable in variables:
             variable.gather()
         can_go_back = all(block.has_started() for block in blocks) and query.needs.is_guarded
-        if closure is None or not (can_go_back and math.isfinite(failed.secant.size)):
+        if closure is None or not (can_go_back and math.isfinite(failed.secant.x_norm_sq)):
             raise _not_finite(failed, query.needs.is_guarded and closure is None)
         error = _not_finite(failed, False, "Going back towards the last point did not help. ")
         landed = {x: x.value.clone() for x in variables}
         tries_inside = any(x.constraint and x.constraint.regularizer._is_set() for x in variables)
         fractions = [1.0] * tries_inside + _SHORTER_FRACTIONS
-        if failed.secant.size == failed.secant.moved:  # from zero, the length was a mere guess
+        if (
+            failed.secant.x_norm_sq == failed.secant.step_norm_sq
+        ):  # from zero, the length was a mere guess
             fractions += [1e-14, 1e-20, 1e-26]
         try:
             for fraction in fractions:
@@ -197,20 +200,20 @@ def _stand_in(sums: Sequence[Sequence[float]]) -> Secant:
     """On minibatches no two gradients compare, so only the lengths are known."""
     width = len(MomentSums._fields)
     total = MomentSums(*(sum(sum(row[k::width]) for row in sums) for k in range(width)))
-    return Secant(total.moved, 0.0, 0.0, total.size, total.squared_force)
+    return Secant(total.step_norm_sq, 0.0, 0.0, total.x_norm_sq, total.direction_norm_sq)
 
 
 def _not_finite(found: Measurement, closure_helps: bool, tried: str = "") -> FloatingPointError:
     variables = [variable for block in found.blocks for variable in block.variables]
     has_moved = any(block.has_started() for block in found.blocks)
-    if not math.isfinite(found.secant.size):
+    if not math.isfinite(found.secant.x_norm_sq):
         what, suspects = "A parameter", {variable: variable.value for variable in variables}
         cure = "The problem may be unbounded, or a fixed step too long."
         if not has_moved:
             cure = "It was so at the start: fill in missing values, as with torch.nan_to_num."
     else:
         what, suspects = "A gradient", {variable: variable.gradient for variable in variables}
-        if math.isfinite(found.secant.slope + found.secant.changed):
+        if math.isfinite(found.secant.gradient_norm_sq + found.secant.change_norm_sq):
             what = "The loss"
         cure = "Check the loss and the data; a log or a root may need a constraint."
         if closure_helps and has_moved:

@@ -151,6 +151,10 @@ class Problem:
                     variable.buffers.remove(buffer.key)
         self._fingerprint.take(self.groups, self.state)
 
+    def has_metric(self) -> bool:
+        """Whether a diagonal metric other than the identity is in effect."""
+        return any(variable.metric is not None for variable in self.variables)
+
     def use_metric(self) -> None:
         """Put the `METRIC` buffers into effect, or their absence."""
         for block in (*self.blocks, *self.packs):

@@ -1,28 +1,44 @@
-"""When to stop the dual sweeps of an inexact prox.
-
-These are pure functions of a few numbers.
-"""
+"""When to test an inexact prox, and when to stop it. All of this works on a few numbers."""
 
 import math
-from collections.abc import Sequence
 
-Steps = tuple[float, float, float, float]  # tau, sigma, the tolerance and the unit roundoff
-
-
-def is_accurate(sums: Sequence[float], steps: Steps) -> bool:
-    """Whether the gap in `sums`, a `ProxSums`, is small beside the step, or is lost in rounding."""
-    tau, sigma, tolerance, roundoff = steps
-    gap, moved, size, dual_size = sums[0], sums[1], sums[4], sums[5]
-    force = math.sqrt(dual_size / (tau * sigma))  # |A| |y|, since sigma = 1 / (tau |A|^2)
-    noise = roundoff * force * (math.sqrt(size) + tau * force) / 4
-    return not gap > tolerance * moved / (2 * tau) + noise
+from torch_apda.backends.base import ProxSums
 
 
-def next_batch(done: int, most: int) -> int:
-    """How many more sweeps to do before testing again. A test costs about as much as a sweep."""
-    return min(max(done // 2, 1), most - done)
+def is_accurate(sums: ProxSums, tau: float, tolerance: float, rounding: float = 0.0) -> bool:
+    """Whether the gap is small beside the step's decrease of the model, or is lost in rounding."""
+    return not sums.gap > tolerance * sums.step_norm_sq / (2 * tau) + rounding
 
 
-def first_batch(last_batch: int, done: int) -> int:
-    """The next prox's first batch: fewer if this one's sufficed, else as many as it took."""
-    return max(3 * done // 4, 1) if done <= last_batch else done
+def gap_rounding(sums: ProxSums, roundoff: float, norm: float, tau: float = 0.0) -> float:
+    """The duality gap that the rounding of `x` alone explains, for operators of this `norm`.
+
+    Give `tau` if `x` was computed as `z - tau A^T y`, whose terms may cancel.
+    """
+    y_norm = math.sqrt(sums.dual_norm_sq)
+    return roundoff * norm * y_norm * (math.sqrt(sums.x_norm_sq) + tau * norm * y_norm)
+
+
+class Batches:
+    """Inner iterations come in batches, since a test costs about as much as an iteration.
+
+    After the `first`, each has `1 / divisor` of the iterations so far, up to `most` in all.
+    """
+
+    def __init__(self, first: int, most: int, least: int = 1, divisor: int = 2) -> None:
+        self._first, self._most, self._least, self._divisor = min(first, most), most, least, divisor
+        self.done = 0
+
+    def take(self) -> int:
+        size = max(min(self.done // self._divisor, self._most - self.done), self._least)
+        size = size if self.done else self._first
+        self.done += size
+        return size
+
+    def is_spent(self) -> bool:
+        return self.done >= self._most
+
+    def next_first(self) -> int:
+        """For the next prox: fewer if this one's first batch sufficed, else as many as it took."""
+        wanted = 3 * self.done // 4 if self.done <= self._first else self.done
+        return min(max(wanted, self._least), self._most)

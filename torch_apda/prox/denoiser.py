@@ -1,6 +1,7 @@
 """The prox of a penalty, to an accuracy that its duality gap certifies."""
 
 import math
+import sys
 from typing import Any, NamedTuple
 
 import torch
@@ -13,6 +14,7 @@ from torch_apda.penalties import TGV, Penalty
 from torch_apda.problem.assembly import PARTS
 from torch_apda.problem.problem import Problem
 from torch_apda.prox import splitting
+from torch_apda.prox.accuracy import Batches, gap_rounding
 from torch_apda.prox.field_splitting import FieldSplitting
 from torch_apda.prox.image_gaps import image_axes, worst_relative_gap
 from torch_apda.prox.inner import NEEDS
@@ -81,6 +83,10 @@ class _FieldSplits(FieldSplitting):
 _Solver = _Sweeps | _Splits | _FieldSplits
 
 
+def _batches() -> Batches:
+    return Batches(_LEAST_BATCH, sys.maxsize, _LEAST_BATCH, divisor=6)
+
+
 class Denoiser:
     """Minimises `|x - data|^2 / 2 + penalty(x)`. Each call carries on from the last one's duals.
 
@@ -116,14 +122,14 @@ class Denoiser:
             if self._has_field:  # sweeps hold a field back, so their gap is another problem's
                 solver.advance(_LEAST_BATCH)
                 solver = self._splitting(solver.points)
-            left, done, last_gap = max_sweeps, 0, math.inf
+            left, batches, last_gap = max_sweeps, _batches(), math.inf
             is_batch = bool(image_axes(self._problem))
             while True:
-                batch = min(max(done // 6, _LEAST_BATCH), -(-left // solver.cost))
+                batch = min(batches.take(), -(-left // solver.cost))
                 fields = self._block.variables[1:] if is_batch else []
                 earlier = {field: solver.points[field].clone() for field in fields}
                 sums, x = solver.advance(batch), solver.points[self._variable]
-                left, done, scale = left - batch * solver.cost, done + batch, sums.moved
+                left, scale = left - batch * solver.cost, sums.step_norm_sq
                 if 0 < sums.gap <= tol * scale:
                     scale = min(scale, scale / 2 + self._penalty_at(solver.points))
                 gap = max(sums.gap, 0.0)
@@ -138,7 +144,7 @@ class Denoiser:
                 if isinstance(solver, _Sweeps) and self._splitting_pays(
                     solver.done, gap / tol, left
                 ):
-                    solver, done = self._splitting(solver.points), 0
+                    solver, batches = self._splitting(solver.points), _batches()
 
     def _splitting(self, points: Primal, sigmas: list[float] | None = None) -> _Solver:
         problem = self._problem
@@ -160,11 +166,9 @@ class Denoiser:
         return self._problem.total(parts)[0]
 
     def _is_lost_in_rounding(self, sums: ProxSums, solver: _Solver, has_stalled: bool) -> bool:
-        force, size = self._block.norm * math.sqrt(sums.dual_size), math.sqrt(sums.size)
-        noise = 2 * self._block.roundoff * force
-        if isinstance(solver, _Sweeps):  # their x is data - A^T y, whose terms cancel
-            return sums.gap <= noise * (size + force)
-        return has_stalled and sums.gap <= _MAGNIFICATION * noise * size
+        block, is_sweeps = self._block, isinstance(solver, _Sweeps)
+        noise = 2 * gap_rounding(sums, block.roundoff, block.norm, tau=float(is_sweeps))
+        return sums.gap <= (noise if is_sweeps else has_stalled * _MAGNIFICATION * noise)
 
     def _widened(self, solver: _Solver) -> _Solver:
         """The same solver in the device's widest precision."""

@@ -29,9 +29,9 @@ class _System(NamedTuple):
 class FieldSplitting:
     """Minimises `|x - value|^2 / 2 + TGV(x)`.
 
-    The dual function is finite only where no force acts on the field, which iterates never quite
-    reach. So the gap counts that force times the distance that the field has left to go, for which
-    its last move stands in: it is an estimate.
+    The dual function is finite only where the field's part of `A^T y` is zero, which iterates never
+    quite reach. So the gap counts that part times the distance that the field has left to go, for
+    which its last move stands in: it is an estimate.
     """
 
     def __init__(self, problem: Problem, points: Primal, sigmas: list[float]) -> None:
@@ -51,8 +51,10 @@ class FieldSplitting:
         earlier_field, system = self.points[self._field].clone(), self._system()
         for relaxation in relaxations(count):
             self._take_gradient()
-            forces = self._block.updates.split(Split(self.points, self.sigmas, relaxation))
-            steps = self._solved(system, *(self._basis.coefficients(x) for x in forces.values()))
+            directions = self._block.updates.split(Split(self.points, self.sigmas, relaxation))
+            steps = self._solved(
+                system, *(self._basis.coefficients(x) for x in directions.values())
+            )
             for point, step in zip(self.points.values(), steps, strict=True):
                 point.sub_(self._basis.image(step), alpha=relaxation / self._basis.pixels)
         return self._measured(earlier_field)

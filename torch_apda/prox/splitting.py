@@ -18,6 +18,7 @@ from torch_apda.functions.norms import L1, L21, Huber
 from torch_apda.model.term import Primal, Term
 from torch_apda.operators.gradient import Gradient, gradient_within
 from torch_apda.problem.problem import Problem
+from torch_apda.prox.accuracy import gap_rounding
 from torch_apda.prox.bases import Fourier, bases_for
 from torch_apda.storage.space import Space
 
@@ -108,29 +109,31 @@ class Splitting:
         sigmas, box_sigma = [stiffness / model.tau], box_stiffness / model.tau or 1.0
         for relaxation in relaxations(count):
             request = Split({variable: self._x}, sigmas, relaxation, self._box_dual, box_sigma)
-            force = basis.forward(updates.split(request)[variable])
-            updates.spectral_step(model, self._step, force, (stiffness, box_stiffness), relaxation)
-            del request, force, self._x  # the inverse can have their memory
+            direction = basis.forward(updates.split(request)[variable])
+            updates.spectral_step(
+                model, self._step, direction, (stiffness, box_stiffness), relaxation
+            )
+            del request, direction, self._x  # the inverse can have their memory
             self._x = basis.plus_inverse(variable.value, self._step)
         return self._measured(box_sigma)
 
     def _measured(self, box_sigma: float) -> Solution:
         variable, basis, model = self._variable, self._basis, self._model
         updates, x, step = self._block.updates, self._x, self._step
-        force = self._block.directions()[variable]
+        direction = self._block.directions()[variable]
         if self._box_dual is not None:
             pushed_back, x = box_ascent(variable, x, self._box_dual, box_sigma)
-            force += pushed_back
+            direction += pushed_back
             del pushed_back
             step = basis.forward(x - variable.value)
-        force = basis.forward(force)
+        direction = basis.forward(direction)
         (fenchel, dual_size), totals, (size,) = self._problem.totals(
             [updates.gap(self._term, {variable: x})],
-            [updates.spectral_sums(model, step, force, self._lead)],
+            [updates.spectral_sums(model, step, direction, self._lead)],
             [self._block.backend.squared_norm(x)],
         )
-        found = SpectralSums(*totals)
-        rest = found.residual / (2 * model.tau)
-        sums = ProxSums(fenchel + rest, found.moved, found.along, found.started, size, dual_size)
-        noise = self._block.roundoff * self._term.norm * math.sqrt(dual_size) * math.sqrt(size)
+        *primal, residual_norm_sq, _ = SpectralSums(*totals)
+        rest = residual_norm_sq / (2 * model.tau)
+        sums = ProxSums._make([fenchel + rest, *primal, size, dual_size])
+        noise = gap_rounding(sums, self._block.roundoff, self._term.norm)
         return Solution(x, sums, min(fenchel, noise), ratio(fenchel - noise, rest))

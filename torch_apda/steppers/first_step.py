@@ -1,4 +1,4 @@
-"""The short first step that yields `L_1`, and what to go by where it yields nothing."""
+"""The short first step that yields `L_1`, with which every adaptive iteration begins."""
 
 import math
 
@@ -9,8 +9,7 @@ from torch_apda.model.term import Primal
 from torch_apda.model.variable import Variable
 from torch_apda.problem.block import Block
 from torch_apda.problem.readouts import metric_length, metric_squares, natural_scales
-from torch_apda.steppers.base import Step
-from torch_apda.steppers.progress import ROUNDING_UNITS
+from torch_apda.run.step import Step
 from torch_apda.utils.numbers import sum_dtype
 
 _OVERSHOOT = 4.0  # the gradient's change over its length; across kinks it is at most 2
@@ -24,14 +23,17 @@ def take_first_step(step: Step, tau: float | None = None) -> None:
         for block in blocks:
             directions |= block.updates.imbalances()
         length, reach = _length_and_reach(step, directions)
-        size = max(math.sqrt(step.secant.size), progress.least_size())
+        size = max(math.sqrt(step.secant.x_norm_sq), progress.least_x_norm())
         if step.options.get("rule") is None:
             size = min(size, reach)
         size = size or natural_scales(problem, blocks)[0]
-        progress.force, progress.radius = length, size or math.sqrt(problem.entries)
+        progress.first_direction_norm, progress.trust_radius = (
+            length,
+            size or math.sqrt(problem.entries),
+        )
         progress.sigma = 0.0
         if not length:  # as when denoising starts at the data
-            tau, directions = None, directions | _next_penalty_forces(step)
+            tau, directions = None, directions | _next_penalty_directions(step)
             length = metric_length(problem, directions)
         # Long enough to rise above rounding, and short enough to stay local.
         distance = math.sqrt(2 * problem.storage_roundoff) * (size or 1)
@@ -85,9 +87,9 @@ def _displaced(variable: Variable, shift: Tensor, proximal_points: Primal) -> Te
     return moved if variable.rate else variable.value
 
 
-def _next_penalty_forces(step: Step) -> Primal:
+def _next_penalty_directions(step: Step) -> Primal:
     """`A^T (y_next - y)`, for one dual step."""
-    forces: Primal = {}
+    directions: Primal = {}
     for block in step.blocks:
         for term in block.terms:
             ys = [dual.value for dual in term.duals]
@@ -95,29 +97,21 @@ def _next_penalty_forces(step: Step) -> Primal:
             pairs = zip(block.updates.ascend(term, ys, block.values(), sigma), ys, strict=True)
             parts = term.operator.adjoint([new - old for new, old in pairs])
             for variable, part in zip(term.variables, parts, strict=True):
-                forces[variable] = forces[variable] + part if variable in forces else part
-    return forces
-
-
-def is_resolved(step: Step) -> bool:
-    """Whether the gradient changed by more than its rounding, so that `L_k` means something."""
-    return step.secant.changed > (ROUNDING_UNITS * step.problem.roundoff) ** 2 * step.secant.slope
-
-
-def curvature_stand_in(step: Step) -> float:
-    """A force over a distance, to set the scale where `f` is linear or absent."""
-    problem, progress = step.problem, step.progress
-    with problem.exact_arithmetic():
-        distance, force = natural_scales(problem, step.blocks)
-    unknown = problem.norm * math.sqrt(problem.entries) or 1.0
-    return (max(progress.force, force) or unknown) / max(distance, progress.radius)
+                directions[variable] = (
+                    directions[variable] + part if variable in directions else part
+                )
+    return directions
 
 
 def retakes_first_step(step: Step) -> bool:
     """From zero its length was a guess. Shorten it if it has gone far past the nearest minimum."""
     progress, secant = step.progress, step.secant
-    is_from_zero = progress.age == 1 and secant.size <= 1.01 * secant.moved
-    overshoot = math.sqrt(secant.changed) / progress.force if progress.force else 0.0
+    is_from_zero = progress.age == 1 and secant.x_norm_sq <= 1.01 * secant.step_norm_sq
+    overshoot = (
+        math.sqrt(secant.change_norm_sq) / progress.first_direction_norm
+        if progress.first_direction_norm
+        else 0.0
+    )
     if overshoot < _OVERSHOOT and step.loss > progress.start_objective > 0:
         overshoot = step.loss / progress.start_objective  # across kinks only the loss shows it
     if not is_from_zero or overshoot < _OVERSHOOT:
@@ -127,6 +121,13 @@ def retakes_first_step(step: Step) -> bool:
         for block in step.blocks:
             for x in block.variables:
                 torch.lerp(x.previous, x.value, fraction, out=x.value)
-    progress.tau, progress.radius = progress.tau * fraction, math.sqrt(secant.moved) / overshoot
-    progress.age, progress.peak_size, progress.peak_slope = 0, 0.0, progress.force
+    progress.tau, progress.trust_radius = (
+        progress.tau * fraction,
+        math.sqrt(secant.step_norm_sq) / overshoot,
+    )
+    progress.age, progress.peak_x_norm, progress.peak_gradient_norm = (
+        0,
+        0.0,
+        progress.first_direction_norm,
+    )
     return True

@@ -8,11 +8,12 @@ import torch
 from torch_apda.problem.assembly import Needs
 from torch_apda.problem.block import Block
 from torch_apda.problem.problem import Problem
-from torch_apda.steppers import step_rules
-from torch_apda.steppers.balance import Balance
-from torch_apda.steppers.base import Options, Step, Stepper
+from torch_apda.run.progress import Progress
+from torch_apda.run.step import Options, Step
+from torch_apda.step_sizes import rules
+from torch_apda.step_sizes.balance import Balance
+from torch_apda.steppers.base import Stepper
 from torch_apda.steppers.first_step import take_first_step
-from torch_apda.steppers.progress import Progress
 from torch_apda.storage.buffers import Buffer
 from torch_apda.storage.ranks import PartialSum
 
@@ -41,14 +42,14 @@ class PrimalDual(Stepper):
     def step(self, step: Step) -> None:
         progress, options = step.progress, step.options
         progress.tau *= step.kept
-        progress.radius *= step.kept if progress.age <= 2 else 1
+        progress.trust_radius *= step.kept if progress.age <= 2 else 1
         if progress.age == 0:
             take_first_step(step, options["tau_init"])
             return
         last_tau = math.inf if progress.age == 1 else progress.tau  # tau_0 is infinite
         beta = self.balance.choose(step)
 
-        growth = step_rules.growth(self.theta, options["rule"])
+        growth = rules.growth(self.theta, options["rule"])
         tau = min(_limit(step, beta, last_tau), last_tau * growth)
         sigma = beta * tau
         theta = tau / last_tau
@@ -74,21 +75,29 @@ def _limit(step: Step, beta: float, last_tau: float) -> float:
     rule, smoothness = options["rule"], progress.smoothness
     coupling = math.sqrt(beta) * step.problem.norm
     if rule == "paper":
-        limit = step_rules.paper_limit(smoothness, coupling, options["c"])
+        limit = rules.paper_limit(smoothness, coupling, options["c"])
     elif rule == "strongly_convex":
-        limit = step_rules.strongly_convex_limit(smoothness, coupling)
+        limit = rules.strongly_convex_limit(smoothness, coupling)
     elif step.problem.constrained:
-        limit = step_rules.proximal_limit(smoothness, secant.curvature(), coupling, last_tau)
+        limit = rules.proximal_limit(smoothness, secant.curvature(), coupling, last_tau)
     else:
-        limit = step_rules.wide_limit(smoothness, coupling, options["c"])
+        limit = rules.wide_limit(smoothness, coupling, options["c"])
     if progress.age == 1 and (rule is None or limit == math.inf):
         # L_1 is local, and a loss such as exp(x) can overflow after one long step.
-        trusted = progress.radius / progress.force if progress.force else limit
+        trusted = (
+            progress.trust_radius / progress.first_direction_norm
+            if progress.first_direction_norm
+            else limit
+        )
         return min(limit, trusted if trusted < math.inf else 1.0)
     if limit < math.inf:
         return limit
     # f is linear here; unchecked, the step would grow until it overflowed.
-    return progress.farthest() / math.sqrt(secant.slope) if secant.slope else last_tau
+    return (
+        progress.longest_step() / math.sqrt(secant.gradient_norm_sq)
+        if secant.gradient_norm_sq
+        else last_tau
+    )
 
 
 def _update_and_average(

@@ -24,7 +24,7 @@ _TILE_SIDES = {1: 4096, 2: 64, 3: 20}
 _BRIGHTNESS_REACH = {1: 12, 2: 2, 3: 1}
 _NOISE_PIXELS, _RISK_PIXELS, _LEAST_PIXELS = 2**19, 2**16, 2**14
 _PATTERN = 0.75  # a spectral ceiling under which the "noise" is a regular pattern
-_TOLL = 2e-3  # of the noise's energy, on the weight's logarithm: pure noise has no best weight
+_SURCHARGE = 2e-3  # of the noise's energy, on the weight's logarithm: pure noise has no best weight
 _PROBE = 0.25  # of the noise's size
 
 
@@ -85,8 +85,8 @@ def _searched(tiles: Tensor, spectrum: Tensor) -> float:
         penalty.weight = weight * shares
         plain, probed = denoiser.solve(3e-3, 300).x.double()
         fit = ((plain - data).square() * (is_noisy + is_drawn)).sum()
-        toll = _TOLL * probe.square().sum() * math.log(weight)
-        return float(fit + 2 * (probe * (probed - plain)).sum() / _PROBE + toll)
+        surcharge = _SURCHARGE * probe.square().sum() * math.log(weight)
+        return float(fit + 2 * (probe * (probed - plain)).sum() / _PROBE + surcharge)
 
     return least_point(risk, 0.5 * math.sqrt(data.shape[1]), 1.6)[0]
 

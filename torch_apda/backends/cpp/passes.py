@@ -44,7 +44,7 @@ class TermPasses:
 
     def gap_and_size(self, y: Tensor, xs: Vector, metric: Tensor | None) -> tuple[float, float]:
         sums = ProxSums(*extension.kernels.prox_sums(self._job(xs, metric, y.contiguous())))
-        return sums.gap, sums.dual_size
+        return sums.gap, sums.dual_norm_sq
 
     def _job(self, xs: Vector, metric: Tensor | None = None, y: Tensor | None = None) -> jobs.Pass:
         term, job = self.term, self._linear_job(xs, y)

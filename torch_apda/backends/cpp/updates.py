@@ -28,27 +28,27 @@ class CppUpdates(FusedUpdates):
         self,
         model: SpectralModel,
         step: Tensor,
-        force: Tensor,
+        direction: Tensor,
         stiffnesses: tuple[float, float],
         relaxation: float,
     ) -> None:
         extension.kernels.spectral_step(
-            _spectral(model, step, force, step, *stiffnesses, relaxation)
+            _spectral(model, step, direction, step, *stiffnesses, relaxation)
         )
 
     def spectral_sums(
-        self, model: SpectralModel, step: Tensor, force: Tensor, start: Tensor
+        self, model: SpectralModel, step: Tensor, direction: Tensor, start: Tensor
     ) -> PartialSum:
-        return extension.kernels.spectral_sums(_spectral(model, step, force, start))[:5]
+        return extension.kernels.spectral_sums(_spectral(model, step, direction, start))[:5]
 
 
 def _spectral(
-    model: SpectralModel, step: Tensor, force: Tensor, start: Tensor, *for_step: float
+    model: SpectralModel, step: Tensor, direction: Tensor, start: Tensor, *for_step: float
 ) -> jobs.Spectral:
     is_double, threads = extension.is_double(step.dtype), extension.threads()
     frequencies, curvature, floor, tau = model
     return jobs.Spectral(
-        is_double, step, force, start, *frequencies, curvature, floor, tau, threads, *for_step
+        is_double, step, direction, start, *frequencies, curvature, floor, tau, threads, *for_step
     )
 
 

@@ -20,19 +20,22 @@ class SpectralPasses:
         self,
         model: SpectralModel,
         step: Tensor,
-        force: Tensor,
+        direction: Tensor,
         stiffnesses: tuple[float, float],
         relaxation: float,
     ) -> None:
         walk, numbers = self.walk, (model.floor, model.tau, *stiffnesses, relaxation)
-        arrays = walk.array(step), walk.array(force)
+        arrays = walk.array(step), walk.array(direction)
         walk.launch(spectral.spectral_step, walk.data(_coefficients(model)), arrays, *numbers)
 
     def spectral_sums(
-        self, model: SpectralModel, step: Tensor, force: Tensor, start: Tensor
+        self, model: SpectralModel, step: Tensor, direction: Tensor, start: Tensor
     ) -> Tensor:
         walk, tally = self.walk, self.walk.tally([len(SpectralSums._fields)])
-        data, arrays = walk.data(_coefficients(model)), tuple(map(walk.array, (step, force, start)))
+        data, arrays = (
+            walk.data(_coefficients(model)),
+            tuple(map(walk.array, (step, direction, start))),
+        )
         walk.launch(spectral.spectral_sums, data, arrays, tally, model.floor, model.tau)
         return tally.totals
 

@@ -56,16 +56,16 @@ class TritonUpdates(FusedUpdates):
         self,
         model: SpectralModel,
         step: Tensor,
-        force: Tensor,
+        direction: Tensor,
         stiffnesses: tuple[float, float],
         relaxation: float,
     ) -> None:
-        self._on_rows("spectral_step", model, step)(model, step, force, stiffnesses, relaxation)
+        self._on_rows("spectral_step", model, step)(model, step, direction, stiffnesses, relaxation)
 
     def spectral_sums(
-        self, model: SpectralModel, step: Tensor, force: Tensor, start: Tensor
+        self, model: SpectralModel, step: Tensor, direction: Tensor, start: Tensor
     ) -> PartialSum:
-        return self._on_rows("spectral_sums", model, step)(model, step, force, start)
+        return self._on_rows("spectral_sums", model, step)(model, step, direction, start)
 
     def _on_rows(self, name: str, model: SpectralModel, rows: Tensor) -> Any:
         """The kernels' pass of that name, or else the plain one."""

@@ -1,11 +1,11 @@
 """The scalar state that all steppers have, with the scales that tell progress from rounding."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from torch_apda.problem.problem import Problem
-from torch_apda.steppers.rates import RateWatch
-from torch_apda.steppers.step_rules import Secant
+from torch_apda.run.secant import Secant
+from torch_apda.utils.warning import warn
 
 ROUNDING_UNITS = 100  # a difference of fewer units of roundoff says little
 
@@ -19,37 +19,46 @@ class Progress:
     tau: float = 0.0
     sigma: float = 0.0
     smoothness: float = 0.0  # L_k
-    peak_size: float = 0.0  # the largest |x| so far
-    peak_slope: float = 0.0  # the largest |g| since the last restart
+    peak_x_norm: float = 0.0  # the largest |x| so far
+    peak_gradient_norm: float = 0.0  # the largest |g| since the last restart
     clear_smoothness: float = 0.0  # the last L_k from a step well above rounding
     trusted_smoothness: float = 0.0  # the lesser of the last two: a change of loss spoils one
-    radius: float = 0.0  # how far the first steps may go
-    force: float = 0.0  # the length of the first descent direction
+    trust_radius: float = 0.0  # how far the first steps may go
+    first_direction_norm: float = 0.0  # |grad f + A^T y| at the start
     start_objective: float = 0.0  # its size, if a closure has given it
     avoids_edges: bool = False  # whether the loss has been undefined on a constraint's edge
-    rates: RateWatch = field(default_factory=RateWatch)
+    peak_rate: float = 0.0  # the largest lr so far
+    steps_since_peak_rate: int = 0
+    warned: tuple[str, ...] = ()  # the topics of the warnings so far
 
-    def least_size(self) -> float:
+    def warn_once(self, topic: str, message: str) -> None:
+        if topic not in self.warned:
+            self.warned += (topic,)
+            warn(message)
+
+    def least_x_norm(self) -> float:
         """A scale for `x` that survives its convergence to zero."""
-        return 1e-3 * self.peak_size
+        return 1e-3 * self.peak_x_norm
 
-    def farthest(self) -> float:
+    def longest_step(self) -> float:
         """A step longer than this, before its terms cancel, only magnifies their rounding."""
-        return 10 * max(self.peak_size, self.radius)
+        return 10 * max(self.peak_x_norm, self.trust_radius)
 
     def needs_wide_sums(self) -> bool:
         """Whether the secant's squares might leave the range of single precision."""
-        return not (1e-5 < self.peak_size < 1e12 and 1e-5 < self.peak_slope < 1e12)
+        return not (1e-5 < self.peak_x_norm < 1e12 and 1e-5 < self.peak_gradient_norm < 1e12)
 
     def is_stationary(self, problem: Problem, secant: Secant) -> bool:
         """Whether the last step was hardly more than rounding."""
-        size = max(secant.size, self.least_size() ** 2)
-        return secant.moved <= (ROUNDING_UNITS * problem.roundoff) ** 2 * size
+        size = max(secant.x_norm_sq, self.least_x_norm() ** 2)
+        return secant.step_norm_sq <= (ROUNDING_UNITS * problem.roundoff) ** 2 * size
 
     def record(self, problem: Problem, secant: Secant, is_stationary: bool) -> None:
         """Note the scales that this step shows, and estimate `L_k`."""
-        self.peak_size = max(self.peak_size, math.sqrt(secant.size))
-        self.peak_slope = max(self.peak_slope * bool(self.age), math.sqrt(secant.slope))
+        self.peak_x_norm = max(self.peak_x_norm, math.sqrt(secant.x_norm_sq))
+        self.peak_gradient_norm = max(
+            self.peak_gradient_norm * bool(self.age), math.sqrt(secant.gradient_norm_sq)
+        )
         if not self.age:
             self.smoothness = self.clear_smoothness = self.trusted_smoothness = 0.0
             return
@@ -61,14 +70,14 @@ class Progress:
 
     def _estimate(self, roundoff: float, secant: Secant, is_stationary: bool) -> float:
         """`L_k`, or the last estimate where `x` has not moved."""
-        if secant.moved > roundoff**4 * secant.size and secant.moved > 1e-290:
+        if secant.step_norm_sq > roundoff**4 * secant.x_norm_sq and secant.step_norm_sq > 1e-290:
             smoothness, ceiling = secant.smoothness(), 1e3 * self.clear_smoothness
             return ceiling if is_stationary and 0 < ceiling < smoothness else smoothness
         # If rounding swallowed the step, a stale estimate must not keep it that short for ever.
         last = self.smoothness
-        swallowed = 0 < secant.slope < roundoff * secant.size * last * last
-        return last / 2 if swallowed and not secant.changed else last
+        swallowed = 0 < secant.gradient_norm_sq < roundoff * secant.x_norm_sq * last * last
+        return last / 2 if swallowed and not secant.change_norm_sq else last
 
     def change_metric(self) -> None:
         """Begin again: no length so far compares with those to come."""
-        self.age, self.peak_size = 0, 0.0
+        self.age, self.peak_x_norm = 0, 0.0

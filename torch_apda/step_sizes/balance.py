@@ -7,11 +7,10 @@ import torch
 from torch import Tensor
 
 from torch_apda.problem.problem import Problem
-from torch_apda.steppers import step_rules
-from torch_apda.steppers.base import Options, Step
-from torch_apda.steppers.first_step import curvature_stand_in, is_resolved
-from torch_apda.steppers.progress import Progress
-from torch_apda.steppers.sketch import SIZE, sketches
+from torch_apda.run.progress import Progress
+from torch_apda.run.step import Options, Step
+from torch_apda.step_sizes import rules
+from torch_apda.step_sizes.sketch import SIZE, sketches
 from torch_apda.storage.ranks import PartialSum
 
 _WARM_UP = 12  # steps, in which x grows from any start [1.0, 1.1]
@@ -52,13 +51,18 @@ class Balance:
             self.beta = 1.0 if fixed == "auto" else fixed
             return self.beta
         self.is_measured &= progress.age > 1
-        if not is_resolved(step):
+        if not step.is_resolved():
             if progress.age == 1:
-                self.beta = (curvature_stand_in(step) / norm) ** 2
+                self.beta = (step.curvature_stand_in() / norm) ** 2
             elif (
-                not self.is_measured and progress.force and progress.peak_size > 2 * progress.radius
+                not self.is_measured
+                and progress.first_direction_norm
+                and progress.peak_x_norm > 2 * progress.trust_radius
             ):
-                self.beta, progress.radius = self.beta / 4, 2 * progress.radius  # it was too small
+                self.beta, progress.trust_radius = (
+                    self.beta / 4,
+                    2 * progress.trust_radius,
+                )  # it was too small
         elif progress.smoothness:
             if not self.is_measured:
                 self.beta, self.is_measured = (progress.smoothness / norm) ** 2, True
@@ -67,16 +71,16 @@ class Balance:
             self._follow_growth(progress)
         if step.sums:
             self._rebalance(step, list(step.sums[0]))
-        self.beta = step_rules.bounded_beta(self.beta, torch.finfo(step.problem.narrowest).max)
+        self.beta = rules.bounded_beta(self.beta, torch.finfo(step.problem.narrowest).max)
         return self.beta
 
     def _follow_growth(self, progress: Progress) -> None:
         """Near a pole, as of a logarithm, `L_k` falls as `x` grows: too fast for the updates."""
-        if progress.age > _WARM_UP and progress.peak_size < 2 * self.last_size:
+        if progress.age > _WARM_UP and progress.peak_x_norm < 2 * self.last_size:
             return
         if progress.age > _WARM_UP and progress.smoothness < self.last_smoothness / 2:
             self.beta *= max(progress.smoothness / self.last_smoothness, 0.1) ** 2
-        self.last_size, self.last_smoothness = progress.peak_size, progress.smoothness
+        self.last_size, self.last_smoothness = progress.peak_x_norm, progress.smoothness
 
     def _rebalance(self, step: Step, position: list[float]) -> None:
         """Update `beta` from the distances between the last sketches and these."""
@@ -84,16 +88,21 @@ class Balance:
         if progress.age > 1:
             primal_distance = math.dist(position[:SIZE], self.anchor[:SIZE])
             dual_distance = math.dist(position[SIZE:], self.anchor[SIZE:])
-            if secant.size > 0 and secant.moved < problem.roundoff**2 * secant.size:
+            if (
+                secant.x_norm_sq > 0
+                and secant.step_norm_sq < problem.roundoff**2 * secant.x_norm_sq
+            ):
                 primal_distance = math.inf  # rounding swallows the steps of x, so lengthen them
             typical = progress.trusted_smoothness
             if self.log_count:
                 typical = math.exp(self.log_smoothness / self.log_count)
-            least = max(typical / problem.norm, math.hypot(*position[SIZE:]) / progress.farthest())
-            self.beta = step_rules.balanced_beta(self.beta, primal_distance, dual_distance, least)
+            least = max(
+                typical / problem.norm, math.hypot(*position[SIZE:]) / progress.longest_step()
+            )
+            self.beta = rules.balanced_beta(self.beta, primal_distance, dual_distance, least)
         self.anchor, self.log_smoothness, self.log_count = position, 0.0, 0
         self.updates = self.updates + 1 if progress.age > 1 else 1
-        self.next_update = step_rules.next_beta_update(progress.age, self.updates)
+        self.next_update = rules.next_beta_update(progress.age, self.updates)
 
 
 def _whitened(x: Tensor, metric: Tensor | None) -> Tensor:

@@ -1,19 +1,18 @@
-"""The paper's two baselines, whose step sizes the user fixes."""
+"""FISTA (Beck and Teboulle, 2009), with a step size that the user fixes."""
 
 import math
 from dataclasses import dataclass
 
 from torch_apda.problem.assembly import Needs
 from torch_apda.prox.inner import NEEDS, ProxRequest, solve_prox
-from torch_apda.steppers.base import Options, Step, Stepper
+from torch_apda.run.step import Options, Step
+from torch_apda.steppers.base import Stepper
 
 _TOLERANCE, _MOST_SWEEPS = 0.01, 500  # the prox of FISTA, whose proof assumes an exact one
 
 
 @dataclass
 class FixedMomentum(Stepper):
-    """FISTA."""
-
     t: float = 1.0
 
     def needs(self, options: Options) -> Needs:
@@ -31,17 +30,3 @@ class FixedMomentum(Stepper):
         last, self.t = self.t, (1 + math.sqrt(1 + 4 * self.t**2)) / 2
         for block in blocks:
             block.updates.extrapolate((last - 1) / self.t)
-
-
-@dataclass
-class FixedPrimalDual(Stepper):
-    """Condat-Vu."""
-
-    def needs(self, options: Options) -> Needs:
-        return Needs(shrinkage=False)
-
-    def step(self, step: Step) -> None:
-        progress = step.progress
-        progress.tau, progress.sigma = step.options["tau"], step.options["sigma"]
-        for block in step.blocks:
-            block.updates.primal_dual(progress.tau, progress.sigma, 1.0 if progress.age else 0.0)

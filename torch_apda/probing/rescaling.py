@@ -8,10 +8,10 @@ import numpy as np
 import torch
 
 from torch_apda.model.variable import METRIC, Variable
+from torch_apda.probing import equilibration
+from torch_apda.probing.equilibration import Curvature, Samples
+from torch_apda.probing.probe import Response, on_host
 from torch_apda.problem.problem import Problem
-from torch_apda.steppers import equilibration
-from torch_apda.steppers.equilibration import Curvature, Samples
-from torch_apda.steppers.probe import Response, on_host
 from torch_apda.storage.buffers import Buffer
 
 RESPONSE = Buffer("response")  # the first of a pair
@@ -24,7 +24,7 @@ _MILD = 100.0  # the most uneven change of the metric that needs no restart: pro
 _LEAST_METRIC = 1e-20  # its square root, and the inverse's, must fit in single precision
 
 
-class Reading(NamedTuple):
+class ProbeReading(NamedTuple):
     """What a pair of probes has shown of one parameter. The arrays are whole, and on the host."""
 
     member: Variable
@@ -60,7 +60,7 @@ def fits_at_first_sight(problem: Problem, responses: Responses) -> bool:
     return fits(list(responses), curvatures)
 
 
-def readings(problem: Problem, responses: Responses) -> list[Reading]:
+def readings(problem: Problem, responses: Responses) -> list[ProbeReading]:
     """From the response that is kept, and these."""
     found = []
     for x, (change, is_probed) in responses.items():
@@ -70,13 +70,15 @@ def readings(problem: Problem, responses: Responses) -> list[Reading]:
             problem, x, *sizes, is_probed, metric
         ):
             samples = Samples(first, second, mask > 0, problem.spatial_axes(member), slope)
-            found.append(Reading(member, equilibration.curvature(samples), old, size, slope))
+            found.append(ProbeReading(member, equilibration.curvature(samples), old, size, slope))
     counts = [reading.member.space.shape.numel() for reading in found]
     steadied = equilibration.steadied([reading.curvature for reading in found], counts)
     return [old._replace(curvature=new) for old, new in zip(found, steadied, strict=True)]
 
 
-def rescale(problem: Problem, variables: Sequence[Variable], found: Sequence[Reading]) -> Change:
+def rescale(
+    problem: Problem, variables: Sequence[Variable], found: Sequence[ProbeReading]
+) -> Change:
     """`metric <- metric * stiffest / curvature`, so the stiffest entry keeps its step."""
     known = [reading.curvature for reading in found if reading.curvature is not None]
     stiffest = max(curvature.most for curvature in known)
@@ -100,7 +102,7 @@ def _typical(curvatures: Sequence[Curvature]) -> float:
     return math.exp(np.mean([math.log(c.least * c.most) / 2 for c in curvatures]))
 
 
-def _estimate(problem: Problem, reading: Reading, typical: float) -> np.ndarray:
+def _estimate(problem: Problem, reading: ProbeReading, typical: float) -> np.ndarray:
     """The curvature to divide by. A tensor in which the loss is linear takes the typical one."""
     if reading.curvature is None:
         return np.array(typical)

@@ -3,14 +3,15 @@
 import math
 from dataclasses import dataclass
 
-from torch_apda.steppers.base import Step
-from torch_apda.steppers.progress import Progress
+from torch_apda.run.progress import Progress
+from torch_apda.run.step import Step
 
 _SUSPECT_RANGE = 10.0  # of the secants' curvatures; within it a metric gains little [2.7, 3.0]
 _SPECTRAL_RANGE = 1.2  # the first secants see little of a blur's range, since images are smooth
 _PATIENCE = 32  # steps, after which even a narrow range is looked into: stiff entries hide others
 _COLLAPSE = 30.0  # the fall of tau that suggests a kink [1.3, 1.1]
 _LEAST_GAP = 8  # steps between rounds [1.2, 1.8]
+_MOST_REQUESTS = 3  # rounds that may hold up `solve`
 _MOST_ROUNDS = 40  # from the last on, the metric is fixed and the convergence proofs apply
 
 
@@ -30,17 +31,20 @@ class ProbeSchedule:
     def starting_at(cls, steps: int) -> "ProbeSchedule":
         return cls(earliest=steps + cls.earliest, latest=steps + cls.latest)
 
-    def request(self, most: int) -> None:
-        """Ask for probes at the next step, unless that has been asked `most` times."""
+    def request(self) -> None:
+        """Ask for probes at the next step, unless that has been asked too often."""
         if not self.is_requested:
             self.requests += 1
-            self.is_requested = self.requests <= most
+            self.is_requested = not self.has_given_up()
+
+    def has_given_up(self) -> bool:
+        return self.requests > _MOST_REQUESTS
 
     def is_due(self, step: Step, wants_spectrum: bool) -> bool:
         progress, secant = step.progress, step.secant
         if self.is_requested:
             return True
-        if progress.age < 2 or not secant.moved or self.count >= _MOST_ROUNDS:
+        if progress.age < 2 or not secant.step_norm_sq or self.count >= _MOST_ROUNDS:
             return False
         self.longest_tau = max(self.longest_tau, progress.tau)
         if not step.is_stationary:

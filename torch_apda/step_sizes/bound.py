@@ -7,6 +7,7 @@ _WARM_UP_DECAY = 1 / 3  # while L is only a cautious guess
 _FAST_DECAY, _PATIENCE = 0.7, 40  # next to a pole L is 1e12 too high, and must fall geometrically
 # Momentum turns unstable at a curvature of 4 L / 3, so an L_k just above L means about that much.
 _HEADROOM = 4 / 3
+_NEW_METRIC_HEADROOM = 1.1
 _OVERSHOOT = 3.0  # the largest L_k / L at which a step stands [1.8, 1.0]
 _CAUTIOUS_HEADROOM, _CAUTIOUS_OVERSHOOT = 2.5, 0.5  # from the safeguard's proof
 
@@ -18,10 +19,15 @@ class StepBound:
     is_warming_up: bool = True  # whether it still comes from caution, not from curvature
     stable_steps: int = 0  # since the last overshoot
     experience: int = 0  # steps before it that still count, so that it is not soon repeated
+    longest_move: float = 0.0  # a bound on the last step's length; 0 if none is known
 
     def start(self, value: float) -> None:
         self.value = self.first = value
         self.is_warming_up, self.stable_steps, self.experience = True, 0, 0
+
+    def change_metric(self, curvature: float) -> None:
+        self.start(_NEW_METRIC_HEADROOM * curvature)
+        self.is_warming_up, self.longest_move = False, 0.0
 
     def is_exceeded(self, smoothness: float, is_cautious: bool) -> bool:
         """Whether the last step was too long to stand."""

@@ -5,7 +5,6 @@ step that the local curvature allows; `growth` gives how much longer than the la
 """
 
 import math
-from typing import NamedTuple
 
 RULES = (None, "paper", "strongly_convex")
 
@@ -13,24 +12,6 @@ _WIDE_MARGIN = 0.99  # the lemma's interval is open
 _THETA = 1.05  # adaPDM's constant, which must exceed 1
 _DUAL_EMPHASIS = 1.6  # from about 3 on, beta runs away as x and y circle each other [1.8, 1.3]
 _MOST_BETA_UPDATES = 40  # from the last one on, beta is fixed and the convergence proofs apply
-
-
-class Secant(NamedTuple):
-    """Sums over the last two points `x` and their gradients `g`."""
-
-    moved: float  # |dx|^2
-    changed: float  # |dg|^2
-    curved: float  # <dx, dg>
-    size: float  # |x|^2
-    slope: float  # |g|^2
-
-    def smoothness(self) -> float:
-        """The paper's `L_k`, for a step that moved."""
-        return math.sqrt(self.changed) / math.sqrt(self.moved)
-
-    def curvature(self) -> float:
-        """Along the step; at most `L_k`, and negative where `f` is concave."""
-        return self.curved / self.moved if self.moved else 0.0
 
 
 def _reciprocal(value: float) -> float:

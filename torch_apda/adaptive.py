@@ -1,0 +1,198 @@
+"""The default optimizers' mode, and the stepper that goes with it.
+
+A run begins with the steps for a smooth loss. Rounds of probes then tell it to carry on, perhaps in
+another diagonal metric, or to go over to the steps for kinks. Only `_enter` changes the mode.
+"""
+
+import math
+from dataclasses import dataclass, field
+
+from torch_apda.metrics.choice import MetricChoice
+from torch_apda.metrics.edges import follow_edges, stop_short_of_edges
+from torch_apda.model.variable import METRIC
+from torch_apda.probing import round as probe_round
+from torch_apda.probing.round import ProbeRound, can_resolve_probes
+from torch_apda.probing.schedule import ProbeSchedule
+from torch_apda.problem.assembly import Needs
+from torch_apda.problem.block import Block
+from torch_apda.problem.problem import Problem
+from torch_apda.run.mode import Mode
+from torch_apda.run.progress import Progress
+from torch_apda.run.step import Options, Step
+from torch_apda.steppers import kinked
+from torch_apda.steppers.base import Status, Stepper
+from torch_apda.steppers.first_step import retakes_first_step
+from torch_apda.steppers.kinked import Kinked
+from torch_apda.storage.ranks import PartialSum
+
+_FIRST_ROUGH_SPELL = 600  # steps before a rough loss is probed again
+
+
+@dataclass
+class Adaptive(Stepper):
+    smooth: Stepper
+    kinked: Kinked = field(default_factory=Kinked)
+    probing: ProbeRound = field(default_factory=ProbeRound)
+    schedule: ProbeSchedule = field(default_factory=ProbeSchedule)
+    mode: Mode = Mode.SMOOTH
+    stepping_mode: Mode = Mode.SMOOTH  # the last other than `PROBING`
+    shows_answer: bool = False  # whether the parameters hold the answer in place of a trial
+    misses: int = 0  # gradients in a row that were taken at the answer, and not at the probe
+
+    @property
+    def _stepper(self) -> Stepper:
+        return self.kinked if self.stepping_mode.is_rough else self.smooth
+
+    @property
+    def _metrics(self) -> MetricChoice | None:
+        return getattr(self.smooth, "metrics", None)
+
+    def needs(self, options: Options) -> Needs:
+        needs = self.smooth.needs(options)
+        on_demand = METRIC, *probe_round.BUFFERS, *kinked.BUFFERS, *needs.on_demand
+        return needs._replace(on_demand=on_demand, is_guarded=True)
+
+    def partial_sums(
+        self, problem: Problem, blocks: list[Block], progress: Progress, options: Options
+    ) -> list[list[PartialSum]]:
+        if self.is_probing():
+            return []
+        return self._stepper.partial_sums(problem, blocks, progress, options)
+
+    def step(self, step: Step) -> None:
+        was_paused, self.shows_answer = self.shows_answer, False
+        if was_paused and self.kinked.has_trial():  # the gradient is the best point's
+            self.kinked.forget_best()
+        if self.is_probing():
+            with step.problem.exact_arithmetic():
+                return self._read_probe(step, was_paused)
+        if not (step.progress.age or self.schedule.count):
+            start = abs(step.objective())
+            step.progress.start_objective = start if start < math.inf else 0.0
+        if not self.mode.is_rough and retakes_first_step(step):
+            return
+        self._stepper.step(step)
+        if step.progress.avoids_edges:
+            with step.problem.exact_arithmetic():
+                stop_short_of_edges(step.blocks)
+                if not self.mode.is_rough:
+                    follow_edges(step.problem, step.blocks)
+        if self._probes_are_due(step):
+            self._begin_probing(step)
+
+    def _enter(self, mode: Mode, problem: Problem) -> None:
+        if mode is not Mode.PROBING:
+            if mode.is_rough != self.stepping_mode.is_rough:
+                self.kinked = Kinked()
+                problem.release(METRIC, *kinked.BUFFERS)
+                for buffer in kinked.MEANS if mode.is_rough else ():
+                    problem.allocate(buffer)
+                problem.use_metric()
+            self.stepping_mode = mode
+        self.mode = mode
+
+    def _probes_are_due(self, step: Step) -> bool:
+        problem, progress = step.problem, step.progress
+        if not (can_resolve_probes(problem) and self.status(progress).has_residuals):
+            return False
+        if self.mode.is_rough:
+            return progress.steps >= self.schedule.earliest and not step.is_stationary
+        return self.schedule.is_due(
+            step, bool(self._metrics and self._metrics.wants_probe(problem))
+        )
+
+    def _begin_probing(self, step: Step) -> None:
+        schedule, progress = self.schedule, step.progress
+        has_settled = step.is_stationary and schedule.count > 0 and not schedule.is_requested
+        wants_metric = not (self.mode.is_rough or has_settled or progress.avoids_edges)
+        with step.problem.exact_arithmetic():
+            self.probing.begin(step, schedule.suspect(progress), wants_metric=wants_metric)
+        self._enter(Mode.PROBING, step.problem)
+
+    def _read_probe(self, step: Step, was_paused: bool) -> None:
+        problem, probing = step.problem, self.probing
+        probing.length *= step.kept
+        self.misses = self.misses + 1 if was_paused else 0
+        if self.misses == 1:  # there was no closure, and no `train()`
+            return probing.resume(problem)
+        if self.misses:  # `eval()` follows every step, so the probe would never be seen
+            probing.end(problem, restore=False)
+        elif not probing.ends_early(step):
+            if self._metrics and probing.is_at_first():
+                self._metrics.read_probe(step)
+            if (mode := probing.read(step)) is not Mode.PROBING:
+                self._end_probing(step, mode, is_smooth=not mode.is_rough)
+            return
+        self._end_probing(step, self.stepping_mode, is_smooth=False)
+
+    def _end_probing(self, step: Step, mode: Mode, *, is_smooth: bool) -> None:
+        problem, progress, self.misses = step.problem, step.progress, 0
+        if not is_smooth:  # what it has learnt from the first probe may be wrong
+            self.smooth.restart(problem, progress)
+        if mode.is_rough != self.stepping_mode.is_rough or self.probing.needs_restart:
+            progress.change_metric()
+        self.schedule.postpone(progress.steps, 2 if mode.is_rough or problem.has_metric() else 10)
+        self.schedule.earliest += _FIRST_ROUGH_SPELL * mode.is_rough
+        self._enter(mode, problem)
+        if mode is Mode.NOISY:
+            self.kinked.trusts_objective = False
+            progress.warn_once(
+                "noise",
+                "Two gradients at the same parameters differ, as with minibatches, dropout or a "
+                "loss that keeps changing. Pass stochastic=True.",
+            )
+
+    def status(self, progress: Progress) -> Status:
+        return self._stepper.status(progress)
+
+    def restart(self, problem: Problem, progress: Progress) -> None:
+        if self.is_probing() and not self.shows_answer:
+            self.probing.pause(problem)
+        self.lose_buffers(problem, progress)
+
+    def lose_buffers(self, problem: Problem, progress: Progress) -> None:
+        self.probing.end(problem, restore=False)
+        self.smooth.restart(problem, progress)
+        self.schedule, self.shows_answer = ProbeSchedule.starting_at(progress.steps), False
+        self._enter(Mode.SMOOTH, problem)
+
+    def expect_jump(self) -> None:
+        self.probing.suspect = self.schedule.most_smoothness = 0.0  # it is no sign of a kink
+
+    def anneal(self) -> None:
+        self._stepper.anneal()
+
+    def confirms_residuals(self, problem: Problem, progress: Progress) -> bool:
+        """A stiff entry's residual hides a soft one's, until probes have compared them."""
+        began_at_the_answer = progress.steps <= 2 or not progress.peak_gradient_norm
+        is_known = self.stepping_mode is not Mode.SMOOTH or began_at_the_answer
+        if is_known or not can_resolve_probes(problem):
+            return True
+        if not self.is_probing():
+            self.schedule.request()
+        return self.schedule.has_given_up()
+
+    def has_trial(self) -> bool:
+        return self.is_probing() or self._stepper.has_trial()
+
+    def is_probing(self) -> bool:
+        return self.mode is Mode.PROBING
+
+    def pause(self, problem: Problem) -> None:
+        if self.has_trial() and not self.shows_answer:
+            if self.is_probing():
+                self.probing.pause(problem)
+            self._stepper.pause(problem)
+            self.shows_answer = True
+
+    def resume(self, problem: Problem) -> None:
+        if self.shows_answer:
+            self._stepper.resume(problem)
+            if self.is_probing():
+                for variable in problem.largest_units(self.probing.indices):
+                    variable.read_value()
+                self.probing.resume(problem)
+            self.shows_answer = False
+
+    def is_paused(self) -> bool:
+        return self.shows_answer

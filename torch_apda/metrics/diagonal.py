@@ -1,0 +1,47 @@
+"""The default metric: a step size for each entry, or one for all until probes find a need.
+
+Its tensors are the variables' `metric`, which the back ends apply and `probing/rescaling.py` sets.
+Its prox is solved by warm-started sweeps on the duals.
+"""
+
+from dataclasses import dataclass
+
+from torch_apda.metrics.base import Measured, Metric, Prox, Request
+from torch_apda.problem.block import largest_rate
+from torch_apda.prox.inner import ProxRequest, solve_prox
+from torch_apda.run.step import Step
+
+_MOST_SWEEPS, _LEAST_SWEEPS = 200, 16
+_COSTLY_SWEEPS = 32
+
+
+@dataclass
+class DiagonalMetric(Metric):
+    repeats: int = 0  # sweeps allowed so far on a prox that does not change
+
+    def measure(self, step: Step, bound: float) -> Measured:
+        return Measured(step.secant.step_norm_sq, step.progress.smoothness)
+
+    def prox(self, step: Step, request: Request) -> Prox:
+        most, is_repeat = _most_sweeps(step), request.is_same_tau and _is_same_point(step)
+        if is_repeat:  # it gets few sweeps at a time, but unbroken
+            most = min(max(self.repeats // 2, _LEAST_SWEEPS), most)
+        self.repeats = self.repeats + most if is_repeat else 0
+        sweeps = ProxRequest(request.tau, request.tolerance, most, resume=is_repeat)
+        return Prox(*solve_prox(step.problem, step.blocks, sweeps), is_repeat=is_repeat)
+
+
+def _most_sweeps(step: Step) -> int:
+    """Where a sweep may cost more than a gradient, only a long run is allowed as many."""
+    if all(block.has_cheap_sweeps for block in step.blocks):
+        return _MOST_SWEEPS
+    return min(max(step.progress.age // 10, _COSTLY_SWEEPS), _MOST_SWEEPS)
+
+
+def _is_same_point(step: Step) -> bool:
+    """Whether `x - tau grad f` is as it was, as in denoising."""
+    secant, tau = step.secant, step.progress.tau * largest_rate(step.blocks)
+    shift = (
+        secant.step_norm_sq - 2 * tau * secant.step_dot_change + tau * tau * secant.change_norm_sq
+    )
+    return shift <= 0.01 * secant.step_norm_sq

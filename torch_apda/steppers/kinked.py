@@ -1,0 +1,114 @@
+"""Steps for a full-batch loss with kinks.
+
+They must be free to rise for a while. So with a closure the run goes on from a *trial* point, which
+waits in a buffer between steps, while the parameters hold the best point so far.
+"""
+
+import math
+from dataclasses import dataclass, field
+
+from torch_apda.model.variable import ANCHOR, MEAN_GRADIENT, MEAN_SQUARE
+from torch_apda.problem.block import moving_parameters
+from torch_apda.problem.problem import Problem
+from torch_apda.run.best_point import BestPoint
+from torch_apda.run.saved_point import SavedPoint
+from torch_apda.run.step import Step
+from torch_apda.step_sizes import exploration, step_length
+from torch_apda.steppers.moments import MomentStepper
+
+_BEST, _TRIAL = SavedPoint("best"), SavedPoint("trial")
+MEANS = MEAN_GRADIENT, MEAN_SQUARE, ANCHOR
+BUFFERS = _BEST.buffer, _TRIAL.buffer, *MEANS
+
+_SWEEPS = 4  # with no noise to hide it, the prox's error would show
+_SENSITIVITY = 7.0  # exact gradients flip at each step, and momentum cancels 6 / 7 of that
+_RISE = 0.04  # of the least objective; a point above that is only a trial
+_PATIENCE = 30  # trials in a row, after which the run goes back to the best point
+_LEAP = 30.0  # a rise of this many times the first objective is taken back at once
+_MOST_RETURNS = 3  # to one best point; then the closure's value is no objective, or keeps changing
+_LONGEST_MOVE = 5.0  # in step lengths; no gradient is over 4.5 times its root mean square
+
+
+@dataclass
+class Kinked(MomentStepper):
+    best: BestPoint = field(default_factory=lambda: BestPoint(_BEST))
+    trusts_objective: bool = True
+    trials: int = 0  # in a row
+    returns: int = 0
+    noise_images: tuple[int, ...] = ()  # the parameters that began as noise, and still explore
+
+    def step(self, step: Step) -> None:
+        if not self.metric.tensors:
+            self.noise_images = exploration.noise_images(step)
+        rise = self._compare_with_best(step)
+        if self.trials > _PATIENCE or rise > _LEAP:
+            return self._go_back(step, rise)
+        tensors = self.metric.measure(step)
+        images = [self.metric.tensors[index] for index in self.noise_images]
+        last_lengths = [tensor.length for tensor in images]
+        step_length.update(tensors, _SENSITIVITY)
+        if not exploration.explore(images, last_lengths):
+            self.noise_images = ()
+        self.metric.descend(step, tensors, _SWEEPS)
+
+    def has_trial(self) -> bool:
+        return self.trials > 0
+
+    def pause(self, problem: Problem) -> None:
+        if self.trials:
+            variables = self.best.variables(problem)
+            _TRIAL.save(problem, variables)
+            self.best.point.restore(variables)
+            self.best.point.save(problem, variables)  # as a tightened constraint has left it
+
+    def resume(self, problem: Problem) -> None:
+        """If the user has changed the parameters, the run carries on from those."""
+        if self.trials:
+            variables = self.best.variables(problem)
+            if self.best.point.was_edited(problem, variables):
+                return self.forget_best()
+            _TRIAL.restore(variables)
+
+    def forget_best(self) -> None:
+        self.best.least, self.trials = math.inf, 0
+
+    def _compare_with_best(self, step: Step) -> float:
+        """Return the objective's rise above the least, over the first objective."""
+        objective, best = step.objective() if self.trusts_objective else math.nan, self.best
+        indices = tuple(
+            member.index for x in moving_parameters(step.blocks) for member in x.members
+        )
+        length = max((tensor.last_length for tensor in self.metric.tensors.values()), default=0.0)
+        longest = _LONGEST_MOVE * length * math.sqrt(step.problem.entries)
+        compares = step.progress.age and indices == best.indices and not math.isnan(objective)
+        if not compares or step.is_users_move(step.secant.step_norm_sq, longest):
+            self.forget_best()
+        has_risen = objective > best.least + _RISE * abs(best.least)
+        self.trials = self.trials + 1 if has_risen else 0
+        if self.noise_images:  # it is meant to rise for now
+            self.trials = min(self.trials, 1)
+        if objective < best.least < math.inf:  # a new best point, not the old one measured again
+            self.returns = 0
+        best.indices, start = indices, step.progress.start_objective
+        best.offer(objective, step.problem)
+        return (objective - best.least) / start if has_risen and start else 0.0
+
+    def _go_back(self, step: Step, rise: float) -> None:
+        """The next step measures the objective there afresh, in case the loss has changed."""
+        self.metric.shorten(1 / max(rise, 2))
+        if rise > 2:  # as when an offset passed for the tensor's size
+            self.noise_images = ()
+            self.metric.restart_means()
+        for variable in moving_parameters(step.blocks):
+            variable.move_to(variable.project(self.best.point.of(variable)))
+            variable.mean_gradient.zero_()
+        self.returns += 1
+        self.forget_best()
+        if self.returns == _MOST_RETURNS:  # the steps were shortened for no reason
+            self.trusts_objective, self.metric.tensors = False, {}
+            step.progress.warn_once(
+                "closure's value",
+                "The closure's value keeps rising while the gradients descend, so it is ignored "
+                "from now on. Return the loss that you call backward() on, and call restart() "
+                "when that loss changes.",
+            )
