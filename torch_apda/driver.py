@@ -194,7 +194,9 @@ class _Objective:
         is_worse = not last <= start + (noise + 1e-3 * abs(start) if reason == "converged" else 0)
         is_rough = run.status().annealing is not None
         is_comparable = is_rough and not run.problem().groups[0].get("stochastic")
-        is_worse &= reason != "converged" or last != math.inf  # just outside a foreign set
+        is_worse &= (
+            reason != "converged" or last != math.inf
+        )  # just outside a foreign penalty's set
         if is_worse or (is_comparable and reason != "converged" and not last <= best):
             self.go_back()
         if is_worse and reason == "converged":

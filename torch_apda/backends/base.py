@@ -110,23 +110,31 @@ class MomentUpdates(Protocol):
         """After `moment_sums`: update the running means, and take a proximal step in the metric."""
 
 
-class Updates(MomentUpdates, Protocol):
-    """The arithmetic on one block: variables, and the terms that tie them together."""
+class JoinableUpdates(MomentUpdates, Protocol):
+    """Steps in Adam's metric that several blocks can take in one launch."""
 
-    missing_kernel: str  # why some of it runs on PyTorch's operations; empty if it is all fused
-    calls_pytorch: bool  # whether a step needs autograd and autocast switched off
+    def multi_tensor_kind(self) -> Hashable:
+        """Blocks of one kind are `joined`, and need no copy of a pack's tensors. `None` is none."""
 
-    def secant(self, wide: bool) -> list[PartialSum]:
-        """The sums of `Secant`, in the metric; `wide` sums in double precision."""
+    def joined(self, others: Sequence[Any]) -> MomentUpdates:
+        """For its block and those of `others`, which are all the other updates of its kind."""
 
+
+class PrimalDualUpdates(Protocol):
     def primal_dual(self, tau: float, sigma: float, theta: float) -> None:
         """Take one step of the paper's Algorithm 1."""
 
-    def sweep(self, tau: float, sigma: float, ages: range, measure: bool = True) -> PartialSum:
+
+class SweepUpdates(Protocol):
+    """Proximal gradient steps with momentum, in the diagonal metric."""
+
+    def sweep(
+        self, tau: float, sigma: float, ages: range, averaged: Primal | None = None
+    ) -> PartialSum:
         """Approach `prox(x - tau grad f)` by FISTA on the dual, with a sweep for each of `ages`.
 
         The momentum carries on from the last call unless the first age is 0. The variables stay
-        where they are. If `measure`, the result is `ProxSums`.
+        where they are. The result is `ProxSums`, unless `averaged` gradients stand in for `grad f`.
         """
 
     def proximal_points(self) -> Primal:
@@ -137,6 +145,10 @@ class Updates(MomentUpdates, Protocol):
 
         They are the last `sweep`'s, unless given.
         """
+
+
+class SplittingUpdates(Protocol):
+    """ADMM, for a prox in the spectral metric."""
 
     def split(self, request: Split) -> Primal:
         """Step the duals. Return `grad f + A^T (2 y_new - y_old)`, good until the next call."""
@@ -159,11 +171,15 @@ class Updates(MomentUpdates, Protocol):
     def gap(self, term: Term, points: Primal) -> PartialSum:
         """A sum of lengths' Fenchel gap at `points`, and its dual's squared length."""
 
-    def multi_tensor_kind(self) -> Hashable:
-        """Blocks of one kind are `joined`, and need no copy of a pack's tensors. `None` is none."""
 
-    def joined(self, others: Sequence[Any]) -> MomentUpdates:
-        """For its block and those of `others`, which are all the other updates of its kind."""
+class Updates(PrimalDualUpdates, SweepUpdates, SplittingUpdates, JoinableUpdates, Protocol):
+    """The arithmetic on one block: each algorithm's, and what all of them read."""
+
+    missing_kernel: str  # why some of it runs on PyTorch's operations; empty if it is all fused
+    calls_pytorch: bool  # whether a step needs autograd and autocast switched off
+
+    def secant(self, wide: bool) -> list[PartialSum]:
+        """The sums of `Secant`, in the metric; `wide` sums in double precision."""
 
     def imbalances(self) -> Primal:
         """`grad f + A^T y` over all terms: zero at a minimiser, if there is no constraint."""

@@ -107,18 +107,20 @@ class PlainUpdates(Updates):
         x = self._descend(y, tau)  # prox_{tau h}(x - tau (grad f(x) + A^T y))
         self._accept(x, y)
 
-    def sweep(self, tau: float, sigma: float, ages: range, measure: bool = True) -> PartialSum:
+    def sweep(
+        self, tau: float, sigma: float, ages: range, averaged: Primal | None = None
+    ) -> PartialSum:
         ys = extrapolated = self._ys()
         if ages.start:
             extrapolated = [y for dual in self._duals if (y := dual.extrapolated) is not None]
         start, values = extrapolated, {variable: variable.value for variable in self._variables}
         for age in ages if self._duals else ():
-            start, values = extrapolated, self._descend(extrapolated, tau).points
+            start, values = extrapolated, self._descend(extrapolated, tau, averaged).points
             new, weight = self._ascend_all(start, values, sigma), 1 + dual_momentum(age)
             extrapolated = [torch.lerp(*pair, weight) for pair in zip(ys, new, strict=True)]
             ys = new
-        descent = self._descend(ys, tau)
-        sums = self._prox_sums(descent.points, ys, start, values, sigma) if measure else ()
+        descent = self._descend(ys, tau, averaged)
+        sums = () if averaged else self._prox_sums(descent.points, ys, start, values, sigma)
         self._keep_duals(descent, ys)
         for dual, y in zip(self._duals, extrapolated, strict=True):
             if dual.extrapolated is not None:
@@ -188,36 +190,26 @@ class PlainUpdates(Updates):
 
     def moment_step(self, averagings: Averagings, sigma: float, sweeps: int) -> None:
         imbalances, self._last_imbalances = self._last_imbalances, {}
-        steps = {x: plain_moments.average(x, imbalances.pop(x), averagings[x]) for x in averagings}
-        longest = longest_step(member for members in averagings.values() for member in members)
-        self._step_in_metric(steps, longest, sigma, sweeps)
-
-    def _step_in_metric(
-        self,
-        steps: dict[Variable, tuple[Tensor, Tensor]],
-        longest: float,
-        sigma: float,
-        sweeps: int,
-    ) -> None:
-        """`steps` has a direction and a metric for each parameter that moves."""
-        gradients, metrics = {x: x.gradient for x in self._variables}, {}
+        averaged, metrics = {x: x.gradient for x in self._variables}, {}
         for x in self._variables:
-            if x in steps:
-                x.gradient, metrics[x] = steps[x]
+            if x in averagings:
+                averaged[x], metrics[x] = plain_moments.average(x, imbalances.pop(x), averagings[x])
             elif not x.is_field:
                 metrics[x] = torch.full_like(x.value.real, 1e-30)
+        longest = longest_step(member for members in averagings.values() for member in members)
         entrywise = [term for term in self._terms if term.operator.stencil is IDENTITY]
         set_metric(self._variables, entrywise, metrics)
         for dual in (dual for term in self._terms if term not in entrywise for dual in term.duals):
             dual.metric = dual.value.real.new_full((), 1 / longest)
         try:
-            self.sweep(1.0, sigma, range(sweeps), measure=False)
+            self.sweep(1.0, sigma, range(sweeps), averaged)
         finally:
             set_metric(self._variables, self._terms, {})
-            for x, gradient in gradients.items():
-                x.gradient = gradient if x.keeps_gradient else x.mean_gradient
         for x, point in self.proximal_points().items():
-            x.move_to(point)
+            x.previous.copy_(x.value)
+            x.value.copy_(point)
+            if x.keeps_gradient:
+                x.previous_gradient.copy_(x.gradient)
 
     def imbalances(self) -> Primal:
         total = self.plus_adjoints({x: x.gradient for x in self._variables}, self._ys())
@@ -267,8 +259,10 @@ class PlainUpdates(Updates):
         pairs = self._by_term(ys)
         return [y for term, term_ys in pairs for y in self.ascend(term, term_ys, values, sigma)]
 
-    def _descend(self, ys: Iterable[Tensor], tau: float) -> _Descent:
-        directions = self.plus_adjoints({x: x.gradient for x in self._variables}, ys)
+    def _descend(
+        self, ys: Iterable[Tensor], tau: float, averaged: Primal | None = None
+    ) -> _Descent:
+        directions = self.plus_adjoints(averaged or {x: x.gradient for x in self._variables}, ys)
         points = {x: x.descend(direction, tau) for x, direction in directions.items()}
         return _Descent(points, directions, tau)
 

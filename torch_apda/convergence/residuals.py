@@ -20,7 +20,7 @@ from torch_apda.problem.block import Block
 from torch_apda.problem.problem import Problem
 from torch_apda.problem.readouts import batch_axes, natural_scales, squared_length
 from torch_apda.storage.layout import Layout
-from torch_apda.utils.numbers import sum_dtype
+from torch_apda.utils.numbers import in_metric, sum_dtype
 
 _MOST_FORGIVEN = 5e-4  # rounding excuses a relative residual up to this, and no more
 _VANISHED = 8.0  # units of roundoff
@@ -98,10 +98,6 @@ def _relative(
     return np.nan_to_num(ratios, nan=math.inf, posinf=math.inf).max(1)
 
 
-def _in_metric(variable: Variable, x: Tensor, power: float) -> Tensor:
-    return x if variable.metric is None else x * variable.metric**power
-
-
 def _without_outliers(x: Tensor, layout: Layout) -> Tensor:
     """`|x|`, with a few huge entries cut down towards the rest."""
     sizes = layout.gathered(x).abs()
@@ -166,7 +162,7 @@ def _primal(
     }
     sizes = {
         variable: _squares(
-            _in_metric(variable, variable.previous, -0.5), variable.layout, batches[variable]
+            in_metric(variable.previous, variable.metric, -0.5), variable.layout, batches[variable]
         )
         for variable in batches
     }
@@ -177,18 +173,18 @@ def _primal(
         parts = updates.adjoint(term, [dual.value for dual in term.duals])
         for variable, part in zip(term.variables, parts, strict=True):
             adjoints[variable] += _squares(
-                _in_metric(variable, part, 0.5), variable.layout, batches[variable]
+                in_metric(part, variable.metric, 0.5), variable.layout, batches[variable]
             )
             directions[variable] = directions[variable] + part
         for dual in term.duals:
-            y = dual.value if dual.metric is None else dual.value * dual.metric.rsqrt()
+            y = in_metric(dual.value, dual.metric, -0.5)
             if term.shrinks and term.variables[0].layout.axis == dual.layout.axis:
-                y = _in_metric(term.variables[0], y, 0.5)
+                y = in_metric(y, term.variables[0].metric, 0.5)
             dual_squares.append(_squares(y, dual.layout, ()) * term.norm**2)
     squares = []
     for variable, batch in batches.items():
         steep = _squares(
-            _in_metric(variable, variable.previous_gradient, 0.5), variable.layout, batch
+            in_metric(variable.previous_gradient, variable.metric, 0.5), variable.layout, batch
         )
         unit = torch.ones_like(steep) / problem.ranks.count
         if variable.metric is not None:
@@ -222,7 +218,7 @@ def _primal(
         if variable.constraint is not None and force:
             direction = _through_constraint(variable, direction, scales, (size or 1.0) / force)
         errors.append(
-            _squares(_in_metric(variable, direction, 0.5), variable.layout, batches[variable])
+            _squares(in_metric(direction, variable.metric, 0.5), variable.layout, batches[variable])
         )
     errors_found = [
         x * bool(variable.rate)
@@ -251,7 +247,7 @@ def _primal(
 def _robust_size(problem: Problem, variables: list[Variable], scales: Scales) -> float:
     squares = [
         _squares(
-            _without_outliers(_in_metric(variable, variable.previous, -0.5), variable.layout),
+            _without_outliers(in_metric(variable.previous, variable.metric, -0.5), variable.layout),
             variable.layout,
             (),
         )

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_apda.model.variable import Variable
 from torch_apda.problem.problem import Problem
-from torch_apda.utils.numbers import squared_modulus
+from torch_apda.utils.numbers import in_metric, squared_modulus
 
 _ROUNDING_UNITS = 1600  # a probe's least length; its shortest scale is then 25 units [1.1, 1.3]
 
@@ -62,8 +62,7 @@ class Probe:
         response = (variable.gradient - variable.previous_gradient) / torch.where(
             probed, actual, nominal
         )
-        metric = variable.metric
-        return Response(response if metric is None else response.mul_(metric), probed)
+        return Response(in_metric(response, variable.metric), probed)
 
 
 @functools.lru_cache(maxsize=4)

@@ -86,9 +86,9 @@ class Block:
         """The longest step with which sweeps solve the prox of `tau`."""
         return 1 / (tau * largest_rate([self]) * (self.norm or 1) ** 2)
 
-    def sweep(self, tau: float, ages: range, measure: bool = True) -> PartialSum:
+    def sweep(self, tau: float, ages: range) -> PartialSum:
         """`Updates.sweep`, with the `dual_step`."""
-        return self.updates.sweep(tau, self.dual_step(tau), ages, measure)
+        return self.updates.sweep(tau, self.dual_step(tau), ages)
 
     def move_to(self, xs: Primal) -> None:
         for variable, x in xs.items():

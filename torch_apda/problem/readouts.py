@@ -13,7 +13,7 @@ from torch_apda.problem.block import Block
 from torch_apda.problem.problem import Problem
 from torch_apda.storage.layout import Layout
 from torch_apda.storage.ranks import PartialSum
-from torch_apda.utils.numbers import as_tensor
+from torch_apda.utils.numbers import as_tensor, in_metric
 
 _HUGE_STEP = 1e12  # the prox at this step is, near enough, the nearest minimiser
 
@@ -25,7 +25,7 @@ def squared_length(x: Tensor, layout: Layout, fused: bool | None = None) -> Tens
 
 def metric_squares(problem: Problem, directions: Primal) -> list[PartialSum]:
     """The partial sums of the squared length of a gradient, or of the like, in the metric."""
-    scaled = {x: d if x.metric is None else d * x.metric.sqrt() for x, d in directions.items()}
+    scaled = {x: in_metric(d, x.metric, 0.5) for x, d in directions.items()}
     fused = problem.fused
     return [[0.0], *(squared_length(d, x.layout, fused) for x, d in scaled.items())]
 

@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass, field
 
 import torch
-from torch import Tensor
 
 from torch_apda.problem.problem import Problem
 from torch_apda.run.progress import Progress
@@ -12,6 +11,7 @@ from torch_apda.run.step import Options, Step
 from torch_apda.step_sizes import rules
 from torch_apda.step_sizes.sketch import SIZE, sketches
 from torch_apda.storage.ranks import PartialSum
+from torch_apda.utils.numbers import in_metric
 
 _WARM_UP = 12  # steps, in which x grows from any start [1.0, 1.1]
 
@@ -36,9 +36,11 @@ class Balance:
         if not (is_due and options["beta"] == "auto" and problem.norm):
             return []
         with problem.exact_arithmetic():
-            primal = [(_whitened(x.value, x.metric), x.layout, 1.0) for x in problem.variables]
+            primal = [
+                (in_metric(x.value, x.metric, -0.5), x.layout, 1.0) for x in problem.variables
+            ]
             dual = [
-                (_whitened(y.value, y.metric), y.layout, term.scale**-0.5)
+                (in_metric(y.value, y.metric, -0.5), y.layout, term.scale**-0.5)
                 for term in problem.terms
                 for y in term.duals
                 if not term.shrinks
@@ -103,7 +105,3 @@ class Balance:
         self.anchor, self.log_smoothness, self.log_count = position, 0.0, 0
         self.updates = self.updates + 1 if progress.age > 1 else 1
         self.next_update = rules.next_beta_update(progress.age, self.updates)
-
-
-def _whitened(x: Tensor, metric: Tensor | None) -> Tensor:
-    return x if metric is None else x * metric.rsqrt()

@@ -10,7 +10,7 @@ from torch_apda.model.variable import Variable
 from torch_apda.problem.block import Block
 from torch_apda.problem.readouts import metric_length, metric_squares, natural_scales
 from torch_apda.run.step import Step
-from torch_apda.utils.numbers import sum_dtype
+from torch_apda.utils.numbers import in_metric, sum_dtype
 
 _OVERSHOOT = 4.0  # the gradient's change over its length; across kinks it is at most 2
 
@@ -42,7 +42,7 @@ def take_first_step(step: Step, tau: float | None = None) -> None:
             has_prox = any(variable.proximals for variable in block.variables)
             points = _proximal_points(block, progress.tau or 1.0) if tau or has_prox else {}
             for x in () if tau else block.variables:
-                direction = directions[x] if x.metric is None else directions[x] * x.metric
+                direction = in_metric(directions[x], x.metric)
                 points[x] = _displaced(x, (direction / (length or 1)).mul_(-distance), points)
             block.move_to(points)
 
@@ -56,7 +56,7 @@ def _length_and_reach(step: Step, directions: Primal) -> tuple[float, float]:
     members = [member for x in parameters for member in x.members]
     if len(members) == 1 and members[0].metric is None:
         return metric_length(problem, directions), math.inf
-    moves = {x: directions[x] if x.metric is None else directions[x] * x.metric for x in parameters}
+    moves = {x: in_metric(directions[x], x.metric) for x in parameters}
     (length,), *totals = problem.totals(
         metric_squares(problem, directions),
         *([_member_squares(x, part)] for x in parameters for part in (moves[x], x.value)),

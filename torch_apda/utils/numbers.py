@@ -135,3 +135,8 @@ def weighted_squared_norm(x: Tensor, weights: Tensor | None) -> Tensor:
 def squared_norm(x: Tensor) -> Tensor:
     wide = widened(x)
     return torch.dot(wide, wide)
+
+
+def in_metric(x: Tensor, metric: Tensor | None, power: float = 1) -> Tensor:
+    """`x * metric**power`, for a diagonal metric that is `None` while it is the identity."""
+    return x if metric is None else x * (metric if power == 1 else metric**power)

@@ -51,7 +51,7 @@ class MomentPasses(BlockPasses):
     def _moments(self, members: Sequence[Averaging]) -> jobs.Moments:
         (variable,), (prox,) = self._variables, self._proxes
         value, dual = variable.value, self._shrinkage_duals.get(variable)
-        low, high = prox.bounds(self._grid, value)
+        low, high, threshold = prox.on_grid(self._grid, value)
         return jobs.Moments(
             is_double=self._job.is_double,
             sizes=tuple(member.value.numel() for member in variable.members),
@@ -66,7 +66,7 @@ class MomentPasses(BlockPasses):
             tau=variable.rate,
             low=low,
             high=high,
-            threshold=prox.threshold(self._grid, value),
+            threshold=threshold,
             has_prox=bool(variable.proximals),
             threads=extension.threads(),
             direction=self.working("direction", value) if self._terms else None,

@@ -102,10 +102,14 @@ class BlockPasses:
         extension.kernels.primal_dual(job)
         self._release_borrowed()
 
-    def sweep(self, tau: float, sigma: float, ages: range, measure: bool) -> Sequence[float]:
+    def sweep(
+        self, tau: float, sigma: float, ages: range, averaged: Primal | None
+    ) -> Sequence[float]:
         job = self._current_job(tau, sigma)
         for record, variable in zip(job.variables, self._variables, strict=True):
             record.point = self.working(variable, variable.value)
+            if averaged and not variable.is_field:
+                record.gradient = averaged[variable]
         for term_record, term in zip(job.terms, self._terms, strict=True):
             dual = term.duals[0]
             kept = dual.extrapolated
@@ -116,7 +120,7 @@ class BlockPasses:
             extension.kernels.solve_lines(job)
         else:
             self._sweep_in_pieces(job, ages if self._terms else range(0))
-        if not measure:
+        if averaged:
             return ()
         gap, *primal, dual_size = extension.kernels.prox_sums(job)
         is_slow = len(ages) >= _SWEEPS_A_LEVELLING and ages.stop >= 4 * _SWEEPS_A_LEVELLING
@@ -178,8 +182,7 @@ class BlockPasses:
             record.gradient = None if variable.is_field else variable.gradient
             record.tau = variable.rate * tau
             record.metric = 1.0 if metric is None else grid.values(metric, value)
-            record.low, record.high = prox.bounds(grid, value)
-            record.threshold = prox.threshold(grid, value)
+            record.low, record.high, record.threshold = prox.on_grid(grid, value)
             dual = self._shrinkage_duals.get(variable)
             record.threshold_dual = None if dual is None else dual.value
         for term_record, (term, on_grid) in zip(job.terms, self._terms.items(), strict=True):

@@ -170,13 +170,11 @@ class EntrywiseProx:
     def is_uniform_box(self) -> bool:
         return self._l1 is None and (self._box is None or not self._box._tensors())
 
-    def bounds(self, grid: Grid, like: Tensor) -> tuple[Data, Data]:
-        if self._box is None:
-            return -math.inf, math.inf
-        return grid.values(self._box.low, like), grid.values(self._box.high, like)
-
-    def threshold(self, grid: Grid, like: Tensor) -> Data:
-        return 0.0 if self._l1 is None else grid.values(self._l1.weight, like, self._factor)
+    def on_grid(self, grid: Grid, like: Tensor) -> Sequence[Data]:
+        """The `coefficients`, as `Grid.values`."""
+        if not (self.has_box or self.has_threshold):  # the usual case, on the CPU's hot path
+            return -math.inf, math.inf, 0.0
+        return [grid.values(data, like, factor) for data, factor in self.coefficients()]
 
 
 def around_axis(shape: torch.Size, axis: int) -> torch.Size:

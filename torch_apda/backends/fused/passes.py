@@ -42,7 +42,9 @@ class BlockPasses(Protocol):
     ) -> None:
         """`directions` stand in for the gradients, if other terms have added to them."""
 
-    def sweep(self, tau: float, sigma: float, ages: range, measure: bool) -> PartialSum: ...
+    def sweep(
+        self, tau: float, sigma: float, ages: range, averaged: Primal | None
+    ) -> PartialSum: ...
 
     def proximal_points(self) -> Primal: ...
 

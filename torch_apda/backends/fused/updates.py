@@ -92,10 +92,12 @@ class FusedUpdates(PlainUpdates):
             for dual, y in zip(term.duals, term_ys, strict=True):
                 dual.value.copy_(y)
 
-    def sweep(self, tau: float, sigma: float, ages: range, measure: bool = True) -> PartialSum:
-        if not (self._whole and self._is_ready(self._whole, "sweep", measure)):
-            return super().sweep(tau, sigma, ages, measure)
-        return weighted(self._whole.sweep(tau, sigma, ages, measure), self._variables[0])
+    def sweep(
+        self, tau: float, sigma: float, ages: range, averaged: Primal | None = None
+    ) -> PartialSum:
+        if not (self._whole and self._is_ready(self._whole, "sweep", averaged is None)):
+            return super().sweep(tau, sigma, ages, averaged)
+        return weighted(self._whole.sweep(tau, sigma, ages, averaged), self._variables[0])
 
     def proximal_points(self) -> Primal:
         return self._whole.proximal_points() if self._whole else super().proximal_points()

@@ -16,8 +16,8 @@ from torch_apda.model.term import Primal, Term
 from torch_apda.model.variable import Variable
 from torch_apda.storage.ranks import PartialSum
 
-_UNUSED = Coefficient(1.0)
-_NO_WEIGHT = [_UNUSED] * 7  # for an adjoint, which may run after the weight has been replaced
+_NO_VARIABLE = [Coefficient(1.0)] * 4  # the bounds, the threshold and the metric
+_NO_WEIGHT = _NO_VARIABLE + [Coefficient(1.0)] * 3  # an adjoint may outlive the term's weight
 
 
 class TermPasses:
@@ -70,7 +70,7 @@ class TermPasses:
         return self.walk.data(self._coefficients(metric))
 
     def _coefficients(self, metric: Tensor | None) -> list[Coefficient]:
-        return [*[_UNUSED] * 4, *_of_term(self.term, metric, 1.0)]
+        return [*_NO_VARIABLE, *_of_term(self.term, metric, 1.0)]
 
 
 class BlockPasses:
@@ -114,15 +114,15 @@ class BlockPasses:
             )
         walk.launch(primals.descend, data, primal, gradient, ys, self.variable.rate * tau)
 
-    def sweep(self, tau: float, sigma: float, ages: range, measure: bool) -> PartialSum:
+    def sweep(self, tau: float, sigma: float, ages: range, averaged: Primal | None) -> PartialSum:
         walk, variables = self.walk, self._variables
         points = {x: new_like(x.value) for x in variables}
         primal = records.Primal(
             xs=walk.planes([x.value for x in variables]),
-            gradient=walk.array(self.variable.gradient),
+            gradient=walk.array(averaged[self.variable] if averaged else self.variable.gradient),
             points=walk.planes([*points.values()]),
             threshold_dual=self._threshold_dual(),
-            extrapolations=walk.planes([x.extrapolation for x in variables]) if measure else None,
+            extrapolations=None if averaged else walk.planes([x.extrapolation for x in variables]),
         )
         steps = self.variable.rate * tau, sigma
         sums = sweep(walk, self._data(), primal, self._kept(), steps, ages)

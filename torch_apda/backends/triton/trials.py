@@ -64,7 +64,8 @@ def sweep(block: Miniature, measure: bool) -> Results:
     """Once in two launches with a wide halo, and once from the momentum."""
     found: list[Any] = []
     for ages in (range(max(block.walk.reach, 2)), range(5, 7)):
-        sums = block.updates.sweep(0.3, 0.4, ages, measure)
+        averaged = None if measure else {x: x.gradient for x in block.variables}
+        sums = block.updates.sweep(0.3, 0.4, ages, averaged)
         found += [*block.updates.proximal_points().values(), *[sums] * measure]
     return found
 
