@@ -5,6 +5,7 @@ another diagonal metric, or to go over to the steps for kinks. Only `_enter` cha
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from torch_apda.metrics.choice import MetricChoice
@@ -20,7 +21,7 @@ from torch_apda.run.mode import Mode
 from torch_apda.run.progress import Progress
 from torch_apda.run.step import Options, Step
 from torch_apda.steppers import kinked
-from torch_apda.steppers.base import Status, Stepper
+from torch_apda.steppers.base import Held, Status, Stepper
 from torch_apda.steppers.first_step import retakes_first_step
 from torch_apda.steppers.kinked import Kinked
 from torch_apda.storage.ranks import PartialSum
@@ -36,6 +37,7 @@ class Adaptive(Stepper):
     schedule: ProbeSchedule = field(default_factory=ProbeSchedule)
     mode: Mode = Mode.SMOOTH
     stepping_mode: Mode = Mode.SMOOTH  # the last other than `PROBING`
+    is_round_planned: bool = False  # at the next iterate
     shows_answer: bool = False  # whether the parameters hold the answer in place of a trial
     misses: int = 0  # gradients in a row that were taken at the answer, and not at the probe
 
@@ -55,17 +57,27 @@ class Adaptive(Stepper):
     def partial_sums(
         self, problem: Problem, blocks: list[Block], progress: Progress, options: Options
     ) -> list[list[PartialSum]]:
-        if self.is_probing():
+        if self.is_probing() or self.is_round_planned:
             return []
         return self._stepper.partial_sums(problem, blocks, progress, options)
 
-    def step(self, step: Step) -> None:
+    def probe(self, step: Step) -> Held | None:
+        problem, probing = step.problem, self.probing
         was_paused, self.shows_answer = self.shows_answer, False
         if was_paused and self.kinked.has_trial():  # the gradient is the best point's
             self.kinked.forget_best()
-        if self.is_probing():
-            with step.problem.exact_arithmetic():
+        if not (self.is_probing() or self.is_round_planned):
+            return None
+        with problem.exact_arithmetic():
+            if self.is_probing():
                 return self._read_probe(step, was_paused)
+            self.is_round_planned = False
+            if step.progress.age:
+                probing.begin(step)
+                self._enter(Mode.PROBING, problem)
+            return Held(step.loss, step.kept)
+
+    def step(self, step: Step) -> None:
         if not (step.progress.age or self.schedule.count):
             start = abs(step.objective())
             step.progress.start_objective = start if start < math.inf else 0.0
@@ -78,7 +90,7 @@ class Adaptive(Stepper):
                 if not self.mode.is_rough:
                     follow_edges(step.problem, step.blocks)
         if self._probes_are_due(step):
-            self._begin_probing(step)
+            self._plan_round(step)
 
     def _enter(self, mode: Mode, problem: Problem) -> None:
         if mode is not Mode.PROBING:
@@ -101,33 +113,43 @@ class Adaptive(Stepper):
             step, bool(self._metrics and self._metrics.wants_probe(problem))
         )
 
-    def _begin_probing(self, step: Step) -> None:
+    def _plan_round(self, step: Step) -> None:
         schedule, progress = self.schedule, step.progress
         has_settled = step.is_stationary and schedule.count > 0 and not schedule.is_requested
         wants_metric = not (self.mode.is_rough or has_settled or progress.avoids_edges)
-        with step.problem.exact_arithmetic():
-            self.probing.begin(step, schedule.suspect(progress), wants_metric=wants_metric)
-        self._enter(Mode.PROBING, step.problem)
+        self.probing.plan(step, schedule.suspect(progress), wants_metric=wants_metric)
+        self.is_round_planned = True
 
-    def _read_probe(self, step: Step, was_paused: bool) -> None:
-        problem, probing = step.problem, self.probing
+    def _read_probe(self, step: Step, was_paused: bool) -> Held:
+        problem, probing, mode = step.problem, self.probing, None
         probing.length *= step.kept
         self.misses = self.misses + 1 if was_paused else 0
-        if self.misses == 1:  # there was no closure, and no `train()`
-            return probing.resume(problem)
-        if self.misses:  # `eval()` follows every step, so the probe would never be seen
-            probing.end(problem, restore=False)
-        elif not probing.ends_early(step):
+        if self.misses == 1 and not probing.is_iterate_edited(problem):
+            mode = Mode.PROBING  # there was no `train()`; after a second miss there may never be
+        elif was_paused or probing.is_users_move(step):
+            self._end_round(problem, step.progress, None)
+            return Held(step.loss, step.kept)
+        elif probing.has_all_gradients(step):
             if self._metrics and probing.is_at_first():
                 self._metrics.read_probe(step)
-            if (mode := probing.read(step)) is not Mode.PROBING:
-                self._end_probing(step, mode, is_smooth=not mode.is_rough)
-            return
-        self._end_probing(step, self.stepping_mode, is_smooth=False)
+            mode = probing.read(step)
+        if mode is Mode.PROBING:
+            probing.place(problem)
+        else:
+            self._end_round(problem, step.progress, mode, step.blocks)
+        return Held(probing.loss, probing.kept)
 
-    def _end_probing(self, step: Step, mode: Mode, *, is_smooth: bool) -> None:
-        problem, progress, self.misses = step.problem, step.progress, 0
-        if not is_smooth:  # what it has learnt from the first probe may be wrong
+    def _end_round(
+        self,
+        problem: Problem,
+        progress: Progress,
+        found: Mode | None,
+        returning: Sequence[Block] = (),
+    ) -> None:
+        """`found` is `None` if the round was cut short."""
+        mode, self.misses = self.stepping_mode if found is None else found, 0
+        self.probing.end(problem, returning)
+        if found is None or found.is_rough:  # what it has learnt from the first probe may be wrong
             self.smooth.restart(problem, progress)
         if mode.is_rough != self.stepping_mode.is_rough or self.probing.needs_restart:
             progress.change_metric()
@@ -147,11 +169,12 @@ class Adaptive(Stepper):
 
     def restart(self, problem: Problem, progress: Progress) -> None:
         if self.is_probing() and not self.shows_answer:
-            self.probing.pause(problem)
+            self.probing.take_out(problem)
         self.lose_buffers(problem, progress)
 
     def lose_buffers(self, problem: Problem, progress: Progress) -> None:
-        self.probing.end(problem, restore=False)
+        problem.release(*probe_round.BUFFERS)
+        self.is_round_planned = False
         self.smooth.restart(problem, progress)
         self.schedule, self.shows_answer = ProbeSchedule.starting_at(progress.steps), False
         self._enter(Mode.SMOOTH, problem)
@@ -168,7 +191,7 @@ class Adaptive(Stepper):
         is_known = self.stepping_mode is not Mode.SMOOTH or began_at_the_answer
         if is_known or not can_resolve_probes(problem):
             return True
-        if not self.is_probing():
+        if not (self.is_probing() or self.is_round_planned):
             self.schedule.request()
         return self.schedule.has_given_up()
 
@@ -181,17 +204,17 @@ class Adaptive(Stepper):
     def pause(self, problem: Problem) -> None:
         if self.has_trial() and not self.shows_answer:
             if self.is_probing():
-                self.probing.pause(problem)
+                self.probing.take_out(problem)
             self._stepper.pause(problem)
             self.shows_answer = True
 
-    def resume(self, problem: Problem) -> None:
+    def resume(self, problem: Problem, progress: Progress) -> None:
         if self.shows_answer:
-            self._stepper.resume(problem)
-            if self.is_probing():
-                for variable in problem.largest_units(self.probing.indices):
-                    variable.read_value()
-                self.probing.resume(problem)
+            self._stepper.resume(problem, progress)
+            if self.is_probing() and self.probing.is_iterate_edited(problem):
+                self._end_round(problem, progress, None)
+            elif self.is_probing():
+                self.probing.place(problem)
             self.shows_answer = False
 
     def is_paused(self) -> bool:

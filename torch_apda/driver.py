@@ -151,7 +151,7 @@ class _Objective:
                 loss.backward()  # type: ignore[union-attr]
             if loss is not None and self._has_no_gradient():
                 raise ValueError(f"{_NOTHING_TO_DO} With no smooth term, pass no closure.")
-        if self.is_wanted:
+        if self.is_wanted and not self._run.stepper.is_probing():
             self._follow_edits()
             self.value = self._run.objective(0.0 if self._closure is None else loss)
             self._first = self._first if self._best.least < math.inf else self.value

@@ -145,11 +145,16 @@ def _from_3_to_4(group: Group, states: list[Entries]) -> Any:
     parsed = json.loads(text)
     new = _renamed(parsed["scalars"])
     is_rough, is_verified = (new.pop(f"adaptive.is_{x}", False) for x in ("rough", "well_scaled"))
-    mode = new["adaptive.stepping_mode"] = Mode.KINKED if is_rough else Mode(is_verified)
-    new["adaptive.mode"] = Mode.PROBING if new.get("probe_round.indices") else mode
-    is_shown = new.pop("best_point.is_shown", False) and is_rough
-    new["adaptive.shows_answer"] = new.pop("probe_round.is_paused", False) or is_shown
+    mode = Mode.KINKED if is_rough else Mode(is_verified)
+    new["adaptive.mode"] = new["adaptive.stepping_mode"] = mode
+    new["adaptive.shows_answer"] = new.pop("best_point.is_shown", False) and is_rough
     phase = new.pop("spectral_metric.phase", 0)  # unmeasured, measured, in use or declined
+    holds_iterate = new.pop("probe_round.is_paused", False)
+    if new.pop("probe_round.indices", ()):  # its probes were around the iterate before the last
+        new |= {f"probe_round.{name}": 0 for name in ("scale_index", "metric_probes", "rescalings")}
+        new["adaptive.is_round_planned"] = holds_iterate
+        if not holds_iterate or new["probe_round.needs_restart"]:
+            new["progress.age"] = 0
     new |= {"metric_choice.has_probed": phase > 0, "metric_choice.has_begun": phase == 2}
     new["progress.warned"] = [topic for key, topic in _WARNINGS.items() if new.pop(key, False)]
     for name in ("theta", "total_tau"):

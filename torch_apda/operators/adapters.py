@@ -20,8 +20,8 @@ from torch_apda.operators.base import (
     norm_bound_of,
     version_of,
 )
+from torch_apda.operators.transforms import in_precision_of
 from torch_apda.utils.autograd import apply_with_adjoint
-from torch_apda.utils.constants import placed
 from torch_apda.utils.numbers import as_tensor, same_axes
 
 _BLOCKED = (torch.sparse_bsr, torch.sparse_bsc)
@@ -86,8 +86,7 @@ class _Matrix(LinearOperator):
             )
         x = x.to(x.dtype.to_complex()) if self.matrix.is_complex() else x
         if self.matrix.layout == torch.strided:
-            device = x.device if self.matrix.is_cpu else self.matrix.device
-            return placed(self.matrix, x.dtype, device) @ x
+            return in_precision_of(self.matrix, x, x.dtype) @ x
         matrix, transposed = self._compressed(x.dtype, x.device)
         return apply_with_adjoint(x, matrix.matmul, transposed.matmul)
 

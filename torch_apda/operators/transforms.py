@@ -17,9 +17,9 @@ def finite_tensor(label: str, values: Any) -> Tensor:
     return tensor
 
 
-def in_precision_of(data: Tensor, x: Tensor) -> Tensor:
+def in_precision_of(data: Tensor, x: Tensor, dtype: torch.dtype | None = None) -> Tensor:
     """`data` in the precision of `x`, and on its device if it is on the host."""
-    dtype = x.dtype.to_complex() if data.is_complex() else x.dtype.to_real()
+    dtype = dtype or (x.dtype.to_complex() if data.is_complex() else x.dtype.to_real())
     return placed(data, dtype, x.device if data.is_cpu else data.device)
 
 

@@ -55,20 +55,21 @@ class Engine:
     def step(self, closure: Closure | None) -> Any:
         hides_trials = closure is not None and self.oracle.caller.closure_makes_gradient
         try:
-            if hides_trials and self.stepper.has_trial():
-                self._resume(closure)
+            if hides_trials:
+                self.resume()
             loss, has_stepped = self._take_gradient(closure)
+            if hides_trials and self.stepper.is_probing():
+                self._take_probes(closure)
             self.progress.steps += has_stepped
         finally:
             if hides_trials:
                 self.pause()
         return loss
 
-    def _resume(self, closure: Closure | None) -> None:
-        """Go to the next iterate. Any probes are all taken now, so that none is ever seen."""
+    def _take_probes(self, closure: Closure | None) -> None:
+        """They are all taken now, so that none is ever seen."""
         gradients = {param: param.grad for param in self.state}
         try:
-            self.resume()
             while self.stepper.is_probing():
                 for param in gradients:
                     param.grad = None
@@ -104,7 +105,7 @@ class Engine:
                 if found.operator_readings:
                     problem.follow_operators(found.operator_readings)
                 self._is_changing = True
-                self._advance(problem, found)
+                self._advance(query, found)
                 self._is_changing = False
         finally:
             problem.replicas = ALONE
@@ -151,31 +152,27 @@ class Engine:
             self._replicas = ALONE if self.is_under_zero else Replicas.of(list(self.state))
         return self._replicas
 
-    def _advance(self, problem: Problem, found: Measurement) -> None:
-        progress, blocks, secant = self.progress, found.blocks, found.secant
-        if sum(block.start() for block in blocks):  # the curvature has changed
+    def _advance(self, query: Query, found: Measurement) -> None:
+        problem, progress = query.problem, self.progress
+        if sum(block.start() for block in found.blocks):  # the curvature has changed
             progress.age = 0
-        is_stationary = progress.is_stationary(problem, secant)
-        is_iterate = not self.stepper.is_probing()
-        if is_iterate:
-            progress.record(problem, secant, is_stationary)
-        options, (loss,) = self.groups[0], found.loss_value or [math.nan]
-        self.stepper.step(
-            Step(
-                problem,
-                blocks,
-                secant,
-                progress,
-                options,
-                found.sums,
-                loss,
-                is_stationary,
-                found.kept,
-            )
-        )
-        progress.age += is_iterate
-        for block in blocks:
+        step = self._as_step(problem, found)
+        held = self.stepper.probe(step)
+        if not self.stepper.is_probing():
+            if held is not None:
+                again = self.oracle.measure(query, None, blocks=found.blocks) or found
+                step = self._as_step(problem, again)._replace(loss=held.loss, kept=held.kept)
+            progress.record(problem, step.secant, step.is_stationary)
+            self.stepper.step(step)
+            progress.age += 1
+        for block in found.blocks:
             block.write()
+
+    def _as_step(self, problem: Problem, found: Measurement) -> Step:
+        progress, (loss,) = self.progress, found.loss_value or [math.nan]
+        is_stationary = progress.is_stationary(problem, found.secant)
+        known = found.sums, loss, is_stationary, found.kept
+        return Step(problem, found.blocks, found.secant, progress, self.groups[0], *known)
 
     def status(self) -> Status:
         return self.stepper.status(self.progress)
@@ -189,7 +186,7 @@ class Engine:
     def resume(self) -> None:
         if self.stepper.has_trial():
             with self._changing(problem := self.problem()):
-                self.stepper.resume(problem)
+                self.stepper.resume(problem, self.progress)
 
     def _forget_loss(self) -> None:
         with self._changing(problem := self.problem()):

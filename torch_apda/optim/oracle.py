@@ -104,11 +104,18 @@ class Oracle:
         return gradients
 
     def measure(
-        self, query: Query, loss: Any, earlier: Gradients | None = None
+        self,
+        query: Query,
+        loss: Any,
+        earlier: Gradients | None = None,
+        blocks: list[Block] | None = None,
     ) -> Measurement | None:
-        """Read all that the step needs, with one wait for the device. `None` if nothing moves."""
+        """Read all that the step needs, with one wait for the device. `None` if nothing moves.
+
+        Given `blocks`, it takes their values and gradients as they are.
+        """
         problem, stepper, progress, needs = query
-        blocks = problem.read(for_moments=not needs.has_secant)
+        blocks = blocks or problem.read(for_moments=not needs.has_secant)
         groups, fraction = problem.groups, 1 / problem.ranks.count
         tensor_rates = [group for group in groups if hasattr(group["lr"], "detach")]
         rates = dict.fromkeys(map(id, tensor_rates), 1.0)  # until they are fetched

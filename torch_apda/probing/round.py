@@ -1,7 +1,7 @@
 """A round of probes, which tells whether the loss is smooth and how it is scaled.
 
-Probes displace the last iterate, whose gradient is known,
-while the next iterate waits in a buffer; so the stepper never sees them.
+The iterate's gradient comes first. Probes then displace the iterate, and the step from it waits
+until the round has ended, so that it can use what they found. A stepper never sees a probe.
 
 The first probes are one displacement at several scales. On a smooth loss the gradient's response
 is proportional to the scale. On kinks it never is, and with noise it does not even vanish at zero.
@@ -9,24 +9,27 @@ Further probes, in pairs, refine the metric.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torch_apda.model.variable import Variable
+from torch_apda.model.variable import PREVIOUS, Variable
 from torch_apda.probing import rescaling
 from torch_apda.probing.probe import Probe
 from torch_apda.probing.rescaling import RESPONSE, Responses
-from torch_apda.problem.block import moving_parameters
+from torch_apda.problem.block import Block, moving_parameters
 from torch_apda.problem.problem import Problem
 from torch_apda.run.mode import Mode
 from torch_apda.run.saved_point import SavedPoint
 from torch_apda.run.step import Step
+from torch_apda.storage.buffers import Buffer
 from torch_apda.utils.numbers import squared_norm
 
-_ITERATE = SavedPoint("resume")
-BUFFERS = _ITERATE.buffer, RESPONSE
+# Probes are compared with a variable's `previous` point and gradient, so those two wait here.
+_EARLIER, _EARLIER_GRADIENT = Buffer("earlier"), Buffer("earlier_gradient")
+BUFFERS = _EARLIER, _EARLIER_GRADIENT, RESPONSE
 
 _SCALES = (1 / 8, 1 / 64, 1.0, 0.0)  # each is compared with the first, which later probes repeat
 _LENGTH = 2.0  # of the longest probe, over that of the last step [1.6, 1.0]
@@ -52,76 +55,84 @@ class ProbeRound:
     rescalings: int = 0
     wants_metric: bool = True
     needs_restart: bool = False
+    loss: float = 0.0  # at the iterate, and
+    kept: float = 1.0  # the fraction that was kept of the step to it
 
-    def begin(self, step: Step, suspect: float, *, wants_metric: bool) -> None:
-        """Call after the stepper has moved."""
-        problem = step.problem
-        moving = moving_parameters(step.blocks)
-        self.indices = tuple(member.index for x in moving for member in x.members)
-        moved = step.secant.step_norm_sq or 1e-8 * (step.secant.x_norm_sq or 1.0)
-        self.length = _LENGTH * math.sqrt(moved / problem.entries)
+    def plan(self, step: Step, suspect: float, *, wants_metric: bool) -> None:
+        """For a round at the next iterate."""
+        secant = step.secant
+        step_norm_sq = secant.step_norm_sq or 1e-8 * (secant.x_norm_sq or 1.0)
+        self.length = _LENGTH * math.sqrt(step_norm_sq / step.problem.entries)
         self.scale_index = self.metric_probes = self.rescalings = 0
-        self.suspect = suspect
-        self.seed, self.wants_metric, self.needs_restart = self.seed + 1, wants_metric, False
-        problem.allocate(RESPONSE)
-        self.resume(problem)
+        self.suspect, self.wants_metric, self.needs_restart = suspect, wants_metric, False
+
+    def begin(self, step: Step) -> None:
+        """Hold the iterate and its gradient, and place the first probe."""
+        problem, moving = step.problem, moving_parameters(step.blocks)
+        self.indices = tuple(member.index for x in moving for member in x.members)
+        self.seed, self.loss, self.kept = self.seed + 1, step.loss, step.kept
+        for buffer in BUFFERS:
+            problem.allocate(buffer)
+        for x in moving:
+            x.buffers[_EARLIER.key].copy_(x.previous)
+            x.buffers[_EARLIER_GRADIENT.key].copy_(x.previous_gradient)
+            x.remember()
+        self.place(problem)
 
     def is_at_first(self) -> bool:
         return not (self.scale_index or self.metric_probes)
 
-    def pause(self, problem: Problem) -> None:
-        """Put the iterate into those entries that still hold the probe, and no others."""
+    def read(self, step: Step) -> Mode:
+        """Take in a probe's gradient. Return what the loss is, or `PROBING` for another probe."""
+        judge = self._refine_metric if self.metric_probes else self._test_smoothness
+        return judge(step, self._variables(step.problem))
+
+    def place(self, problem: Problem) -> None:
         for variable in self._variables(problem):
-            variable.read_value()
-            probe = variable.project(self._point(variable))
-            parts = variable.value, probe, variable.previous, _ITERATE.of(variable)
-            for members in zip(*map(variable.split, parts), strict=True):
-                _take_probe_out(*members)
-            variable.place(variable.value)
+            variable.place(self._point(variable))
 
-    def resume(self, problem: Problem) -> None:
-        """Place the probe. The parameters, as they are now, wait as the iterate."""
-        _ITERATE.save(problem, self._variables(problem))
-        self._place(problem)
+    def take_out(self, problem: Problem) -> None:
+        """Put the iterate into those entries that still hold the probe, and no others."""
+        for x in self._variables(problem):
+            x.read_value()
+            parts = x.value, x.project(self._point(x)), x.previous
+            for value, probe, iterate in zip(*map(x.split, parts), strict=True):
+                # A tensor that was loaded whole agrees with the probe only by chance, as at zeros.
+                is_probe, is_displaced = value == probe, probe != iterate
+                is_edited = _CHANCE_AGREEMENT * is_displaced.sum() < (is_probe & is_displaced).sum()
+                torch.where(is_probe & (is_edited | is_probe.all()), iterate, value, out=value)
+            x.place(x.value)
 
-    def end(self, problem: Problem, *, restore: bool = True) -> None:
-        _ITERATE.restore(self._variables(problem) if restore else [])
+    def is_iterate_edited(self, problem: Problem) -> bool:
+        """After `take_out`."""
+        return SavedPoint(PREVIOUS.key).was_edited(problem, self._variables(problem))
+
+    def is_users_move(self, step: Step) -> bool:
+        # 1e-6 |x|^2 allows for the probes' least length.
+        longest_sq = 4 * self.length**2 * step.problem.entries + 1e-6 * step.secant.x_norm_sq
+        return step.is_users_move(step.secant.step_norm_sq, math.sqrt(longest_sq))
+
+    def has_all_gradients(self, step: Step) -> bool:
+        present = {variable for block in step.blocks for variable in block.variables}
+        return step.progress.age > 0 and present.issuperset(self._variables(step.problem))
+
+    def end(self, problem: Problem, returning: Sequence[Block] = ()) -> None:
+        """The `returning` blocks get the iterate and its gradient back; the rest stay put."""
+        for x in moving_parameters(returning):
+            if all(member.index in self.indices for member in x.members):
+                x.value.copy_(x.project(x.previous))
+                x.gradient = x.previous_gradient.clone()
+        for x in self._variables(problem):
+            x.previous.copy_(x.buffers[_EARLIER.key])
+            x.previous_gradient.copy_(x.buffers[_EARLIER_GRADIENT.key])
         self.indices = ()
         problem.release(*BUFFERS)
-
-    def ends_early(self, step: Step) -> bool:
-        """End the round if the user has moved the parameters, or frozen some."""
-        problem, secant = step.problem, step.secant
-        # 1e-6 |x|^2 allows for the probes' least length.
-        longest = math.sqrt(4 * self.length**2 * problem.entries + 1e-6 * secant.x_norm_sq)
-        if step.is_users_move(secant.step_norm_sq, longest):
-            self.end(problem, restore=False)
-            return True
-        present = {variable for block in step.blocks for variable in block.variables}
-        if step.progress.age and present.issuperset(self._variables(problem)):
-            return False
-        # A parameter that has no gradient must stay as it is.
-        members = {member.index for variable in present for member in variable.members}
-        self.indices = tuple(index for index in self.indices if index in members)
-        self.end(problem)
-        return True
-
-    def read(self, step: Step) -> Mode:
-        """Take in a probe's gradient. Place the next probe, or end with what the loss is."""
-        judge = self._refine_metric if self.metric_probes else self._test_smoothness
-        mode = judge(step, self._variables(step.problem))
-        (self._place if mode is Mode.PROBING else self.end)(step.problem)
-        return mode
 
     def _variables(self, problem: Problem) -> list[Variable]:
         return problem.largest_units(self.indices)
 
     def _point(self, variable: Variable) -> Tensor:
         return Probe(variable, self.length, self.seed).at(_SCALES[self.scale_index])
-
-    def _place(self, problem: Problem) -> None:
-        for variable in self._variables(problem):
-            variable.place(self._point(variable))
 
     def _responses(self, variables: list[Variable]) -> Responses:
         scale = _SCALES[self.scale_index]
@@ -176,13 +187,6 @@ class ProbeRound:
         return (
             Mode.SMOOTH if change.is_slight or self.rescalings == _MOST_RESCALINGS else Mode.PROBING
         )
-
-
-def _take_probe_out(x: Tensor, probe: Tensor, base: Tensor, iterate: Tensor) -> None:
-    """A tensor that was loaded whole agrees with the probe only by chance, as at zeros."""
-    is_probe, is_displaced = x == probe, probe != base
-    is_edited = _CHANCE_AGREEMENT * is_displaced.sum() < (is_probe & is_displaced).sum()
-    torch.where(is_probe & (is_edited | is_probe.all()), iterate, x, out=x)
 
 
 def _keep(responses: Responses) -> None:

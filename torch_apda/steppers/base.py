@@ -16,6 +16,13 @@ class Status(NamedTuple):
     annealing: float | None = None  # on a loss that is not smooth, the step over its full length
 
 
+class Held(NamedTuple):
+    """`Step.loss` and `Step.kept`, at an iterate whose step has waited for probes."""
+
+    loss: float
+    kept: float
+
+
 @dataclass
 class Stepper:
     """An iteration. Only `step` is required. Its fields are its state, and go into checkpoints."""
@@ -58,6 +65,11 @@ class Stepper:
 
     # The rest is for a stepper that wants gradients at points that are not its answer so far.
 
+    def probe(self, step: Step) -> Held | None:
+        """Gets each gradient first; `None` lets it pass. Otherwise no step follows while it
+        `is_probing`. After that, one follows from the values and gradients that it has left."""
+        return None
+
     def has_trial(self) -> bool:
         """Whether the next gradient is wanted at such a point."""
         return False
@@ -69,7 +81,7 @@ class Stepper:
     def pause(self, problem: Problem) -> None:
         """Put the answer into the parameters, in place of the trial."""
 
-    def resume(self, problem: Problem) -> None:
+    def resume(self, problem: Problem, progress: Progress) -> None:
         """Put the trial back."""
 
     def is_paused(self) -> bool:

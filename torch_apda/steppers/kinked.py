@@ -11,6 +11,7 @@ from torch_apda.model.variable import ANCHOR, MEAN_GRADIENT, MEAN_SQUARE
 from torch_apda.problem.block import moving_parameters
 from torch_apda.problem.problem import Problem
 from torch_apda.run.best_point import BestPoint
+from torch_apda.run.progress import Progress
 from torch_apda.run.saved_point import SavedPoint
 from torch_apda.run.step import Step
 from torch_apda.step_sizes import exploration, step_length
@@ -61,7 +62,7 @@ class Kinked(MomentStepper):
             self.best.point.restore(variables)
             self.best.point.save(problem, variables)  # as a tightened constraint has left it
 
-    def resume(self, problem: Problem) -> None:
+    def resume(self, problem: Problem, progress: Progress) -> None:
         """If the user has changed the parameters, the run carries on from those."""
         if self.trials:
             variables = self.best.variables(problem)
