@@ -122,7 +122,7 @@ def test_a_directory_names_no_device(tmp_path, monkeypatch):
                 return super().transform_object(item, value)
 
     model, optimizer, loss = set_up("accelerated")
-    while "resume" not in optimizer.state[model["x"]]:  # a buffer on demand
+    while "earlier" not in optimizer.state[model["x"]]:  # a buffer on demand
         run(optimizer, loss, 1)
     saved = get_optimizer_state_dict(model, optimizer)
     dcp.save(saved, checkpoint_id=tmp_path, planner=OnAnotherDevice())

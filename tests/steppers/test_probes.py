@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torch_apda as ta
-from support import ADAPTIVE, assert_identical, blocky, run, snapshot, start_at
+from support import ADAPTIVE, assert_identical, blocky, closure_of, run, snapshot, start_at
 
 DATA, STIFFNESS = blocky(8, 32), torch.logspace(0, 3, 32, dtype=torch.float64)
 each_adaptive = pytest.mark.parametrize("kind", ADAPTIVE)
@@ -13,6 +13,30 @@ each_adaptive = pytest.mark.parametrize("kind", ADAPTIVE)
 def set_up(kind):
     x = start_at(DATA / 2)
     return x, kind([x], ta.TV(0.1)), lambda: (STIFFNESS * (x - DATA).square()).sum()
+
+
+def probed_iterate(optimizer, x):
+    state = optimizer.state[x]
+    return state["previous"].clone() if "earlier" in state else None
+
+
+@each_adaptive
+@pytest.mark.parametrize("weight", [0.1, 300.0])
+def test_a_probe_in_a_plain_loop_is_within_a_percent_of_the_iterate(kind, weight):
+    x = start_at(DATA / 2)
+    optimizer, ratios = kind([x], ta.TV(weight)), []
+
+    def loss():
+        return (STIFFNESS * (x - DATA).square()).sum()
+
+    for _ in range(45):
+        run(optimizer, loss, 1)
+        if probed_iterate(optimizer, x) is not None:
+            seen = loss().item() + optimizer.penalty()
+            optimizer.eval()
+            ratios.append(seen / (loss().item() + optimizer.penalty()))
+            optimizer.train()
+    assert 0.99 < min(ratios) <= max(ratios) < 1.01
 
 
 @each_adaptive
@@ -26,22 +50,28 @@ def test_with_a_closure_every_step_leaves_a_new_iterate(kind):
         return value
 
     for _ in range(45):
-        left, expected = x.detach().clone(), loss()
+        left, expected, first = x.detach().clone(), loss(), len(calls)
         assert optimizer.step(closure) == expected
-        assert torch.equal(calls[-1], left)
+        assert torch.equal(calls[first], left)
         assert not torch.equal(x, left)
     assert optimizer.steps == 45 < len(calls)
     assert "metric" in optimizer.state[x]
 
 
 def test_a_closure_that_fails_on_a_probe_leaves_the_iterate():
-    x, optimizer, loss = set_up(ta.AcceleratedAPDA)
+    (x, optimizer, loss), (y, unbroken, other_loss) = map(set_up, [ta.AcceleratedAPDA] * 2)
+    failures = 0
     for _ in range(45):
-        before = x.detach().clone()
-        with pytest.raises(ZeroDivisionError):
-            optimizer.step(lambda: 1 / 0)
-        assert torch.equal(x, before)
-        optimizer.step(lambda: (optimizer.zero_grad(), loss().backward()))
+        before, calls = x.detach().clone(), iter([closure_of(optimizer, loss)])
+        try:
+            optimizer.step(lambda calls=calls: next(calls)())
+        except StopIteration:
+            assert torch.equal(x, before)
+            failures += 1
+            optimizer.step(closure_of(optimizer, loss))
+        unbroken.step(closure_of(unbroken, other_loss))
+    assert failures
+    assert torch.equal(x, y)
 
 
 @each_adaptive
@@ -49,7 +79,7 @@ def test_eval_shows_the_iterate_and_train_carries_on_as_if_unseen(kind):
     (x, optimizer, loss), (_, unseen, other_loss), hidden = set_up(kind), set_up(kind), 0
     for _ in range(45):
         run(optimizer, loss, 1), run(unseen, other_loss, 1)
-        shown, waiting = x.detach().clone(), optimizer.state[x].get("resume")
+        shown, waiting = x.detach().clone(), probed_iterate(optimizer, x)
         optimizer.eval()
         assert torch.equal(x, shown if waiting is None else waiting)
         hidden += waiting is not None
@@ -84,7 +114,7 @@ def test_editing_one_small_tensor_leaves_no_probe_in_the_others():
     optimizer = ta.AcceleratedAPDA(xs)
     for _ in range(45):
         run(optimizer, lambda: sum((STIFFNESS * (x - 1).square()).sum() for x in xs), 1)
-        if (waiting := optimizer.state[xs[0]].get("resume")) is not None:
+        if (waiting := probed_iterate(optimizer, xs[0])) is not None:
             xs[1].data.fill_(7.0)
             optimizer.eval()
             assert torch.equal(xs[0], waiting)
@@ -96,9 +126,9 @@ def test_editing_one_small_tensor_leaves_no_probe_in_the_others():
 
 def test_an_edit_of_one_pixel_leaves_no_probe_in_the_others():
     x, optimizer, loss = set_up(ta.AcceleratedAPDA)
-    while "resume" not in optimizer.state[x]:
+    while "earlier" not in optimizer.state[x]:
         run(optimizer, loss, 1)
-    waiting = optimizer.state[x]["resume"].flatten().clone()
+    waiting = optimizer.state[x]["previous"].flatten().clone()
     x.data.view(-1)[0] = waiting[0] = 7.0
     optimizer.eval()
     assert torch.equal(x.flatten(), waiting)

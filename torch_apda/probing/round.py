@@ -10,6 +10,7 @@ Further probes, in pairs, refine the metric.
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import torch
@@ -21,6 +22,7 @@ from torch_apda.probing.probe import Probe
 from torch_apda.probing.rescaling import RESPONSE, Responses
 from torch_apda.problem.block import Block, moving_parameters
 from torch_apda.problem.problem import Problem
+from torch_apda.problem.readouts import penalty_sums
 from torch_apda.run.mode import Mode
 from torch_apda.run.saved_point import SavedPoint
 from torch_apda.run.step import Step
@@ -33,6 +35,7 @@ BUFFERS = _EARLIER, _EARLIER_GRADIENT, RESPONSE
 
 _SCALES = (1 / 8, 1 / 64, 1.0, 0.0)  # each is compared with the first, which later probes repeat
 _LENGTH = 2.0  # of the longest probe, over that of the last step [1.6, 1.0]
+_MOST_RISE = 0.005  # of the objective, by a probe's penalties
 _DISAGREEMENT = 0.25  # of two scales' responses: near 0 if smooth, and near 0.9 on kinks
 _UNCONFIRMED = 300.0  # a response's length is rarely this far under the largest curvature
 _CHANCE_AGREEMENT = 0.1  # the share of displaced entries that loaded values may have in common
@@ -50,6 +53,7 @@ class ProbeRound:
     seed: int = 0  # of the present probe's signs
     length: float = 0.0
     suspect: float = 0.0  # an L_k that has made the step collapse, and that probes should confirm
+    descent: float = 0.0  # |g| |dx|, which stands in for the loss: a plain loop does not give it
     scale_index: int = 0
     metric_probes: int = 0  # taken since the loss was found smooth
     rescalings: int = 0
@@ -63,6 +67,7 @@ class ProbeRound:
         secant = step.secant
         step_norm_sq = secant.step_norm_sq or 1e-8 * (secant.x_norm_sq or 1.0)
         self.length = _LENGTH * math.sqrt(step_norm_sq / step.problem.entries)
+        self.descent = math.sqrt(secant.gradient_norm_sq) * math.sqrt(step_norm_sq)
         self.scale_index = self.metric_probes = self.rescalings = 0
         self.suspect, self.wants_metric, self.needs_restart = suspect, wants_metric, False
 
@@ -88,6 +93,8 @@ class ProbeRound:
         return judge(step, self._variables(step.problem))
 
     def place(self, problem: Problem) -> None:
+        if self.metric_probes or not self.scale_index:  # the scales to compare share one length
+            self._shorten(problem, _SCALES[0] if self.metric_probes else max(_SCALES))
         for variable in self._variables(problem):
             variable.place(self._point(variable))
 
@@ -133,6 +140,18 @@ class ProbeRound:
 
     def _point(self, variable: Variable) -> Tensor:
         return Probe(variable, self.length, self.seed).at(_SCALES[self.scale_index])
+
+    def _shorten(self, problem: Problem, scale: float) -> None:
+        """A plain loop may show the probe to the user, so it must hardly raise the penalties."""
+        variables, penalties = self._variables(problem), []
+        for each in (0.0, scale):
+            for x in variables:
+                x.value.copy_(x.project(Probe(x, self.length, self.seed).at(each)))
+            with suppress(NotImplementedError):
+                penalties.append(penalty_sums(problem, problem.schedule))
+        (before,), (after,) = problem.totals(*penalties) if penalties else ([0.0], [0.0])
+        if after - before > (allowed := _MOST_RISE * (before + self.descent)) > 0:
+            self.length *= allowed / (after - before)  # enough, since they are convex
 
     def _responses(self, variables: list[Variable]) -> Responses:
         scale = _SCALES[self.scale_index]
