@@ -35,7 +35,7 @@ BUFFERS = _EARLIER, _EARLIER_GRADIENT, RESPONSE
 
 _SCALES = (1 / 8, 1 / 64, 1.0, 0.0)  # each is compared with the first, which later probes repeat
 _LENGTH = 2.0  # of the longest probe, over that of the last step [1.6, 1.0]
-_MOST_RISE = 0.005  # of the objective, by a probe's penalties
+_MOST_RISE = 0.005  # of the objective: by a probe's penalties, and as much by its loss
 _DISAGREEMENT = 0.25  # of two scales' responses: near 0 if smooth, and near 0.9 on kinks
 _UNCONFIRMED = 300.0  # a response's length is rarely this far under the largest curvature
 _CHANCE_AGREEMENT = 0.1  # the share of displaced entries that loaded values may have in common
@@ -53,7 +53,8 @@ class ProbeRound:
     seed: int = 0  # of the present probe's signs
     length: float = 0.0
     suspect: float = 0.0  # an L_k that has made the step collapse, and that probes should confirm
-    descent: float = 0.0  # |g| |dx|, which stands in for the loss: a plain loop does not give it
+    least_loss: float = 0.0  # tau |g|^2 / 2, since a plain loop does not give the loss
+    most_loss_rise: float = 0.0  # |d|^2 / (2 tau), for a probe of the first scale
     scale_index: int = 0
     metric_probes: int = 0  # taken since the loss was found smooth
     rescalings: int = 0
@@ -67,7 +68,6 @@ class ProbeRound:
         secant = step.secant
         step_norm_sq = secant.step_norm_sq or 1e-8 * (secant.x_norm_sq or 1.0)
         self.length = _LENGTH * math.sqrt(step_norm_sq / step.problem.entries)
-        self.descent = math.sqrt(secant.gradient_norm_sq) * math.sqrt(step_norm_sq)
         self.scale_index = self.metric_probes = self.rescalings = 0
         self.suspect, self.wants_metric, self.needs_restart = suspect, wants_metric, False
 
@@ -76,6 +76,9 @@ class ProbeRound:
         problem, moving = step.problem, moving_parameters(step.blocks)
         self.indices = tuple(member.index for x in moving for member in x.members)
         self.seed, self.loss, self.kept = self.seed + 1, step.loss, step.kept
+        tau, norm_sq = step.progress.tau, (_SCALES[0] * self.length) ** 2 * problem.entries
+        self.least_loss = tau * step.secant.gradient_norm_sq / 2
+        self.most_loss_rise = norm_sq / (2 * tau) if tau else 0.0
         for buffer in BUFFERS:
             problem.allocate(buffer)
         for x in moving:
@@ -94,7 +97,7 @@ class ProbeRound:
 
     def place(self, problem: Problem) -> None:
         if self.metric_probes or not self.scale_index:  # the scales to compare share one length
-            self._shorten(problem, _SCALES[0] if self.metric_probes else max(_SCALES))
+            self._shorten(problem)
         for variable in self._variables(problem):
             variable.place(self._point(variable))
 
@@ -141,17 +144,19 @@ class ProbeRound:
     def _point(self, variable: Variable) -> Tensor:
         return Probe(variable, self.length, self.seed).at(_SCALES[self.scale_index])
 
-    def _shorten(self, problem: Problem, scale: float) -> None:
-        """A plain loop may show the probe to the user, so it must hardly raise the penalties."""
+    def _shorten(self, problem: Problem) -> None:
+        """A plain loop may show the probe to the user, so it must hardly raise the objective."""
         variables, penalties = self._variables(problem), []
-        for each in (0.0, scale):
+        for each in (0.0, _SCALES[0]):
             for x in variables:
                 x.value.copy_(x.project(Probe(x, self.length, self.seed).at(each)))
             with suppress(NotImplementedError):
                 penalties.append(penalty_sums(problem, problem.schedule))
         (before,), (after,) = problem.totals(*penalties) if penalties else ([0.0], [0.0])
-        if after - before > (allowed := _MOST_RISE * (before + self.descent)) > 0:
-            self.length *= allowed / (after - before)  # enough, since they are convex
+        if (allowed := _MOST_RISE * (before + self.least_loss)) > 0:
+            loss_rise = self.most_loss_rise if self.metric_probes else 0.0  # kinks need long probes
+            excess = max((after - before) / allowed, math.sqrt(loss_rise / allowed), 1.0)
+            self.length, self.most_loss_rise = self.length / excess, self.most_loss_rise / excess**2
 
     def _responses(self, variables: list[Variable]) -> Responses:
         scale = _SCALES[self.scale_index]
