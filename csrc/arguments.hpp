@@ -33,7 +33,7 @@ template <class T> void add_variable(PyObject *record, Reader<T> &reader, Pass<T
   READ_TENSOR(variable, high, plane_size);
   READ_TENSOR(variable, threshold, plane_size);
   READ_TENSOR(variable, threshold_dual, plane_size);
-  READ_TENSOR(variable, force, size);
+  READ_TENSOR(variable, reflected, size);
   READ_TENSOR(variable, box_dual, plane_size);
   if (!variable.direction) variable.direction = variable.gradient;
 }
@@ -172,10 +172,10 @@ template <class T> void read(PyObject *record, Reader<T> &reader, Spectral<T> &j
   READ_TENSOR(job, weights, job.length);
   Index size = product(job.rows, job.length);
   READ_TENSOR(job, step, size);
-  READ_TENSOR(job, force, size);
+  READ_TENSOR(job, direction, size);
   READ_TENSOR(job, start, size);
   READ_TENSOR(job, curvature, size);
-  require(job.across && job.along && job.weights && job.step && job.force && job.start,
+  require(job.across && job.along && job.weights && job.step && job.direction && job.start,
           "an array is missing");
 }
 

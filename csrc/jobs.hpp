@@ -37,7 +37,7 @@ template <class T> struct Variable {
   T tau;
   Values<T> metric, low, high, threshold;  // each for one plane
   T *threshold_dual;                       // null if there is no L1 penalty on the variable
-  T *force, *box_dual;                     // of a splitting; the last is null if there is no box
+  T *reflected, *box_dual;                 // of a splitting; the last is null if there is no box
   T box_sigma;
 };
 
@@ -135,7 +135,7 @@ template <class T> struct Moments {
 // The coefficients of images as `rows` rows of `length` real numbers, and a metric for them.
 template <class T> struct Spectral {
   T *step;
-  const T *force, *start;
+  const T *direction, *start;
   const T *across, *along, *weights;  // the first has an entry for each row, the others for a row
   Values<T> curvature;
   Index rows, length;

@@ -75,7 +75,7 @@ template <class T> struct Checks {
   static void spectral_sums(const Spectral<T> &) {}
 
   static void split(const Pass<T> &job) {
-    require_arrays(job.variables, &V::point, &V::force);
+    require_arrays(job.variables, &V::point, &V::reflected);
     require_arrays(job.terms, &Term<T>::y, &Term<T>::extrapolated);
   }
 

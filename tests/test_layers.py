@@ -24,6 +24,7 @@ LAYERS = [
     "convergence",
     "checkpoints",
     "optim",
+    "stopping",
     "driver",
     "weights",
     "denoising",

@@ -1,12 +1,23 @@
 """PyTorch optimizers for a smooth loss plus non-smooth penalties, with nothing to tune."""
 
-from torch_apda.convergence.stopping import ConvergenceWarning
 from torch_apda.denoising import denoise, denoising_weight
 from torch_apda.driver import solve
-from torch_apda.functions.adapters import Prox, Shifted
-from torch_apda.functions.base import Regularizer
-from torch_apda.functions.indicators import Ball, Box, NonNegative, Point
-from torch_apda.functions.norms import L1, L2, L21, GroupL1, Huber, Nuclear, SquaredL2
+from torch_apda.functions import (
+    L1,
+    L2,
+    L21,
+    Ball,
+    Box,
+    GroupL1,
+    Huber,
+    NonNegative,
+    Nuclear,
+    Point,
+    Prox,
+    Regularizer,
+    Shifted,
+    SquaredL2,
+)
 from torch_apda.implicit import differentiable_solve
 from torch_apda.operators.base import Compose, Identity, LinearOperator, Stack
 from torch_apda.operators.convolution import Convolution
@@ -18,6 +29,7 @@ from torch_apda.optim.apda import APDA
 from torch_apda.optim.condat_vu import CondatVu
 from torch_apda.optim.fista import FISTA
 from torch_apda.penalties import TGV, TV, Penalty
+from torch_apda.stopping import ConvergenceWarning
 from torch_apda.weights.helper import find_weight
 
 __version__ = "0.1.0"

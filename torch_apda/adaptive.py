@@ -10,21 +10,17 @@ from dataclasses import dataclass, field
 
 from torch_apda.metrics.choice import MetricChoice
 from torch_apda.metrics.edges import follow_edges, stop_short_of_edges
-from torch_apda.model.variable import METRIC
+from torch_apda.model import METRIC
 from torch_apda.probing import round as probe_round
 from torch_apda.probing.round import ProbeRound, can_resolve_probes
 from torch_apda.probing.schedule import ProbeSchedule
-from torch_apda.problem.assembly import Needs
-from torch_apda.problem.block import Block
-from torch_apda.problem.problem import Problem
-from torch_apda.run.mode import Mode
-from torch_apda.run.progress import Progress
-from torch_apda.run.step import Options, Step
+from torch_apda.problem import Block, Needs, Problem
+from torch_apda.run import Mode, Options, Progress, Step
 from torch_apda.steppers import kinked
 from torch_apda.steppers.base import Held, Status, Stepper
 from torch_apda.steppers.first_step import retakes_first_step
 from torch_apda.steppers.kinked import Kinked
-from torch_apda.storage.ranks import PartialSum
+from torch_apda.storage import PartialSum
 
 _FIRST_ROUGH_SPELL = 600  # steps before a rough loss is probed again
 
@@ -109,9 +105,8 @@ class Adaptive(Stepper):
             return False
         if self.mode.is_rough:
             return progress.steps >= self.schedule.earliest and not step.is_stationary
-        return self.schedule.is_due(
-            step, bool(self._metrics and self._metrics.wants_probe(problem))
-        )
+        wants_probe = self._metrics is not None and self._metrics.wants_probe(problem)
+        return self.schedule.is_due(step, wants_probe)
 
     def _plan_round(self, step: Step) -> None:
         schedule, progress = self.schedule, step.progress

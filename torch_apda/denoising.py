@@ -5,23 +5,23 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_apda.convergence.stopping import ConvergenceWarning
 from torch_apda.driver import solve
 from torch_apda.optim.accelerated import AcceleratedAPDA
 from torch_apda.penalties import TV, Penalty
-from torch_apda.problem.units import is_in_range
+from torch_apda.problem import is_in_range
 from torch_apda.prox.denoiser import Denoiser
-from torch_apda.utils.autograd import uncompiled
-from torch_apda.utils.modes import recording_gradients
-from torch_apda.utils.numbers import (
+from torch_apda.stopping import ConvergenceWarning
+from torch_apda.utils import (
     as_tensor,
     checked_axis,
     checked_count,
     checked_number,
+    recording_gradients,
     sum_dtype,
+    uncompiled,
+    warn,
     working_dtype,
 )
-from torch_apda.utils.warning import warn
 from torch_apda.weights.automatic import automatic_weights, no_data_markers
 
 

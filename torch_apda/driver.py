@@ -10,16 +10,19 @@ from typing import Any
 import torch
 
 from torch_apda.convergence.flatness import warn_if_flat
-from torch_apda.convergence.stopping import ConvergenceWarning, Judge, Reason, Record
 from torch_apda.optim.base import CompositeOptimizer, monitor_of
 from torch_apda.optim.monitor import Monitor
 from torch_apda.optim.oracle import UNCHANGED, Closure
-from torch_apda.run.best_point import BestPoint
-from torch_apda.run.saved_point import SavedPoint
-from torch_apda.utils.autograd import uncompiled
-from torch_apda.utils.modes import recording_gradients
-from torch_apda.utils.numbers import checked_count, checked_flag, checked_number
-from torch_apda.utils.warning import warn
+from torch_apda.run import BestPoint, SavedPoint
+from torch_apda.stopping import ConvergenceWarning, Judge, Reason, Record
+from torch_apda.utils import (
+    checked_count,
+    checked_flag,
+    checked_number,
+    recording_gradients,
+    uncompiled,
+    warn,
+)
 
 _NOTHING_TO_DO = (
     "There is nothing to optimise: no parameter has a gradient and lr > 0. Make the closure "
@@ -194,9 +197,7 @@ class _Objective:
         is_worse = not last <= start + (noise + 1e-3 * abs(start) if reason == "converged" else 0)
         is_rough = run.status().annealing is not None
         is_comparable = is_rough and not run.problem().groups[0].get("stochastic")
-        is_worse &= (
-            reason != "converged" or last != math.inf
-        )  # just outside a foreign penalty's set
+        is_worse &= reason != "converged" or last != math.inf  # just outside a foreign set
         if is_worse or (is_comparable and reason != "converged" and not last <= best):
             self.go_back()
         if is_worse and reason == "converged":

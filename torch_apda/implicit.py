@@ -12,22 +12,25 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from torch_apda.convergence.stopping import ConvergenceWarning
 from torch_apda.driver import solve
-from torch_apda.model.operator import Vector
+from torch_apda.model import Vector
 from torch_apda.operators.minres import minres
 from torch_apda.operators.norm import eigenvalue_from_below
 from torch_apda.optim.accelerated import AcceleratedAPDA
 from torch_apda.optim.base import monitor_of
-from torch_apda.problem.assembly import Needs
-from torch_apda.problem.block import Block
-from torch_apda.problem.problem import Problem
-from torch_apda.storage.space import Space
-from torch_apda.utils.autograd import uncompiled
-from torch_apda.utils.modes import recording_gradients
-from torch_apda.utils.numbers import as_real, as_tensor
-from torch_apda.utils.second_derivatives import Loss, check_hessian, differentiable_gradient
-from torch_apda.utils.warning import warn
+from torch_apda.problem import Block, Needs, Problem
+from torch_apda.stopping import ConvergenceWarning
+from torch_apda.storage import Space
+from torch_apda.utils import (
+    Loss,
+    as_real,
+    as_tensor,
+    check_hessian,
+    differentiable_gradient,
+    recording_gradients,
+    uncompiled,
+    warn,
+)
 
 
 @uncompiled
@@ -95,10 +98,8 @@ class _RecordedStep:
         point = [z.clone() for z in (*block.values().values(), *block.ys())]
         self._x = point[0].clone().requires_grad_()
         self._steps = [1.0] * len(point)  # any will do to see what requires gradients
-        self.has_inputs = any(
-            part.requires_grad
-            for part in (loss(point[0]), *self._proxes(self._coupling(point, None)))
-        )
+        outputs = loss(point[0]), *self._proxes(self._coupling(point, None))
+        self.has_inputs = any(part.requires_grad for part in outputs)
         if not self.has_inputs:
             return
         self._gradient = differentiable_gradient(loss, self._x)
@@ -109,9 +110,8 @@ class _RecordedStep:
         self._steps = [tau] * self._count + dual_steps
         self._signs = [-1] * self._count + [1] * len(dual_steps)
 
-        moves = zip(
-            point, self._coupling(point, self._gradient), self._signs, self._steps, strict=True
-        )
+        coupled = self._coupling(point, self._gradient)
+        moves = zip(point, coupled, self._signs, self._steps, strict=True)
         forward = [z + sign * step * move for z, move, sign, step in moves]
         self.outputs = self._proxes(forward)
         self._leaves = [part.detach().requires_grad_() for part in forward]
@@ -125,20 +125,11 @@ class _RecordedStep:
         xs = dict(zip(block.variables, z, strict=False))
         start = {block.variables[0]: torch.zeros_like(z[0]) if gradient is None else gradient}
         directions = block.updates.plus_adjoints(start, z[self._count :])
-        return [
-            *(directions[variable] for variable in xs),
-            *(y for term in block.terms for y in term.forward(xs)),
-        ]
+        return [directions[x] for x in xs] + [y for term in block.terms for y in term.forward(xs)]
 
     def _proxes(self, z: Vector) -> list[Tensor]:
-        proxes = [
-            variable.constraint.prox if variable.constraint else None
-            for variable in self._block.variables
-        ]
-        maps: list[Any] = [
-            *proxes,
-            *(dual.regularizer.prox_conjugate for dual in self._block.duals),
-        ]
+        maps: list[Any] = [x.constraint and x.constraint.prox for x in self._block.variables]
+        maps += [dual.regularizer.prox_conjugate for dual in self._block.duals]
         triples = zip(maps, z, self._steps, strict=True)
         return [part if prox is None else prox(part, step) for prox, part, step in triples]
 
@@ -161,14 +152,11 @@ class _RecordedStep:
             return torch.cat([as_real(part * root).flatten() for part, root in pairs])
 
         def unpacked(flat: Tensor) -> Vector:
+            parts = [leaf.new_empty(leaf.shape) for leaf in leaves]
             pieces = flat.split([as_real(leaf).numel() for leaf in leaves])
-            parts = [piece * root for piece, root in zip(pieces, roots, strict=True)]
-            return [
-                (torch.view_as_complex(part.view(-1, 2)) if leaf.is_complex() else part).view_as(
-                    leaf
-                )
-                for part, leaf in zip(parts, leaves, strict=True)
-            ]
+            for part, piece, root in zip(parts, pieces, roots, strict=True):
+                torch.mul(piece, root, out=as_real(part).view(-1))
+            return parts
 
         v = [outer.to(leaves[0].dtype), *map(torch.zeros_like, leaves[1:])]
         flat, has_converged = minres(

@@ -8,21 +8,19 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from torch_apda.backends.choice import choose_backend
-from torch_apda.functions.adapters import Scaled, as_regularizer
-from torch_apda.functions.base import Data, Regularizer
-from torch_apda.functions.norms import L1, L21
+from torch_apda.functions import L1, L21, Data, Regularizer, Scaled, as_regularizer
 from torch_apda.operators.base import LinearOperator, as_operator, as_tuple, is_library_code
 from torch_apda.operators.gradient import Gradient, GradientMinusField, SymmetrizedGradient
 from torch_apda.operators.stencils import stencil_of
-from torch_apda.utils.autograd import is_traced
-from torch_apda.utils.numbers import (
+from torch_apda.utils import (
     as_tensor,
     checked_axis,
     checked_flag,
     checked_number,
+    is_traced,
+    warn,
     working_dtype,
 )
-from torch_apda.utils.warning import warn
 
 
 class Summand(NamedTuple):
@@ -105,9 +103,8 @@ class Penalty:
             self._params = (params,) if isinstance(params, Tensor) else tuple(params)
             if not self._params or not all(isinstance(param, Tensor) for param in self._params):
                 raise TypeError("A penalty's params must be a tensor or several tensors.")
-        self._norm = (
-            None if operator_norm is None else checked_number("operator_norm", operator_norm)
-        )
+        is_bounded = operator_norm is not None
+        self._norm = checked_number("operator_norm", operator_norm) if is_bounded else None
 
     def __call__(self, *inputs: Tensor) -> Tensor:
         """The value, in single precision at least. Its gradient is zero where a length is."""
@@ -162,12 +159,7 @@ class Penalty:
         if self._reduction == "sum":
             return summands
         factor = 1 / max(sum(map(math.prod, shapes)), 1)
-        return [
-            summand._replace(
-                regularizers=tuple(Scaled(part, factor) for part in summand.regularizers)
-            )
-            for summand in summands
-        ]
+        return [Summand(a, tuple(Scaled(g, factor) for g in gs), at) for a, gs, at in summands]
 
     def _field_shapes(self, shape: Sequence[int]) -> list[tuple[int, ...]]:
         """The auxiliary variables that the optimizer must hold for a parameter of `shape`."""
@@ -281,10 +273,8 @@ class TGV(_Variation):
     ) -> None:
         gradient = self._set_gradient(ndim, channel_dim, boundary=boundary, spacing=spacing)
         first = L21(weight, (0, *self._channel_axes(1)))
-        second = L21(
-            2 * first.weight if second_weight is None else second_weight,
-            (0, 1, *self._channel_axes(2)),
-        )
+        second_weight = 2 * first.weight if second_weight is None else second_weight
+        second = L21(second_weight, (0, 1, *self._channel_axes(2)))
         difference, symmetrized = self._operators(gradient)
         super().__init__(difference, first, params=params, reduction=reduction)
         self._summands.append(Summand(symmetrized, (second,), slice(1, None)))

@@ -29,11 +29,11 @@ inline std::vector<Chunk> chunks_of(const std::vector<Index> &sizes) {
 
 // The gradient plus every term's A^T y. It is put into `row` if it needs adding up.
 template <class T> const T *imbalance_of(const Moments<T> &job, Chunk chunk, T *row) {
-  const T *force = (job.direction ? job.direction : job.gradient) + chunk.begin;
-  if (!job.threshold_dual) return force;
+  const T *direction = (job.direction ? job.direction : job.gradient) + chunk.begin;
+  if (!job.threshold_dual) return direction;
   const T *dual = job.threshold_dual + chunk.begin;
   VECTORISE
-  for (Index i = 0; i < chunk.count; ++i) row[i] = force[i] + dual[i];
+  for (Index i = 0; i < chunk.count; ++i) row[i] = direction[i] + dual[i];
   return row;
 }
 
@@ -44,17 +44,17 @@ template <class T> Sums moment_sums_of(const Moments<T> &job, Chunk chunk) {
   const T *mean_square = job.mean_square + chunk.begin;
   const T weight = job.members[chunk.member].square_weight, floor = job.members[chunk.member].floor;
   const T if_still = job.has_prox ? 0 : 1;
-  T evidence = 0, work = 0, travel = 0, force = 0, size = 0, moved = 0;
-  VECTORISE_SUMS(evidence, work, travel, force, size, moved)
+  T evidence = 0, work = 0, travel = 0, squares = 0, size = 0, moved = 0;
+  VECTORISE_SUMS(evidence, work, travel, squares, size, moved)
   for (Index i = 0; i < chunk.count; ++i) {
     const T square = r[i] * r[i], back = anchor[i] - x[i], step = x[i] - previous[i];
     const T root = std::sqrt((1 - weight) * mean_square[i] + weight * square + floor);
     evidence += r[i] * back;
     work += square / root * (step != 0 ? 1 : if_still);
     travel += root * back * back;
-    force += square, size += x[i] * x[i], moved += step * step;
+    squares += square, size += x[i] * x[i], moved += step * step;
   }
-  return {evidence, work, travel, force, size, moved};
+  return {evidence, work, travel, squares, size, moved};
 }
 
 template <class T> std::vector<Sums> moment_sums(const Moments<T> &job) {
@@ -94,14 +94,14 @@ template <class T> void moment_step_of(const Moments<T> &job, Chunk chunk) {
   const Index at = chunk.begin;
   const Averaging<T> member = job.members[chunk.member];
   const T *r = imbalance_of(job, chunk, row), *gradient = job.gradient + at, tau = job.tau;
-  const T *force = job.direction ? job.direction + at : gradient;
+  const T *direction = job.direction ? job.direction + at : gradient;
   T *x = job.value + at, *mean_gradient = job.mean_gradient + at, *previous = job.previous + at;
   T *mean_square = job.mean_square + at, *anchor = job.anchor + at;
   T *metric = job.metric ? job.metric + at : metric_row, *out = job.point ? job.point + at : x;
   T *direction = job.direction ? job.direction + at : direction_row;
   VECTORISE
   for (Index i = 0; i < chunk.count; ++i) {
-    const T here = x[i], g = gradient[i], adjoint = force[i] - g;
+    const T here = x[i], g = gradient[i], adjoint = direction[i] - g;
     const T mean = (1 - member.gradient_weight) * mean_gradient[i] + member.gradient_weight * g;
     const T square =
         (1 - member.square_weight) * mean_square[i] + member.square_weight * r[i] * r[i];

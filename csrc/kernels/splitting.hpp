@@ -17,17 +17,17 @@ void split_box(const Variable<T> &variable, T relaxation, Cell cell, Scratch<T> 
   const T *low = scratch.row(scratch.low, variable.low, cell.begin);
   const T *high = scratch.row(scratch.high, variable.high, cell.begin);
   const T *x = variable.point + cell.begin, sigma = variable.box_sigma, inverse = 1 / sigma;
-  T *y = variable.box_dual + cell.begin, *force = variable.force + cell.begin;
+  T *y = variable.box_dual + cell.begin, *direction = variable.reflected + cell.begin;
   VECTORISE
   for (Index i = 0; i < cell.count; ++i) {
     const T pushed = x[i] + inverse * y[i];
     const T change = sigma * (pushed - clamped(pushed, low[i], high[i])) - y[i];
-    force[i] += y[i] + 2 * change;
+    direction[i] += y[i] + 2 * change;
     y[i] += relaxation * change;
   }
 }
 
-// A relaxed dual step at the points; force = gradient + A^T (2 y_new - y_old).
+// A relaxed dual step at the points; direction = gradient + A^T (2 y_new - y_old).
 template <class T> void split(const Pass<T> &job) {
   const auto reflected = [](const Term<T> &term) -> const T * { return term.extrapolated; };
   Walk<T>(job).in_order(
@@ -42,7 +42,7 @@ template <class T> void split(const Pass<T> &job) {
         each_row(job, first,
                  [&](const auto &variable, Index index, Index plane, Cell cell, Index at) {
                    std::copy_n(gradient_plus_adjoint(job, index, plane, reflected, cell, scratch),
-                               cell.count, variable.force + at);
+                               cell.count, variable.reflected + at);
                    if (variable.box_dual) split_box(variable, job.theta, cell, scratch);
                  });
       });
@@ -69,14 +69,14 @@ template <class T, class Visit> Sums each_piece(const Spectral<T> &job, Visit vi
 template <class T> void spectral_step(const Spectral<T> &job) {
   each_piece(job, [&](Index row, Index at, Index within, Index count, const T *curvature) {
     T *step = job.step + at;
-    const T *force = job.force + at, *along = job.along + within;
+    const T *direction = job.direction + at, *along = job.along + within;
     const T floor = job.floor, tau = job.tau, stiffness = job.stiffness,
             relaxation = job.relaxation;
     const T added = stiffness * job.across[row] + job.box_stiffness;
     VECTORISE
     for (Index i = 0; i < count; ++i) {
       const T metric = curvature[i] + floor;
-      step[i] -= relaxation * (metric * step[i] + tau * force[i]) /
+      step[i] -= relaxation * (metric * step[i] + tau * direction[i]) /
                  (metric + stiffness * along[i] + added);
     }
     return Sums{};
@@ -85,7 +85,7 @@ template <class T> void spectral_step(const Spectral<T> &job) {
 
 template <class T> Sums spectral_sums(const Spectral<T> &job) {
   return each_piece(job, [&](Index, Index at, Index within, Index count, const T *curvature) {
-    const T *step = job.step + at, *force = job.force + at, *start = job.start + at;
+    const T *step = job.step + at, *direction = job.direction + at, *start = job.start + at;
     const T *weights = job.weights + within, floor = job.floor;
     const double tau = job.tau;
     double moved = 0, along = 0, started = 0, residual = 0, pushed = 0;
@@ -93,7 +93,7 @@ template <class T> Sums spectral_sums(const Spectral<T> &job) {
     for (Index i = 0; i < count; ++i) {
       const T metric = curvature[i] + floor;
       const double heavy = weights[i] * metric, light = weights[i] / metric;
-      const double here = step[i], before = start[i], push = tau * force[i];
+      const double here = step[i], before = start[i], push = tau * direction[i];
       const double left = metric * here + push;
       moved += heavy * here * here;
       along += heavy * here * before;

@@ -160,21 +160,23 @@ def sweeping(updates, block):
 def splitting_step(updates, block):
     sigmas = [0.3 + k for k in range(len(block.dual_terms))]
     box_dual = block.variables[0].extrapolation if block.variables[0].constraint else None
-    forces = updates.split(Split(block.points, sigmas, 1.8, box_dual, 0.7))
+    directions = updates.split(Split(block.points, sigmas, 1.8, box_dual, 0.7))
     for dual in block.duals:
         dual.extrapolated.zero_()  # the kernels' scratch
-    return list(forces.values())
+    return list(directions.values())
 
 
 def spectral_passes(updates, block):
     (variable,), gradient = block.variables, splitting.gradient_of(block.terms[0])
     basis = bases_for(Space.of(variable.value), gradient, block.backend)[-1]
-    step, force, start = map(basis.forward, (variable.value, variable.gradient, variable.previous))
+    step, direction, start = map(
+        basis.forward, (variable.value, variable.gradient, variable.previous)
+    )
     found = []
     for curvature in (0.7, basis.as_rows(variable.buffers[MEAN_SQUARE.key])):
-        model = SpectralModel(basis.frequencies, curvature, 0.1, 0.3)
-        updates.spectral_step(model, step, force, (0.4, 0.2), 1.8)
-        found.append(block.problem.total([updates.spectral_sums(model, step, force, start)]))
+        model = SpectralModel(basis.frequencies, curvature, 0.1, 0.3, 0.4, 0.2, 1.8)
+        updates.spectral_step(model, step, direction)
+        found.append(block.problem.total([updates.spectral_sums(model, step, direction, start)]))
     return basis.plus_inverse(variable.value, step), found
 
 

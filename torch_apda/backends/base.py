@@ -6,11 +6,9 @@ from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
 
-from torch_apda.functions.base import Regularizer
-from torch_apda.model.operator import Stencil, Vector
-from torch_apda.model.term import Primal, Term
-from torch_apda.model.variable import Variable
-from torch_apda.storage.ranks import PartialSum
+from torch_apda.functions import Regularizer
+from torch_apda.model import Primal, Stencil, Term, Variable, Vector
+from torch_apda.storage import PartialSum
 
 
 class ProxSums(NamedTuple):
@@ -88,6 +86,9 @@ class SpectralModel(NamedTuple):
     curvature: Tensor | float
     floor: float
     tau: float
+    stiffness: float = 0.0  # ADMM's penalty parameter times `tau`: on the Laplacian,
+    box_stiffness: float = 0.0  # and on the identity
+    relaxation: float = 1.0
 
 
 class SpectralSums(NamedTuple):
@@ -153,15 +154,8 @@ class SplittingUpdates(Protocol):
     def split(self, request: Split) -> Primal:
         """Step the duals. Return `grad f + A^T (2 y_new - y_old)`, good until the next call."""
 
-    def spectral_step(
-        self,
-        model: SpectralModel,
-        step: Tensor,
-        direction: Tensor,
-        stiffnesses: tuple[float, float],
-        relaxation: float,
-    ) -> None:
-        """The primal half of ADMM, in place. The Laplacian and the box have the `stiffnesses`."""
+    def spectral_step(self, model: SpectralModel, step: Tensor, direction: Tensor) -> None:
+        """The primal half of ADMM, in place."""
 
     def spectral_sums(
         self, model: SpectralModel, step: Tensor, direction: Tensor, start: Tensor

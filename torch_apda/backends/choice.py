@@ -6,8 +6,7 @@ from torch_apda.backends.base import Backend
 from torch_apda.backends.cpp.backend import CppBackend
 from torch_apda.backends.plain import PlainBackend
 from torch_apda.backends.triton.backend import TritonBackend
-from torch_apda.utils.autograd import is_compiling
-from torch_apda.utils.forks import release_threads_at_forks
+from torch_apda.utils import is_compiling, release_threads_at_forks
 
 _CPP, _TRITON = CppBackend(), TritonBackend()
 _UNFUSED = PlainBackend("fused=False")

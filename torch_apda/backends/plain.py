@@ -18,19 +18,10 @@ from torch_apda.backends.base import (
     dual_momentum,
     longest_step,
 )
-from torch_apda.functions.base import Data, Regularizer, StepSize
-from torch_apda.model.operator import IDENTITY, Stencil, Vector
-from torch_apda.model.term import Primal, Term, set_metric
-from torch_apda.model.variable import Variable
-from torch_apda.storage.ranks import PartialSum
-from torch_apda.utils.numbers import (
-    as_real,
-    as_tensor,
-    inner,
-    squared_norm,
-    weighted_squared_norm,
-    widened,
-)
+from torch_apda.functions import Data, Regularizer, StepSize
+from torch_apda.model import IDENTITY, Primal, Stencil, Term, Variable, Vector, set_metric
+from torch_apda.storage import PartialSum
+from torch_apda.utils import as_real, as_tensor, inner, squared_norm, weighted_squared_norm, widened
 
 
 class PlainBackend(Backend):
@@ -68,9 +59,8 @@ def secant_sums(variable: Variable, earlier_gradient: Tensor, wide: bool = True)
     if variable.metric is not None:
         root = variable.metric.sqrt()
         step, change, now, gradient = step / root, change * root, now / root, gradient * root
-    step, change, size, slope = (
-        widened(x) if wide else as_real(x).reshape(-1) for x in (step, change, now, gradient)
-    )
+    flat = widened if wide else lambda x: as_real(x).reshape(-1)
+    step, change, size, slope = map(flat, (step, change, now, gradient))
     pairs = [(step, step), (change, change), (step, change), (size, size), (slope, slope)]
     return variable.layout.partial_sum(torch.stack([torch.dot(*pair) for pair in pairs]))
 
@@ -155,15 +145,8 @@ class PlainUpdates(Updates):
             directions[x] += plain_splitting.reflected(box_dual, new, relaxation)
         return directions
 
-    def spectral_step(
-        self,
-        model: SpectralModel,
-        step: Tensor,
-        direction: Tensor,
-        stiffnesses: tuple[float, float],
-        relaxation: float,
-    ) -> None:
-        plain_splitting.spectral_step(model, step, direction, stiffnesses, relaxation)
+    def spectral_step(self, model: SpectralModel, step: Tensor, direction: Tensor) -> None:
+        plain_splitting.spectral_step(model, step, direction)
 
     def spectral_sums(
         self, model: SpectralModel, step: Tensor, direction: Tensor, start: Tensor

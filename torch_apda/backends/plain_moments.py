@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from torch_apda.backends.base import Averaging
-from torch_apda.functions.base import StepSize
-from torch_apda.model.variable import ANCHOR, MEAN_SQUARE, Variable
-from torch_apda.utils.numbers import squared_modulus
+from torch_apda.functions import StepSize
+from torch_apda.model import ANCHOR, MEAN_SQUARE, Variable
+from torch_apda.utils import squared_modulus
 
 
 def moment_sums(variable: Variable, imbalance: Tensor, members: Sequence[Averaging]) -> Tensor:

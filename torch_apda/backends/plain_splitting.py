@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from torch_apda.backends.base import SpectralModel
-from torch_apda.model.variable import Variable
-from torch_apda.utils.numbers import inner
+from torch_apda.model import Variable
+from torch_apda.utils import inner
 
 
 def reflected(y: Tensor, new: Tensor, relaxation: float) -> Tensor:
@@ -22,17 +22,11 @@ def box_ascent(variable: Variable, x: Tensor, y: Tensor, sigma: float) -> tuple[
     return (pushed - feasible).mul_(sigma), feasible
 
 
-def spectral_step(
-    model: SpectralModel,
-    step: Tensor,
-    direction: Tensor,
-    stiffnesses: tuple[float, float],
-    relaxation: float,
-) -> None:
-    (across, along, _), (stiffness, box_stiffness) = model.frequencies, stiffnesses
-    metric = model.curvature + model.floor
+def spectral_step(model: SpectralModel, step: Tensor, direction: Tensor) -> None:
+    (across, along, _), curvature, floor, tau, stiffness, box_stiffness, relaxation = model
+    metric = curvature + floor
     system = torch.add((stiffness * across + box_stiffness)[:, None], along, alpha=stiffness)
-    residual = (step * metric).add_(direction, alpha=model.tau)
+    residual = (step * metric).add_(direction, alpha=tau)
     step.addcdiv_(residual, system.add_(metric), value=-relaxation)
 
 

@@ -12,10 +12,9 @@ from torch import Tensor
 
 from torch_apda.checkpoints.progress import Contents, as_strings, decode, serialised
 from torch_apda.checkpoints.scalars import Scalars
-from torch_apda.problem.assembly import Group
-from torch_apda.problem.block import Stage
-from torch_apda.run.mode import Mode
-from torch_apda.storage.ranks import whole
+from torch_apda.problem import Group, Stage
+from torch_apda.run import Mode
+from torch_apda.storage import whole
 
 Entries = dict[str, Any]  # one parameter's state
 

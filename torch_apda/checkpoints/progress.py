@@ -30,9 +30,7 @@ def serialised(contents: Contents) -> tuple[str, Tensor]:
         [[key, str(x.dtype).removeprefix("torch."), list(x.shape)] for key, x in buffers.items()]
         for buffers in contents.buffers
     ]
-    text = json.dumps(
-        {"scalars": contents.scalars, "histories": contents.histories, "buffers": listed}
-    )
+    text = json.dumps(contents._asdict() | {"buffers": listed})
     tensors = [x for buffers in contents.buffers for x in buffers.values()]
     parts = [x.cpu().reshape(-1).view(torch.uint8) for x in tensors]
     return text, torch.cat([torch.zeros(0, dtype=torch.uint8, device="cpu"), *parts])

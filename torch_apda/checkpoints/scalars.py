@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from enum import Enum
 from typing import Any
 
-from torch_apda.run.saved_point import SavedPoint
+from torch_apda.run import SavedPoint
 
 Scalars = dict[str, Any]
 

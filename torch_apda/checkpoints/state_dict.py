@@ -12,14 +12,11 @@ from torch_apda.checkpoints.caller import Caller
 from torch_apda.checkpoints.format import FORMAT_VERSION
 from torch_apda.checkpoints.migration import Entries, contents_of
 from torch_apda.checkpoints.progress import Contents, encode
-from torch_apda.model.variable import VALUE
-from torch_apda.problem.assembly import PARTS, Group
-from torch_apda.problem.block import History, Stage
-from torch_apda.problem.problem import Problem
-from torch_apda.run.progress import Progress
-from torch_apda.run.step import Options
+from torch_apda.model import VALUE
+from torch_apda.problem import PARTS, Group, History, Problem, Stage
+from torch_apda.run import Options, Progress
 from torch_apda.steppers.base import Stepper
-from torch_apda.storage.ranks import whole
+from torch_apda.storage import whole
 
 # These decide which buffers exist, so a checkpoint cannot change them.
 _STRUCTURAL_OPTIONS = ("stochastic", "average")
@@ -63,9 +60,7 @@ def export(packed: dict[str, Any], algorithm: str, snapshot: Snapshot) -> dict[s
         for index, param in zip(group["params"], live["params"], strict=True):
             entries, on_demand = problem.state[param], problem.stores[param].on_demand
             state[index] = _copied({k: x for k, x in entries.items() if k not in on_demand})
-            contents.buffers.append(
-                {k: whole(entries[k]) for k in sorted(on_demand & entries.keys())}
-            )
+            contents.buffers.append({k: whole(entries[k]) for k in sorted(on_demand & {*entries})})
             contents.histories.append(scalars.read(snapshot.histories.get(param, History())))
         ours = {
             "format_version": FORMAT_VERSION,

@@ -12,10 +12,10 @@ from torch_apda.checkpoints.format import FORMAT_VERSION
 from torch_apda.checkpoints.migration import contents_of
 from torch_apda.checkpoints.progress import Contents, decode, encode
 from torch_apda.checkpoints.state_dict import Saved, Snapshot, Target, assembled, check_version
-from torch_apda.problem.assembly import State
+from torch_apda.problem import State
 
 _MODULE = "torch.distributed.optim.zero_redundancy_optimizer"
-_KEY, _LENGTHS = "progress", "moments.tensors"
+_KEY, _LENGTHS = "progress", "adam_metric.tensors"
 
 
 def is_the_caller() -> bool:
@@ -63,5 +63,7 @@ def load(state: State, target: Target) -> Snapshot:
         for param, part in parts.items():
             part.entries.update(on_demand[param])
     else:
-        common = {key: common[key] for key in ("progress.steps", "rates.peak", "caller.options")}
+        common = {
+            key: common[key] for key in ("progress.steps", "progress.peak_rate", "caller.options")
+        }
     return assembled(common | {_LENGTHS: lengths}, parts, target)

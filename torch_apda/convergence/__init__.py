@@ -1,1 +1,1 @@
-"""Judging a run: its residuals, when it should stop, and what to say."""
+"""Judging a point: its residuals, and whether it answers the problem that was meant."""

@@ -1,8 +1,8 @@
 """A converged run may still have solved the wrong problem: a weight that flattens the image."""
 
 from torch_apda.operators.gradient import gradient_within
-from torch_apda.problem.problem import Problem
-from torch_apda.utils.warning import warn
+from torch_apda.problem import Problem
+from torch_apda.utils import warn
 
 
 def warn_if_flat(problem: Problem, smoothness: float) -> None:
@@ -19,11 +19,11 @@ def warn_if_flat(problem: Problem, smoothness: float) -> None:
                 variable.layout.partial_sum(x.abs().sum()[None])
                 for x in (variable.previous_gradient, variable.previous)
             ]
-            variation, force, size = problem.totals(
+            variation, slope, size = problem.totals(
                 [term.duals[0].layout.partial_sum(differences.abs().sum()[None])],
                 *([x] for x in sizes),
             )
-        wanted = force[0] / smoothness if smoothness and variable.metric is None else 0.0
+        wanted = slope[0] / smoothness if smoothness and variable.metric is None else 0.0
         if variation[0] < 1e-3 * wanted and wanted > 1e-2 * size[0]:
             warn(
                 f"The result is a flat image, in {variable.name}: the penalty's weight swamps "

@@ -2,7 +2,7 @@
 
 They come from the conditions themselves, not from the last step, so a step that has shrunk to
 nothing cannot pass for convergence. Each image of a batch is judged on its own scale too, and no
-scale is taken from `x` where the forces give a smaller one: an offset or a hot pixel inflates `x`.
+scale is taken from `x` where the slopes give a smaller one: an offset or a hot pixel inflates `x`.
 """
 
 import math
@@ -13,18 +13,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_apda.model.term import Dual, Term
-from torch_apda.model.variable import Variable
+from torch_apda.model import Dual, Term, Variable
 from torch_apda.operators.base import spatial_axes_of
-from torch_apda.problem.block import Block
-from torch_apda.problem.problem import Problem
-from torch_apda.problem.readouts import batch_axes, natural_scales, squared_length
-from torch_apda.storage.layout import Layout
-from torch_apda.utils.numbers import in_metric, sum_dtype
+from torch_apda.problem import Block, Problem, batch_axes, natural_scales, squared_length
+from torch_apda.storage import Layout
+from torch_apda.utils import in_metric, sum_dtype
 
 _MOST_FORGIVEN = 5e-4  # rounding excuses a relative residual up to this, and no more
 _VANISHED = 8.0  # units of roundoff
-_RANGE = 3.0  # differences count up to this many times the distance that the forces move x
+_RANGE = 3.0  # differences count up to this many times the distance that the gradients move x
 
 Axes = tuple[int, ...]  # counted from the end
 
@@ -52,11 +49,11 @@ class Scales(NamedTuple):
     farthest: float
 
 
-class _Forces(NamedTuple):
+class _Lengths(NamedTuple):
     """Lengths for each image of one variable, in the metric."""
 
     size: np.ndarray
-    force: np.ndarray
+    slope: np.ndarray  # the larger of |grad f| and |A^T y|
     unit: np.ndarray  # a length in the metric, times this, is one in the variable's own units
 
 
@@ -98,45 +95,29 @@ def _relative(
     return np.nan_to_num(ratios, nan=math.inf, posinf=math.inf).max(1)
 
 
-def _without_outliers(x: Tensor, layout: Layout) -> Tensor:
-    """`|x|`, with a few huge entries cut down towards the rest."""
-    sizes = layout.gathered(x).abs()
-    for _ in range(4):
-        sizes = torch.minimum(sizes, 10 * sizes.mean())
-    return layout.local(sizes)
-
-
 def assess(problem: Problem, blocks: list[Block], scales: Scales) -> Assessment:
     terms = [term for block in blocks for term in block.terms]
-    batches = {
-        variable: batch_axes(problem, variable, block.terms)
-        for block in blocks
-        for variable in block.variables
-    }
+    batches = {x: batch_axes(problem, x, block.terms) for block in blocks for x in block.variables}
     duals = [(term, dual) for term in terms for dual in term.duals]
-    primal, forces, largest_force = _primal(problem, blocks, batches, scales)
-    owners = {variable.parameter: variable for variable in batches if not variable.is_field}
-    for field in (
-        variable for variable in batches if variable.is_field
-    ):  # it may vanish; its image does not
-        found = forces[field]
-        image_size = _each(forces[owners[field.parameter]].size, len(found.size))
-        forces[field] = found._replace(size=np.hypot(found.size, image_size))
+    primal, lengths, steepest = _primal(problem, blocks, batches, scales)
+    owners = {x.parameter: x for x in batches if not x.is_field}
+    for field in [x for x in batches if x.is_field]:  # it may vanish; its image does not
+        found = lengths[field]
+        image_size = _each(lengths[owners[field.parameter]].size, len(found.size))
+        lengths[field] = found._replace(size=np.hypot(found.size, image_size))
     # x is rounded at its own size, and at that of the two terms that cancel in its step.
-    step_noise = 4 * problem.roundoff * min(scales.tau * largest_force, scales.farthest)
+    step_noise = 4 * problem.roundoff * min(scales.tau * steepest, scales.farthest)
     points = {variable: variable.previous for variable in batches}
     images = [image for term in terms for image in term.forward(points)]
     dual = np.zeros(2)
     for (term, term_dual), image in zip(duals, images, strict=True):
         variable = term.variables[0]
         is_by_image = spatial_axes_of(term.operator.module, len(variable.space.shape))
-        batch, found = batches[variable], forces[variable]
+        batch, found = batches[variable], lengths[variable]
         if not (batch and is_by_image):
-            batch, found = (), _joined([forces[other] for other in term.variables])
-        image_noise = step_noise / math.sqrt(len(found.size))
-        dual = np.maximum(
-            dual, _dual(problem, term, term_dual, image, batch, found, scales, image_noise)
-        )
+            batch, found = (), _joined([lengths[other] for other in term.variables])
+        noise = step_noise / math.sqrt(len(found.size))
+        dual = np.maximum(dual, _dual(problem, term, term_dual, image, batch, found, scales, noise))
     return Assessment(Residuals(float(primal[0]), float(dual[0])), float(max(primal[1], dual[1])))
 
 
@@ -145,116 +126,93 @@ def _each(sizes: np.ndarray, count: int) -> np.ndarray:
     return sizes if len(sizes) == count else np.full(count, np.linalg.norm(sizes) / count**0.5)
 
 
-def _joined(parts: Sequence[_Forces]) -> _Forces:
-    size, force, unit = (np.concatenate(column) for column in zip(*parts, strict=True))
-    size, force = (np.linalg.norm(x * unit, axis=0, keepdims=True) for x in (size, force))
-    return _Forces(size, force, np.ones(1))
+def _joined(parts: Sequence[_Lengths]) -> _Lengths:
+    size, slope, unit = (np.concatenate(column) for column in zip(*parts, strict=True))
+    size, slope = (np.linalg.norm(x * unit, axis=0, keepdims=True) for x in (size, slope))
+    return _Lengths(size, slope, np.ones(1))
 
 
 def _primal(
     problem: Problem, blocks: list[Block], batches: dict[Variable, Axes], scales: Scales
-) -> tuple[np.ndarray, dict[Variable, _Forces], float]:
-    """The residual of `0 in grad f + A^T y + dh`, each variable's scales, and the largest force."""
-    directions = {variable: variable.previous_gradient for variable in batches}
-    adjoints = {
-        variable: 0.0 * _squares(variable.previous, variable.layout, batches[variable])
-        for variable in batches
-    }
-    sizes = {
-        variable: _squares(
-            in_metric(variable.previous, variable.metric, -0.5), variable.layout, batches[variable]
-        )
-        for variable in batches
-    }
-    dual_squares = []
-    terms = [term for block in blocks for term in block.terms]
+) -> tuple[np.ndarray, dict[Variable, _Lengths], float]:
+    """The residual of `0 in grad f + A^T y + dh`, each variable's scales, and the steepest term."""
+
+    def by_image(x: Variable, values: Tensor, power: float = 0.5) -> Tensor:
+        return _squares(in_metric(values, x.metric, power), x.layout, batches[x])
+
+    directions = {x: x.previous_gradient for x in batches}
+    sizes = {x: by_image(x, x.previous, -0.5) for x in batches}
+    adjoints, dual_squares = {x: torch.zeros_like(sizes[x]) for x in batches}, []
     for updates, term in [(block.updates, term) for block in blocks for term in block.terms]:
         # Lengths are kept by term, since terms may cancel.
         parts = updates.adjoint(term, [dual.value for dual in term.duals])
-        for variable, part in zip(term.variables, parts, strict=True):
-            adjoints[variable] += _squares(
-                in_metric(part, variable.metric, 0.5), variable.layout, batches[variable]
-            )
-            directions[variable] = directions[variable] + part
+        for x, part in zip(term.variables, parts, strict=True):
+            adjoints[x] += by_image(x, part)
+            directions[x] = directions[x] + part
         for dual in term.duals:
             y = in_metric(dual.value, dual.metric, -0.5)
             if term.shrinks and term.variables[0].layout.axis == dual.layout.axis:
                 y = in_metric(y, term.variables[0].metric, 0.5)
             dual_squares.append(_squares(y, dual.layout, ()) * term.norm**2)
     squares = []
-    for variable, batch in batches.items():
-        steep = _squares(
-            in_metric(variable.previous_gradient, variable.metric, 0.5), variable.layout, batch
-        )
-        unit = torch.ones_like(steep) / problem.ranks.count
-        if variable.metric is not None:
-            root = variable.metric.sqrt().expand(variable.value.shape)
-            unit = _squares(root, variable.layout, batch) * (
-                len(steep) / max(variable.space.shape.numel(), 1)
-            )
-        squares += [sizes[variable], steep * bool(variable.rate), adjoints[variable], unit]
+    for x in batches:
+        unit = torch.ones_like(sizes[x]) / problem.ranks.count
+        if x.metric is not None:
+            share = len(unit) / max(x.space.shape.numel(), 1)
+            unit = by_image(x, torch.ones_like(x.value.real)) * share
+        squares += [sizes[x], by_image(x, x.previous_gradient) * bool(x.rate), adjoints[x], unit]
     found = _lengths(problem, [*squares, *dual_squares])
-    image_sizes, slopes, image_adjoints, units = (found[k : len(squares) : 4] for k in range(4))
-    size, slope, adjoint = (
-        math.hypot(*np.concatenate(x).tolist()) for x in (image_sizes, slopes, image_adjoints)
-    )
+    *columns, units = (found[k : len(squares) : 4] for k in range(4))
+    image_sizes, loss_slopes, image_adjoints = columns
+    size, loss_slope, adjoint = (math.hypot(*np.concatenate(x).tolist()) for x in columns)
     size = max(size, scales.least_size)
     bound = max([0.0, *(float(x[0]) for x in found[len(squares) :])])  # on |A^T y|
-    force = max(slope, adjoint, bound / 100)
+    slope = max(loss_slope, adjoint, bound / 100)
     # Where the gradient and A^T y both vanish at the optimum, something else must set the scale.
     rounding = _VANISHED * problem.storage_roundoff
-    if not bound or force <= rounding * scales.smoothness * size:
+    if not bound or slope <= rounding * scales.smoothness * size:
         robust = _robust_size(problem, list(batches), scales)
         is_idle = not bound
-        if bound and force <= rounding * scales.smoothness * robust:
+        if bound and slope <= rounding * scales.smoothness * robust:
             radius, strength = natural_scales(problem, blocks)
             is_idle = radius <= rounding * robust and not 0 < strength < 100 * bound
-        force = max(
-            force, min(scales.smoothness * robust / 100, scales.peak_gradient_norm) * is_idle
-        )
+        if is_idle:
+            slope = max(slope, min(scales.smoothness * robust / 100, scales.peak_gradient_norm))
 
     errors = []
-    for variable, direction in directions.items():
-        if variable.constraint is not None and force:
-            direction = _through_constraint(variable, direction, scales, (size or 1.0) / force)
-        errors.append(
-            _squares(in_metric(direction, variable.metric, 0.5), variable.layout, batches[variable])
-        )
-    errors_found = [
-        x * bool(variable.rate)
-        for variable, x in zip(batches, _lengths(problem, errors), strict=True)
-    ]
+    for x, direction in directions.items():
+        if x.constraint is not None and slope:
+            direction = _through_constraint(x, direction, scales, (size or 1.0) / slope)
+        errors.append(by_image(x, direction) * bool(x.rate))
+    image_errors = _lengths(problem, errors)
     noise, most = (2 * problem.storage_roundoff * x for x in (scales.smoothness, scales.stiffest))
-    error = np.linalg.norm(np.concatenate(errors_found), axis=0, keepdims=True)
+    error = np.linalg.norm(np.concatenate(image_errors), axis=0, keepdims=True)
     whole = np.array([size])
-    worst, forces = _relative(error, noise * whole, most * whole, np.array([force])), {}
-    has_terms = {variable for term in terms for variable in term.variables if not variable.is_field}
+    worst, lengths = _relative(error, noise * whole, most * whole, np.array([slope])), {}
+    has_terms = {x for block in blocks for term in block.terms for x in term.variables}
     for k, variable in enumerate(batches):
-        floor = np.minimum(scales.smoothness * image_sizes[k], force) / 100 + 1e-5 * force
-        image_force = np.maximum(np.maximum(slopes[k], image_adjoints[k]), floor)
+        floor = np.minimum(scales.smoothness * image_sizes[k], slope) / 100 + 1e-5 * slope
+        image_slope = np.maximum(np.maximum(loss_slopes[k], image_adjoints[k]), floor)
         is_all = len(batches) == 1 and not batches[variable]
         if is_all or variable.is_field:
-            image_force = np.full_like(image_force, force)
-        forces[variable] = _Forces(whole if is_all else image_sizes[k], image_force, units[k])
-        if variable in has_terms:
-            each = forces[variable].size
-            worst = np.maximum(
-                worst, _relative(errors_found[k], noise * each, most * each, image_force)
-            )
-    return worst, forces, max(slope, bound)
+            image_slope = np.full_like(image_slope, slope)
+        lengths[variable] = _Lengths(whole if is_all else image_sizes[k], image_slope, units[k])
+        if variable in has_terms and not variable.is_field:
+            each = lengths[variable].size
+            own = _relative(image_errors[k], noise * each, most * each, image_slope)
+            worst = np.maximum(worst, own)
+    return worst, lengths, max(loss_slope, bound)
 
 
 def _robust_size(problem: Problem, variables: list[Variable], scales: Scales) -> float:
-    squares = [
-        _squares(
-            _without_outliers(in_metric(variable.previous, variable.metric, -0.5), variable.layout),
-            variable.layout,
-            (),
-        )
-        for variable in variables
-    ]
-    size = math.sqrt(problem.total(squares)[0])
-    return max(size, scales.least_size / 1000)
+    """`|x|`, with a few huge entries cut down towards the rest."""
+    squares = []
+    for x in variables:
+        sizes = x.layout.gathered(in_metric(x.previous, x.metric, -0.5)).abs()
+        for _ in range(4):
+            sizes = torch.minimum(sizes, 10 * sizes.mean())
+        squares.append(squared_length(x.layout.local(sizes), x.layout))
+    return max(math.sqrt(problem.total(squares)[0]), scales.least_size / 1000)
 
 
 def _through_constraint(
@@ -267,9 +225,8 @@ def _through_constraint(
     assert variable.constraint is not None
     step: float | Tensor = min(longest, 10 / scales.smoothness if scales.smoothness else math.inf)
     step = step if variable.metric is None else variable.metric * step
-    return (
-        variable.previous - variable.constraint.prox(variable.previous - step * direction, step)
-    ) / step
+    x = variable.previous
+    return (x - variable.constraint.prox(x - step * direction, step)) / step
 
 
 def _dual(
@@ -278,22 +235,20 @@ def _dual(
     dual: Dual,
     image: Tensor,
     batch: Axes,
-    forces: _Forces,
+    lengths: _Lengths,
     scales: Scales,
     step_noise: float,
 ) -> np.ndarray:
     """The distance of `y` from its own dual step, in the units of `A x`."""
-    length, dual_size = _lengths(
-        problem, [_squares(x, dual.layout, batch) for x in (image, dual.value)]
-    )
-    size, force = forces.size * forces.unit, forces.force * forces.unit
-    size = np.maximum(size, 1e-3 * scales.least_size * forces.unit)
+    squares = [_squares(x, dual.layout, batch) for x in (image, dual.value)]
+    length, dual_size = _lengths(problem, squares)
+    size, slope = lengths.size * lengths.unit, lengths.slope * lengths.unit
+    size = np.maximum(size, 1e-3 * scales.least_size * lengths.unit)
     scale = np.maximum(length, 1e-3 * term.norm * size)
     compliance = _RANGE / scales.smoothness if scales.smoothness else 100 * scales.tau
-    scale = np.where(
-        force * compliance > 0, np.minimum(scale, term.norm * force * compliance), scale
-    )
-    dual_scale = np.where(dual_size > 0, dual_size, force / forces.unit**2 / term.norm)
+    reach = term.norm * slope * compliance
+    scale = np.where(reach > 0, np.minimum(scale, reach), scale)
+    dual_scale = np.where(dual_size > 0, dual_size, slope / lengths.unit**2 / term.norm)
     sigma = np.where(dual_scale > 0, dual_scale, 1.0) / np.where(scale > 0, scale, 1.0)
     step: float | Tensor = float(sigma[0])
     if batch:
@@ -302,6 +257,5 @@ def _dual(
         step = dual.layout.local(step)
     ascended = dual.ascended(dual.value, image, step)
     (change,) = _lengths(problem, [_squares(ascended - dual.value, dual.layout, batch)])
-    noise = term.norm * (2 * problem.storage_roundoff * size + step_noise * forces.unit)
-    effect = term.norm * force * compliance / _RANGE
-    return _relative(change / sigma, noise, noise, scale, effect)
+    noise = term.norm * (2 * problem.storage_roundoff * size + step_noise * lengths.unit)
+    return _relative(change / sigma, noise, noise, scale, reach / _RANGE)

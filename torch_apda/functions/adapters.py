@@ -12,7 +12,7 @@ from torch import Tensor
 from torch_apda.functions.base import Data, Regularizer, Setting, StepSize
 from torch_apda.functions.broadcasting import Shape
 from torch_apda.functions.indicators import within_rounding
-from torch_apda.utils.numbers import as_tensor, same_axes
+from torch_apda.utils import as_tensor, same_axes
 
 ProxMap = Callable[[Tensor, float], Tensor]
 

@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_apda.functions.broadcasting import Shape, check_fits
-from torch_apda.utils.constants import placed
-from torch_apda.utils.numbers import as_tensor, inner, squared_norm
+from torch_apda.utils import as_tensor, inner, placed, squared_norm
 
 Data = float | Tensor
 StepSize = Any  # a float; for the library's own functions also a tensor, constant where they couple
@@ -27,9 +26,7 @@ class Setting:
     def __set_name__(self, owner: type, name: str) -> None:
         self.name = name
 
-    if (
-        TYPE_CHECKING
-    ):  # with none, Python reads the instance's own entry, which compilers can follow
+    if TYPE_CHECKING:  # with none, Python reads the instance's entry, which compilers can follow
 
         def __get__(self, instance: Any, owner: type | None = None) -> Any: ...
 

@@ -13,8 +13,7 @@ from torch_apda.functions.broadcasting import (
     is_constant_along,
     one_for_each_group,
 )
-from torch_apda.utils.constants import placed
-from torch_apda.utils.numbers import as_tensor, checked_axis, checked_number, inner, squared_modulus
+from torch_apda.utils import as_tensor, checked_axis, checked_number, inner, placed, squared_modulus
 
 Dims = int | Sequence[int]
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_apda.functions.base import Regularizer
-from torch_apda.utils.numbers import inner, random_state_kept, squared_norm
+from torch_apda.utils import inner, random_state_kept, squared_norm
 
 _SLACK = 0.05  # generous, since many a prox is itself an iterative solver
 _STEPS = (0.25, 4.0)

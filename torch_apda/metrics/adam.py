@@ -9,13 +9,11 @@ from dataclasses import dataclass, field
 import torch
 
 from torch_apda.backends.base import Averaging, Averagings, MomentSums
-from torch_apda.model.variable import Variable
-from torch_apda.problem.block import Block, launched_together, moving_parameters
-from torch_apda.problem.problem import Problem
-from torch_apda.run.rates import nominal_rate
-from torch_apda.run.step import Step
+from torch_apda.model import Variable
+from torch_apda.problem import Block, Problem, launched_together, moving_parameters
+from torch_apda.run import Step, nominal_rate
 from torch_apda.step_sizes.step_length import StepLength, TensorReading, Tensors
-from torch_apda.storage.ranks import PartialSum
+from torch_apda.storage import PartialSum
 
 _MOMENTUM, _SQUARE_MEMORY = 0.9, 0.95  # Adam's betas, as large models use them
 _FLOOR = 0.05  # of a tensor's mean square: rows that are seldom seen get no longer steps than this

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 from torch_apda.backends.base import ProxSums
-from torch_apda.model.term import Primal
-from torch_apda.problem.problem import Problem
-from torch_apda.run.step import Step
-from torch_apda.storage.buffers import Buffer
+from torch_apda.model import Primal
+from torch_apda.problem import Problem
+from torch_apda.run import Step
+from torch_apda.storage import Buffer
 
 _LEAST_SAVING = 2.5  # a step's squared length in the diagonal metric, over that in this one
 _FIRST_SAVING = 6.0  # the benefit of the doubt: the first steps are smooth in any metric

@@ -9,10 +9,10 @@ from dataclasses import dataclass, field
 from torch_apda.metrics.base import Measured, Metric, Prox, Request
 from torch_apda.metrics.diagonal import DiagonalMetric
 from torch_apda.metrics.spectral import SpectralMetric
-from torch_apda.problem.problem import Problem
-from torch_apda.run.step import Step
+from torch_apda.problem import Problem
+from torch_apda.run import Step
 from torch_apda.step_sizes.bound import StepBound
-from torch_apda.storage.buffers import Buffer
+from torch_apda.storage import Buffer
 
 CANDIDATES: list[type[Metric]] = [SpectralMetric]
 
@@ -38,7 +38,7 @@ class MetricChoice:
                 if self._chosen() is None and metric.suits(step.problem):
                     metric.read_probe(step)
 
-    def measure(self, step: Step, bound: StepBound, *, is_cautious: bool) -> Measured:
+    def measure(self, step: Step, bound: StepBound, is_cautious: bool) -> Measured:
         """The last step, in the metric of the next. A change of metric starts `bound` anew."""
         problem, metric = step.problem, self._chosen()
         if metric is not None:

@@ -7,9 +7,9 @@ Its prox is solved by warm-started sweeps on the duals.
 from dataclasses import dataclass
 
 from torch_apda.metrics.base import Measured, Metric, Prox, Request
-from torch_apda.problem.block import largest_rate
+from torch_apda.problem import largest_rate
 from torch_apda.prox.inner import ProxRequest, solve_prox
-from torch_apda.run.step import Step
+from torch_apda.run import Step
 
 _MOST_SWEEPS, _LEAST_SWEEPS = 200, 16
 _COSTLY_SWEEPS = 32
@@ -41,7 +41,5 @@ def _most_sweeps(step: Step) -> int:
 def _is_same_point(step: Step) -> bool:
     """Whether `x - tau grad f` is as it was, as in denoising."""
     secant, tau = step.secant, step.progress.tau * largest_rate(step.blocks)
-    shift = (
-        secant.step_norm_sq - 2 * tau * secant.step_dot_change + tau * tau * secant.change_norm_sq
-    )
-    return shift <= 0.01 * secant.step_norm_sq
+    step_sq, change_sq, product, *_ = secant
+    return step_sq - 2 * tau * product + tau * tau * change_sq <= 0.01 * step_sq

@@ -7,10 +7,9 @@ sharply towards the edge, so an entry's step is in proportion to its distance fr
 import torch
 from torch import Tensor
 
-from torch_apda.model.variable import METRIC, Variable
-from torch_apda.problem.block import Block, moving_parameters
-from torch_apda.problem.problem import Problem
-from torch_apda.run.progress import ROUNDING_UNITS
+from torch_apda.model import METRIC, Variable
+from torch_apda.problem import Block, Problem, moving_parameters
+from torch_apda.run import ROUNDING_UNITS
 
 _TO_THE_EDGE = 0.9  # the fraction of the way that a step may go
 _LEAST_NEARNESS = 1e-12  # keeps the metric within single precision

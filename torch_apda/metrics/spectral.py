@@ -13,14 +13,14 @@ from torch import Tensor
 from torch_apda.backends.base import SpectralModel, SpectralSums
 from torch_apda.metrics import spectrum
 from torch_apda.metrics.base import Measured, Metric, Prox, Request
-from torch_apda.problem.problem import Problem
+from torch_apda.problem import Problem
 from torch_apda.prox import accuracy, splitting
 from torch_apda.prox.accuracy import Batches
 from torch_apda.prox.bases import Fourier
 from torch_apda.prox.splitting import Splitting
-from torch_apda.run.step import Step
-from torch_apda.storage.buffers import Buffer
-from torch_apda.utils.numbers import as_real
+from torch_apda.run import Step
+from torch_apda.storage import Buffer
+from torch_apda.utils import as_real
 
 SPECTRUM = Buffer("spectrum", is_real=True)  # over its peak
 BOX_DUAL = Buffer("box_dual")
@@ -112,15 +112,12 @@ class SpectralMetric(Metric):
             variable.buffers[BOX_DUAL.key] if problem.constrained else None,
             self.typical,
         )
-        batches, tolerance = (
-            Batches(self.batch, _MOST_ITERATIONS, _LEAST_BATCH),
-            _SLACK * request.tolerance,
-        )
+        batches = Batches(self.batch, _MOST_ITERATIONS, _LEAST_BATCH)
         while True:
             x, sums, rounding, imbalance = solver.advance(batches.take(), self.stiffness)
             self.stiffness = splitting.rebalanced(self.stiffness, imbalance, term)
             sums = sums._replace(gap=sums.gap - rounding)
-            is_accurate = accuracy.is_accurate(sums, tau, tolerance)
+            is_accurate = accuracy.is_accurate(sums, tau, _SLACK * request.tolerance)
             if is_accurate or batches.is_spent():
                 self.batch = batches.next_first()
                 return Prox(sums, is_accurate, {variable: x})

@@ -10,12 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_apda.functions.base import StepSize
+from torch_apda.functions import StepSize
 from torch_apda.model.proximal import Proximal
 from torch_apda.model.variable import Variable, is_laid_out_as
-from torch_apda.storage.buffers import Buffer, Buffers, Store
-from torch_apda.storage.layout import Layout
-from torch_apda.utils.numbers import sum_dtype
+from torch_apda.storage import Buffer, Buffers, Layout, Store
+from torch_apda.utils import sum_dtype
 
 MOST_MEMBERS = 448  # so that their addresses fit in the 4 KB of a GPU kernel's arguments
 

@@ -4,8 +4,8 @@ from typing import Any
 
 from torch import Tensor
 
-from torch_apda.functions.base import Regularizer, StepSize
-from torch_apda.storage.layout import Layout
+from torch_apda.functions import Regularizer, StepSize
+from torch_apda.storage import Layout
 
 
 class Proximal:

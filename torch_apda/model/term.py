@@ -6,11 +6,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_apda.functions.base import Regularizer, StepSize
+from torch_apda.functions import Regularizer, StepSize
 from torch_apda.model.operator import Operator
 from torch_apda.model.variable import Variable
-from torch_apda.storage.buffers import Buffer, Buffers
-from torch_apda.storage.layout import Layout
+from torch_apda.storage import Buffer, Buffers, Layout
 
 Primal = dict[Variable, Tensor]
 

@@ -6,12 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_apda.functions.base import StepSize
+from torch_apda.functions import StepSize
 from torch_apda.model.proximal import Proximal
-from torch_apda.storage.buffers import Buffer, Buffers, Store
-from torch_apda.storage.layout import Layout
-from torch_apda.storage.space import Space
-from torch_apda.utils.numbers import aligned, sum_dtype
+from torch_apda.storage import Buffer, Buffers, Layout, Space, Store
+from torch_apda.utils import aligned, sum_dtype
 
 PREVIOUS = Buffer("previous")  # the last point whose gradient is known
 PREVIOUS_GRADIENT = Buffer("previous_gradient")

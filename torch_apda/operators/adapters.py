@@ -21,8 +21,7 @@ from torch_apda.operators.base import (
     version_of,
 )
 from torch_apda.operators.transforms import in_precision_of
-from torch_apda.utils.autograd import apply_with_adjoint
-from torch_apda.utils.numbers import as_tensor, same_axes
+from torch_apda.utils import apply_with_adjoint, as_tensor, same_axes
 
 _BLOCKED = (torch.sparse_bsr, torch.sparse_bsc)
 
@@ -37,10 +36,10 @@ def _quietly() -> Iterator[None]:
 def _with_values(matrix: Tensor, values: Tensor) -> Tensor:
     """A CSR matrix with new values, and 32-bit indices if they fit: products take half the time."""
     small = max(len(values), *matrix.shape) < 2**31
-    starts, columns = (
+    starts, places = [
         x.int() if small else x for x in (matrix.crow_indices(), matrix.col_indices())
-    )
-    return torch.sparse_csr_tensor(starts, columns, values, matrix.shape, check_invariants=False)
+    ]
+    return torch.sparse_csr_tensor(starts, places, values, matrix.shape, check_invariants=False)
 
 
 def _from_scipy(source: Any) -> Tensor:
@@ -97,10 +96,8 @@ class _Matrix(LinearOperator):
             if self.matrix.requires_grad:
                 raise TypeError("A sparse matrix gets no gradient here. Pass matrix.detach().")
             with _quietly(), torch.inference_mode(False):
-                rows = (
-                    self.matrix.to_sparse_coo() if self.matrix.layout in _BLOCKED else self.matrix
-                )
-                given = self._given_transpose()
+                rows, given = self.matrix, self._given_transpose()
+                rows = rows.to_sparse_coo() if rows.layout in _BLOCKED else rows
                 transposed = rows.t() if given is None else given
                 matrices = [part.to(rows.device).to_sparse_csr() for part in (rows, transposed)]
                 values = [part.values().to(dtype, copy=True) for part in matrices]

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torch_apda.model.operator import Operator, Vector
+from torch_apda.model import Operator, Vector
 from torch_apda.operators.base import (
     LinearOperator,
     as_tuple,
@@ -24,9 +24,8 @@ from torch_apda.operators.norm import (
 from torch_apda.operators.stencils import stencil_of
 from torch_apda.operators.watch import Watch
 from torch_apda.operators.wavelet import Wavelet
-from torch_apda.storage.space import Space
-from torch_apda.utils.autograd import in_domain
-from torch_apda.utils.numbers import checked_number, random_state_kept, working_dtype
+from torch_apda.storage import Space
+from torch_apda.utils import checked_number, in_domain, random_state_kept, working_dtype
 
 _BOUND_CHECK_STEPS = 10
 
@@ -99,9 +98,8 @@ class BoundOperator(Operator):
             if self._casts:
                 ys = [y.to(dtype, copy=True) for y, dtype in zip(ys, self._dtypes, strict=True)]
             xs = as_tuple(self._given_adjoint(ys[0] if len(ys) == 1 else tuple(ys)))
-        return tuple(
-            in_domain(x, space.working_dtype) for x, space in zip(xs, self.inputs, strict=True)
-        )
+        pairs = zip(xs, self.inputs, strict=True)
+        return tuple(in_domain(x, space.working_dtype) for x, space in pairs)
 
     def add_adjoint_(self, x: Tensor, y: Tensor) -> Tensor:
         if type(self.module) is Gradient:
@@ -118,9 +116,7 @@ class BoundOperator(Operator):
         differentiable = torch.is_grad_enabled()
         with torch.inference_mode(False), torch.enable_grad():
             xs = [space.zeros().requires_grad_() for space in self.inputs]
-            used = [
-                pair for pair in zip(self.forward(xs), ys, strict=True) if pair[0].requires_grad
-            ]
+            used = [(z, y) for z, y in zip(self.forward(xs), ys, strict=True) if z.requires_grad]
             if not used:
                 raise RuntimeError("its output does not depend on its input through autograd")
             outputs, weights = zip(*used, strict=True)

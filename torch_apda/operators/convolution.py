@@ -10,8 +10,7 @@ from torch_apda.backends.base import SeparableFilter
 from torch_apda.backends.choice import choose_backend
 from torch_apda.operators.base import LinearOperator, stamp_of
 from torch_apda.operators.transforms import finite_tensor, in_precision_of, last_axes
-from torch_apda.utils.autograd import apply_with_adjoint, is_plain
-from torch_apda.utils.numbers import checked_count
+from torch_apda.utils import apply_with_adjoint, checked_count, is_plain
 
 _MOST_DIRECT_TAPS = 64  # a pixel; beyond this the FFT wins
 _LEAST_DIRECT_WIDTH = 32
@@ -57,9 +56,8 @@ class Convolution(LinearOperator):
         if self.boundary == "zero":
             padded = torch.Size(n + k - 1 for n, k in zip(sizes, self.kernel.shape, strict=True))
         real = not (x.is_complex() or self.kernel.is_complex())
-        fft, ifft = (
-            (torch.fft.rfftn, torch.fft.irfftn) if real else (torch.fft.fftn, torch.fft.ifftn)
-        )
+        fft = torch.fft.rfftn if real else torch.fft.fftn
+        ifft = torch.fft.irfftn if real else torch.fft.ifftn
         responses = self._cached(
             "responses",
             (padded, x.dtype, x.device),

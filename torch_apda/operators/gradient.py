@@ -7,8 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_apda.operators.base import LinearOperator
-from torch_apda.utils.autograd import is_plain
-from torch_apda.utils.numbers import as_tensor, checked_axis, checked_count, checked_number
+from torch_apda.utils import as_tensor, checked_axis, checked_count, checked_number, is_plain
 
 
 class Gradient(LinearOperator):
@@ -109,9 +108,7 @@ class Gradient(LinearOperator):
     def _signature(self) -> str:
         skips = self._spatial_axes[0] < -self.ndim
         channels = f", channels at {self.channel_dim}" if skips else ""
-        return (
-            f"{type(self).__name__}({self.ndim}, {self.boundary}, {list(self.spacing)}{channels})"
-        )
+        return f"{type(self).__name__}({self.ndim}, {self.boundary}, {[*self.spacing]}{channels})"
 
 
 class GradientMinusField(LinearOperator):

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_apda.utils.numbers import inner, squared_norm
+from torch_apda.utils import inner, squared_norm
 
 
 def minres(

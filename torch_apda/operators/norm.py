@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from torch_apda.model.operator import Vector
-from torch_apda.utils.numbers import inner
+from torch_apda.model import Vector
+from torch_apda.utils import inner
 
 _SHORTFALL = 0.04  # the fraction of the largest eigenvalue that Lanczos may miss
 _FAILURE_PROBABILITY = 1e-6

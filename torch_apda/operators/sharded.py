@@ -6,11 +6,11 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torch_apda.model.operator import Operator, Vector
+from torch_apda.model import Operator, Vector
 from torch_apda.operators.bound import BoundOperator
 from torch_apda.operators.gradient import Gradient
-from torch_apda.storage.layout import Layout
-from torch_apda.utils.numbers import as_real
+from torch_apda.storage import Layout
+from torch_apda.utils import as_real
 
 
 class GatheredOperator(Operator):

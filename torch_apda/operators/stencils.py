@@ -1,6 +1,6 @@
 """The operators that kernels can apply, each as a list of taps."""
 
-from torch_apda.model.operator import IDENTITY, Stencil, Tap, TapKind
+from torch_apda.model import IDENTITY, Stencil, Tap, TapKind
 from torch_apda.operators.base import Identity, LinearOperator
 from torch_apda.operators.gradient import GradientMinusField, SymmetrizedGradient, gradient_within
 

@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_apda.operators.base import LinearOperator
-from torch_apda.utils.constants import placed
-from torch_apda.utils.numbers import as_tensor, checked_count
+from torch_apda.utils import as_tensor, checked_count, placed
 
 
 def finite_tensor(label: str, values: Any) -> Tensor:

@@ -10,9 +10,9 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torch_apda.model.operator import Vector
+from torch_apda.model import Vector
 from torch_apda.operators.norm import length
-from torch_apda.utils.numbers import as_real, inner, squared_norm
+from torch_apda.utils import as_real, inner, squared_norm
 
 Map = Callable[[Vector], Vector]
 

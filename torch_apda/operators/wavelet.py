@@ -13,10 +13,14 @@ from torch_apda.backends.base import FilterBank
 from torch_apda.backends.choice import choose_backend
 from torch_apda.operators.base import LinearOperator
 from torch_apda.operators.transforms import last_axes
-from torch_apda.utils.autograd import apply_with_adjoint, is_plain, is_traced
-from torch_apda.utils.constants import constant
-from torch_apda.utils.modes import without_autocast
-from torch_apda.utils.numbers import checked_count
+from torch_apda.utils import (
+    apply_with_adjoint,
+    checked_count,
+    constant,
+    is_plain,
+    is_traced,
+    without_autocast,
+)
 
 Filter = tuple[float, ...]
 

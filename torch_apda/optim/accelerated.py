@@ -4,11 +4,11 @@ from typing import Any, ClassVar
 
 from torch_apda.adaptive import Adaptive
 from torch_apda.optim.base import CompositeOptimizer, Params, parts
-from torch_apda.problem.assembly import Group
+from torch_apda.problem import Group
 from torch_apda.steppers.accelerated import Accelerated
 from torch_apda.steppers.base import Stepper
 from torch_apda.steppers.minibatch import Minibatch
-from torch_apda.utils.numbers import checked_flag
+from torch_apda.utils import checked_flag
 
 
 class AcceleratedAPDA(CompositeOptimizer):

@@ -6,13 +6,13 @@ from torch import Tensor
 
 from torch_apda.adaptive import Adaptive
 from torch_apda.optim.base import CompositeOptimizer, Params, parts
-from torch_apda.problem.assembly import Group
+from torch_apda.problem import Group
 from torch_apda.step_sizes import rules
 from torch_apda.steppers.base import Stepper
 from torch_apda.steppers.minibatch import Minibatch
 from torch_apda.steppers.primal_dual import AVERAGE, PrimalDual
 from torch_apda.steppers.unassisted import Unassisted
-from torch_apda.utils.numbers import checked_flag, checked_number
+from torch_apda.utils import checked_flag, checked_number
 
 
 def _checked_beta(name: str, beta: Any) -> float | str:

@@ -17,13 +17,10 @@ from torch_apda.optim.engine import Engine
 from torch_apda.optim.monitor import Monitor
 from torch_apda.optim.oracle import Closure
 from torch_apda.optim.replay import replay
-from torch_apda.problem.assembly import PARTS, Group
-from torch_apda.problem.block import stacked_norm
+from torch_apda.problem import PARTS, Group, stacked_norm
 from torch_apda.steppers.base import Stepper
-from torch_apda.storage.layout import Layout
-from torch_apda.utils.autograd import is_compiling, uncompiled
-from torch_apda.utils.numbers import as_tensor, checked_flag, checked_number
-from torch_apda.utils.warning import warn
+from torch_apda.storage import Layout
+from torch_apda.utils import as_tensor, checked_flag, checked_number, is_compiling, uncompiled, warn
 
 Params = Iterable[Tensor] | Iterable[dict[str, Any]] | Iterable[tuple[str, Tensor]]
 
@@ -255,9 +252,8 @@ class CompositeOptimizer(torch.optim.Optimizer):
         for hook in self._optimizer_load_state_dict_pre_hooks.values():
             state_dict = hook(self, state_dict) or state_dict
         engine = self._engine
-        loaded, options = checkpoint.load(
-            state_dict, self._algorithm, engine.target(engine.problem())
-        )
+        target = engine.target(engine.problem())
+        loaded, options = checkpoint.load(state_dict, self._algorithm, target)
         for group, saved in zip(self.param_groups, options, strict=True):
             group.update(saved)
         engine.restore(loaded)

@@ -11,18 +11,23 @@ from torch.nn.parameter import is_lazy
 from torch_apda.checkpoints import zero
 from torch_apda.checkpoints.caller import Caller
 from torch_apda.checkpoints.state_dict import Snapshot, Target
-from torch_apda.model.variable import PREVIOUS
+from torch_apda.model import PREVIOUS
 from torch_apda.optim.oracle import Closure, Measurement, Oracle, Query
-from torch_apda.problem.assembly import Group, State
-from torch_apda.problem.block import History, largest_rate, moving_parameters
-from torch_apda.problem.problem import Problem
-from torch_apda.problem.units import is_in_range, largest_entry, widen
-from torch_apda.run.progress import Progress
-from torch_apda.run.rates import watch_rates
-from torch_apda.run.step import Options, Step
+from torch_apda.problem import (
+    Group,
+    History,
+    Problem,
+    State,
+    is_in_range,
+    largest_entry,
+    largest_rate,
+    moving_parameters,
+    widen,
+)
+from torch_apda.run import Options, Progress, Step, watch_rates
 from torch_apda.steppers.base import Status, Stepper
-from torch_apda.storage.replicas import ALONE, Replicas
-from torch_apda.utils.numbers import sum_dtype
+from torch_apda.storage import ALONE, Replicas
+from torch_apda.utils import sum_dtype
 
 
 class Engine:

@@ -3,10 +3,10 @@
 from typing import Any, ClassVar
 
 from torch_apda.optim.base import CompositeOptimizer, Params, parts
-from torch_apda.problem.assembly import Group
+from torch_apda.problem import Group
 from torch_apda.steppers.base import Stepper
 from torch_apda.steppers.fista import FixedMomentum
-from torch_apda.utils.numbers import checked_number
+from torch_apda.utils import checked_number
 
 
 class FISTA(CompositeOptimizer):

@@ -8,12 +8,10 @@ from torch import Tensor
 
 from torch_apda.convergence.residuals import Assessment, Residuals, Scales, assess
 from torch_apda.optim.engine import Engine
-from torch_apda.problem.problem import Problem, set_rates
-from torch_apda.problem.readouts import penalty_sums
-from torch_apda.problem.units import largest_entry
-from torch_apda.run.progress import Progress
+from torch_apda.problem import Problem, largest_entry, penalty_sums, set_rates
+from torch_apda.run import Progress
 from torch_apda.steppers.base import Status, Stepper
-from torch_apda.storage.ranks import whole
+from torch_apda.storage import whole
 
 
 class Monitor:

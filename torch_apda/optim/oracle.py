@@ -12,14 +12,11 @@ from torch_apda.backends.plain import secant_sums
 from torch_apda.checkpoints.caller import Caller
 from torch_apda.metrics.edges import stop_short_of_edges
 from torch_apda.optim.replay import outside_gradient, replay
-from torch_apda.problem.assembly import Needs
-from torch_apda.problem.block import Block
-from torch_apda.problem.problem import Problem, set_rates
-from torch_apda.run.progress import Progress
-from torch_apda.run.secant import Secant
+from torch_apda.problem import Block, Needs, Problem, set_rates
+from torch_apda.run import Progress, Secant
 from torch_apda.steppers.base import Stepper
-from torch_apda.storage.ranks import PartialSum
-from torch_apda.utils.numbers import sum_dtype
+from torch_apda.storage import PartialSum
+from torch_apda.utils import sum_dtype
 
 Closure = Callable[[], Any]
 Gradients = dict[Tensor, Tensor]  # by parameter
@@ -47,13 +44,8 @@ class Measurement(NamedTuple):
     kept: float = 1.0  # the fraction of the last step that stayed in the loss's domain
 
     def is_finite(self) -> bool:
-        secant = self.secant
-        return math.isfinite(
-            sum(map(sum, (self.loss_value, *self.sums)))
-            + secant.gradient_norm_sq
-            + secant.x_norm_sq
-            + secant.change_norm_sq
-        )
+        _, change_norm_sq, _, *sizes = self.secant
+        return math.isfinite(change_norm_sq + sum(map(sum, (sizes, self.loss_value, *self.sums))))
 
 
 class Oracle:
@@ -156,9 +148,7 @@ class Oracle:
         landed = {x: x.value.clone() for x in variables}
         tries_inside = any(x.constraint and x.constraint.regularizer._is_set() for x in variables)
         fractions = [1.0] * tries_inside + _SHORTER_FRACTIONS
-        if (
-            failed.secant.x_norm_sq == failed.secant.step_norm_sq
-        ):  # from zero, the length was a mere guess
+        if failed.secant.x_norm_sq == failed.secant.step_norm_sq:  # from zero it was a mere guess
             fractions += [1e-14, 1e-20, 1e-26]
         try:
             for fraction in fractions:

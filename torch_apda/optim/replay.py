@@ -9,9 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_apda.problem.problem import Problem
-from torch_apda.utils.autograd import is_compiling
-from torch_apda.utils.numbers import random_state_kept
+from torch_apda.problem import Problem
+from torch_apda.utils import is_compiling, random_state_kept
 
 
 @contextmanager

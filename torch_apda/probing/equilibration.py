@@ -16,7 +16,7 @@ import numpy as np
 _TILE = 8  # the side of the tiles that pool an image's responses [1.7, 1.2]
 _CHANCE_EXCESS = 5.0  # how far chance lifts a response above its neighbours': five sigma
 _LEAST_MEASURED = 1e-9  # of a tensor's largest response; anything less is rounding
-_FORCE_FRACTION = 0.3  # see `floored` [1.6, 1.7]
+_GRADIENT_FRACTION = 0.3  # see `floored` [1.6, 1.7]
 _FAINT = 0.03  # of the stiffest tile's response
 _CHANCE_FAINT = 0.003  # the share of pixels around which a smooth response may be so faint
 _FEW = 16  # entries, between a handful of scalars and the smallest image
@@ -70,9 +70,7 @@ def _shrunk(
     The samples' disagreement measures chance. Deviations from the mean along `axes` that exceed
     it are kept whole, and the others in proportion to the fraction of their variance that is real.
     """
-    logs = [
-        np.log(np.maximum(x, _LEAST_MEASURED**2)) / 2 for x in (first, second, (first + second) / 2)
-    ]
+    logs = [np.log(x.clip(_LEAST_MEASURED**2)) / 2 for x in (first, second, (first + second) / 2)]
     disagreement = logs[0] - logs[1]
     disagreement -= _mean(disagreement, known, axes)
     noise = float(_mean(disagreement**2, known, None).item()) / 4
@@ -174,9 +172,7 @@ def steadied(curvatures: list[Curvature | None], sizes: list[int]) -> list[Curva
 def spread(curvatures: Sequence[Curvature | None]) -> float:
     """The stiffest entry's curvature over the softest's."""
     known = [found for found in curvatures if found is not None]
-    return (
-        max(found.most for found in known) / min(found.least for found in known) if known else 1.0
-    )
+    return max(x.most for x in known) / min(x.least for x in known) if known else 1.0
 
 
 def floored(
@@ -188,13 +184,13 @@ def floored(
 ) -> np.ndarray:
     """Keep an image's soft parts from steps so long that only their prox gets harder.
 
-    A step is long enough once a typical force moves an entry by a few times the image's size.
+    A step is long enough once a typical gradient moves an entry by a few times the image's size.
     """
 
     def typical(values: np.ndarray) -> np.ndarray:
         return np.abs(values).mean(tuple(axes), np.float64, keepdims=True)
 
     absolute = estimate / metric
-    floor = _FORCE_FRACTION * typical(gradient) / np.maximum(typical(x), 1e-300)
+    floor = _GRADIENT_FRACTION * typical(gradient) / np.maximum(typical(x), 1e-300)
     stiffest = absolute.max(tuple(axes), keepdims=True)
     return np.maximum(absolute, np.minimum(floor, stiffest)) * metric

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_apda.model.variable import Variable
-from torch_apda.problem.problem import Problem
-from torch_apda.utils.numbers import in_metric, squared_modulus
+from torch_apda.model import Variable
+from torch_apda.problem import Problem
+from torch_apda.utils import in_metric, squared_modulus
 
 _ROUNDING_UNITS = 1600  # a probe's least length; its shortest scale is then 25 units [1.1, 1.3]
 
@@ -41,11 +41,9 @@ class Probe:
                 (variable.project(torch.add(base, self._nominal, alpha=side)) - base) / side
                 for side in (2, -2)
             )
-            is_box = variable.constraint.regularizer._is_entrywise()
-            self._shift = (
-                torch.where(behind.abs() < ahead.abs(), behind, ahead) if is_box else ahead
-            )
-            if is_box:  # a shorter one is mostly rounding
+            self._shift = ahead
+            if variable.constraint.regularizer._is_entrywise():  # a shorter one is mostly rounding
+                self._shift = torch.where(behind.abs() < ahead.abs(), behind, ahead)
                 self._shift *= self._shift.abs() >= base.abs() * (_ROUNDING_UNITS * roundoff / 2)
         if variable.proximals:  # exact zeros stay so
             self._shift = self._shift * (base != 0)
@@ -59,15 +57,13 @@ class Probe:
         variable = self._variable
         nominal, actual = self._nominal * scale, variable.value - variable.previous
         probed = squared_modulus(actual / nominal) > 1 / 16
-        response = (variable.gradient - variable.previous_gradient) / torch.where(
-            probed, actual, nominal
-        )
+        response = (variable.gradient - variable.previous_gradient) / actual.where(probed, nominal)
         return Response(in_metric(response, variable.metric), probed)
 
 
 @functools.lru_cache(maxsize=4)
-def _random_bytes(index: int, seed: int, count: int) -> bytes:
-    return np.random.RandomState([index, seed]).bytes(count)
+def _random_bytes(index: int, seed: int, count: int) -> np.ndarray:
+    return np.frombuffer(np.random.RandomState([index, seed]).bytes(count), np.uint8)
 
 
 def _signs(variable: Variable, seed: int) -> Tensor:
@@ -76,9 +72,7 @@ def _signs(variable: Variable, seed: int) -> Tensor:
     for member in variable.members:
         shape = (*member.space.shape, *[2] * member.value.is_complex())
         count = math.prod(shape)
-        bits = np.unpackbits(
-            np.frombuffer(_random_bytes(member.index, seed, -(-count // 8)), np.uint8), count=count
-        )
+        bits = np.unpackbits(_random_bytes(member.index, seed, -(-count // 8)), count=count)
         parts.append(bits.reshape(shape) if member is variable else bits)
     signs = torch.from_numpy(parts[0] if len(parts) == 1 else np.concatenate(parts))
     signs = signs.to(variable.value.device).to(variable.value.dtype.to_real()).mul_(2).sub_(1)

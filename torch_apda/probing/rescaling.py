@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from torch_apda.model.variable import METRIC, Variable
+from torch_apda.model import METRIC, Variable
 from torch_apda.probing import equilibration
 from torch_apda.probing.equilibration import Curvature, Samples
 from torch_apda.probing.probe import Response, on_host
-from torch_apda.problem.problem import Problem
-from torch_apda.storage.buffers import Buffer
+from torch_apda.problem import Problem
+from torch_apda.storage import Buffer
 
 RESPONSE = Buffer("response")  # the first of a pair
 

@@ -16,18 +16,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_apda.model.variable import PREVIOUS, Variable
+from torch_apda.model import PREVIOUS, Variable
 from torch_apda.probing import rescaling
 from torch_apda.probing.probe import Probe
 from torch_apda.probing.rescaling import RESPONSE, Responses
-from torch_apda.problem.block import Block, moving_parameters
-from torch_apda.problem.problem import Problem
-from torch_apda.problem.readouts import penalty_sums
-from torch_apda.run.mode import Mode
-from torch_apda.run.saved_point import SavedPoint
-from torch_apda.run.step import Step
-from torch_apda.storage.buffers import Buffer
-from torch_apda.utils.numbers import squared_norm
+from torch_apda.problem import Block, Problem, moving_parameters, penalty_sums
+from torch_apda.run import Mode, SavedPoint, Step
+from torch_apda.storage import Buffer
+from torch_apda.utils import squared_norm
 
 # Probes are compared with a variable's `previous` point and gradient, so those two wait here.
 _EARLIER, _EARLIER_GRADIENT = Buffer("earlier"), Buffer("earlier_gradient")
@@ -165,11 +161,8 @@ class ProbeRound:
     def _test_smoothness(self, step: Step, variables: list[Variable]) -> Mode:
         secant = step.secant
         if not _SCALES[self.scale_index]:
-            return (
-                Mode.NOISY
-                if secant.change_norm_sq > 1e-8 * secant.gradient_norm_sq
-                else Mode.KINKED
-            )
+            is_noisy = secant.change_norm_sq > 1e-8 * secant.gradient_norm_sq
+            return Mode.NOISY if is_noisy else Mode.KINKED
         responses = self._responses(variables)
         if not self.scale_index:
             _keep(responses)
@@ -208,9 +201,8 @@ class ProbeRound:
         self.length *= math.sqrt(change.normalisation)
         self.needs_restart |= not change.is_mild
         self.rescalings += 1
-        return (
-            Mode.SMOOTH if change.is_slight or self.rescalings == _MOST_RESCALINGS else Mode.PROBING
-        )
+        is_done = change.is_slight or self.rescalings == _MOST_RESCALINGS
+        return Mode.SMOOTH if is_done else Mode.PROBING
 
 
 def _keep(responses: Responses) -> None:

@@ -3,8 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from torch_apda.run.progress import Progress
-from torch_apda.run.step import Step
+from torch_apda.run import Progress, Step
 
 _SUSPECT_RANGE = 10.0  # of the secants' curvatures; within it a metric gains little [2.7, 3.0]
 _SPECTRAL_RANGE = 1.2  # the first secants see little of a blur's range, since images are smooth

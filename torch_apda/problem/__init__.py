@@ -1,1 +1,22 @@
 """The problem as a whole: set up from the param groups, and cut into blocks."""
+
+from torch_apda.problem.assembly import PARTS, Group, Needs, State
+from torch_apda.problem.block import (
+    Block,
+    History,
+    Stage,
+    largest_rate,
+    launched_together,
+    moving_parameters,
+    stacked_norm,
+)
+from torch_apda.problem.problem import Problem, set_rates
+from torch_apda.problem.readouts import (
+    batch_axes,
+    metric_length,
+    metric_squares,
+    natural_scales,
+    penalty_sums,
+    squared_length,
+)
+from torch_apda.problem.units import is_in_range, largest_entry, widen

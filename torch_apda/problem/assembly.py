@@ -8,13 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
-from torch_apda.functions.adapters import as_regularizer
-from torch_apda.functions.base import Regularizer
-from torch_apda.functions.vetting import vet
-from torch_apda.model.operator import Operator
-from torch_apda.model.proximal import Proximal
-from torch_apda.model.term import DUAL, Dual, Term
-from torch_apda.model.variable import VALUE, Variable
+from torch_apda.functions import Regularizer, as_regularizer, vet
+from torch_apda.model import DUAL, VALUE, Dual, Operator, Proximal, Term, Variable
 from torch_apda.operators.base import Identity, as_operator, tensors_of
 from torch_apda.operators.bound import BoundOperator
 from torch_apda.operators.gradient import Gradient
@@ -23,11 +18,8 @@ from torch_apda.penalties import Penalty, Summand
 from torch_apda.problem.block import Block
 from torch_apda.problem.packing import packs
 from torch_apda.problem.shrinkage import assign_shrinkage
-from torch_apda.storage.buffers import Buffer, Buffers, Store
-from torch_apda.storage.layout import Layout
-from torch_apda.storage.ranks import Ranks, whole
-from torch_apda.storage.space import Space
-from torch_apda.utils.numbers import sum_dtype
+from torch_apda.storage import Buffer, Buffers, Layout, Ranks, Space, Store, whole
+from torch_apda.utils import sum_dtype
 
 Group = dict[str, Any]
 State = dict[Tensor, Any]
@@ -126,19 +118,16 @@ class Assembly:
             penalties[0] = penalties[0]._with_norm(group["operator_norm"])
         signatures = [penalty._signature() for penalty in penalties]
         if group["constraint"] is not None:
-            constraint = self._constraints[id(group)] = self._adapted(
-                group["constraint"], as_regularizer
-            )
-            signatures.append(f"constraint {constraint._signature()}")
+            self._constraints[id(group)] = self._adapted(group["constraint"], as_regularizer)
+            signatures.append(f"constraint {self._constraints[id(group)]._signature()}")
         self.signatures.append(signatures)
         return penalties
 
     def _add_parameter(self, param: Tensor) -> Variable:
         group, store = self._groups[param], self.stores[param]
         layout = Layout.of(param, self.ranks)
-        variable = self._variables[param] = Variable(
-            param, group, layout, store, self._needs.primal, is_wide=self.is_wide
-        )
+        variable = Variable(param, group, layout, store, self._needs.primal, is_wide=self.is_wide)
+        self._variables[param] = variable
         constraint = self._constraints.get(id(group))
         if constraint is not None and param.numel():
             split = layout.axis is not None
@@ -241,9 +230,7 @@ class Assembly:
             return bound, [layout]
         is_gradient = type(module) is Gradient and module._spatial_axes[0] == -module.ndim
         if is_gradient and not regularizer._couples(axis + 1, ndim + 1):
-            return ShardedGradient(bound, layout), [
-                layout.with_leading_axis(bound.outputs[0].shape[0])
-            ]
+            return ShardedGradient(bound, layout), [layout.with_leading_axis(unsplit[0].shape[0])]
         return GatheredOperator(bound, layouts), unsplit
 
     def _fitted(self, source: Regularizer, space: Space, layout: Layout) -> Regularizer:
@@ -253,9 +240,8 @@ class Assembly:
         regularizer = source._mapped(shape, whole) if self.ranks.count > 1 else source
         regularizer.check(space.example())
         if regularizer._is_foreign():
-            self._cached(
-                (id(source), space), lambda: (source, vet(regularizer._unscaled()[0], space.random))
-            )
+            unscaled, _ = regularizer._unscaled()
+            self._cached((id(source), space), lambda: (source, vet(unscaled, space.random)))
         return regularizer if layout.axis is None else regularizer._mapped(shape, layout.local)
 
     def _blocks(self) -> list[Block]:

@@ -10,10 +10,9 @@ from torch import Tensor
 
 from torch_apda.backends.base import MomentUpdates
 from torch_apda.backends.choice import choose_backend
-from torch_apda.model.term import Primal, Term, set_metric
-from torch_apda.model.variable import Variable
-from torch_apda.storage.ranks import PartialSum
-from torch_apda.utils.numbers import working_dtype
+from torch_apda.model import Primal, Term, Variable, set_metric
+from torch_apda.storage import PartialSum
+from torch_apda.utils import working_dtype
 
 
 class Stage(IntEnum):

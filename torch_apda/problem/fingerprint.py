@@ -6,10 +6,10 @@ from typing import Any
 
 from torch import Tensor
 
-from torch_apda.functions.base import Regularizer
+from torch_apda.functions import Regularizer
 from torch_apda.operators.base import version_of
 from torch_apda.problem.assembly import PARTS, Group, State, has_no_values
-from torch_apda.storage.ranks import is_distributed
+from torch_apda.storage import is_distributed
 
 _parts_of = operator.itemgetter(*PARTS)
 
@@ -32,11 +32,8 @@ class Fingerprint:
     def matches(self, groups: list[Group], state: State) -> bool:
         objects, values = self._read(groups, state)
         known_objects, known_values = self._known
-        return (
-            values == known_values
-            and len(objects) == len(known_objects)
-            and all(map(operator.is_, objects, known_objects))
-        )
+        are_alike = values == known_values and len(objects) == len(known_objects)
+        return are_alike and all(map(operator.is_, objects, known_objects))
 
     def _read(self, groups: list[Group], state: State) -> tuple[list[Any], list[Any]]:
         """Objects that must stay the same, and values that must stay equal."""

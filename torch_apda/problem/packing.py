@@ -2,15 +2,11 @@
 
 from collections.abc import Callable, Sequence
 
-from torch_apda.model.operator import IDENTITY
-from torch_apda.model.packed import MOST_MEMBERS, PackedVariable, move_into
-from torch_apda.model.term import Dual, Term
-from torch_apda.model.variable import Variable
+from torch_apda.model import IDENTITY, MOST_MEMBERS, Dual, PackedVariable, Term, Variable, move_into
 from torch_apda.operators.base import Identity
 from torch_apda.operators.bound import BoundOperator
 from torch_apda.problem.block import Block
-from torch_apda.storage.buffers import Buffer, Buffers, Store
-from torch_apda.storage.space import Space
+from torch_apda.storage import Buffer, Buffers, Space, Store
 
 # Packing copies each tensor three times a step, which only pays while calls cost more than bytes.
 _LARGEST_CPP_MEMBER, _LARGEST_MEMBER, _LARGEST_PACK = 2**13, 2**22, 2**25
@@ -21,13 +17,8 @@ def _likeness(block: Block) -> tuple | None:
     variable = block.variables[0]
     has_cheap_calls = variable.value.is_cpu and not block.updates.missing_kernel
     largest = _LARGEST_CPP_MEMBER if has_cheap_calls else _LARGEST_MEMBER
-    if (
-        len(block.variables) > 1
-        or variable.layout.mesh is not None
-        or variable.layout.ranks.count > 1
-    ):
-        return None
-    if not 0 < variable.value.numel() <= largest:
+    is_shared = variable.layout.mesh is not None or variable.layout.ranks.count > 1
+    if len(block.variables) > 1 or is_shared or not 0 < variable.value.numel() <= largest:
         return None
     if any(term.operator.stencil is not IDENTITY or len(term.duals) > 1 for term in block.terms):
         return None

@@ -7,16 +7,13 @@ from typing import Any
 
 import torch
 
-from torch_apda.model.packed import PackedVariable
-from torch_apda.model.variable import METRIC, Variable
+from torch_apda.model import METRIC, PackedVariable, Variable
 from torch_apda.operators.base import spatial_axes_of
 from torch_apda.problem.assembly import Assembly, Group, Needs, State
 from torch_apda.problem.block import Block, Stage, stacked_norm
 from torch_apda.problem.fingerprint import Fingerprint
-from torch_apda.storage.buffers import Buffer
-from torch_apda.storage.ranks import PartialSum
-from torch_apda.storage.replicas import ALONE
-from torch_apda.utils.modes import is_autocasting, without_autocast
+from torch_apda.storage import ALONE, Buffer, PartialSum
+from torch_apda.utils import is_autocasting, without_autocast
 
 
 class Problem:
@@ -55,9 +52,7 @@ class Problem:
         self.duals = [dual for term in self.terms for dual in term.duals]
         self._calls_pytorch = any(block.updates.calls_pytorch for block in self.blocks)
         self.constrained = any(variable.proximals for variable in self.variables)
-        self.entries = sum(
-            variable.space.shape.numel() for variable in self.variables if not variable.is_field
-        )
+        self.entries = sum(x.space.shape.numel() for x in self.variables if not x.is_field)
         self.roundoff = max((block.roundoff for block in self.blocks), default=0.0)
         dtypes = {variable.space.dtype for variable in self.variables}
         self.storage_roundoff = max((torch.finfo(dtype).eps / 2 for dtype in dtypes), default=0.0)

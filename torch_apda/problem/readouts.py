@@ -6,14 +6,12 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from torch_apda.backends.choice import choose_backend
-from torch_apda.model.term import Primal, Term
-from torch_apda.model.variable import Variable
+from torch_apda.model import Primal, Term, Variable
 from torch_apda.operators.base import spatial_axes_of
 from torch_apda.problem.block import Block
 from torch_apda.problem.problem import Problem
-from torch_apda.storage.layout import Layout
-from torch_apda.storage.ranks import PartialSum
-from torch_apda.utils.numbers import as_tensor, in_metric
+from torch_apda.storage import Layout, PartialSum
+from torch_apda.utils import as_tensor, in_metric
 
 _HUGE_STEP = 1e12  # the prox at this step is, near enough, the nearest minimiser
 
@@ -51,8 +49,8 @@ def penalty_sums(problem: Problem, blocks: list[Block]) -> list[PartialSum]:
 
 
 def natural_scales(problem: Problem, blocks: list[Block]) -> tuple[float, float]:
-    """How far the penalties would move `x`, and with what force; 0 where they do not say."""
-    radius, force, fused = 0.0, 0.0, problem.fused
+    """How far the penalties would move `x`, and with what slope; 0 where they do not say."""
+    radius, slope, fused = 0.0, 0.0, problem.fused
     for block in blocks:
         for term in block.terms:
             for dual, image in zip(term.duals, term.forward(block.values()), strict=True):
@@ -66,8 +64,8 @@ def natural_scales(problem: Problem, blocks: list[Block]) -> tuple[float, float]
                 (drop,) = problem.total([[drop * dual.layout.fraction]])
                 if 0 < distance < math.inf:
                     radius = max(radius, distance / term.norm)
-                    force = max(force, term.norm * drop / distance if 0 < drop < math.inf else 0)
-    return radius, force
+                    slope = max(slope, term.norm * drop / distance if 0 < drop < math.inf else 0)
+    return radius, slope
 
 
 def batch_axes(problem: Problem, variable: Variable, terms: Sequence[Term]) -> tuple[int, ...]:

@@ -2,12 +2,8 @@
 
 import math
 
-from torch_apda.functions.base import Regularizer
-from torch_apda.functions.indicators import Box, NonNegative
-from torch_apda.functions.norms import Norm, SumOfLengths
-from torch_apda.model.operator import IDENTITY
-from torch_apda.model.proximal import Proximal
-from torch_apda.model.term import Term
+from torch_apda.functions import Box, NonNegative, Norm, Regularizer, SumOfLengths
+from torch_apda.model import IDENTITY, Proximal, Term
 
 
 def assign_shrinkage(terms: list[Term]) -> None:
@@ -18,16 +14,13 @@ def assign_shrinkage(terms: list[Term]) -> None:
             continue
         regularizer, _ = dual.regularizer._unscaled()
         if variable.constraint is None:
-            fits = len(terms) == 1 or (
-                isinstance(regularizer, Norm) and not regularizer._is_foreign()
-            )
+            is_norm = isinstance(regularizer, Norm) and not regularizer._is_foreign()
+            fits = is_norm or len(terms) == 1
         else:
             fits = _compose(regularizer, variable.constraint.regularizer)
         if fits:
-            term.shrinks = True
-            variable.shrinkage = Proximal(
-                regularizer, variable.layout, variable.layout.axis != dual.layout.axis
-            )
+            term.shrinks, gathers = True, variable.layout.axis != dual.layout.axis
+            variable.shrinkage = Proximal(regularizer, variable.layout, gathers)
 
 
 def _compose(penalty: Regularizer, constraint: Regularizer) -> bool:

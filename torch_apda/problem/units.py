@@ -10,9 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_apda.model.variable import PREVIOUS, VALUE
+from torch_apda.model import PREVIOUS, VALUE
 from torch_apda.problem.problem import Problem
-from torch_apda.utils.numbers import sum_dtype
+from torch_apda.utils import sum_dtype
 
 
 def is_in_range(size: float, dtype: torch.dtype) -> bool:

@@ -9,8 +9,8 @@ from torch import Tensor
 from torch_apda.backends.base import Backend, Frequencies
 from torch_apda.backends.plain_splitting import opposites
 from torch_apda.operators.gradient import Gradient
-from torch_apda.storage.space import Space
-from torch_apda.utils.numbers import squared_modulus
+from torch_apda.storage import Space
+from torch_apda.utils import squared_modulus
 
 
 class Fourier:
@@ -98,9 +98,8 @@ class Fourier:
 
     def _cast(self, x: Tensor) -> Tensor:
         real = self._space.dtype.to_real()
-        return (
-            x.to(real.to_complex() if x.is_complex() else real).to(self._space.device).contiguous()
-        )
+        dtype = real.to_complex() if x.is_complex() else real
+        return x.to(dtype).to(self._space.device).contiguous()
 
     def _rows(self, pairs: Tensor) -> Tensor:
         return pairs.contiguous().view(math.prod(self._shape[: self.axes[-1]]), -1)

@@ -8,17 +8,16 @@ import torch
 from torch import Tensor
 
 from torch_apda.backends.base import ProxSums, SpectralModel
-from torch_apda.functions.norms import L1
-from torch_apda.model.term import Primal
+from torch_apda.functions import L1
+from torch_apda.model import Primal
 from torch_apda.penalties import TGV, Penalty
-from torch_apda.problem.assembly import PARTS
-from torch_apda.problem.problem import Problem
+from torch_apda.problem import PARTS, Problem
 from torch_apda.prox import splitting
 from torch_apda.prox.accuracy import Batches, gap_rounding
 from torch_apda.prox.field_splitting import FieldSplitting
 from torch_apda.prox.image_gaps import image_axes, worst_relative_gap
 from torch_apda.prox.inner import NEEDS
-from torch_apda.utils.numbers import sum_dtype
+from torch_apda.utils import sum_dtype
 
 _LEAST_BATCH = 8
 _SPLITTING_COST = 16  # of one iteration, in sweeps
@@ -58,10 +57,8 @@ class _Splits:
 
     def _begin(self) -> None:
         basis, data = self._bases.pop(0), self._variable.value
-        model, lead = (
-            SpectralModel(basis.frequencies, 1.0, 0.0, 1.0),
-            data - self.points[self._variable],
-        )
+        model = SpectralModel(basis.frequencies, curvature=1.0, floor=0.0, tau=1.0)
+        lead = data - self.points[self._variable]
         self._splitting = splitting.Splitting(self._problem, basis, model, lead)
         self._shortest_side = min(data.shape[axis] for axis in basis.axes)
 

@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from torch_apda.backends.base import ProxSums, Split
-from torch_apda.model.term import Primal
+from torch_apda.model import Primal
 from torch_apda.operators.gradient import GradientMinusField
-from torch_apda.problem.problem import Problem
+from torch_apda.problem import Problem
 from torch_apda.prox.bases import Fourier
 from torch_apda.prox.splitting import ratio, rebalanced, relaxations
-from torch_apda.storage.space import Space
-from torch_apda.utils.numbers import squared_modulus
+from torch_apda.storage import Space
+from torch_apda.utils import squared_modulus
 
 
 class _System(NamedTuple):
@@ -52,9 +52,7 @@ class FieldSplitting:
         for relaxation in relaxations(count):
             self._take_gradient()
             directions = self._block.updates.split(Split(self.points, self.sigmas, relaxation))
-            steps = self._solved(
-                system, *(self._basis.coefficients(x) for x in directions.values())
-            )
+            steps = self._solved(system, *map(self._basis.coefficients, directions.values()))
             for point, step in zip(self.points.values(), steps, strict=True):
                 point.sub_(self._basis.image(step), alpha=relaxation / self._basis.pixels)
         return self._measured(earlier_field)
@@ -69,9 +67,7 @@ class FieldSplitting:
         image = 1 + first * self._laplacian * (bending / field)
         couplings = [difference * (first * scale / field) for difference in self._differences]
         image, field = (block.reciprocal().to(couplings[0]) for block in (image, field))
-        return _System(
-            image, field, couplings, [coupling.conj_physical() for coupling in couplings]
-        )
+        return _System(image, field, couplings, [*map(torch.conj_physical, couplings)])
 
     @staticmethod
     def _solved(system: _System, image: Tensor, field: Tensor) -> tuple[Tensor, Tensor]:

@@ -6,11 +6,10 @@ The kernels sum the gap over the batch, where a bright image hides a faint one's
 import torch
 from torch import Tensor
 
-from torch_apda.functions.norms import L1, L21, Huber
-from torch_apda.model.term import Primal
-from torch_apda.problem.problem import Problem
-from torch_apda.problem.readouts import batch_axes
-from torch_apda.utils.numbers import squared_modulus, sum_dtype
+from torch_apda.functions import L1, L21, Huber
+from torch_apda.model import Primal
+from torch_apda.problem import Problem, batch_axes
+from torch_apda.utils import squared_modulus, sum_dtype
 
 
 def image_axes(problem: Problem) -> tuple[int, ...]:
@@ -32,10 +31,10 @@ def worst_relative_gap(problem: Problem, points: Primal, earlier: Primal) -> flo
         return x.sum(others, dtype=sum_dtype(x.device))
 
     step = points[image] - image.value
-    forces = block.updates.plus_adjoints({image: step}, block.ys())
-    moved, gap = by_image(squared_modulus(step)), by_image(squared_modulus(forces[image])) / 2
+    directions = block.updates.plus_adjoints({image: step}, block.ys())
+    moved, gap = by_image(squared_modulus(step)), by_image(squared_modulus(directions[image])) / 2
     for field in fields:
-        pull, travel = forces[field], points[field] - earlier[field]
+        pull, travel = directions[field], points[field] - earlier[field]
         gap += by_image(squared_modulus(pull)).sqrt() * by_image(squared_modulus(travel)).sqrt()
     objective = moved / 2
     for term in problem.terms:

@@ -4,13 +4,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from torch_apda.backends.base import ProxSums
-from torch_apda.model.term import EXTRAPOLATED_DUAL
-from torch_apda.model.variable import EXTRAPOLATION
-from torch_apda.problem.assembly import Needs
-from torch_apda.problem.block import Block, largest_rate
-from torch_apda.problem.problem import Problem
+from torch_apda.model import EXTRAPOLATED_DUAL, EXTRAPOLATION
+from torch_apda.problem import Block, Needs, Problem, largest_rate
 from torch_apda.prox import accuracy
-from torch_apda.storage.ranks import PartialSum
+from torch_apda.storage import PartialSum
 
 NEEDS = Needs(primal=(EXTRAPOLATION,), dual=(EXTRAPOLATED_DUAL,))
 

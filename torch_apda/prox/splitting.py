@@ -13,14 +13,13 @@ from torch import Tensor
 
 from torch_apda.backends.base import ProxSums, SpectralModel, SpectralSums, Split
 from torch_apda.backends.plain_splitting import box_ascent
-from torch_apda.functions.indicators import Box, NonNegative
-from torch_apda.functions.norms import L1, L21, Huber
-from torch_apda.model.term import Primal, Term
+from torch_apda.functions import L1, L21, Box, Huber, NonNegative
+from torch_apda.model import Primal, Term
 from torch_apda.operators.gradient import Gradient, gradient_within
-from torch_apda.problem.problem import Problem
+from torch_apda.problem import Problem
 from torch_apda.prox.accuracy import gap_rounding
 from torch_apda.prox.bases import Fourier, bases_for
-from torch_apda.storage.space import Space
+from torch_apda.storage import Space
 
 _RELAXATION = 1.8  # at 1.5 it takes a tenth more iterations
 _STIFFNESS_RANGE = 1e8
@@ -107,12 +106,11 @@ class Splitting:
         if self._box_dual is not None:  # as stiff as the rest of the system typically is
             box_stiffness = self._typical + stiffness * self._term.norm**2 / 2
         sigmas, box_sigma = [stiffness / model.tau], box_stiffness / model.tau or 1.0
+        model = model._replace(stiffness=stiffness, box_stiffness=box_stiffness)
         for relaxation in relaxations(count):
             request = Split({variable: self._x}, sigmas, relaxation, self._box_dual, box_sigma)
             direction = basis.forward(updates.split(request)[variable])
-            updates.spectral_step(
-                model, self._step, direction, (stiffness, box_stiffness), relaxation
-            )
+            updates.spectral_step(model._replace(relaxation=relaxation), self._step, direction)
             del request, direction, self._x  # the inverse can have their memory
             self._x = basis.plus_inverse(variable.value, self._step)
         return self._measured(box_sigma)

@@ -3,8 +3,8 @@
 import math
 from dataclasses import dataclass
 
-from torch_apda.model.variable import Variable
-from torch_apda.problem.problem import Problem
+from torch_apda.model import Variable
+from torch_apda.problem import Problem
 from torch_apda.run.saved_point import SavedPoint
 
 

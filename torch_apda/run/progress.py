@@ -3,9 +3,9 @@
 import math
 from dataclasses import dataclass
 
-from torch_apda.problem.problem import Problem
+from torch_apda.problem import Problem
 from torch_apda.run.secant import Secant
-from torch_apda.utils.warning import warn
+from torch_apda.utils import warn
 
 ROUNDING_UNITS = 100  # a difference of fewer units of roundoff says little
 
@@ -56,9 +56,8 @@ class Progress:
     def record(self, problem: Problem, secant: Secant, is_stationary: bool) -> None:
         """Note the scales that this step shows, and estimate `L_k`."""
         self.peak_x_norm = max(self.peak_x_norm, math.sqrt(secant.x_norm_sq))
-        self.peak_gradient_norm = max(
-            self.peak_gradient_norm * bool(self.age), math.sqrt(secant.gradient_norm_sq)
-        )
+        earlier_peak = self.peak_gradient_norm if self.age else 0.0
+        self.peak_gradient_norm = max(earlier_peak, math.sqrt(secant.gradient_norm_sq))
         if not self.age:
             self.smoothness = self.clear_smoothness = self.trusted_smoothness = 0.0
             return

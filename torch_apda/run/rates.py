@@ -1,6 +1,6 @@
 """`lr` multiplies a step that the optimizer finds. A rate meant for Adam all but stops the run."""
 
-from torch_apda.problem.assembly import Group
+from torch_apda.problem import Group
 from torch_apda.run.progress import Progress
 
 _TOO_LOW = 0.05  # Adam's usual rates end about here

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from torch_apda.model.variable import Variable
-from torch_apda.problem.problem import Problem
-from torch_apda.storage.buffers import Buffer
+from torch_apda.model import Variable
+from torch_apda.problem import Problem
+from torch_apda.storage import Buffer
 
 
 class SavedPoint:

@@ -4,9 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from torch_apda.problem.block import Block
-from torch_apda.problem.problem import Problem
-from torch_apda.problem.readouts import natural_scales, penalty_sums
+from torch_apda.problem import Block, Problem, natural_scales, penalty_sums
 from torch_apda.run.progress import ROUNDING_UNITS, Progress
 from torch_apda.run.secant import Secant
 

@@ -5,13 +5,12 @@ from dataclasses import dataclass, field
 
 import torch
 
-from torch_apda.problem.problem import Problem
-from torch_apda.run.progress import Progress
-from torch_apda.run.step import Options, Step
+from torch_apda.problem import Problem
+from torch_apda.run import Options, Progress, Step
 from torch_apda.step_sizes import rules
 from torch_apda.step_sizes.sketch import SIZE, sketches
-from torch_apda.storage.ranks import PartialSum
-from torch_apda.utils.numbers import in_metric
+from torch_apda.storage import PartialSum
+from torch_apda.utils import in_metric
 
 _WARM_UP = 12  # steps, in which x grows from any start [1.0, 1.1]
 
@@ -36,9 +35,7 @@ class Balance:
         if not (is_due and options["beta"] == "auto" and problem.norm):
             return []
         with problem.exact_arithmetic():
-            primal = [
-                (in_metric(x.value, x.metric, -0.5), x.layout, 1.0) for x in problem.variables
-            ]
+            primal = [(in_metric(x.value, x.metric, -0.5), x.layout, 1) for x in problem.variables]
             dual = [
                 (in_metric(y.value, y.metric, -0.5), y.layout, term.scale**-0.5)
                 for term in problem.terms
@@ -53,18 +50,13 @@ class Balance:
             self.beta = 1.0 if fixed == "auto" else fixed
             return self.beta
         self.is_measured &= progress.age > 1
+        is_outgrown = not self.is_measured and progress.peak_x_norm > 2 * progress.trust_radius
         if not step.is_resolved():
             if progress.age == 1:
                 self.beta = (step.curvature_stand_in() / norm) ** 2
-            elif (
-                not self.is_measured
-                and progress.first_direction_norm
-                and progress.peak_x_norm > 2 * progress.trust_radius
-            ):
-                self.beta, progress.trust_radius = (
-                    self.beta / 4,
-                    2 * progress.trust_radius,
-                )  # it was too small
+            elif progress.first_direction_norm and is_outgrown:
+                self.beta /= 4
+                progress.trust_radius *= 2
         elif progress.smoothness:
             if not self.is_measured:
                 self.beta, self.is_measured = (progress.smoothness / norm) ** 2, True
@@ -90,17 +82,13 @@ class Balance:
         if progress.age > 1:
             primal_distance = math.dist(position[:SIZE], self.anchor[:SIZE])
             dual_distance = math.dist(position[SIZE:], self.anchor[SIZE:])
-            if (
-                secant.x_norm_sq > 0
-                and secant.step_norm_sq < problem.roundoff**2 * secant.x_norm_sq
-            ):
+            if secant.step_norm_sq < problem.roundoff**2 * secant.x_norm_sq:
                 primal_distance = math.inf  # rounding swallows the steps of x, so lengthen them
             typical = progress.trusted_smoothness
             if self.log_count:
                 typical = math.exp(self.log_smoothness / self.log_count)
-            least = max(
-                typical / problem.norm, math.hypot(*position[SIZE:]) / progress.longest_step()
-            )
+            dual_norm = math.hypot(*position[SIZE:])
+            least = max(typical / problem.norm, dual_norm / progress.longest_step())
             self.beta = rules.balanced_beta(self.beta, primal_distance, dual_distance, least)
         self.anchor, self.log_smoothness, self.log_count = position, 0.0, 0
         self.updates = self.updates + 1 if progress.age > 1 else 1

@@ -2,10 +2,10 @@
 
 import torch
 
-from torch_apda.problem.block import moving_parameters
-from torch_apda.run.step import Step
+from torch_apda.problem import moving_parameters
+from torch_apda.run import Step
 from torch_apda.step_sizes.step_length import StepLength
-from torch_apda.utils.numbers import squared_norm
+from torch_apda.utils import squared_norm
 
 # With 20 long steps, feature inversion ends 14% higher, and with
 # 80 up to 20% lower; but then a phase retrieval, which only circles, is delayed.

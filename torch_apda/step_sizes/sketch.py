@@ -14,8 +14,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_apda.storage.layout import Layout
-from torch_apda.utils.numbers import as_real, sum_dtype
+from torch_apda.storage import Layout
+from torch_apda.utils import as_real, sum_dtype
 
 Part = tuple[Tensor, Layout, float]  # with its weight
 

@@ -10,12 +10,9 @@ from dataclasses import dataclass, field
 from torch_apda.backends.base import ProxSums
 from torch_apda.metrics.base import Measured, Request
 from torch_apda.metrics.choice import MetricChoice
-from torch_apda.problem.assembly import Needs
-from torch_apda.problem.block import Block
-from torch_apda.problem.problem import Problem
+from torch_apda.problem import Block, Needs, Problem
 from torch_apda.prox.inner import NEEDS
-from torch_apda.run.progress import Progress
-from torch_apda.run.step import Options, Step
+from torch_apda.run import Options, Progress, Step
 from torch_apda.step_sizes.bound import StepBound
 from torch_apda.steppers.base import Status, Stepper
 from torch_apda.steppers.first_step import take_first_step
@@ -87,9 +84,7 @@ class Accelerated(Stepper):
         if step.progress.age == 1:
             self._start(step)
         else:
-            measured = self.metrics.measure(
-                step, self.bound, is_cautious=self.safeguard.is_cautious
-            )
+            measured = self.metrics.measure(step, self.bound, self.safeguard.is_cautious)
             if self._overshot(step, measured):
                 return self._go_back(step, measured.smoothness)
             self._update_bound(step, measured)

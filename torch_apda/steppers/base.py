@@ -3,12 +3,9 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from torch_apda.problem.assembly import Needs
-from torch_apda.problem.block import Block
-from torch_apda.problem.problem import Problem
-from torch_apda.run.progress import Progress
-from torch_apda.run.step import Options, Step
-from torch_apda.storage.ranks import PartialSum
+from torch_apda.problem import Block, Needs, Problem
+from torch_apda.run import Options, Progress, Step
+from torch_apda.storage import PartialSum
 
 
 class Status(NamedTuple):

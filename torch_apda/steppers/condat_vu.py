@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from torch_apda.problem.assembly import Needs
-from torch_apda.run.step import Options, Step
+from torch_apda.problem import Needs
+from torch_apda.run import Options, Step
 from torch_apda.steppers.base import Stepper
 
 

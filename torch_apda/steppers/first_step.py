@@ -5,12 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from torch_apda.model.term import Primal
-from torch_apda.model.variable import Variable
-from torch_apda.problem.block import Block
-from torch_apda.problem.readouts import metric_length, metric_squares, natural_scales
-from torch_apda.run.step import Step
-from torch_apda.utils.numbers import in_metric, sum_dtype
+from torch_apda.model import Primal, Variable
+from torch_apda.problem import Block, metric_length, metric_squares, natural_scales
+from torch_apda.run import Step
+from torch_apda.utils import in_metric, sum_dtype
 
 _OVERSHOOT = 4.0  # the gradient's change over its length; across kinks it is at most 2
 
@@ -27,11 +25,8 @@ def take_first_step(step: Step, tau: float | None = None) -> None:
         if step.options.get("rule") is None:
             size = min(size, reach)
         size = size or natural_scales(problem, blocks)[0]
-        progress.first_direction_norm, progress.trust_radius = (
-            length,
-            size or math.sqrt(problem.entries),
-        )
-        progress.sigma = 0.0
+        progress.first_direction_norm, progress.sigma = length, 0.0
+        progress.trust_radius = size or math.sqrt(problem.entries)
         if not length:  # as when denoising starts at the data
             tau, directions = None, directions | _next_penalty_directions(step)
             length = metric_length(problem, directions)
@@ -96,10 +91,8 @@ def _next_penalty_directions(step: Step) -> Primal:
             sigma = (step.problem.norm or term.norm) ** -2
             pairs = zip(block.updates.ascend(term, ys, block.values(), sigma), ys, strict=True)
             parts = term.operator.adjoint([new - old for new, old in pairs])
-            for variable, part in zip(term.variables, parts, strict=True):
-                directions[variable] = (
-                    directions[variable] + part if variable in directions else part
-                )
+            for x, part in zip(term.variables, parts, strict=True):
+                directions[x] = directions[x] + part if x in directions else part
     return directions
 
 
@@ -107,11 +100,7 @@ def retakes_first_step(step: Step) -> bool:
     """From zero its length was a guess. Shorten it if it has gone far past the nearest minimum."""
     progress, secant = step.progress, step.secant
     is_from_zero = progress.age == 1 and secant.x_norm_sq <= 1.01 * secant.step_norm_sq
-    overshoot = (
-        math.sqrt(secant.change_norm_sq) / progress.first_direction_norm
-        if progress.first_direction_norm
-        else 0.0
-    )
+    overshoot = math.sqrt(secant.change_norm_sq) / (progress.first_direction_norm or math.inf)
     if overshoot < _OVERSHOOT and step.loss > progress.start_objective > 0:
         overshoot = step.loss / progress.start_objective  # across kinks only the loss shows it
     if not is_from_zero or overshoot < _OVERSHOOT:
@@ -121,13 +110,8 @@ def retakes_first_step(step: Step) -> bool:
         for block in step.blocks:
             for x in block.variables:
                 torch.lerp(x.previous, x.value, fraction, out=x.value)
-    progress.tau, progress.trust_radius = (
-        progress.tau * fraction,
-        math.sqrt(secant.step_norm_sq) / overshoot,
-    )
-    progress.age, progress.peak_x_norm, progress.peak_gradient_norm = (
-        0,
-        0.0,
-        progress.first_direction_norm,
-    )
+    progress.change_metric()
+    progress.tau *= fraction
+    progress.trust_radius = math.sqrt(secant.step_norm_sq) / overshoot
+    progress.peak_gradient_norm = progress.first_direction_norm
     return True

@@ -3,9 +3,9 @@
 import math
 from dataclasses import dataclass
 
-from torch_apda.problem.assembly import Needs
+from torch_apda.problem import Needs
 from torch_apda.prox.inner import NEEDS, ProxRequest, solve_prox
-from torch_apda.run.step import Options, Step
+from torch_apda.run import Options, Step
 from torch_apda.steppers.base import Stepper
 
 _TOLERANCE, _MOST_SWEEPS = 0.01, 500  # the prox of FISTA, whose proof assumes an exact one

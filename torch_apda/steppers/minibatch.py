@@ -4,11 +4,9 @@ import math
 from dataclasses import dataclass
 
 from torch_apda.metrics.adam import CURE, AdamMetric, mean_weight
-from torch_apda.model.variable import ANCHOR, MEAN_SQUARE
-from torch_apda.problem.assembly import Needs
-from torch_apda.problem.problem import Problem
-from torch_apda.run.progress import Progress
-from torch_apda.run.step import Options, Step
+from torch_apda.model import ANCHOR, MEAN_SQUARE
+from torch_apda.problem import Needs, Problem
+from torch_apda.run import Options, Progress, Step
 from torch_apda.step_sizes import step_length
 from torch_apda.steppers.moments import MomentStepper
 

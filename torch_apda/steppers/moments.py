@@ -3,12 +3,10 @@
 from dataclasses import dataclass, field
 
 from torch_apda.metrics.adam import AdamMetric
-from torch_apda.problem.block import Block
-from torch_apda.problem.problem import Problem
-from torch_apda.run.progress import Progress
-from torch_apda.run.step import Options
+from torch_apda.problem import Block, Problem
+from torch_apda.run import Options, Progress
 from torch_apda.steppers.base import Status, Stepper
-from torch_apda.storage.ranks import PartialSum
+from torch_apda.storage import PartialSum
 
 
 @dataclass

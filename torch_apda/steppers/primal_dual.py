@@ -5,17 +5,13 @@ from dataclasses import dataclass, field
 
 import torch
 
-from torch_apda.problem.assembly import Needs
-from torch_apda.problem.block import Block
-from torch_apda.problem.problem import Problem
-from torch_apda.run.progress import Progress
-from torch_apda.run.step import Options, Step
+from torch_apda.problem import Block, Needs, Problem
+from torch_apda.run import Options, Progress, Step
 from torch_apda.step_sizes import rules
 from torch_apda.step_sizes.balance import Balance
 from torch_apda.steppers.base import Stepper
 from torch_apda.steppers.first_step import take_first_step
-from torch_apda.storage.buffers import Buffer
-from torch_apda.storage.ranks import PartialSum
+from torch_apda.storage import Buffer, PartialSum
 
 AVERAGE = Buffer("average")
 
@@ -84,20 +80,14 @@ def _limit(step: Step, beta: float, last_tau: float) -> float:
         limit = rules.wide_limit(smoothness, coupling, options["c"])
     if progress.age == 1 and (rule is None or limit == math.inf):
         # L_1 is local, and a loss such as exp(x) can overflow after one long step.
-        trusted = (
-            progress.trust_radius / progress.first_direction_norm
-            if progress.first_direction_norm
-            else limit
-        )
+        slope = progress.first_direction_norm
+        trusted = progress.trust_radius / slope if slope else limit
         return min(limit, trusted if trusted < math.inf else 1.0)
     if limit < math.inf:
         return limit
     # f is linear here; unchecked, the step would grow until it overflowed.
-    return (
-        progress.longest_step() / math.sqrt(secant.gradient_norm_sq)
-        if secant.gradient_norm_sq
-        else last_tau
-    )
+    slope = math.sqrt(secant.gradient_norm_sq)
+    return progress.longest_step() / slope if slope else last_tau
 
 
 def _update_and_average(

@@ -3,8 +3,8 @@
 import math
 from dataclasses import dataclass
 
-from torch_apda.problem.assembly import Needs
-from torch_apda.run.step import Options, Step
+from torch_apda.problem import Needs
+from torch_apda.run import Options, Step
 from torch_apda.steppers.primal_dual import PrimalDual
 
 _EVIDENCE_TO_WARN = 20

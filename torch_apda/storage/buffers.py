@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torch_apda.storage.layout import Layout
 from torch_apda.storage.space import Space
-from torch_apda.utils.numbers import aligned
+from torch_apda.utils import aligned
 
 
 class Buffer(NamedTuple):

@@ -8,7 +8,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torch_apda.utils.numbers import sum_dtype
+from torch_apda.utils import sum_dtype
 
 PartialSum = Tensor | Sequence[float]  # one block's and one rank's part of a few sums
 

@@ -10,7 +10,7 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
 
-from torch_apda.utils.numbers import sum_dtype
+from torch_apda.utils import sum_dtype
 
 
 @dataclass(frozen=True)
@@ -26,9 +26,7 @@ class Replicas:
             return ALONE
         if not any(isinstance(param, torch.nn.Parameter) for param in params):
             return ALONE  # no module holds them, as in `differentiable_solve`
-        modules: list[Any] = [
-            x for x in gc.get_objects() if issubclass(type(x), DistributedDataParallel)
-        ]
+        modules = [x for x in gc.get_objects() if issubclass(type(x), DistributedDataParallel)]
         for module in (module for module in modules if hasattr(module, "reducer")):
             places = {id(param): place for place, param in enumerate(module.parameters())}
             held = [(places.get(id(param), -1), param.numel()) for param in params]

@@ -12,8 +12,7 @@ from torch_apda.driver import solve, unwrapped
 from torch_apda.optim.base import monitor_of
 from torch_apda.optim.oracle import Closure
 from torch_apda.penalties import TGV, Penalty
-from torch_apda.utils.autograd import uncompiled
-from torch_apda.utils.numbers import as_tensor, checked_number
+from torch_apda.utils import as_tensor, checked_number, uncompiled
 from torch_apda.weights.search import least_point, root
 
 

@@ -13,8 +13,7 @@ from torch_apda.backends.cpp.passes import TermPasses
 from torch_apda.backends.cpp.updates import CppUpdates
 from torch_apda.backends.fused.backend import FusedBackend
 from torch_apda.backends.fused.grid import GridTerm, around_axis
-from torch_apda.model.term import Term
-from torch_apda.model.variable import Variable
+from torch_apda.model import Term, Variable
 
 
 class CppBackend(FusedBackend):
@@ -45,8 +44,6 @@ class CppBackend(FusedBackend):
 def _along(kernel: Any, x: Tensor, axis: int, is_inverse: bool, factors: Tensor | None) -> Tensor:
     x, (outer, extent, inner) = x.contiguous(), around_axis(x.shape, axis)
     output, stride = torch.empty_like(x), inner * (1 + x.is_complex())
-    is_double, threads = extension.is_double(x.dtype), extension.threads()
-    kernel(
-        jobs.CosineAxis(is_double, output, x, outer, extent, stride, threads, is_inverse, factors)
-    )
+    is_double, options = extension.is_double(x.dtype), (extension.threads(), is_inverse, factors)
+    kernel(jobs.CosineAxis(is_double, output, x, outer, extent, stride, *options))
     return output

@@ -8,8 +8,7 @@ from typing import Any
 import torch
 
 from torch_apda.backends.fused.backend import is_set
-from torch_apda.utils.forks import was_forked
-from torch_apda.utils.warning import warn
+from torch_apda.utils import warn, was_forked
 
 kernels: Any = None
 absence = ""  # why there are no kernels

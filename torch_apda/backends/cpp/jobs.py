@@ -11,8 +11,8 @@ from torch import Tensor
 
 from torch_apda.backends.base import Averaging
 from torch_apda.backends.fused import grid as grids
-from torch_apda.functions.base import Data
-from torch_apda.model.operator import Tap
+from torch_apda.functions import Data
+from torch_apda.model import Tap
 
 
 class Axis(NamedTuple):
@@ -55,7 +55,7 @@ class Variable:
     high: Data = math.inf
     threshold: Data = 0.0
     threshold_dual: Tensor | None = None
-    force: Tensor | None = None  # of a splitting
+    reflected: Tensor | None = None  # a splitting's direction, at its reflected duals
     box_dual: Tensor | None = None
     box_sigma: float = 1.0
 
@@ -171,7 +171,7 @@ class Spectral(NamedTuple):
 
     is_double: bool
     step: Tensor
-    force: Tensor
+    direction: Tensor
     start: Tensor
     across: Tensor
     along: Tensor
@@ -179,10 +179,10 @@ class Spectral(NamedTuple):
     curvature: Data
     floor: float
     tau: float
+    stiffness: float
+    box_stiffness: float
+    relaxation: float
     threads: int
-    stiffness: float = 0.0
-    box_stiffness: float = 0.0
-    relaxation: float = 1.0
 
 
 class CosineAxis(NamedTuple):

@@ -5,8 +5,7 @@ from collections.abc import Sequence
 from torch_apda.backends.base import Averaging, longest_step
 from torch_apda.backends.cpp import extension, jobs
 from torch_apda.backends.cpp.passes import BlockPasses
-from torch_apda.model.operator import TapKind
-from torch_apda.model.variable import ANCHOR, MEAN_SQUARE
+from torch_apda.model import ANCHOR, MEAN_SQUARE, TapKind
 
 
 class MomentPasses(BlockPasses):

@@ -8,11 +8,9 @@ from torch import Tensor
 from torch_apda.backends.base import ProxSums, Split, dual_momentum
 from torch_apda.backends.cpp import extension, jobs
 from torch_apda.backends.fused.grid import EntrywiseProx, Grid, GridTerm
-from torch_apda.model.operator import Vector
-from torch_apda.model.term import Primal, Term
-from torch_apda.model.variable import EXTRAPOLATION, Variable
-from torch_apda.storage.space import Space
-from torch_apda.utils.numbers import aligned
+from torch_apda.model import EXTRAPOLATION, Primal, Term, Variable, Vector
+from torch_apda.storage import Space
+from torch_apda.utils import aligned
 
 _SWEEPS_A_LEVELLING = 16  # which costs about as much
 _ENTRIES_A_CALL = 2**26  # of duals, summed over sweeps: about a twentieth of a second
@@ -56,9 +54,7 @@ class TermPasses:
     def _linear_job(self, xs: Vector, y: Tensor | None) -> jobs.Pass:
         record, size = jobs.Term.of(self.term, self._taps), self.term.grid.shape.numel()
         record.y = y
-        variables = tuple(
-            jobs.Variable(x.numel() // size, point=aligned(x.contiguous())) for x in xs
-        )
+        variables = tuple(jobs.Variable(x.numel() // size, aligned(x.contiguous())) for x in xs)
         is_double = extension.is_double(xs[0].dtype)
         return jobs.Pass(is_double, self._grid, variables, (record,), extension.threads())
 
@@ -152,16 +148,16 @@ class BlockPasses:
     def split(self, request: Split) -> Primal:
         job = self._job_at(request.points)
         job.theta = request.relaxation
-        forces = {variable: self.working(variable, variable.value) for variable in self._variables}
-        for record, force in zip(job.variables, forces.values(), strict=True):
-            record.force = force
+        directions = {x: self.working(x, x.value) for x in self._variables}
+        for record, direction in zip(job.variables, directions.values(), strict=True):
+            record.reflected = direction
         job.variables[0].box_dual, job.variables[0].box_sigma = request.box_dual, request.box_sigma
         for term_record, term, sigma in zip(job.terms, self._terms, request.sigmas, strict=True):
             term_record.extrapolated = term.duals[0].extrapolated
             term_record.sigma, term_record.metric = sigma, 1.0
         extension.kernels.split(job)
         self._release_borrowed()
-        return forces
+        return directions
 
     def _job_at(self, points: Primal) -> jobs.Pass:
         job = self._current_job(1.0, 1.0)

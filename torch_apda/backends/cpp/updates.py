@@ -9,9 +9,8 @@ from torch_apda.backends.cpp.passes import TermPasses
 from torch_apda.backends.fused.grid import Grid, GridTerm
 from torch_apda.backends.fused.updates import FusedUpdates, weighted
 from torch_apda.backends.plain import secant_sums
-from torch_apda.model.term import Term
-from torch_apda.model.variable import Variable
-from torch_apda.storage.ranks import PartialSum
+from torch_apda.model import Term, Variable
+from torch_apda.storage import PartialSum
 
 
 class CppUpdates(FusedUpdates):
@@ -24,17 +23,8 @@ class CppUpdates(FusedUpdates):
     def secant(self, wide: bool) -> list[PartialSum]:
         return [_secant(variable, wide) for variable in self._variables]
 
-    def spectral_step(
-        self,
-        model: SpectralModel,
-        step: Tensor,
-        direction: Tensor,
-        stiffnesses: tuple[float, float],
-        relaxation: float,
-    ) -> None:
-        extension.kernels.spectral_step(
-            _spectral(model, step, direction, step, *stiffnesses, relaxation)
-        )
+    def spectral_step(self, model: SpectralModel, step: Tensor, direction: Tensor) -> None:
+        extension.kernels.spectral_step(_spectral(model, step, direction, step))
 
     def spectral_sums(
         self, model: SpectralModel, step: Tensor, direction: Tensor, start: Tensor
@@ -42,14 +32,9 @@ class CppUpdates(FusedUpdates):
         return extension.kernels.spectral_sums(_spectral(model, step, direction, start))[:5]
 
 
-def _spectral(
-    model: SpectralModel, step: Tensor, direction: Tensor, start: Tensor, *for_step: float
-) -> jobs.Spectral:
-    is_double, threads = extension.is_double(step.dtype), extension.threads()
-    frequencies, curvature, floor, tau = model
-    return jobs.Spectral(
-        is_double, step, direction, start, *frequencies, curvature, floor, tau, threads, *for_step
-    )
+def _spectral(model: SpectralModel, *arrays: Tensor) -> jobs.Spectral:
+    is_double, (frequencies, *rest) = extension.is_double(arrays[0].dtype), model
+    return jobs.Spectral._make([is_double, *arrays, *frequencies, *rest, extension.threads()])
 
 
 def _secant(variable: Variable, wide: bool) -> PartialSum:

@@ -11,11 +11,9 @@ from torch_apda.backends.base import Updates
 from torch_apda.backends.fused.grid import Grid, GridTerm, NoKernel
 from torch_apda.backends.fused.passes import TermPasses
 from torch_apda.backends.plain import PlainBackend
-from torch_apda.functions.base import Regularizer
-from torch_apda.model.operator import Stencil
-from torch_apda.model.term import Term
-from torch_apda.model.variable import Variable
-from torch_apda.utils.autograd import is_plain
+from torch_apda.functions import Regularizer
+from torch_apda.model import Stencil, Term, Variable
+from torch_apda.utils import is_plain
 
 _DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
 

@@ -7,11 +7,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_apda.functions.base import Data, Regularizer
-from torch_apda.functions.indicators import Box, NonNegative
-from torch_apda.functions.norms import L1, L21, Huber
-from torch_apda.model.operator import Stencil, Tap, TapKind
-from torch_apda.model.variable import Variable
+from torch_apda.functions import L1, L21, Box, Data, Huber, NonNegative, Regularizer
+from torch_apda.model import Stencil, Tap, TapKind, Variable
 
 _WIDEST_GROUP = 512  # entries; a group must fit in one thread's working memory
 

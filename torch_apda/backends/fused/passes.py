@@ -7,9 +7,8 @@ from torch import Tensor
 
 from torch_apda.backends.base import Averaging, Split
 from torch_apda.backends.fused.grid import GridTerm
-from torch_apda.model.operator import Vector
-from torch_apda.model.term import Primal
-from torch_apda.storage.ranks import PartialSum
+from torch_apda.model import Primal, Vector
+from torch_apda.storage import PartialSum
 
 
 class TermPasses(Protocol):

@@ -11,11 +11,9 @@ from torch_apda.backends.base import Averagings, Split
 from torch_apda.backends.fused.grid import EntrywiseProx, Grid, GridTerm, NoKernel
 from torch_apda.backends.fused.passes import BlockPasses, TermPasses
 from torch_apda.backends.plain import PlainUpdates
-from torch_apda.functions.base import Data
-from torch_apda.model.operator import IDENTITY, Vector
-from torch_apda.model.term import Dual, Primal, Term
-from torch_apda.model.variable import Variable
-from torch_apda.storage.ranks import PartialSum
+from torch_apda.functions import Data
+from torch_apda.model import IDENTITY, Dual, Primal, Term, Variable, Vector
+from torch_apda.storage import PartialSum
 
 
 class FusedUpdates(PlainUpdates):

@@ -14,10 +14,9 @@ from torch_apda.backends.base import Updates
 from torch_apda.backends.fused.backend import FusedBackend, is_set
 from torch_apda.backends.fused.grid import GridTerm, NoKernel
 from torch_apda.backends.triton.trust import fault_on, holds
-from torch_apda.model.term import Term
-from torch_apda.model.variable import Variable
-from torch_apda.storage.ranks import is_distributed
-from torch_apda.utils.autograd import is_untransformed
+from torch_apda.model import Term, Variable
+from torch_apda.storage import is_distributed
+from torch_apda.utils import is_untransformed
 
 _KERNELS = f"{__package__}.checked"
 _LEAST_CAPABILITY = 7, 0  # as `torch.compile` demands

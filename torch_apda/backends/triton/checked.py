@@ -12,18 +12,15 @@ from torch_apda.backends.base import Averagings, MomentUpdates
 from torch_apda.backends.fused.grid import Coefficient, GridTerm, NoKernel, around_axis
 from torch_apda.backends.triton import trials
 from torch_apda.backends.triton.moments import MomentPasses
-from torch_apda.backends.triton.multi_tensor import MultiTensorPasses
+from torch_apda.backends.triton.multi_tensor import Calls, InTurn, MultiTensorPasses
 from torch_apda.backends.triton.passes import TermPasses
 from torch_apda.backends.triton.planning import walk_over_axes
 from torch_apda.backends.triton.spectral import CosinePasses
 from torch_apda.backends.triton.trust import fault_on, holds
 from torch_apda.backends.triton.updates import TritonUpdates, term_passes
 from torch_apda.backends.triton.walk import Variant, Walk
-from torch_apda.model.packed import MOST_MEMBERS
-from torch_apda.model.term import Term
-from torch_apda.model.variable import Variable
-from torch_apda.storage.ranks import PartialSum
-from torch_apda.storage.space import Space
+from torch_apda.model import MOST_MEMBERS, Term, Variable
+from torch_apda.storage import Space
 
 
 class CheckedUpdates(TritonUpdates):
@@ -60,11 +57,11 @@ class CheckedUpdates(TritonUpdates):
         self.missing_kernel = fault_on(self._device)
 
 
-class JoinedUpdates:
+class JoinedUpdates(InTurn):
     """As few launches as have room for the tensors. If those fail, each block goes by itself."""
 
     def __init__(self, parts: list[CheckedUpdates]) -> None:
-        self.parts, self._variables = parts, [part.moment_passes.variable for part in parts]
+        super().__init__(parts, [part.moment_passes.variable for part in parts])
         launches: list[list[MomentPasses]] = []
         room = 0
         for part, variable in zip(parts, self._variables, strict=True):
@@ -75,19 +72,10 @@ class JoinedUpdates:
             room -= len(variable.members)
         self._launches = [*map(MultiTensorPasses, launches)]
 
-    def moment_sums(self, averagings: Averagings) -> list[PartialSum]:
-        calls = self._calls("moment_sums", averagings)
-        return [sums for updates, own in calls for sums in updates.moment_sums(own)]
-
-    def moment_step(self, averagings: Averagings, sigma: float, sweeps: int) -> None:
-        for updates, own in self._calls("moment_step", averagings):
-            updates.moment_step(own, sigma, sweeps)
-
-    def _calls(self, name: str, averagings: Averagings) -> list[tuple[MomentUpdates, Averagings]]:
+    def _calls(self, name: str, averagings: Averagings) -> Calls:
         if all(_is_sound(launch, name) for launch in self._launches):
             return [(launch, averagings) for launch in self._launches]
-        pairs = zip(self.parts, self._variables, strict=True)
-        return [(part, {variable: averagings[variable]}) for part, variable in pairs]
+        return super()._calls(name, averagings)
 
 
 def loss_passes(term: GridTerm, x: Tensor, has_gradient: bool) -> TermPasses:

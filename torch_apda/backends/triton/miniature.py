@@ -6,26 +6,36 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_apda.backends.base import MomentUpdates
 from torch_apda.backends.fused.grid import Grid, GridTerm
 from torch_apda.backends.plain import PlainUpdates
 from torch_apda.backends.triton import tiles
 from torch_apda.backends.triton.moments import MomentPasses
+from torch_apda.backends.triton.multi_tensor import InTurn, MultiTensorPasses
 from torch_apda.backends.triton.passes import TermPasses
+from torch_apda.backends.triton.planning import walk_over
 from torch_apda.backends.triton.records import HIGH, LOW, METRIC, THRESHOLD, Tap
 from torch_apda.backends.triton.updates import TritonUpdates
 from torch_apda.backends.triton.walk import Variant, Walk
-from torch_apda.functions.base import Data, Regularizer
-from torch_apda.functions.indicators import Box
-from torch_apda.functions.norms import L1, L21, Huber
-from torch_apda.model.operator import IDENTITY, Operator, Stencil, Vector
-from torch_apda.model.packed import PackedVariable
-from torch_apda.model.proximal import Proximal
-from torch_apda.model.term import DUAL, EXTRAPOLATED_DUAL, Dual, Term
-from torch_apda.model.variable import ANCHOR, EXTRAPOLATION, MEAN_GRADIENT, MEAN_SQUARE, Variable
-from torch_apda.storage.buffers import Buffer, Buffers, Store
-from torch_apda.storage.layout import Layout
-from torch_apda.storage.ranks import Ranks
-from torch_apda.storage.space import Space
+from torch_apda.functions import L1, L21, Box, Data, Huber, Regularizer
+from torch_apda.model import (
+    ANCHOR,
+    DUAL,
+    EXTRAPOLATED_DUAL,
+    EXTRAPOLATION,
+    IDENTITY,
+    MEAN_GRADIENT,
+    MEAN_SQUARE,
+    Dual,
+    Operator,
+    PackedVariable,
+    Proximal,
+    Stencil,
+    Term,
+    Variable,
+    Vector,
+)
+from torch_apda.storage import Buffer, Buffers, Layout, Ranks, Space, Store
 
 
 class Miniature:
@@ -37,11 +47,8 @@ class Miniature:
         self._device = model.device if is_fused else torch.device("cpu")
         self._generator, plan = torch.Generator().manual_seed(0), model.plan
         if variant.members:
-            sizes = [
-                2 * plan.lanes + 3,
-                plan.lanes,
-                *(1 + k % 7 for k in range(variant.members - 2)),
-            ]
+            small = [1 + k % 7 for k in range(variant.members - 2)]
+            sizes = [2 * plan.lanes + 3, plan.lanes, *small]
             self.shape: tuple[int, ...] = (sum(sizes),)
             members = [self._variable((size,)) for size in sizes]
             self.variables: list[Variable] = [PackedVariable(members, self._buffers())]
@@ -146,6 +153,27 @@ class Miniature:
         identity = Operator()
         identity.stencil = IDENTITY
         return [Term([variable], identity, [self._dual(l1, self.shape)], shrinks=True)]
+
+
+class MiniatureNetwork:
+    """A pack under a box and L1, with settings on the host and the device; and a pack with none."""
+
+    def __init__(self, model: Walk, variant: Variant, is_fused: bool) -> None:
+        penalised = variant._replace(maps=(True, False, True), has_threshold_dual=True)
+        self.is_fused = is_fused
+        self._blocks = [
+            Miniature(model, penalised._replace(members=variant.members - 2), is_fused),
+            Miniature(walk_over(model.space), variant._replace(members=2), is_fused),
+        ]
+        self.variables = [block.variables[0] for block in self._blocks]
+        self.variables[1].rate = 0.4
+        parts = [block.updates for block in self._blocks]
+        self.updates: MomentUpdates = InTurn(parts, self.variables)
+        if is_fused:
+            self.updates = MultiTensorPasses([part.moment_passes for part in parts])
+
+    def state(self) -> list[Tensor]:
+        return [x for block in self._blocks for x in block.state()]
 
 
 def _awkward_shape(model: Walk) -> tuple[int, ...]:

@@ -13,7 +13,7 @@ from torch_apda.backends.triton.passes import BlockPasses
 from torch_apda.backends.triton.records import Handover, Means
 from torch_apda.backends.triton.sweeping import sweep
 from torch_apda.backends.triton.walk import Variant, new_like
-from torch_apda.model.variable import ANCHOR, MEAN_SQUARE
+from torch_apda.model import ANCHOR, MEAN_SQUARE
 
 
 class MomentPasses(BlockPasses):
@@ -60,9 +60,7 @@ class MomentPasses(BlockPasses):
             scales = [term.scale for term in self._terms]
             data = walk.data(self._coefficients(handover.metric, [None] * len(ys), scales))
             points = walk.planes([variable.value])
-            primal = records.Primal(
-                xs=(handover.point,), points=points, threshold_dual=self._threshold_dual()
-            )
+            primal = records.Primal((handover.point,), None, points, self._threshold_dual())
             steps = variable.rate, sigma / longest_step(members)
             sweep(walk, data, primal, self._kept(), steps, range(sweeps), handover.duals)
 

@@ -11,15 +11,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_apda.backends.base import Averaging, Averagings, MomentSums
+from torch_apda.backends.base import Averaging, Averagings, MomentSums, MomentUpdates
 from torch_apda.backends.fused.updates import weighted
 from torch_apda.backends.triton.kernels import moments
 from torch_apda.backends.triton.moments import MomentPasses
 from torch_apda.backends.triton.planning import walk_over_members
 from torch_apda.backends.triton.records import Members, Place
 from torch_apda.backends.triton.walk import Variant, is_map, number_of
-from torch_apda.storage.ranks import PartialSum
-from torch_apda.utils.constants import constant, placed
+from torch_apda.model import Variable
+from torch_apda.storage import PartialSum
+from torch_apda.utils import constant, placed
+
+Calls = list[tuple[MomentUpdates, Averagings]]
 
 _SLOTS_A_VARIANT = 64  # networks whose counts of tensors round up alike share a compiled kernel
 _READ_BY_THE_SUMS = [Averaging._fields.index(name) for name in ("floor", "square_weight")]
@@ -129,3 +132,22 @@ class MultiTensorPasses:
         with torch.inference_mode(False):
             table = torch.tensor(numbers, dtype=dtype, device="cpu")
             return table.to(self.walk.device, non_blocking=True)
+
+
+class InTurn:
+    """The same steps, by each variable's own updates."""
+
+    def __init__(self, parts: Sequence[MomentUpdates], variables: Sequence[Variable]) -> None:
+        self.parts, self._variables = parts, variables
+
+    def moment_sums(self, averagings: Averagings) -> list[PartialSum]:
+        calls = self._calls("moment_sums", averagings)
+        return [sums for updates, own in calls for sums in updates.moment_sums(own)]
+
+    def moment_step(self, averagings: Averagings, sigma: float, sweeps: int) -> None:
+        for updates, own in self._calls("moment_step", averagings):
+            updates.moment_step(own, sigma, sweeps)
+
+    def _calls(self, name: str, averagings: Averagings) -> Calls:
+        pairs = zip(self.parts, self._variables, strict=True)
+        return [(part, {variable: averagings[variable]}) for part, variable in pairs]

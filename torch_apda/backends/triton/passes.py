@@ -11,10 +11,8 @@ from torch_apda.backends.triton.kernels import duals, measures, primals
 from torch_apda.backends.triton.records import Data, Duals
 from torch_apda.backends.triton.sweeping import sweep
 from torch_apda.backends.triton.walk import Variant, Walk, new_like
-from torch_apda.model.operator import Vector
-from torch_apda.model.term import Primal, Term
-from torch_apda.model.variable import Variable
-from torch_apda.storage.ranks import PartialSum
+from torch_apda.model import Primal, Term, Variable, Vector
+from torch_apda.storage import PartialSum
 
 _NO_VARIABLE = [Coefficient(1.0)] * 4  # the bounds, the threshold and the metric
 _NO_WEIGHT = _NO_VARIABLE + [Coefficient(1.0)] * 3  # an adjoint may outlive the term's weight
@@ -109,9 +107,8 @@ class BlockPasses:
         if directions is not None:
             primal = primal._replace(gradient=walk.array(directions[self.variable]))
         if ys:
-            walk.launch(
-                duals.ascend, data, primal, Duals(ys, ys), Duals(ys, None), theta, sigma, 0.0, 1.0
-            )
+            arrays = data, primal, Duals(ys, ys), Duals(ys, None)
+            walk.launch(duals.ascend, *arrays, theta, sigma, 0.0, 1.0)
         walk.launch(primals.descend, data, primal, gradient, ys, self.variable.rate * tau)
 
     def sweep(self, tau: float, sigma: float, ages: range, averaged: Primal | None) -> PartialSum:
@@ -145,19 +142,19 @@ class BlockPasses:
         walk, (points, sigmas, relaxation, box_dual, box_sigma) = self.walk, request
         scales = [sigma / sigmas[0] for sigma in sigmas]
         data = walk.data(self._coefficients(None, [None] * len(sigmas), scales))
-        forces, ys = {x: new_like(x.value) for x in self._variables}, self._ys()
+        directions, ys = {x: new_like(x.value) for x in self._variables}, self._ys()
         reflected = self._kept().extrapolated or tuple(map(new_like, ys))
         primal = records.Primal(
             xs=walk.planes([points[x] for x in self._variables]),
             gradient=walk.array(self.variable.gradient),
-            points=walk.planes([*forces.values()]),
+            points=walk.planes([*directions.values()]),
         )
         box_dual = None if box_dual is None else walk.array(box_dual)
         arrays = data, primal, Duals(ys, ys), Duals(ys, reflected)
         walk.launch(duals.ascend, *arrays, 0.0, sigmas[0], 1.0, relaxation)
         box = box_dual, box_sigma, relaxation
         walk.launch(primals.add_adjoint, data, primal, reflected, None, *box)
-        return forces
+        return directions
 
     def _moving(self) -> records.Primal:
         walk, variable = self.walk, self.variable

@@ -10,8 +10,8 @@ from torch_apda.backends.fused.grid import EntrywiseProx, Grid, GridTerm, NoKern
 from torch_apda.backends.triton import tiles
 from torch_apda.backends.triton.records import Group, Plan, Tap, Term
 from torch_apda.backends.triton.walk import Walk, is_map
-from torch_apda.model.operator import TapKind
-from torch_apda.storage.space import Space
+from torch_apda.model import TapKind
+from torch_apda.storage import Space
 
 _FIRST_OF_THE_TERMS = 4  # coefficients: the prox's three and the metric come before
 _LARGEST_GROUP = 1024  # real numbers, with each axis rounded up to a power of two

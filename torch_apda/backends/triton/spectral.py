@@ -16,15 +16,8 @@ class SpectralPasses:
     def variant(self, name: str, model: SpectralModel) -> Variant:
         return self.walk.variant(_coefficients(model))
 
-    def spectral_step(
-        self,
-        model: SpectralModel,
-        step: Tensor,
-        direction: Tensor,
-        stiffnesses: tuple[float, float],
-        relaxation: float,
-    ) -> None:
-        walk, numbers = self.walk, (model.floor, model.tau, *stiffnesses, relaxation)
+    def spectral_step(self, model: SpectralModel, step: Tensor, direction: Tensor) -> None:
+        walk, (_, _, *numbers) = self.walk, model
         arrays = walk.array(step), walk.array(direction)
         walk.launch(spectral.spectral_step, walk.data(_coefficients(model)), arrays, *numbers)
 
@@ -32,10 +25,8 @@ class SpectralPasses:
         self, model: SpectralModel, step: Tensor, direction: Tensor, start: Tensor
     ) -> Tensor:
         walk, tally = self.walk, self.walk.tally([len(SpectralSums._fields)])
-        data, arrays = (
-            walk.data(_coefficients(model)),
-            tuple(map(walk.array, (step, direction, start))),
-        )
+        data = walk.data(_coefficients(model))
+        arrays = tuple(map(walk.array, (step, direction, start)))
         walk.launch(spectral.spectral_sums, data, arrays, tally, model.floor, model.tau)
         return tally.totals
 

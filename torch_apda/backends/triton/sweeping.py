@@ -9,7 +9,7 @@ from torch_apda.backends.triton import tiles
 from torch_apda.backends.triton.kernels import duals, measures, primals, sweeps
 from torch_apda.backends.triton.records import Data, Duals, Primal
 from torch_apda.backends.triton.walk import Walk, new_like
-from torch_apda.storage.ranks import PartialSum
+from torch_apda.storage import PartialSum
 
 Steps = tuple[float, float]  # tau and sigma
 

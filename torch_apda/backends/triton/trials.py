@@ -12,12 +12,11 @@ from torch import Tensor
 
 from torch_apda.backends import plain_splitting
 from torch_apda.backends.base import Averaging, Averagings, Frequencies, SpectralModel, Split
-from torch_apda.backends.triton.miniature import Miniature
-from torch_apda.backends.triton.miniature_network import MiniatureNetwork
+from torch_apda.backends.triton.miniature import Miniature, MiniatureNetwork
 from torch_apda.backends.triton.records import CURVATURE
 from torch_apda.backends.triton.spectral import CosinePasses, SpectralPasses
 from torch_apda.backends.triton.walk import Variant, Walk
-from torch_apda.model.term import EXTRAPOLATED_DUAL, Primal
+from torch_apda.model import EXTRAPOLATED_DUAL, Primal
 
 Results = Sequence[Any]
 Trial = Callable[..., Results]
@@ -80,10 +79,10 @@ def extrapolate(block: Miniature) -> Results:
 def split(block: Miniature, has_box: bool) -> Results:
     box_dual = block.random(*block.shape) if has_box else None
     sigmas = [0.4 + index for index in range(len(block.terms))]
-    forces = block.updates.split(Split(_points(block), sigmas, 1.8, box_dual, 0.7))
+    directions = block.updates.split(Split(_points(block), sigmas, 1.8, box_dual, 0.7))
     for term in block.terms:  # the kernels' scratch
         term.duals[0].buffers.remove(EXTRAPOLATED_DUAL.key)
-    return [*forces.values(), *[box_dual] * has_box]
+    return [*directions.values(), *[box_dual] * has_box]
 
 
 @_trial
@@ -142,8 +141,8 @@ def scaled_adjoint(block: Miniature) -> Results:
 
 @_trial
 def spectral_step(block: Miniature) -> Results:
-    passes, model, (step, force, _) = _on_rows(block)
-    passes.spectral_step(model, step, force, (0.7, 0.2), 1.8)
+    passes, model, (step, direction, _) = _on_rows(block)
+    passes.spectral_step(model, step, direction)
     return [step]
 
 
@@ -188,6 +187,7 @@ def _averagings(block: Miniature) -> Averagings:
 def _on_rows(block: Miniature) -> tuple[Any, SpectralModel, list[Tensor]]:
     rows, length = block.shape
     frequencies = Frequencies(*(block.random(size, low=0.1) for size in (rows, length, length)))
-    model = SpectralModel(frequencies, block.coefficient(CURVATURE, 0.6, block.shape), 0.1, 0.3)
+    curvature = block.coefficient(CURVATURE, 0.6, block.shape)
+    model = SpectralModel(frequencies, curvature, 0.1, 0.3, 0.7, 0.2, 1.8)
     arrays = [block.random(rows, length) for _ in range(3)]
     return SpectralPasses(block.walk) if block.is_fused else plain_splitting, model, arrays

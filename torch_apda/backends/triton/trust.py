@@ -5,7 +5,7 @@ from collections.abc import Callable, Hashable
 
 import torch
 
-from torch_apda.utils.warning import warn
+from torch_apda.utils import warn
 
 _passed: set[Hashable] = set()
 _faults: dict[torch.device, str] = {}

@@ -12,9 +12,8 @@ from torch_apda.backends.triton.moments import MomentPasses
 from torch_apda.backends.triton.passes import TermPasses
 from torch_apda.backends.triton.planning import walk_over, walk_over_axes
 from torch_apda.backends.triton.spectral import SpectralPasses
-from torch_apda.model.term import Term
-from torch_apda.storage.ranks import PartialSum
-from torch_apda.storage.space import Space
+from torch_apda.model import Term
+from torch_apda.storage import PartialSum, Space
 
 
 class TritonUpdates(FusedUpdates):
@@ -52,15 +51,8 @@ class TritonUpdates(FusedUpdates):
             return super().secant(wide)
         return [weighted(passes.secant(wide), variable)]
 
-    def spectral_step(
-        self,
-        model: SpectralModel,
-        step: Tensor,
-        direction: Tensor,
-        stiffnesses: tuple[float, float],
-        relaxation: float,
-    ) -> None:
-        self._on_rows("spectral_step", model, step)(model, step, direction, stiffnesses, relaxation)
+    def spectral_step(self, model: SpectralModel, step: Tensor, direction: Tensor) -> None:
+        self._on_rows("spectral_step", model, step)(model, step, direction)
 
     def spectral_sums(
         self, model: SpectralModel, step: Tensor, direction: Tensor, start: Tensor

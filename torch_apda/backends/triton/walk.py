@@ -11,10 +11,9 @@ from torch import Tensor
 from torch_apda.backends.fused.grid import Coefficient
 from torch_apda.backends.triton import tiles
 from torch_apda.backends.triton.records import SUMS_A_PROGRAM, Data, Map, Plan, Tally
-from torch_apda.model.packed import MOST_MEMBERS
-from torch_apda.storage.space import Space
-from torch_apda.utils.constants import constant, placed
-from torch_apda.utils.numbers import as_real
+from torch_apda.model import MOST_MEMBERS
+from torch_apda.storage import Space
+from torch_apda.utils import as_real, constant, placed
 
 _NARROW_SIZE = 2**30  # below it offsets take 32 bits, with room for lanes beyond the grid
 _WARPS, _WIDEST_WARP = 8, 64
@@ -95,9 +94,7 @@ class Walk:
                 _arrivals[key] = torch.zeros(MOST_MEMBERS, dtype=torch.int32, device=self.device)
         room = (programs or self.tiles) * SUMS_A_PROGRAM.value
         partial_sums = torch.empty(room, dtype=torch.float64, device=self.device)
-        return Tally(
-            partial_sums, torch.empty(shape, dtype=dtype, device=self.device), _arrivals[key]
-        )
+        return Tally(partial_sums, partial_sums.new_empty(shape, dtype=dtype), _arrivals[key])
 
     def launch(
         self, kernel: Any, *arguments: Any, programs: int = 0, plan: Plan | None = None

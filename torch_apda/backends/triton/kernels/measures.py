@@ -42,19 +42,19 @@ def secant(
     steps = ()
     for plane in tl.static_range(len(values)):
         steps += ((values[plane] - previous[plane]) * inverse,)
-    sizes, forces = [x * inverse for x in values], ((gradient - earlier) * scale, gradient * scale)
+    sizes, slopes = [x * inverse for x in values], ((gradient - earlier) * scale, gradient * scale)
     if is_wide:
-        sums = _secant_sums(steps, sizes, forces, site, tl.float64)
+        sums = _secant_sums(steps, sizes, slopes, site, tl.float64)
     else:
-        sums = _secant_sums(steps, sizes, forces, site, scale.dtype)
+        sums = _secant_sums(steps, sizes, slopes, site, scale.dtype)
     add_up(sums, tally)
 
 
 @triton.jit
 def _secant_sums(
-    steps: tl.tuple, sizes: tl.tuple, forces: tl.tuple, site: Site, DTYPE: tl.constexpr
+    steps: tl.tuple, sizes: tl.tuple, slopes: tl.tuple, site: Site, DTYPE: tl.constexpr
 ) -> tl.tuple:
-    change, slope = forces[0].to(DTYPE), forces[1].to(DTYPE)
+    change, slope = slopes[0].to(DTYPE), slopes[1].to(DTYPE)
     moved, size = tl.full(change.shape, 0, DTYPE), tl.full(change.shape, 0, DTYPE)
     for plane in tl.static_range(len(steps)):
         step, x = steps[plane].to(DTYPE), sizes[plane].to(DTYPE)

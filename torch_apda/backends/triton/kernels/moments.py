@@ -39,11 +39,13 @@ def moment_sums(
     square_weight = averaging_field(square_weight, _SQUARE_WEIGHT, data, members, member)
     x, gradient, previous = load((member.value, member.gradient, member.previous), site)
     mean_square, anchor = load((member.square, member.anchor), site)
-    force = _plus_adjoint(gradient, data, duals, site, PLAN) + _threshold_dual(member, site)
-    square, back, step = force * force, anchor - x, x - previous
+    direction = _plus_adjoint(gradient, data, duals, site, PLAN) + _threshold_dual(member, site)
+    square, back, step = direction * direction, anchor - x, x - previous
     scale = root(_towards(mean_square, square, square_weight) + floor)
     work = tl.where((step != 0) | ~member.has_prox, ratio(square, scale), 0.0)
-    sums = tile_sums((force * back, work, scale * back * back, square, x * x, step * step), site)
+    sums = tile_sums(
+        (direction * back, work, scale * back * back, square, x * x, step * step), site
+    )
     add_up_among(sums, tally, member.row, member.first_program, member.programs)
 
 
@@ -78,9 +80,9 @@ def moment_step(
     mean, mean_square, anchor = load(stored, site)
     x, gradient = load((member.value, member.gradient), site)
     dual = _threshold_dual(member, site)
-    force = _plus_adjoint(gradient, data, duals, site, PLAN) + dual
+    direction = _plus_adjoint(gradient, data, duals, site, PLAN) + dual
     mean = _towards(mean, gradient, gradient_weight)
-    mean_square = _towards(mean_square, force * force, square_weight)
+    mean_square = _towards(mean_square, direction * direction, square_weight)
     anchor = _towards(anchor, x, anchor_weight)
     store(stored + (member.previous,), (mean, mean_square, anchor, x), site)
     _store_where(member.keeps_gradient, member.previous_gradient, gradient, site)

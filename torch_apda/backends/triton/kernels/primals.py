@@ -102,7 +102,7 @@ def add_adjoint(
         store((box_dual,), (y + tl.full((), relaxation, DTYPE) * change,), site)
     sources, targets = components_of(duals, site, PLAN), planes_of(primal.points, site, PLAN)
     ys, factors = load(sources, site), tap_factors(data, PLAN)
-    forces = plus_adjoint(gradient, ys, sources, factors, site, len(targets), PLAN)
+    directions = plus_adjoint(gradient, ys, sources, factors, site, len(targets), PLAN)
     if outer is not None:
-        forces = [force * tl.load(outer) for force in forces]
-    store(targets, forces, site)
+        directions = [direction * tl.load(outer) for direction in directions]
+    store(targets, directions, site)

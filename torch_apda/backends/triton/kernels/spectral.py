@@ -23,11 +23,11 @@ def spectral_step(
 ) -> None:
     DTYPE: tl.constexpr = data.numbers.dtype.element_ty
     site = locate(data.shape, 0, PLAN)
-    step, force = load(arrays, site)
+    step, direction = load(arrays, site)
     metric = coefficient(data, CURVATURE, site) + tl.full((), floor, DTYPE)
     laplacian = coefficient(data, ACROSS, site) + coefficient(data, ALONG, site)
     system = metric + tl.full((), stiffness, DTYPE) * laplacian + tl.full((), box_stiffness, DTYPE)
-    residual = metric * step + tl.full((), tau, DTYPE) * force
+    residual = metric * step + tl.full((), tau, DTYPE) * direction
     store((arrays[0],), (step - tl.full((), relaxation, DTYPE) * ratio(residual, system),), site)
 
 
@@ -42,11 +42,11 @@ def spectral_sums(
     maxnreg: tl.constexpr,
 ) -> None:
     site = locate(data.shape, 0, PLAN)
-    step, force, start = [x.to(tl.float64) for x in load(arrays, site)]
+    step, direction, start = [x.to(tl.float64) for x in load(arrays, site)]
     weight = coefficient(data, WEIGHT, site)
     metric = coefficient(data, CURVATURE, site) + tl.full((), floor, weight.dtype)
     heavy, light = (weight * metric).to(tl.float64), ratio(weight, metric).to(tl.float64)
-    push = tl.full((), tau, tl.float64) * force
+    push = tl.full((), tau, tl.float64) * direction
     left = metric.to(tl.float64) * step + push
     lengths = heavy * step * step, heavy * step * start, heavy * start * start
     add_up(tile_sums(lengths + (light * left * left, light * push * push), site), tally)

@@ -1,15 +1,11 @@
 """When `solve` should stop, and what it should say."""
 
 import math
-from collections.abc import Sequence
-from typing import Literal, NamedTuple, Protocol
+from typing import Literal, NamedTuple
 
 import torch
 
-from torch_apda.convergence.residuals import Assessment
-from torch_apda.problem.problem import Problem
-from torch_apda.run.progress import Progress
-from torch_apda.steppers.base import Status, Stepper
+from torch_apda.optim.monitor import Monitor
 
 Reason = Literal["converged", "stalled", "precision", "max_steps", "callback"]
 
@@ -38,36 +34,16 @@ def _worst(record: Record) -> float:
     return max(record.primal_residual, record.dual_residual)
 
 
-class Run(Protocol):
-    """What the stopping rule needs of an optimizer."""
-
-    @property
-    def progress(self) -> Progress: ...
-
-    def problem(self) -> Problem: ...
-
-    def status(self) -> Status: ...
-
-    @property
-    def stepper(self) -> Stepper: ...
-
-    def assess(self, longest_tau: float) -> Assessment: ...
-
-    def agreed(self, *values: float) -> Sequence[float]: ...
-
-
 class Judge:
-    def __init__(self, run: Run, tol: float) -> None:
+    def __init__(self, run: Monitor, tol: float) -> None:
         self._run, self._tol = run, tol
         self.history: list[Record] = []
         self._beyond_rounding, self._longest_tau = math.inf, 0.0
 
     def check(self, step: int, seconds: float, objective: float) -> Record:
         self._longest_tau = max(self._longest_tau, self._run.progress.tau)
-        found = self._run.assess(self._longest_tau)
-        primal, dual, self._beyond_rounding = self._run.agreed(
-            *found.residuals, found.beyond_rounding
-        )
+        residuals, beyond_rounding = self._run.assess(self._longest_tau)
+        primal, dual, self._beyond_rounding = self._run.agreed(*residuals, beyond_rounding)
         tau, sigma = self._run.progress.tau, self._run.progress.sigma
         self.history.append(Record(step, seconds, objective, primal, dual, tau, sigma))
         return self.history[-1]
@@ -100,10 +76,8 @@ class Judge:
                 f"{best:.6g}. {self._roughness_advice()}"
             )
         if is_last:
-            return (
-                "max_steps",
-                f"Not converged: after max_steps={last.step} {state}. {self._advice()}",
-            )
+            advice = self._advice()
+            return "max_steps", f"Not converged: after max_steps={last.step} {state}. {advice}"
         return None
 
     def _is_at_the_rounding_floor(self) -> bool:
@@ -112,9 +86,8 @@ class Judge:
         if self._beyond_rounding <= tol and not self._residuals_fall(2 / 3, _LEAST_STEPS_TO_FLOOR):
             return True
         is_near = self._beyond_rounding <= (1 - _NEAR_FLOOR) * _worst(last) < math.inf
-        may_converge = _worst(last) <= 3 * tol or self._residuals_fall(
-            1 / 2, _LEAST_STEPS_TO_FLOOR, 0.1
-        )
+        falls_fast = self._residuals_fall(1 / 2, _LEAST_STEPS_TO_FLOOR, 0.1)
+        may_converge = falls_fast or _worst(last) <= 3 * tol
         return is_near and not may_converge and self._gain(1 / 2) <= tol / 10
 
     def _gain(self, fraction: float) -> float:
@@ -147,10 +120,8 @@ class Judge:
         return self._gain(2 / 3) <= 10 * self._tol and not self._residuals_fall(2 / 3, 0)
 
     def _precision_advice(self) -> str:
-        dtype = max(
-            (variable.space.dtype for variable in self._run.problem().variables),
-            key=lambda dtype: torch.finfo(dtype).eps,
-        )
+        dtypes = [variable.space.dtype for variable in self._run.problem().variables]
+        dtype = max(dtypes, key=lambda dtype: torch.finfo(dtype).eps)
         wider = "" if torch.finfo(dtype).bits == 64 else ", or use float64"
         return (
             f"Further steps gain nothing, because of rounding in {dtype}. If that is not accurate "
@@ -170,17 +141,14 @@ class Judge:
         if self._run.status().annealing is not None:
             return f"The objective may still improve: raise max_steps. {self._roughness_advice()}"
         if self._residuals_fall(1 / 3, 100):
-            return (
-                "They are still falling: call solve again to carry on, or raise max_steps or tol."
-            )
+            return "They are still falling: call solve again to go on, or raise max_steps or tol."
         options = self._run.problem().groups
         chosen = [name for name in ("tau", "sigma", "rule") if options[0].get(name) is not None]
         chosen += ["beta"] * (options[0].get("beta", "auto") != "auto")
         chosen += ["lr"] * any(float(group["lr"]) not in (0, 1) for group in options)
         if chosen:
-            return (
-                f"They have stopped falling. Check your {', '.join(chosen)}, which set the steps."
-            )
+            names = ", ".join(chosen)
+            return f"They have stopped falling. Check your {names}, which set the steps."
         return (
             "They have stopped falling, above the parameters' rounding. Check that the problem has "
             "a solution and that the loss is the same at every call; TF32 and autocast also set a "
