@@ -94,14 +94,14 @@ template <class T> void moment_step_of(const Moments<T> &job, Chunk chunk) {
   const Index at = chunk.begin;
   const Averaging<T> member = job.members[chunk.member];
   const T *r = imbalance_of(job, chunk, row), *gradient = job.gradient + at, tau = job.tau;
-  const T *direction = job.direction ? job.direction + at : gradient;
+  const T *imbalance = job.direction ? job.direction + at : gradient;
   T *x = job.value + at, *mean_gradient = job.mean_gradient + at, *previous = job.previous + at;
   T *mean_square = job.mean_square + at, *anchor = job.anchor + at;
   T *metric = job.metric ? job.metric + at : metric_row, *out = job.point ? job.point + at : x;
   T *direction = job.direction ? job.direction + at : direction_row;
   VECTORISE
   for (Index i = 0; i < chunk.count; ++i) {
-    const T here = x[i], g = gradient[i], adjoint = direction[i] - g;
+    const T here = x[i], g = gradient[i], adjoint = imbalance[i] - g;
     const T mean = (1 - member.gradient_weight) * mean_gradient[i] + member.gradient_weight * g;
     const T square =
         (1 - member.square_weight) * mean_square[i] + member.square_weight * r[i] * r[i];
