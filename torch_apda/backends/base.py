@@ -116,9 +116,11 @@ class JoinableUpdates(MomentUpdates, Protocol):
 
     def multi_tensor_kind(self) -> Hashable:
         """Blocks of one kind are `joined`, and need no copy of a pack's tensors. `None` is none."""
+        return None
 
     def joined(self, others: Sequence[Any]) -> MomentUpdates:
         """For its block and those of `others`, which are all the other updates of its kind."""
+        return self
 
 
 class PrimalDualUpdates(Protocol):

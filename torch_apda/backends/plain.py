@@ -1,7 +1,7 @@
 """The back end in plain PyTorch. It runs on any device, and defines the others' results."""
 
-from collections.abc import Callable, Hashable, Iterable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,8 +11,6 @@ from torch_apda.backends.base import (
     Averagings,
     Backend,
     Filters,
-    MomentUpdates,
-    SpectralModel,
     Split,
     Updates,
     dual_momentum,
@@ -21,11 +19,12 @@ from torch_apda.backends.base import (
 from torch_apda.functions import Data, Regularizer, StepSize
 from torch_apda.model import IDENTITY, Primal, Stencil, Term, Variable, Vector, set_metric
 from torch_apda.storage import PartialSum
-from torch_apda.utils import as_real, as_tensor, inner, squared_norm, weighted_squared_norm, widened
+from torch_apda.utils import as_real, as_tensor, in_metric, inner, squared_norm, widened
 
 
 class PlainBackend(Backend):
     filters: Filters | None = None
+    fold, mix = staticmethod(plain_splitting.fold), staticmethod(plain_splitting.mix)
 
     def __init__(self, reason: str) -> None:
         """`reason` says why no kernels run."""
@@ -42,12 +41,6 @@ class PlainBackend(Backend):
         self, x: Tensor, stencil: Stencil, regularizer: Regularizer, plain: Callable[..., Tensor]
     ) -> Tensor:
         return plain(x)
-
-    def fold(self, x: Tensor, axis: int, is_inverse: bool) -> Tensor:
-        return plain_splitting.fold(x, axis, is_inverse)
-
-    def mix(self, coefficients: Tensor, axis: int, factors: Tensor) -> Tensor:
-        return plain_splitting.mix(coefficients, axis, factors)
 
 
 def secant_sums(variable: Variable, earlier_gradient: Tensor, wide: bool = True) -> Tensor:
@@ -77,6 +70,8 @@ class PlainUpdates(Updates):
     """Nothing is written until all is computed, so a user's prox that raises loses nothing."""
 
     calls_pytorch = True
+    spectral_step = staticmethod(plain_splitting.spectral_step)
+    spectral_sums = staticmethod(plain_splitting.spectral_sums)
 
     def __init__(
         self, variables: Sequence[Variable], terms: Sequence[Term], missing_kernel: str
@@ -145,14 +140,6 @@ class PlainUpdates(Updates):
             directions[x] += plain_splitting.reflected(box_dual, new, relaxation)
         return directions
 
-    def spectral_step(self, model: SpectralModel, step: Tensor, direction: Tensor) -> None:
-        plain_splitting.spectral_step(model, step, direction)
-
-    def spectral_sums(
-        self, model: SpectralModel, step: Tensor, direction: Tensor, start: Tensor
-    ) -> PartialSum:
-        return plain_splitting.spectral_sums(model, step, direction, start)
-
     def gap(self, term: Term, points: Primal) -> PartialSum:
         ys = [dual.value for dual in term.duals]
         gap, size = self._gap_and_size(term, ys, points, (ys, points), 1.0)
@@ -160,12 +147,6 @@ class PlainUpdates(Updates):
         if isinstance(gap, Tensor) and isinstance(size, Tensor):
             return torch.stack([gap, size])
         return [float(gap), float(size)]
-
-    def multi_tensor_kind(self) -> Hashable:
-        return None
-
-    def joined(self, others: Sequence[Any]) -> MomentUpdates:
-        return self
 
     def moment_sums(self, averagings: Averagings) -> list[PartialSum]:
         found = self._last_imbalances = self.imbalances()
@@ -291,9 +272,10 @@ class PlainUpdates(Updates):
                 return term.forward(start[1])[index] + (start[0][index] - ys[index]) / step
 
             fraction = dual.layout.fraction
-            weights = None if dual.metric is None else 1 / dual.metric
             gap = gap + dual.regularizer._gap(image, ys[index], touch).reshape(()) * fraction
-            size = size + weighted_squared_norm(ys[index], weights) * (fraction / term.scale)
+            size = (
+                size + squared_norm(in_metric(ys[index], dual.metric, -0.5)) * fraction / term.scale
+            )
         return gap, size
 
 

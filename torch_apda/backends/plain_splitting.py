@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torch_apda.backends.base import SpectralModel
 from torch_apda.model import Variable
+from torch_apda.storage import PartialSum
 from torch_apda.utils import inner
 
 
@@ -30,7 +31,9 @@ def spectral_step(model: SpectralModel, step: Tensor, direction: Tensor) -> None
     step.addcdiv_(residual, system.add_(metric), value=-relaxation)
 
 
-def spectral_sums(model: SpectralModel, step: Tensor, direction: Tensor, start: Tensor) -> Tensor:
+def spectral_sums(
+    model: SpectralModel, step: Tensor, direction: Tensor, start: Tensor
+) -> PartialSum:
     metric, weights = model.curvature + model.floor, model.frequencies.weights
     heavy, light, push = weights * metric, weights / metric, direction * model.tau
     left = step * metric + push

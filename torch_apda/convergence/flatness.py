@@ -15,21 +15,17 @@ def warn_if_flat(problem: Problem, smoothness: float) -> None:
             continue
         with problem.exact_arithmetic():
             differences = term.forward({variable: variable.previous})[0] * min(gradient.spacing)
-            sizes = [
-                variable.layout.partial_sum(x.abs().sum()[None])
-                for x in (variable.previous_gradient, variable.previous)
-            ]
-            variation, slope, size = problem.totals(
-                [term.duals[0].layout.partial_sum(differences.abs().sum()[None])],
-                *([x] for x in sizes),
-            )
-        wanted = slope[0] / smoothness if smoothness and variable.metric is None else 0.0
-        if variation[0] < 1e-3 * wanted and wanted > 1e-2 * size[0]:
+            parts = variable.previous_gradient, variable.previous, differences
+            layouts = variable.layout, variable.layout, term.duals[0].layout
+            pairs = zip(parts, layouts, strict=True)
+            sums = [[at.partial_sum(x.abs().sum()[None])] for x, at in pairs]
+            (slope,), (size,), (variation,) = problem.totals(*sums)
+        wanted = slope / smoothness if smoothness and variable.metric is None else 0.0
+        if variation < 1e-3 * wanted and wanted > 1e-2 * size:
             warn(
                 f"The result is a flat image, in {variable.name}: the penalty's weight swamps "
-                "the loss. If the loss is "
-                'a mean, as F.mse_loss is, give the penalty reduction="mean" too. Otherwise lower '
-                "the weight.",
+                "the loss. If the loss is a mean, as F.mse_loss is, give the penalty "
+                'reduction="mean" too. Otherwise lower the weight.',
                 UserWarning,
             )
             return

@@ -158,9 +158,7 @@ class _Mirror:
         fractions: Any = 1 / copies[sources]
         for _ in range(levels):
             taps = enumerate(low, 1 - len(low) // 2)
-            fractions = sum(
-                tap * np.roll(fractions, -shift)[::2] for shift, tap in taps
-            ) / math.sqrt(2)
+            fractions = sum(tap * np.roll(fractions, -k)[::2] for k, tap in taps) / math.sqrt(2)
         self.sources, self.weights = tuple(sources.tolist()), tuple(fractions.tolist())
         self.norm = math.sqrt(copies.max()) * max(abs(fractions).max(), 1.0)
 

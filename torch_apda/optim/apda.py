@@ -120,11 +120,7 @@ class APDA(CompositeOptimizer):
         if self._engine.progress.age < 2:
             raise RuntimeError("The averages begin at the second step. Take more steps first.")
         problem = self._engine.problem()
-        started = {
-            x.parameter: x.layout.wrapped(x.buffers[AVERAGE.key].clone())
-            for block in problem.blocks
-            for x in block.variables
-            if block.has_started() and not x.is_field
-        }
+        moved = problem.started_parameters()
+        started = {x.parameter: x.layout.wrapped(x.buffers[AVERAGE.key].clone()) for x in moved}
         xs = [started.get(param, param.detach().clone()) for param in problem.state]
         return xs, [y.layout.wrapped(y.buffers[AVERAGE.key].clone()) for y in problem.duals]

@@ -8,25 +8,19 @@ from torch import Tensor
 
 from torch_apda.convergence.residuals import Assessment, Residuals, Scales, assess
 from torch_apda.optim.engine import Engine
-from torch_apda.problem import Problem, largest_entry, penalty_sums, set_rates
+from torch_apda.problem import largest_entry, penalty_sums, set_rates
 from torch_apda.run import Progress
-from torch_apda.steppers.base import Status, Stepper
+from torch_apda.steppers.base import Stepper
 from torch_apda.storage import whole
 
 
 class Monitor:
     def __init__(self, engine: Engine) -> None:
-        self._engine = engine
+        self._engine, self.problem, self.status = engine, engine.problem, engine.status
 
     @property
     def progress(self) -> Progress:
         return self._engine.progress
-
-    def problem(self) -> Problem:
-        return self._engine.problem()
-
-    def status(self) -> Status:
-        return self._engine.status()
 
     @property
     def stepper(self) -> Stepper:

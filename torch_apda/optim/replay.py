@@ -68,13 +68,7 @@ def replay(
     The real call that follows draws the same random numbers, and so the same dropout masks. With
     `watch`, the second result says whether the closure adds to gradients from outside it.
     """
-    variables = [
-        variable
-        for block in problem.blocks
-        for variable in block.variables
-        if block.has_started() and not variable.is_field
-    ]
-    params = list(problem.state)
+    variables, params = problem.started_parameters(), list(problem.state)
     gradients = [param.grad for param in params]
     current = [variable.memory.clone() for variable in variables]
     try:

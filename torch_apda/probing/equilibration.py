@@ -13,14 +13,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-_TILE = 8  # the side of the tiles that pool an image's responses [1.7, 1.2]
+_TILE = 8  # the side of the tiles that pool an image's responses
 _CHANCE_EXCESS = 5.0  # how far chance lifts a response above its neighbours': five sigma
 _LEAST_MEASURED = 1e-9  # of a tensor's largest response; anything less is rounding
-_GRADIENT_FRACTION = 0.3  # see `floored` [1.6, 1.7]
+_GRADIENT_FRACTION = 0.3  # see `floored`
 _FAINT = 0.03  # of the stiffest tile's response
 _CHANCE_FAINT = 0.003  # the share of pixels around which a smooth response may be so faint
 _FEW = 16  # entries, between a handful of scalars and the smallest image
-_COUPLING = 3.0  # by which the responses of so few overstate their curvature [2.2, 1.1]
+_COUPLING = 3.0  # by which the responses of so few overstate their curvature
 
 
 class Samples(NamedTuple):

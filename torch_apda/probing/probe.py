@@ -13,7 +13,7 @@ from torch_apda.model import Variable
 from torch_apda.problem import Problem
 from torch_apda.utils import in_metric, squared_modulus
 
-_ROUNDING_UNITS = 1600  # a probe's least length; its shortest scale is then 25 units [1.1, 1.3]
+_ROUNDING_UNITS = 1600  # a probe's least length; its shortest scale is then 25 units
 
 
 class Response(NamedTuple):

@@ -18,8 +18,8 @@ RESPONSE = Buffer("response")  # the first of a pair
 
 Responses = dict[Variable, Response]
 
-_FIRST_SPREAD = 6.0  # of the curvatures, that calls for a metric [1.3, 1.1]
-_LATER_SPREAD = 3.0  # that calls for a change of it [1.2, 1.6]
+_FIRST_SPREAD = 6.0  # of the curvatures, that calls for a metric
+_LATER_SPREAD = 3.0  # that calls for a change of it
 _MILD = 100.0  # the most uneven change of the metric that needs no restart: probes' own error
 _LEAST_METRIC = 1e-20  # its square root, and the inverse's, must fit in single precision
 

@@ -30,7 +30,7 @@ _EARLIER, _EARLIER_GRADIENT = Buffer("earlier"), Buffer("earlier_gradient")
 BUFFERS = _EARLIER, _EARLIER_GRADIENT, RESPONSE
 
 _SCALES = (1 / 8, 1 / 64, 1.0, 0.0)  # each is compared with the first, which later probes repeat
-_LENGTH = 2.0  # of the longest probe, over that of the last step [1.6, 1.0]
+_LENGTH = 2.0  # of the longest probe, over that of the last step
 _MOST_RISE = 0.005  # of the objective: by a probe's penalties, and as much by its loss
 _DISAGREEMENT = 0.25  # of two scales' responses: near 0 if smooth, and near 0.9 on kinks
 _UNCONFIRMED = 300.0  # a response's length is rarely this far under the largest curvature

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 from torch_apda.run import Progress, Step
 
-_SUSPECT_RANGE = 10.0  # of the secants' curvatures; within it a metric gains little [2.7, 3.0]
+_SUSPECT_RANGE = 10.0  # of the secants' curvatures; within it a metric gains little
 _SPECTRAL_RANGE = 1.2  # the first secants see little of a blur's range, since images are smooth
 _PATIENCE = 32  # steps, after which even a narrow range is looked into: stiff entries hide others
-_COLLAPSE = 30.0  # the fall of tau that suggests a kink [1.3, 1.1]
-_LEAST_GAP = 8  # steps between rounds [1.2, 1.8]
+_COLLAPSE = 30.0  # the fall of tau that suggests a kink
+_LEAST_GAP = 8  # steps between rounds
 _MOST_REQUESTS = 3  # rounds that may hold up `solve`
 _MOST_ROUNDS = 40  # from the last on, the metric is fixed and the convergence proofs apply
 

@@ -131,8 +131,4 @@ def moving_parameters(blocks: Iterable[Block]) -> list[Variable]:
 
 def largest_rate(blocks: Iterable[Block]) -> float:
     """The largest `lr` in this step."""
-    largest = 0.0
-    for block in blocks:
-        for variable in block.variables:
-            largest = variable.rate if variable.rate > largest else largest
-    return largest
+    return max([variable.rate for block in blocks for variable in block.variables], default=0.0)

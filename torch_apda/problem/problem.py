@@ -118,6 +118,9 @@ class Problem:
                     units += [variable] if len(members) == len(variable.members) else members
         return units
 
+    def started_parameters(self) -> list[Variable]:
+        return [x for b in self.blocks if b.has_started() for x in b.variables if not x.is_field]
+
     def spatial_axes(self, variable: Variable) -> tuple[int, ...]:
         """The axes along which a penalty ties the variable's neighbouring entries together."""
         return self._spatial_axes.get(variable, ())
@@ -202,17 +205,11 @@ class Problem:
 
     def _is_trivial(self, block: Block) -> bool:
         if block not in self._trivial:
+            held, duals = block.variables, [dual for term in block.terms for dual in term.duals]
             with self.exact_arithmetic():
-                moved = [
-                    variable.constraint.prox(torch.zeros_like(variable.value), 1.0)
-                    for variable in block.variables
-                    if variable.constraint is not None
-                ]
-                moved += [
-                    dual.regularizer.prox_conjugate(torch.zeros_like(dual.value), 1.0)
-                    for term in block.terms
-                    for dual in term.duals
-                ]
+                proxes: list[Any] = [(x.constraint.prox, x.value) for x in held if x.constraint]
+                proxes += [(dual.regularizer.prox_conjugate, dual.value) for dual in duals]
+                moved = [prox(torch.zeros_like(x), 1.0) for prox, x in proxes]
                 self._trivial[block] = not any(self.total([[float(any(map(torch.any, moved)))]]))
         return self._trivial[block]
 

@@ -12,7 +12,7 @@ from torch_apda.step_sizes.sketch import SIZE, sketches
 from torch_apda.storage import PartialSum
 from torch_apda.utils import in_metric
 
-_WARM_UP = 12  # steps, in which x grows from any start [1.0, 1.1]
+_WARM_UP = 12  # steps, in which x grows from any start
 
 
 @dataclass

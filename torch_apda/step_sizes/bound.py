@@ -8,7 +8,7 @@ _FAST_DECAY, _PATIENCE = 0.7, 40  # next to a pole L is 1e12 too high, and must 
 # Momentum turns unstable at a curvature of 4 L / 3, so an L_k just above L means about that much.
 _HEADROOM = 4 / 3
 _NEW_METRIC_HEADROOM = 1.1
-_OVERSHOOT = 3.0  # the largest L_k / L at which a step stands [1.8, 1.0]
+_OVERSHOOT = 3.0  # the largest L_k / L at which a step stands
 _CAUTIOUS_HEADROOM, _CAUTIOUS_OVERSHOOT = 2.5, 0.5  # from the safeguard's proof
 
 
@@ -68,9 +68,7 @@ class StepBound:
         if self.is_warming_up:
             return _WARM_UP_DECAY
         # Late in an ill-conditioned problem, L_k is low though the curvature has not changed.
-        if (
-            smoothness < self.value / (100 if is_travelling else 3000)
-            and self.stable_steps > _PATIENCE
-        ):
+        is_far_below = smoothness < self.value / (100 if is_travelling else 3000)
+        if is_far_below and self.stable_steps > _PATIENCE:
             return _FAST_DECAY
         return max(_DECAY, 1 - 1 / (self.stable_steps + self.experience))

@@ -10,7 +10,7 @@ RULES = (None, "paper", "strongly_convex")
 
 _WIDE_MARGIN = 0.99  # the lemma's interval is open
 _THETA = 1.05  # adaPDM's constant, which must exceed 1
-_DUAL_EMPHASIS = 1.6  # from about 3 on, beta runs away as x and y circle each other [1.8, 1.3]
+_DUAL_EMPHASIS = 1.6  # from about 3 on, beta runs away as x and y circle each other
 _MOST_BETA_UPDATES = 40  # from the last one on, beta is fixed and the convergence proofs apply
 
 

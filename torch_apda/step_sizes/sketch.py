@@ -37,13 +37,6 @@ def _columns(axis: int, width: int, dtype: torch.dtype, device: torch.device) ->
 
 
 @functools.lru_cache(maxsize=256)
-def _first_chunk(axis: int, width: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """Each chunk has the same columns, with other signs. Most axes have only this one."""
-    columns = _columns(axis, width, dtype, device)
-    return columns * columns[0]
-
-
-@functools.lru_cache(maxsize=256)
 def _tensor_signs(index: int, device: torch.device) -> Tensor:
     return torch.tensor(_signs()[-1 - index % _CHUNK], dtype=sum_dtype(device), device=device)
 
@@ -67,14 +60,13 @@ def _project(x: Tensor, axis: int, width: int, start: int, size: int) -> Tensor:
         if length:
             result.narrow(axis, start, length).copy_(x)
         return result
-    table = axis, width, x.dtype, x.device
-    signs = _columns(*table)
+    signs = _columns(axis, width, x.dtype, x.device)
     total: Any = None
     folded = x.reshape(before.numel(), length, after.numel())
     for chunk in range(start // _CHUNK, -(-(start + length) // _CHUNK)):
         low, high = max(chunk * _CHUNK, start), min((chunk + 1) * _CHUNK, start + length)
         within = slice(low - chunk * _CHUNK, high - chunk * _CHUNK)
-        rows = signs[within] * signs[chunk % _CHUNK] if chunk else _first_chunk(*table)[within]
+        rows = signs[within] * signs[chunk % _CHUNK]  # the same columns, with other signs
         piece = folded[:, low - start : high - start]
         product = piece[..., 0] @ rows if after.numel() == 1 else torch.matmul(rows.T, piece)
         total = product if total is None else total.add_(product)

@@ -17,10 +17,9 @@ from torch_apda.step_sizes.bound import StepBound
 from torch_apda.steppers.base import Status, Stepper
 from torch_apda.steppers.first_step import take_first_step
 
-_TOLERANCE = 0.8  # the prox's gap, over its decrease of the model [1.6, 2.0]
+_TOLERANCE = 0.8  # the prox's gap, over its decrease of the model
 _CAUTIOUS_TOLERANCE = 0.1  # from the safeguard's proof
 _TRAVELLING = 0.015  # of |x| in one step: x is leaving a pole, so the curvature there has gone
-_YOUNG_RUN = 30  # steps, in which one uphill step restarts the momentum [1.1, 1.0]
 _ENVELOPE = 1e5  # generous: on an ill-conditioned problem the residual stays level for long
 
 
@@ -29,14 +28,11 @@ class Momentum:
     """Nesterov's extrapolation, with adaptive restart."""
 
     steps: int = 0  # since the last restart
-    uphill: int = 0  # steps in a row
 
     def next(self, sums: ProxSums, bound: float, *, restart: bool = False) -> float:
-        self.uphill = self.uphill + 1 if sums.step_norm_sq + sums.step_dot_extrapolation < 0 else 0
-        # A long run has much to lose, and a stiff mode that rings can point uphill for a step.
-        patience = max(self.steps - _YOUNG_RUN, 0) // 8 if sums.gap <= 0 else 0
+        is_uphill = sums.step_norm_sq + sums.step_dot_extrapolation < 0
         is_inexact = sums.gap > 10 * bound * sums.step_norm_sq  # momentum would magnify the error
-        self.steps = 0 if restart or is_inexact or self.uphill > patience else self.steps + 1
+        self.steps = 0 if restart or is_inexact or is_uphill else self.steps + 1
         return max(self.steps - 1, 0) / (self.steps + 2)
 
 

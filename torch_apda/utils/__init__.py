@@ -27,7 +27,6 @@ from torch_apda.utils.numbers import (
     squared_modulus,
     squared_norm,
     sum_dtype,
-    weighted_squared_norm,
     widened,
     working_dtype,
 )

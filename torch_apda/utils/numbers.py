@@ -128,10 +128,6 @@ def inner(first: Tensor, second: Tensor) -> Tensor:
     return torch.dot(widened(first), widened(second))
 
 
-def weighted_squared_norm(x: Tensor, weights: Tensor | None) -> Tensor:
-    return squared_norm(x if weights is None else x * weights.sqrt())
-
-
 def squared_norm(x: Tensor) -> Tensor:
     wide = widened(x)
     return torch.dot(wide, wide)
