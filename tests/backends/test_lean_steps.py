@@ -28,15 +28,16 @@ class Waits(TorchFunctionMode):
 
 
 def counts(optimizer, loss, steps):
-    """The operations and the waits of each step after the first two."""
+    """For each step after the first two: its operations, its waits, and whether it read a probe."""
     run(optimizer, loss, 2)
     found = []
     for _ in range(steps):
         optimizer.zero_grad()
         loss().backward()
+        was_probing = optimizer._engine.stepper.is_probing()
         with Operations() as operations, Waits() as waits:
             optimizer.step()
-        found.append((operations.count, waits.count))
+        found.append((operations.count, waits.count, was_probing))
     return zip(*found, strict=True)
 
 
@@ -53,9 +54,11 @@ def test_l1_on_sixty_tensors(kind, has_tensors, mode):
         errors = torch.cat([x.flatten() for x in xs]) - 1
         return (scales * errors.abs() ** (1 if mode == "kinked" else 2)).sum()
 
-    operations, waits = counts(optimizer, loss, 45)
+    operations, waits, probes = counts(optimizer, loss, 45)
     assert max(operations) <= 400
-    assert max(waits) <= 2
+    # The call that ends a round of probes reads the last one, and takes the waiting step too.
+    assert all(count <= 2 * (1 + probed) for count, probed in zip(waits, probes, strict=True))
+    assert sum(waits) <= 2.2 * len(waits)
 
 
 def test_apda_waits_once_whatever_the_penalties():

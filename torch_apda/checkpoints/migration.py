@@ -147,6 +147,7 @@ def _from_3_to_4(group: Group, states: list[Entries]) -> Any:
     mode = Mode.KINKED if is_rough else Mode(is_verified)
     new["adaptive.mode"] = new["adaptive.stepping_mode"] = mode
     new["adaptive.shows_answer"] = new.pop("best_point.is_shown", False) and is_rough
+    new.pop("momentum.uphill", None)
     phase = new.pop("spectral_metric.phase", 0)  # unmeasured, measured, in use or declined
     holds_iterate = new.pop("probe_round.is_paused", False)
     if new.pop("probe_round.indices", ()):  # its probes were around the iterate before the last

@@ -80,7 +80,8 @@ class ProbeRound:
         for x in moving:
             x.buffers[_EARLIER.key].copy_(x.previous)
             x.buffers[_EARLIER_GRADIENT.key].copy_(x.previous_gradient)
-            x.remember()
+        for x in (x for block in step.blocks for x in block.variables):
+            x.remember()  # a field too, whose last move would pass for part of the probe
         self.place(problem)
 
     def is_at_first(self) -> bool:
@@ -149,7 +150,7 @@ class ProbeRound:
             with suppress(NotImplementedError):
                 penalties.append(penalty_sums(problem, problem.schedule))
         (before,), (after,) = problem.totals(*penalties) if penalties else ([0.0], [0.0])
-        if (allowed := _MOST_RISE * (before + self.least_loss)) > 0:
+        if (allowed := _MOST_RISE * (before + self.least_loss)) > 0 and after < math.inf:
             loss_rise = self.most_loss_rise if self.metric_probes else 0.0  # kinks need long probes
             excess = max((after - before) / allowed, math.sqrt(loss_rise / allowed), 1.0)
             self.length, self.most_loss_rise = self.length / excess, self.most_loss_rise / excess**2
