@@ -121,10 +121,10 @@ KINDS = {
 @pytest.mark.slow
 @pytest.mark.parametrize("name", KINDS)
 def test_it_needs_far_fewer_gradients(name, monkeypatch):
-    spectral = objectives(30, **KINDS[name])
+    ours = objectives(30, **KINDS[name])
     monkeypatch.setattr(spectral, "_LEAST_RANGE", np.inf)
     diagonal = objectives(45, **KINDS[name])
-    assert spectral[-1] < diagonal[-1]
+    assert ours[-1] < diagonal[-1]
 
 
 @pytest.mark.parametrize("name", ["batch", "non-negative", "zero border", "colour last", "volume"])

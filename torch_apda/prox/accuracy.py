@@ -22,7 +22,7 @@ def gap_rounding(sums: ProxSums, roundoff: float, norm: float, tau: float = 0.0)
 class Batches:
     """Inner iterations come in batches, since a test costs about as much as an iteration.
 
-    After the `first`, each has `1 / divisor` of the iterations so far, up to `most` in all.
+    After the `first`, each has `1 / divisor` of the iterations so far, or two, up to `most` in all.
     """
 
     def __init__(self, first: int, most: int, least: int = 1, divisor: int = 2) -> None:
@@ -30,7 +30,7 @@ class Batches:
         self.done = 0
 
     def take(self) -> int:
-        size = max(min(self.done // self._divisor, self._most - self.done), self._least)
+        size = max(min(self.done // self._divisor, self._most - self.done), self._least, 2)
         size = size if self.done else self._first
         self.done += size
         return size
