@@ -9,11 +9,11 @@ from torch import Tensor
 
 from torch_apda.backends import plain_splitting
 from torch_apda.backends.base import Averagings, MomentUpdates
-from torch_apda.backends.fused.grid import Coefficient, GridTerm, NoKernel, around_axis
+from torch_apda.backends.fused.grid import GridTerm, NoKernel, around_axis
 from torch_apda.backends.triton import trials
 from torch_apda.backends.triton.moments import MomentPasses
 from torch_apda.backends.triton.multi_tensor import Calls, InTurn, MultiTensorPasses
-from torch_apda.backends.triton.passes import TermPasses
+from torch_apda.backends.triton.passes import NO_VARIABLE, TermPasses
 from torch_apda.backends.triton.planning import walk_over_axes
 from torch_apda.backends.triton.spectral import CosinePasses
 from torch_apda.backends.triton.trust import fault_on, holds
@@ -31,12 +31,10 @@ class CheckedUpdates(TritonUpdates):
         self._device = variables[0].value.device
         # One check now tells whether Triton works here at all, before `fused` is believed.
         flat = walk_over_axes(Space(torch.Size([1]), torch.float32, self._device))
-        if not _has_passed("secant", flat, flat.variant([Coefficient(1.0)] * 4)):
+        if not _has_passed("secant", flat, flat.variant(NO_VARIABLE)):
             self._drop_kernels()
 
     def joined(self, others: Sequence[Any]) -> MomentUpdates:
-        if not self.multi_tensor_kind():
-            return self
         if self._joined is None or self._joined.parts != [self, *others]:
             self._joined = JoinedUpdates([self, *others])
         return self._joined
@@ -101,5 +99,5 @@ def _is_sound(passes: Any, name: str, *options: Any) -> bool:
 
 
 def _has_passed(name: str, walk: Walk, variant: Variant) -> bool:
-    check = partial(trials.compare, name, walk, variant)
+    check = partial(trials.compare, getattr(trials, name), walk, variant)
     return holds(walk.device, (name, variant), f"Triton's {name} kernel", check)

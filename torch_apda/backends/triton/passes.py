@@ -8,14 +8,14 @@ from torch_apda.backends.base import Split
 from torch_apda.backends.fused.grid import Coefficient, EntrywiseProx, GridTerm
 from torch_apda.backends.triton import records
 from torch_apda.backends.triton.kernels import duals, measures, primals
-from torch_apda.backends.triton.records import Data, Duals
+from torch_apda.backends.triton.records import Data, Duals, coefficients_before
 from torch_apda.backends.triton.sweeping import sweep
 from torch_apda.backends.triton.walk import Variant, Walk, new_like
 from torch_apda.model import Primal, Term, Variable, Vector
 from torch_apda.storage import PartialSum
 
-_NO_VARIABLE = [Coefficient(1.0)] * 4  # the bounds, the threshold and the metric
-_NO_WEIGHT = _NO_VARIABLE + [Coefficient(1.0)] * 3  # an adjoint may outlive the term's weight
+NO_VARIABLE = [Coefficient(1.0)] * coefficients_before(0)
+_NO_WEIGHT = [Coefficient(1.0)] * coefficients_before(1)  # an adjoint may outlive the term's weight
 
 
 class TermPasses:
@@ -68,7 +68,7 @@ class TermPasses:
         return self.walk.data(self._coefficients(metric))
 
     def _coefficients(self, metric: Tensor | None) -> list[Coefficient]:
-        return [*_NO_VARIABLE, *_of_term(self.term, metric, 1.0)]
+        return [*NO_VARIABLE, *_of_term(self.term, metric, 1.0)]
 
 
 class BlockPasses:

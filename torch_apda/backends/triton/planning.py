@@ -8,12 +8,11 @@ import torch
 
 from torch_apda.backends.fused.grid import EntrywiseProx, Grid, GridTerm, NoKernel
 from torch_apda.backends.triton import tiles
-from torch_apda.backends.triton.records import Group, Plan, Tap, Term
+from torch_apda.backends.triton.records import Group, Plan, Tap, Term, coefficients_before
 from torch_apda.backends.triton.walk import Walk, is_map
 from torch_apda.model import TapKind
 from torch_apda.storage import Space
 
-_FIRST_OF_THE_TERMS = 4  # coefficients: the prox's three and the metric come before
 _LARGEST_GROUP = 1024  # real numbers, with each axis rounded up to a power of two
 
 
@@ -78,7 +77,7 @@ def _terms_and_groups(
 ) -> tuple[tuple[Term, ...], tuple[Group, ...]]:
     parts, groups, first = [], [], 0
     for index, term in enumerate(terms):
-        joins, at = tuple(index in run.joined_by for run in runs), _FIRST_OF_THE_TERMS + 3 * index
+        joins, at = tuple(index in run.joined_by for run in runs), coefficients_before(index)
         parts.append(Term(term.components, joins, term.delta > 0, at, at + 1, at + 2))
         size = term.components if term.joins_components else 1
         for start in range(first, first + term.components, size):
@@ -102,7 +101,7 @@ def _taps(
             run = len(tiles.merged(unmerged[: axis + 1])) - 1
             plane = sum(planes[: tap.variable]) + tap.plane
             is_difference = tap.kind is TapKind.DIFFERENCE
-            factor = _FIRST_OF_THE_TERMS + 3 * len(terms) + len(taps)
+            factor = coefficients_before(len(terms)) + len(taps)
             taps.append(Tap(first + tap.component, plane, run, is_difference, not wraps, factor))
             factors.append(tap.factor)
         first += term.components

@@ -19,6 +19,11 @@ SUMS_A_PROGRAM = tl.constexpr(8)  # the room that each has among the partial sum
 ADDRESSES_A_BRANCH = tl.constexpr(16)
 
 
+def coefficients_before(term: int) -> int:
+    """The prox's three and the metric come first, and then three for each `Term`."""
+    return 4 + 3 * term
+
+
 class Axis(NamedTuple):
     """A tile is a box of entries, laid out flat in lanes."""
 

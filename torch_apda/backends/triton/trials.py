@@ -19,19 +19,17 @@ from torch_apda.backends.triton.walk import Variant, Walk
 from torch_apda.model import EXTRAPOLATED_DUAL, Primal
 
 Results = Sequence[Any]
-Trial = Callable[..., Results]
 
 _AGREEING_DIGITS = 0.6  # of all that the precision has
 _HUGE_STEP = 1e15  # from zero, a dual step this long ends at a subgradient
-_TRIALS: dict[str, Trial] = {}
 
 
-def compare(name: str, walk: Walk, variant: Variant) -> None:
-    """Raise unless that pass gives what plain PyTorch does."""
+def compare(trial: Callable[..., Results], walk: Walk, variant: Variant) -> None:
+    """Raise unless the trial's pass gives what plain PyTorch does."""
 
     def outcome(is_fused: bool) -> list[Tensor]:
         block = (MiniatureNetwork if variant.members else Miniature)(walk, variant, is_fused)
-        results = [*_TRIALS[name](block, *variant.options), *block.state()]
+        results = [*trial(block, *variant.options), *block.state()]
         return [x.cpu().double().flatten() for x in results]
 
     tolerance = torch.finfo(walk.dtype).eps ** _AGREEING_DIGITS
@@ -41,24 +39,16 @@ def compare(name: str, walk: Walk, variant: Variant) -> None:
             raise ArithmeticError(f"it differs from plain PyTorch by {error.max():.2g}")
 
 
-def _trial(function: Trial) -> Trial:
-    _TRIALS[function.__name__] = function
-    return function
-
-
-@_trial
 def secant(block: Miniature) -> Results:
     parts: list[Any] = [block.updates.secant(wide) for wide in (False, True)]
     return [*map(sum, parts)]
 
 
-@_trial
 def primal_dual(block: Miniature) -> Results:
     block.updates.primal_dual(0.3, 0.4, 0.6)
     return []
 
 
-@_trial
 def sweep(block: Miniature, measure: bool) -> Results:
     """Once in two launches with a wide halo, and once from the momentum."""
     found: list[Any] = []
@@ -69,13 +59,11 @@ def sweep(block: Miniature, measure: bool) -> Results:
     return found
 
 
-@_trial
 def extrapolate(block: Miniature) -> Results:
     block.updates.extrapolate(0.6, _points(block))
     return []
 
 
-@_trial
 def split(block: Miniature, has_box: bool) -> Results:
     box_dual = block.random(*block.shape) if has_box else None
     sigmas = [0.4 + index for index in range(len(block.terms))]
@@ -85,12 +73,10 @@ def split(block: Miniature, has_box: bool) -> Results:
     return [*directions.values(), *[box_dual] * has_box]
 
 
-@_trial
 def moment_sums(block: Miniature) -> Results:
     return block.updates.moment_sums(_averagings(block))
 
 
-@_trial
 def moment_step(block: Miniature) -> Results:
     if not block.is_fused:
         moment_sums(block)
@@ -98,29 +84,24 @@ def moment_step(block: Miniature) -> Results:
     return []
 
 
-@_trial
 def ascend(block: Miniature) -> Results:
     (term,) = block.terms
     return block.updates.ascend(term, [term.duals[0].value], _points(block), 0.4)
 
 
-@_trial
 def adjoint(block: Miniature) -> Results:
     (term,) = block.terms
     return block.updates.adjoint(term, [term.duals[0].value])
 
 
-@_trial
 def penalty(block: Miniature) -> Results:
     return block.updates.penalty(block.terms[0], _points(block))
 
 
-@_trial
 def gap_and_size(block: Miniature) -> Results:
     return [block.updates.gap(block.terms[0], _points(block))]
 
 
-@_trial
 def loss(block: Miniature, has_gradient: bool) -> Results:
     (term,), points = block.terms, _points(block)
     y = torch.zeros_like(term.duals[0].value)
@@ -131,7 +112,6 @@ def loss(block: Miniature, has_gradient: bool) -> Results:
     return [*block.updates.penalty(term, points), *subgradient]
 
 
-@_trial
 def scaled_adjoint(block: Miniature) -> Results:
     y, outer = block.terms[0].duals[0].value, block.random(low=2, high=3)
     if block.is_fused:
@@ -139,20 +119,17 @@ def scaled_adjoint(block: Miniature) -> Results:
     return [x * outer for x in adjoint(block)]
 
 
-@_trial
 def spectral_step(block: Miniature) -> Results:
     passes, model, (step, direction, _) = _on_rows(block)
     passes.spectral_step(model, step, direction)
     return [step]
 
 
-@_trial
 def spectral_sums(block: Miniature) -> Results:
     passes, model, arrays = _on_rows(block)
     return [passes.spectral_sums(model, *arrays)]
 
 
-@_trial
 def fold(block: Miniature) -> Results:
     x, passes = block.random(*block.shape), CosinePasses(block.walk)
     return [
@@ -161,7 +138,6 @@ def fold(block: Miniature) -> Results:
     ]
 
 
-@_trial
 def mix(block: Miniature) -> Results:
     shapes = block.shape, (2, block.shape[1], 1)
     x, factors = (torch.view_as_complex(block.random(*shape, 2)) for shape in shapes)
