@@ -87,7 +87,8 @@ class PlainUpdates(Updates):
         return [secant_sums(x, x.previous_gradient, wide) for x in self._variables]
 
     def primal_dual(self, tau: float, sigma: float, theta: float) -> None:
-        x_tilde = self._extrapolated(theta)  # x + theta (x - x_previous)
+        needed = self._variables if self._terms else ()  # at x + theta (x - x_previous)
+        x_tilde = {x: torch.lerp(x.previous, x.value, 1 + theta) for x in needed}
         y = self._ascend_all(self._ys(), x_tilde, sigma)  # prox_{sigma g*}(y + sigma A x_tilde)
         x = self._descend(y, tau)  # prox_{tau h}(x - tau (grad f(x) + A^T y))
         self._accept(x, y)
@@ -214,10 +215,6 @@ class PlainUpdates(Updates):
     def _by_term(self, ys: Iterable[Tensor]) -> list[tuple[Term, list[Tensor]]]:
         remaining = iter(ys)
         return [(term, [next(remaining) for _ in term.duals]) for term in self._terms]
-
-    def _extrapolated(self, theta: float) -> Primal:
-        needed = self._variables if self._terms else ()
-        return {x: torch.lerp(x.previous, x.value, 1 + theta) for x in needed}
 
     def _ascend_all(self, ys: Iterable[Tensor], values: Primal, sigma: float) -> list[Tensor]:
         pairs = self._by_term(ys)

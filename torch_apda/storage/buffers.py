@@ -50,7 +50,7 @@ class Buffers(dict[str, Tensor]):
             local = self._layout.local(old).to(space.device, space.dtype, copy=old.is_inference())
             self.place(name, aligned(local.contiguous()))
         else:
-            new = self._layout.local_space(space).zeros()
+            new = Space.of(self._layout.local(space.example())).zeros()
             self.place(name, new.fill_(buffer.fill) if buffer.fill else new)
         return self[name]
 

@@ -8,7 +8,6 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torch_apda.storage.ranks import Ranks, is_distributed, split_dims, whole
-from torch_apda.storage.space import Space
 
 
 @dataclass(frozen=True)
@@ -69,9 +68,6 @@ class Layout:
         if x.ndim < -axis or x.shape[axis] != self.shape[axis]:
             return x
         return x.narrow(axis, *self.extent())
-
-    def local_space(self, space: Space) -> Space:
-        return Space.of(self.local(space.example()))
 
     def wrapped(self, local: Tensor) -> Tensor:
         """The tensor as users and checkpoints see it."""

@@ -1,29 +1,24 @@
 """The C++ back end's side of the interface."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_apda.backends.base import Updates
 from torch_apda.backends.cpp import extension, jobs
 from torch_apda.backends.cpp.filters import CppFilters
 from torch_apda.backends.cpp.passes import TermPasses
 from torch_apda.backends.cpp.updates import CppUpdates
 from torch_apda.backends.fused.backend import FusedBackend
 from torch_apda.backends.fused.grid import GridTerm, around_axis
-from torch_apda.model import Term, Variable
 
 
 class CppBackend(FusedBackend):
     filters = CppFilters()
+    _updates = CppUpdates
 
     def _absence(self, device: torch.device) -> str:
         return "" if extension.are_present() else extension.absence
-
-    def _updates(self, variables: Sequence[Variable], terms: Sequence[Term]) -> Updates:
-        return CppUpdates(variables, terms)
 
     def _loss_passes(self, term: GridTerm, x: Tensor, has_gradient: bool) -> TermPasses:
         return TermPasses(term)

@@ -21,10 +21,8 @@ class MomentPasses(BlockPasses):
 
     def moment_sums(self, members: Sequence[Averaging]) -> Sequence[float]:
         if self._terms:
-            job = self._current_job(1.0, 1.0)
-            (record,), (variable,) = job.variables, self._variables
-            record.point = self.working("direction", variable.value)
-            extension.kernels.adjoint(job)
+            directions = {x: self.working("direction", x.value) for x in self._variables}
+            extension.kernels.adjoint(self._job_at(directions))
             self._release_borrowed()
         return extension.kernels.moment_sums(self._moments(members))
 

@@ -23,6 +23,8 @@ def is_set(switch: str) -> bool:
 
 
 class FusedBackend(PlainBackend):
+    _updates: Callable[[Sequence[Variable], Sequence[Term]], Updates]
+
     def __init__(self) -> None:
         super().__init__("its tensors are not all of one kind")
 
@@ -40,9 +42,6 @@ class FusedBackend(PlainBackend):
 
     def _absence(self, device: torch.device) -> str:
         """Why the device has no kernels; empty if it has."""
-        raise NotImplementedError
-
-    def _updates(self, variables: Sequence[Variable], terms: Sequence[Term]) -> Updates:
         raise NotImplementedError
 
     def _loss_passes(self, term: GridTerm, x: Tensor, has_gradient: bool) -> TermPasses:
