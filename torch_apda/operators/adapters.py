@@ -5,6 +5,7 @@ import math
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -121,14 +122,22 @@ class _Matrix(LinearOperator):
         return "matrix"
 
 
-class _Callable(LinearOperator):
-    """A user's module or function, with whatever adjoint and norm bound it declares."""
-
+class _Foreign(LinearOperator):
     _vetted = False
 
     def __init__(self, source: Any) -> None:
         super().__init__()
         self.source = source
+
+    def _signature(self) -> str:
+        return "callable"
+
+
+class _Callable(_Foreign):
+    """A user's module or function, with whatever adjoint and norm bound it declares."""
+
+    def __init__(self, source: Any) -> None:
+        super().__init__(source)
         self.adjoint = getattr(source, "adjoint", None)
 
     @property
@@ -137,9 +146,6 @@ class _Callable(LinearOperator):
 
     def forward(self, *inputs: Tensor) -> Output:
         return self.source(*inputs)
-
-    def _signature(self) -> str:
-        return "callable"
 
 
 class _Physics(_Callable):
@@ -186,14 +192,8 @@ def _check_dims(dims: Sequence[int], x: Tensor) -> None:
         )
 
 
-class _ArrayOperator(LinearOperator):
+class _ArrayOperator(_Foreign):
     """A SciPy or PyLops operator, which works on flat NumPy arrays."""
-
-    _vetted = False
-
-    def __init__(self, source: Any) -> None:
-        super().__init__()
-        self.source = source
 
     def forward(self, x: Tensor) -> Tensor:
         if x.numel() != self.source.shape[1]:
@@ -202,14 +202,9 @@ class _ArrayOperator(LinearOperator):
                 f"shape {tuple(x.shape)}. It needs a column for each entry."
             )
         _check_dims(getattr(self.source, "dims", x.shape), x)
-        y = apply_with_adjoint(x.flatten(), self._matvec, self._rmatvec)
+        maps = (partial(self._through, f) for f in (self.source.matvec, self.source.rmatvec))
+        y = apply_with_adjoint(x.flatten(), *maps)
         return y.reshape(tuple(getattr(self.source, "dimsd", [-1])))
-
-    def _matvec(self, x: Tensor) -> Tensor:
-        return self._through(self.source.matvec, x)
-
-    def _rmatvec(self, y: Tensor) -> Tensor:
-        return self._through(self.source.rmatvec, y)
 
     def _through(self, function: Any, x: Tensor) -> Tensor:
         array = x.numpy(force=True).copy()
@@ -220,9 +215,6 @@ class _ArrayOperator(LinearOperator):
             result = as_tensor(function(array))
         dtype = x.dtype.to_complex() if result.is_complex() else x.dtype.to_real()
         return result.to(dtype).to(x.device)
-
-    def _signature(self) -> str:
-        return "callable"
 
 
 @as_operator.register(object)

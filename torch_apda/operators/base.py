@@ -4,6 +4,7 @@ import cmath
 import functools
 import math
 import numbers
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -114,15 +115,18 @@ class _Scale(LinearOperator):
 
 
 class _Combination(LinearOperator):
+    _joint_bound: Callable[[list[float]], float]  # from those of its operators
+
     def __init__(self, *operators: Any) -> None:
         super().__init__()
         if not operators:
             raise ValueError(f"{type(self).__name__} needs at least one operator.")
         self.operators = nn.ModuleList(map(as_operator, operators))
 
-    def _bounds(self) -> list[float] | None:
+    @property
+    def norm_bound(self) -> float | None:
         known = [bound for bound in map(norm_bound_of, self.operators) if bound is not None]
-        return known if len(known) == len(self.operators) else None
+        return self._joint_bound(known) if len(known) == len(self.operators) else None
 
     def _signature(self) -> str:
         parts = [part._signature() for part in self.operators if isinstance(part, LinearOperator)]
@@ -132,10 +136,7 @@ class _Combination(LinearOperator):
 class Compose(_Combination):
     """`Compose(A, B)(x) = A(B(x))`, the same as `A @ B`. Any kind of operator can take part."""
 
-    @property
-    def norm_bound(self) -> float | None:
-        bounds = self._bounds()
-        return None if bounds is None else math.prod(bounds)
+    _joint_bound = staticmethod(lambda bounds: math.prod(bounds))
 
     def forward(self, *inputs: Tensor) -> Output:
         for operator in reversed(self.operators):
@@ -146,10 +147,7 @@ class Compose(_Combination):
 class Stack(_Combination):
     """`Stack(A, B)(x) = (A(x), B(x))`."""
 
-    @property
-    def norm_bound(self) -> float | None:
-        bounds = self._bounds()
-        return None if bounds is None else math.hypot(*bounds)
+    _joint_bound = staticmethod(lambda bounds: math.hypot(*bounds))
 
     def forward(self, *inputs: Tensor) -> tuple[Tensor, ...]:
         return tuple(y for operator in self.operators for y in as_tuple(operator(*inputs)))

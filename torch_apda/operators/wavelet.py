@@ -66,15 +66,10 @@ class Wavelet(LinearOperator):
     def _transform(self, x: Tensor, is_inverse: bool) -> Tensor:
         kernels = choose_backend(x).filters
         if kernels is not None and is_plain(x):
-            return kernels.wavelet(self._bank, x, is_inverse)
+            bank = FilterBank(self._low, self._high, self.levels, self.ndim)
+            return kernels.wavelet(bank, x, is_inverse)
         with without_autocast(x.device.type):
-            if is_inverse:
-                return self._compose(x, self.levels)
-            return self._decompose(x, self._spatial_axes, self.levels)
-
-    @property
-    def _bank(self) -> FilterBank:
-        return FilterBank(self._low, self._high, self.levels, self.ndim)
+            return (self._compose if is_inverse else self._decompose)(x, self.levels)
 
     def _adjoint_for(self, shape: Sequence[int]) -> Callable[[Tensor], Tensor]:
         """The adjoint, which must be told the size that the mirroring has hidden."""
@@ -111,12 +106,12 @@ class Wavelet(LinearOperator):
     def _corner(self, x: Tensor, levels: int) -> Any:
         return ..., *(slice(x.shape[axis] >> levels) for axis in self._spatial_axes)
 
-    def _decompose(self, x: Tensor, axes: tuple[int, ...], levels: int) -> Tensor:
-        for axis in axes:
+    def _decompose(self, x: Tensor, levels: int) -> Tensor:
+        for axis in self._spatial_axes:
             x = self._split(x.movedim(axis, -1)).movedim(-1, axis)
         if levels > 1:
             coarse = self._corner(x, 1)
-            x[coarse] = self._decompose(x[coarse], axes, levels - 1)
+            x[coarse] = self._decompose(x[coarse], levels - 1)
         return x
 
     def _compose(self, y: Tensor, levels: int) -> Tensor:
