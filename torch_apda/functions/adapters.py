@@ -93,9 +93,6 @@ class Scaled(_Wrapper):
         return self._inner.prox(x, step * self._factor)
 
     def prox_conjugate(self, y: Tensor, step: StepSize) -> Tensor:
-        return self._prox_conjugate_(y.clone(), step)
-
-    def _prox_conjugate_(self, y: Tensor, step: StepSize) -> Tensor:
         return self._inner._prox_conjugate_(y / self._factor, step / self._factor) * self._factor
 
     def project(self, x: Tensor) -> Tensor:

@@ -72,6 +72,7 @@ class Regularizer:
 
     revision = 0  # counts assignments to settings, so that optimizers notice them
     _component_axes = 0  # that its penalty's operator puts in front of the image's
+    _has_entrywise_formula = False
 
     def __call__(self, x: Tensor) -> Tensor:
         return self.value(x)
@@ -147,7 +148,7 @@ class Regularizer:
 
     def _is_entrywise(self) -> bool:
         """Whether each entry has a prox of its own, whatever the shape."""
-        return False
+        return self._has_entrywise_formula and not self._is_foreign()
 
     def _step_for(self, step: StepSize, ndim: int) -> StepSize:
         """An entrywise `step` that is constant where the function couples, in a form it takes."""

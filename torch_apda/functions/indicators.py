@@ -43,6 +43,7 @@ class Box(Indicator):
 
     low = Setting(signed=True, infinite=True)
     high = Setting(signed=True, infinite=True)
+    _has_entrywise_formula = True
 
     def __init__(self, low: Data | None = None, high: Data | None = None) -> None:
         self.low = -math.inf if low is None else low
@@ -75,9 +76,6 @@ class Box(Indicator):
             )
         super().check(x)
         self._check_not_empty()
-
-    def _is_entrywise(self) -> bool:
-        return not self._is_foreign()
 
 
 class NonNegative(Box):
@@ -128,6 +126,7 @@ class Point(Indicator):
     """`x == target`. As the regularizer of an operator `A`, it imposes `A x = target`."""
 
     target = Setting(signed=True)
+    _has_entrywise_formula = True
 
     def __init__(self, target: Data = 0.0) -> None:
         self.target = target
@@ -137,6 +136,3 @@ class Point(Indicator):
 
     def prox_conjugate(self, y: Tensor, step: StepSize) -> Tensor:
         return y - step * self._like("target", y)
-
-    def _is_entrywise(self) -> bool:
-        return not self._is_foreign()

@@ -83,6 +83,8 @@ class SumOfLengths(Norm):
 class L1(SumOfLengths):
     """`sum(weight * |x|)`. `weight` is a number or a tensor that broadcasts against `x`."""
 
+    _has_entrywise_formula = True
+
     def _lengths(self, x: Tensor) -> Tensor:
         return x.abs()
 
@@ -94,9 +96,6 @@ class L1(SumOfLengths):
 
     def _clipped(self, x: Tensor, radius: Any) -> Tensor:
         return x * clip_factor(x.abs(), radius) if x.is_complex() else x.clamp(-radius, radius)
-
-    def _is_entrywise(self) -> bool:
-        return not self._is_foreign()
 
 
 class L21(SumOfLengths):
@@ -208,6 +207,8 @@ class Huber(L21):
 class SquaredL2(_Weighted):
     """`sum(weight * |x|^2) / 2`."""
 
+    _has_entrywise_formula = True
+
     def value(self, x: Tensor) -> Tensor:
         return (self._like("weight", x) * squared_modulus(x)).sum() / 2
 
@@ -217,9 +218,6 @@ class SquaredL2(_Weighted):
     def prox_conjugate(self, y: Tensor, step: StepSize) -> Tensor:
         weight = self._like("weight", y)
         return y * (weight / (weight + step))
-
-    def _is_entrywise(self) -> bool:
-        return not self._is_foreign()
 
 
 class GroupL1(SumOfLengths):
