@@ -34,7 +34,8 @@ def parse(arguments):
     parser.add_argument("-o", "--output", type=Path, help="default: results/NAME_restored.EXT")
     parser.add_argument("--mask", type=Path, help="for inpaint: missing pixels are white or erased")
     parser.add_argument("--blur", type=positive, default=1.5, help="the Gaussian's width")
-    parser.add_argument("--weight", type=positive, help="of TV, with white as 1; more is smoother")
+    units = "with the sample type's largest value as 1, so 16-bit data may need only 1e-4"
+    parser.add_argument("--weight", type=positive, help=f"of TV, {units}; more is smoother")
     parser.add_argument("--simulate", action="store_true", help="damage IMAGE first, and score")
     options = parser.parse_args(arguments)
     if options.mask and options.task != "inpaint":
