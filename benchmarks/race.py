@@ -1,7 +1,7 @@
 """Race tuned peers against our defaults, and write the tables and a chart.
 
-Usage: python benchmarks/race.py [--full] [--data FOLDER] [--only WORD] [--out results]
-       [--device cuda]
+Usage: python benchmarks/race.py [--full] [--data FOLDER] [--only WORD ...] [--entrants WORD ...]
+       [--out results] [--device cuda]
 """
 
 import argparse
@@ -33,10 +33,10 @@ def reference_optimum(problem, target):
     return values[-1]
 
 
-def run_heat(heat, known_settings):
+def run_heat(heat, entrants, known_settings):
     """Each entrant's outcome. The time limit is set by ours, so that a miss still gives a ratio."""
     outcomes, limit = {}, 120.0
-    for entrant in (entrant for entrant in ENTRANTS if entrant.applies(heat.problem)):
+    for entrant in (entrant for entrant in entrants if entrant.applies(heat.problem)):
         large = heat.problem.start.size > 10**6
         middle = tuple(values[len(values) // 2] for values in entrant.grid)
         first = known_settings.get(entrant.name, middle)
@@ -56,11 +56,17 @@ def run_heat(heat, known_settings):
     return outcomes
 
 
+def is_chosen(name, words):
+    return any(word in name for word in words)
+
+
 def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--full", action="store_true", help="add 1e-6 in float64, and 1024 x 1024")
     parser.add_argument("--data", type=Path, help="the folder with cameraman.tiff and a9a")
-    parser.add_argument("--only", default="", help="run the problems whose names contain this")
+    words = {"nargs": "+", "default": [""], "metavar": "WORD"}
+    parser.add_argument("--only", **words, help="run the problems with one of these in their names")
+    parser.add_argument("--entrants", **words, help="likewise; AcceleratedAPDA always runs")
     parser.add_argument("--out", type=Path, default=Path("results"))
     parser.add_argument(
         "--device", type=checked_device, default="cpu", help="for the entrants in PyTorch"
@@ -74,8 +80,9 @@ def main(arguments=None):
     targets = [(np.float32, 1e-4), (np.float64, 1e-6)] if options.full else [(np.float32, 1e-4)]
     results, settings = {"heats": []}, {}
     threads = torch.get_num_threads()
+    entrants = [ENTRANTS[0], *(e for e in ENTRANTS[1:] if is_chosen(e.name, options.entrants))]
     for name, (build, size) in PROBLEMS.items():
-        if options.only not in name or (size == 1024 and not options.full):
+        if not is_chosen(name, options.only) or (size == 1024 and not options.full):
             continue
         problem = build(size, options.data)
         torch.set_num_threads(getattr(problem, "threads", None) or threads)
@@ -83,7 +90,7 @@ def main(arguments=None):
         for dtype, target in targets:
             print(f"{name} to {target:g} of {optimum:.9g}", flush=True)
             known = settings.setdefault((build, target), dict(known))
-            outcomes = run_heat(Heat(problem, optimum, dtype, target), known)
+            outcomes = run_heat(Heat(problem, optimum, dtype, target), entrants, known)
             results["heats"].append({"problem": name, "target": target, "outcomes": outcomes})
             (options.out / "race.json").write_text(json.dumps(results))
     race_report.write(results, options.out)

@@ -37,7 +37,10 @@ def summary(results):
         name = min(peers, key=lambda name: (outcomes[name]["seconds"], outcomes[name]["error"]))
         peer, ours = outcomes[name], outcomes["AcceleratedAPDA"]
         cells = [heat["problem"], f"{heat['target']:.0e}", duration(ours), name, duration(peer)]
-        cells += [speed_up(ours, peer), speed_up(outcomes["APDA"], peer)]
+        cells += [
+            speed_up(ours, peer),
+            speed_up(outcomes["APDA"], peer) if "APDA" in outcomes else "",
+        ]
         lines.append(f"| {' | '.join(cells)} |")
     return "\n".join(lines)
 
