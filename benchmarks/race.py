@@ -29,17 +29,18 @@ def reference_optimum(problem, target):
         values.append(min([problem.objective(np.asarray(x)), *values[-1:]]))
         return values[max(len(values) - 15, 0)] / values[-1] - 1 if len(values) > 15 else 1
 
-    drive(ENTRANTS[0], problem, np.float64, (), Scorer(gain, target / 100, math.inf))
+    entrant = next((e for e in ENTRANTS if e.reference and e.applies(problem)), ENTRANTS[0])
+    drive(entrant, problem, np.float64, entrant.middle, Scorer(gain, target / 100, math.inf))
     return values[-1]
 
 
 def run_heat(heat, entrants, known_settings):
     """Each entrant's outcome. The time limit is set by ours, so that a miss still gives a ratio."""
-    outcomes, limit = {}, 120.0
+    outcomes = {}
+    limit = longest = getattr(heat.problem, "time_limit", 120.0)
     for entrant in (entrant for entrant in entrants if entrant.applies(heat.problem)):
         large = heat.problem.start.size > 10**6
-        middle = tuple(values[len(values) // 2] for values in entrant.grid)
-        first = known_settings.get(entrant.name, middle)
+        first = known_settings.get(entrant.name, entrant.middle)
         drive(entrant, heat.problem, heat.dtype, first, Stopwatch(1 + entrant.ours))  # warm up
         if entrant.ours and race_timing.device.type != "cpu":  # each kernel compiles at first use
             heat.run(entrant, first, limit)
@@ -52,7 +53,7 @@ def run_heat(heat, entrants, known_settings):
         print(f"  {entrant.name:30} {outcome}", flush=True)
         if entrant is ENTRANTS[0]:
             limit = max(2.0, min(11 * outcome.seconds, 15), 5.2 * outcome.seconds)
-            limit = min(limit, 120.0)
+            limit = min(limit, longest)
     return outcomes
 
 

@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import race_peers as peers
 from pyproximal.optimization.primaldual import AdaptivePrimalDual, PrimalDual
-from race_problems import Imaging, Logistic, Mri, TgvDenoising
-from race_torch import adam, at_defaults, condat_vu, lbfgs, one_call, split_bregman, training_loop
+from race_problems import Imaging, Lensless, Logistic, Mri, Pet, TgvDenoising
+from race_specialists import lensless_admm, spdhg, split_bregman
+from race_torch import adam, at_defaults, condat_vu, lbfgs, one_call, training_loop
 
 import torch_apda as ta
 
@@ -21,6 +22,11 @@ class Entrant(NamedTuple):
     grid: Sequence = ()  # the values of each setting, in order
     applies: Callable = lambda problem: True
     ours: bool = False
+    reference: bool = False  # it finds the minimum, where AcceleratedAPDA does not
+
+    @property
+    def middle(self):
+        return tuple(values[len(values) // 2] for values in self.grid)
 
 
 def half_decades(low, high):
@@ -58,6 +64,10 @@ def is_denoising(problem):
 
 def is_deblurring(problem):
     return isinstance(problem, Imaging) and problem.kernel is not None
+
+
+def is_tomography(problem):
+    return isinstance(problem, Imaging) and problem.rays is not None
 
 
 def is_isotropic_denoising(problem):
@@ -101,6 +111,16 @@ ENTRANTS = [
         lambda problem: peers.prox_tv and is_anisotropic(problem),
     ),
     Entrant("ADMM, FFT solve", split_bregman, [half_decades(-3, 0), [1.0, 1.8]], is_deblurring),
+    Entrant(
+        "ADMM, FFT solve",
+        lensless_admm,
+        [half_decades(-3, 0), half_decades(-4, -1), half_decades(-5, -2)],
+        is_a(Lensless),
+        reference=True,
+    ),
+    Entrant(
+        "SPDHG, preconditioned", spdhg, [[1, 2, 5, 10, 20, 40, 120], half_decades(-1, 2)], is_a(Pet)
+    ),
     Entrant("SigPy", peers.sigpy_primal_dual, [half_decades(-2, 2)], is_a(Mri)),
     Entrant(
         "copt primal-dual", peers.copt_primal_dual, [half_decades(-3, 3), [True, False]], is_imaging
@@ -112,6 +132,16 @@ ENTRANTS = [
         is_imaging,
     ),
     Entrant("L-BFGS, smoothed TV", lbfgs, [half_decades(-7, -2)], is_imaging),
+    *(
+        Entrant("SciPy L-BFGS-B, smoothed TV", peers.lbfgsb_smoothed, [softnesses], applies)
+        for applies, softnesses in [
+            (is_deblurring, half_decades(-6, -2)),
+            (is_tomography, half_decades(-7, -2)),
+            (is_a(Pet), half_decades(-5, -2)),
+            (is_a(Lensless), half_decades(-5, -1)),
+        ]
+    ),
+    Entrant("SciPy L-BFGS-B, split signs", peers.lbfgsb_split, applies=is_a(Logistic)),
     Entrant(
         "copt proximal gradient", peers.copt_proximal_gradient, [[True, False]], is_a(Logistic)
     ),

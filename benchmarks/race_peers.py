@@ -10,12 +10,21 @@ import numpy as np
 import pylops
 import pyproximal
 import scipy.fft
+import scipy.optimize
 import scipy.special
 import sigpy
 import skglm
 import torch
 from pyproximal.optimization.primaldual import PrimalDual
-from race_torch import FOREVER, in_precision, measurement, stable_steps, tensor
+from race_torch import (
+    FOREVER,
+    in_precision,
+    is_non_negative,
+    measurement,
+    smoothed_objective,
+    stable_steps,
+    tensor,
+)
 from skimage.restoration import denoise_tv_chambolle
 from sklearn.linear_model import LogisticRegression
 
@@ -167,6 +176,49 @@ def copt_proximal_gradient(problem, dtype, watch, accelerated):
         max_iter=FOREVER,
         callback=lambda state: watch(state["x"]),
     )
+
+
+def lbfgsb(value_and_gradient, start, non_negative, callback):
+    """SciPy's works in float64 only, and its line search needs values to match."""
+    bounds = scipy.optimize.Bounds(0, np.inf) if non_negative else None
+    options = {"maxcor": 5, "ftol": 0, "gtol": 0, "maxiter": FOREVER, "maxfun": FOREVER}
+    while True:
+        start = scipy.optimize.minimize(
+            value_and_gradient,
+            start,
+            method="L-BFGS-B",
+            jac=True,
+            bounds=bounds,
+            callback=callback,
+            options=options,
+        ).x
+
+
+def lbfgsb_smoothed(problem, dtype, watch, softness):
+    x, objective = smoothed_objective(problem, np.float64, softness)
+
+    def value_and_gradient(flat):
+        x.detach().copy_(torch.from_numpy(flat).view_as(x))
+        return objective().item(), x.grad.cpu().numpy().ravel()
+
+    lbfgsb(value_and_gradient, problem.start.ravel(), is_non_negative(problem), watch)
+
+
+def lbfgsb_split(problem, dtype, watch):
+    """On the positive and negative parts of `x`, in which the L1 norm is linear."""
+    signed, transposed, weight = problem.signed, problem.signed.T, problem.weight
+
+    def joined(parts):
+        return np.subtract(*parts.reshape(2, -1))
+
+    def value_and_gradient(parts):
+        margins = signed @ joined(parts)
+        pull = transposed @ scipy.special.expit(-margins)
+        value = np.logaddexp(0, -margins).sum() + weight * parts.sum()
+        return value, np.concatenate([weight - pull, weight + pull])
+
+    start = np.concatenate([problem.start, -problem.start]).clip(0)
+    lbfgsb(value_and_gradient, start, True, lambda parts: watch(joined(parts)))
 
 
 def chambolle(problem, dtype, effort):

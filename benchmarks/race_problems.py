@@ -7,7 +7,9 @@ from pathlib import Path
 import numpy as np
 import pywt
 import scipy.fft
+import scipy.ndimage
 import scipy.sparse as sp
+import scipy.special
 import skimage.data
 import skimage.transform
 from PIL import Image
@@ -46,13 +48,63 @@ class Imaging:
 
     def objective(self, x):
         x = np.asarray(x, np.float64).reshape(self.start.shape)
-        rises = np.stack([np.diff(x, axis=a, append=x.take([-1], a)) for a in range(x.ndim)])
         fit = ((self.measure(x) - self.observed) ** 2).sum() / 2
-        return fit + self.weight * (lengths(rises) if self.isotropic else abs(rises).sum())
+        return fit + self.weight * (lengths(rises(x)) if self.isotropic else abs(rises(x)).sum())
+
+
+def rises(x):
+    return np.stack([np.diff(x, axis=a, append=x.take([-1], a)) for a in range(x.ndim)])
+
+
+def periodic_variation(x):
+    return sum(abs(np.roll(x, -1, axis) - x).sum() for axis in (0, 1))
 
 
 def lengths(components):
     return np.sqrt((components**2).sum(0)).sum()
+
+
+@dataclass
+class Pet:
+    """`KL(counts, rays x + scatter) + weight TV(x)`, scored at the nearest `x >= 0`."""
+
+    start: np.ndarray
+    counts: np.ndarray  # views by bins
+    scatter: np.ndarray
+    rays: sp.csr_matrix
+    weight: float
+    time_limit: float = 10.0
+
+    def objective(self, x):
+        x = np.asarray(x, np.float64).reshape(self.start.shape).clip(0)
+        expected = (self.rays @ x.ravel()).reshape(self.counts.shape) + self.scatter
+        return scipy.special.kl_div(self.counts, expected).sum() + self.weight * lengths(rises(x))
+
+
+@dataclass
+class Lensless:
+    """A cropped convolution with periodic anisotropic TV, scored at the nearest `x >= 0`."""
+
+    truth: np.ndarray
+    psf: np.ndarray
+    weight: float
+    time_limit: float = 10.0
+
+    def __post_init__(self):
+        margin = (len(self.truth) - len(self.psf)) // 2
+        self.sensor = 2 * (slice(margin, -margin),)
+        self.response = scipy.fft.rfft2(scipy.fft.ifftshift(np.pad(self.psf, margin)))
+        clean = self.measure(self.truth)
+        self.observed = clean + 0.005 * clean.max() * noise(clean.shape)
+        self.start = np.zeros_like(self.truth)
+
+    def measure(self, x):
+        return scipy.fft.irfft2(self.response * scipy.fft.rfft2(x))[self.sensor]
+
+    def objective(self, x):
+        x = np.asarray(x, np.float64).reshape(self.start.shape).clip(0)
+        fit = ((self.measure(x) - self.observed) ** 2).sum() / 2
+        return fit + self.weight * periodic_variation(x)
 
 
 @dataclass
@@ -77,10 +129,9 @@ class Mri:
 
     def objective(self, x):
         x = np.asarray(x, np.complex128)
-        variation = sum(abs(np.roll(x, -1, axis) - x).sum() for axis in (0, 1))
         bands = pywt.coeffs_to_array(pywt.wavedec2(x, "haar", level=3))[0]
         fit = (abs(self.scan(x) - self.samples) ** 2).sum() / 2
-        return fit + self.weight * variation + self.wavelet_weight * abs(bands).sum()
+        return fit + self.weight * periodic_variation(x) + self.wavelet_weight * abs(bands).sum()
 
 
 @dataclass
@@ -182,21 +233,59 @@ def deblurring(size, data):
     return problem
 
 
-def tomography(size, data, views=30):
+def projector(size, views):
     """Parallel beams; each pixel is shared between the two detector bins nearest to it."""
-    truth = skimage.transform.resize(skimage.data.shepp_logan_phantom(), (size, size))
     angles = np.pi * np.arange(views) / views
-    centres = np.indices(truth.shape).reshape(2, -1) - (size - 1) / 2
+    centres = np.indices((size, size)).reshape(2, -1) - (size - 1) / 2
     bins = 3 * size // 2
     positions = np.stack([np.sin(angles), np.cos(angles)], 1) @ centres + (bins - 1) / 2
     nearest = np.stack([np.floor(positions), np.floor(positions) + 1])
     rows = (nearest + bins * np.arange(views)[:, None]).astype(int)
-    columns = np.broadcast_to(np.arange(truth.size), rows.shape)
+    columns = np.broadcast_to(np.arange(size**2), rows.shape)
     fractions = 1 - abs(positions - nearest)
-    rays = sp.csr_matrix(
-        (fractions.ravel(), (rows.ravel(), columns.ravel())), (bins * views, truth.size)
+    return sp.csr_matrix(
+        (fractions.ravel(), (rows.ravel(), columns.ravel())), (bins * views, size**2)
     )
-    return Imaging(0 * truth, rays @ truth.ravel() + 0.4 * noise(bins * views), 1.0, rays=rays)
+
+
+def tomography(size, data, views=30):
+    truth = skimage.transform.resize(skimage.data.shepp_logan_phantom(), (size, size))
+    rays = projector(size, views)
+    return Imaging(0 * truth, rays @ truth.ravel() + 0.4 * noise(rays.shape[0]), 1.0, rays=rays)
+
+
+def pet(size, data, views=120, trues=1e6):
+    """A body of water in a field 40 cm wide, with a cold spot and three hot ones."""
+    down, across = np.indices((size, size)) / size - 0.5
+    body = np.hypot(down / 0.3, across / 0.42) < 1
+    truth = 1.0 * body
+    spots = [(0, -0.2, 0.09, 0), (-0.12, 0.1, 0.05, 3), (0.1, 0.22, 0.03, 4), (0.15, 0, 0.015, 6)]
+    for row, column, radius, uptake in spots:
+        truth[np.hypot(down - row, across - column) < radius] = uptake
+    rays = projector(size, views)
+    attenuation = 0.096 * 40 / size * body  # water's is 0.096 / cm at 511 keV
+    rays = (sp.diags(np.exp(-rays @ attenuation.ravel())) @ rays).sorted_indices()
+    rays *= trues / (rays @ truth.ravel()).sum()
+    unscattered = (rays @ truth.ravel()).reshape(views, -1)
+    scatter = 0.5 * scipy.ndimage.gaussian_filter1d(unscattered, size / 4)
+    counts = np.random.RandomState(0).poisson(unscattered + scatter).astype(float)
+    start = np.full(truth.shape, (counts - scatter).sum() / rays.sum())
+    return Pet(start, counts, scatter, rays, 2.0)
+
+
+def caustic(size, rays_per_pixel=8):
+    """Where a smooth random diffuser sends a grid of parallel rays."""
+    fine = size * rays_per_pixel
+    surface = scipy.ndimage.gaussian_filter(noise((fine, fine)), 4 * rays_per_pixel, mode="wrap")
+    slopes = np.stack(np.gradient(surface))
+    landings = np.indices(surface.shape) / rays_per_pixel + 4 * slopes / slopes.std()
+    hits = np.histogram2d(*landings.reshape(2, -1), size, [(0, size)] * 2)[0]
+    return hits / hits.sum()
+
+
+def lensless(size, data):
+    """A picture on a screen in a dark room."""
+    return Lensless(np.pad(cameraman(size // 2, data), size // 4), caustic(size // 2), 3e-5)
 
 
 def volume(size, data):
@@ -227,6 +316,8 @@ PROBLEMS = {
     "deblurring 256²": (deblurring, 256),
     "tomography 128²": (tomography, 128),
     "tomography 256²": (functools.partial(tomography, views=60), 256),
+    "PET 128²": (pet, 128),
+    "lensless 256²": (lensless, 256),
     "volume 64³": (volume, 64),
     "logistic": (logistic, None),
     "MRI 128², 8 coils": (mri, 128),

@@ -3,7 +3,7 @@
 import numpy as np
 import race_timing
 import torch
-from race_problems import Imaging, Logistic, Mri, TgvDenoising
+from race_problems import Imaging, Lensless, Logistic, Mri, Pet, TgvDenoising
 
 import torch_apda as ta
 
@@ -27,7 +27,13 @@ def measurement(problem, dtype):
     if isinstance(problem, Mri):
         scan = ta.Mask(problem.mask) @ ta.FFT() @ tensor(problem.coils, dtype).mul
         return scan, tensor(problem.samples, dtype)
+    if isinstance(problem, Pet):
+        rays, scatter = ta.Compose(problem.rays), tensor(problem.scatter.ravel(), dtype)
+        return (lambda x: rays(x) + scatter), tensor(problem.counts.ravel(), dtype)
     observed = tensor(problem.observed, dtype)
+    if isinstance(problem, Lensless):
+        blur = ta.Convolution(tensor(problem.psf, dtype))
+        return (lambda x: blur(x)[problem.sensor]), observed
     if problem.kernel is not None:
         return ta.Convolution(tensor(problem.kernel, dtype)), observed
     if problem.rays is not None:
@@ -35,10 +41,17 @@ def measurement(problem, dtype):
     return (lambda x: x) if problem.mask is None else tensor(problem.mask, dtype).mul, observed
 
 
+def kullback_leibler(counts, expected):
+    """Up to a constant."""
+    return (expected - counts * expected.log()).sum()
+
+
 def smooth_loss(problem, dtype):
     measure, observed = measurement(problem, dtype)
     if observed is None:
         return lambda x: torch.nn.functional.softplus(measure(x)).sum()
+    if isinstance(problem, Pet):
+        return lambda x: kullback_leibler(observed, measure(x))
     if observed.is_complex():
         return lambda x: 0.5 * torch.view_as_real(measure(x) - observed).square().sum()
     return lambda x: 0.5 * (measure(x) - observed).square().sum()
@@ -48,12 +61,20 @@ def penalties_of(problem):
     weight = problem.weight
     if isinstance(problem, Imaging):
         return [ta.TV(weight, problem.start.ndim, isotropic=problem.isotropic)]
+    if isinstance(problem, Pet):
+        return [ta.TV(weight)]
+    if isinstance(problem, Lensless):
+        return [ta.TV(weight, isotropic=False, boundary="periodic")]
     if isinstance(problem, Mri):
         wavelets = ta.Penalty(ta.Wavelet("haar"), ta.L1(problem.wavelet_weight))
         return [ta.TV(weight, isotropic=False, boundary="periodic"), wavelets]
     return [
         ta.TGV(weight) if isinstance(problem, TgvDenoising) else ta.Penalty(None, ta.L1(weight))
     ]
+
+
+def is_non_negative(problem):
+    return isinstance(problem, Pet | Lensless)
 
 
 def training_loop(make_optimizer):
@@ -71,7 +92,11 @@ def training_loop(make_optimizer):
 
 
 def at_defaults(kind):
-    return training_loop(lambda params, penalties, _: kind(params, penalties=penalties))
+    def make_optimizer(params, penalties, problem):
+        constraint = ta.NonNegative() if is_non_negative(problem) else None
+        return kind(params, penalties=penalties, constraint=constraint)
+
+    return training_loop(make_optimizer)
 
 
 def one_call(problem, dtype, effort):
@@ -92,13 +117,18 @@ def condat_vu(params, penalties, problem, dual_ratio):
     return ta.CondatVu(params, penalty, tau=tau, sigma=sigma)
 
 
+def squared_rises(problem, x):
+    if isinstance(problem, Lensless):
+        return ta.Gradient(boundary="periodic")(x).square()
+    return sum(x.diff(dim=a, append=x.narrow(a, -1, 1)).square() for a in range(x.ndim))
+
+
 def smoothed_objective(problem, dtype, softness):
     x, loss = torch.nn.Parameter(tensor(problem.start, dtype)), smooth_loss(problem, dtype)
 
     def objective():
         x.grad = None
-        squares = sum(x.diff(dim=a, append=x.narrow(a, -1, 1)).square() for a in range(x.ndim))
-        value = loss(x) + problem.weight * (squares + softness**2).sqrt().sum()
+        value = loss(x) + problem.weight * (squared_rises(problem, x) + softness**2).sqrt().sum()
         value.backward()
         return value
 
@@ -126,22 +156,3 @@ def lbfgs(problem, dtype, watch, softness):
 
     while True:
         optimizer.step(closure)
-
-
-def split_bregman(problem, dtype, watch, rho, relaxation):
-    """ADMM that is told the blur. Differences that wrap round have no weight, so one FFT solves."""
-    x, response = tensor(problem.start, dtype), tensor(problem.response, dtype)
-    gradient, (height, width) = ta.Gradient(boundary="periodic"), x.shape
-    frequencies = torch.fft.fftfreq(height)[:, None], torch.fft.rfftfreq(width)
-    system = response**2 + rho * sum(4 * (torch.pi * f.to(x)).sin() ** 2 for f in frequencies)
-    fitted = response * torch.fft.rfft2(tensor(problem.observed, dtype)) / system
-    gain, split = (rho / system).to(fitted), gradient(x)
-    dual = torch.zeros_like(split)
-    while True:
-        target = torch.lerp(split, gradient(x), relaxation).add_(dual)
-        dual.copy_(target)
-        dual[0, -1] = dual[1, :, -1] = 0
-        dual /= torch.hypot(*dual).mul_(rho / problem.weight).clamp_min_(1)
-        split = target.sub_(dual)
-        x = torch.fft.irfft2(fitted.addcmul(gain, torch.fft.rfft2(gradient.adjoint(split - dual))))
-        watch(x)
