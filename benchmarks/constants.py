@@ -20,7 +20,7 @@ import torch
 from stepper_problems import convex_problems, other_problems, set_up
 
 PACKAGE = Path(__file__).parents[1] / "torch_apda"
-PARTS = "adaptive.py", "steppers/*", "step_sizes/*", "metrics/*", "probing/*", "run/*"
+PARTS = "adaptive.py", "steppers/*", "step_sizes/*", "metrics/*", "probing/*", "run/*", "prox/*"
 BUDGETS = {"AcceleratedAPDA": 300, "APDA": 700}
 
 

@@ -19,7 +19,7 @@ template <class T> void read(PyObject *record, Reader<T> &reader, Grid &grid) {
 
 template <class T> void add_variable(PyObject *record, Reader<T> &reader, Pass<T> &job) {
   Variable<T> &variable = job.variables.emplace_back();
-  READ(variable, planes), READ(variable, tau), READ(variable, box_sigma);
+  READ(variable, planes), READ(variable, tau);
   Index plane_size = job.grid.size, size = product(variable.planes, plane_size);
   READ_TENSOR(variable, point, size);
   READ_TENSOR(variable, value, size);
@@ -34,7 +34,6 @@ template <class T> void add_variable(PyObject *record, Reader<T> &reader, Pass<T
   READ_TENSOR(variable, threshold, plane_size);
   READ_TENSOR(variable, threshold_dual, plane_size);
   READ_TENSOR(variable, reflected, size);
-  READ_TENSOR(variable, box_dual, plane_size);
   if (!variable.direction) variable.direction = variable.gradient;
 }
 
@@ -164,8 +163,7 @@ template <class T> void read(PyObject *record, Reader<T> &reader, Moments<T> &jo
 }
 
 template <class T> void read(PyObject *record, Reader<T> &reader, Spectral<T> &job) {
-  READ(job, floor), READ(job, tau), READ(job, stiffness), READ(job, box_stiffness);
-  READ(job, relaxation), READ(job, threads);
+  READ(job, stiffness), READ(job, relaxation), READ(job, threads);
   job.rows = job.length = -1;
   READ_TENSOR(job, across, job.rows);
   READ_TENSOR(job, along, job.length);
@@ -173,9 +171,7 @@ template <class T> void read(PyObject *record, Reader<T> &reader, Spectral<T> &j
   Index size = product(job.rows, job.length);
   READ_TENSOR(job, step, size);
   READ_TENSOR(job, direction, size);
-  READ_TENSOR(job, start, size);
-  READ_TENSOR(job, curvature, size);
-  require(job.across && job.along && job.weights && job.step && job.direction && job.start,
+  require(job.across && job.along && job.weights && job.step && job.direction,
           "an array is missing");
 }
 

@@ -37,8 +37,7 @@ template <class T> struct Variable {
   T tau;
   Values<T> metric, low, high, threshold;  // each for one plane
   T *threshold_dual;                       // null if there is no L1 penalty on the variable
-  T *reflected, *box_dual;                 // of a splitting; the last is null if there is no box
-  T box_sigma;
+  T *reflected;                            // of a splitting
 };
 
 // One summand of a linear operator's output.
@@ -132,14 +131,13 @@ template <class T> struct Moments {
   int threads;
 };
 
-// The coefficients of images as `rows` rows of `length` real numbers, and a metric for them.
+// The coefficients of images as `rows` rows of `length` real numbers.
 template <class T> struct Spectral {
   T *step;
-  const T *direction, *start;
+  const T *direction;
   const T *across, *along, *weights;  // the first has an entry for each row, the others for a row
-  Values<T> curvature;
   Index rows, length;
-  T floor, tau, stiffness, box_stiffness, relaxation;
+  T stiffness, relaxation;
   int threads;
 };
 

@@ -132,3 +132,12 @@ def restoration(name):
     data = blocky(12, 12, dtype=torch.float32)
     x = start_at(data)
     return [x], kind([x], ta.TV(0.2), **options), lambda: misfit(x - data).sum() / 2
+
+
+def deblurring(name):
+    """It is saved after 9 steps, in the spectral metric."""
+    blur = ta.Convolution(torch.ones(5, 5, dtype=torch.float64) / 25)
+    seen = blur(blocky(20, 24, noise=0)) + blocky(20, 24, noise=0.01) - blocky(20, 24, noise=0)
+    x, box = start_at(0 * seen + 0.1), ta.NonNegative() if name == "box" else None
+    optimizer = ta.AcceleratedAPDA([x], ta.TV(1e-3), constraint=box)
+    return [x], optimizer, lambda: (blur(x) - seen).square().sum() / 2

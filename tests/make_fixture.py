@@ -9,6 +9,7 @@ from checkpoint_cases import (
     FIXTURES,
     MODES,
     RESTORATIONS,
+    deblurring,
     every_kind_of_state,
     in_mode,
     on_kinks,
@@ -45,9 +46,8 @@ def of_kinks():
     return {"optimizer": optimizer.state_dict(), "parameter": x.detach().clone()}
 
 
-def of_restoration(name):
-    xs, optimizer, loss = restoration(name)
-    for _ in range(RESTORATIONS[name][2]):
+def after(steps, xs, optimizer, loss):
+    for _ in range(steps):
         optimizer.step(lambda: optimizer.zero_grad() or loss().backward())
     return {"optimizer": optimizer.state_dict(), "parameters": copied(xs)}
 
@@ -58,7 +58,8 @@ if __name__ == "__main__":
         "format": {kind.__name__: of_optimizer(kind) for kind in OPTIMIZERS},
         "kinks": of_kinks(),
         "modes": {name: of_mode(name) for name in MODES},
-        "restorations": {name: of_restoration(name) for name in RESTORATIONS},
+        "restorations": {k: after(RESTORATIONS[k][2], *restoration(k)) for k in RESTORATIONS},
+        "deblurring": {name: after(9, *deblurring(name)) for name in ("free", "box")},
     }.items():
         if not (path := FIXTURES / f"{stem}_{version}.pt").exists():
             torch.save(saved, path)

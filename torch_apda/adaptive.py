@@ -10,11 +10,12 @@ from dataclasses import dataclass, field
 
 from torch_apda.metrics.choice import MetricChoice
 from torch_apda.metrics.edges import follow_edges, stop_short_of_edges
+from torch_apda.metrics.preconditioner import is_given
 from torch_apda.model import METRIC
 from torch_apda.probing import round as probe_round
 from torch_apda.probing.round import ProbeRound, can_resolve_probes
 from torch_apda.probing.schedule import ProbeSchedule
-from torch_apda.problem import Block, Needs, Problem
+from torch_apda.problem import Block, Needs, Problem, moving_parameters
 from torch_apda.run import Mode, Options, Progress, Step
 from torch_apda.steppers import kinked
 from torch_apda.steppers.base import Held, Status, Stepper
@@ -33,6 +34,7 @@ class Adaptive(Stepper):
     schedule: ProbeSchedule = field(default_factory=ProbeSchedule)
     mode: Mode = Mode.SMOOTH
     stepping_mode: Mode = Mode.SMOOTH  # the last other than `PROBING`
+    defers_kinks: bool = False  # whether probes have found some, which the smooth steps survive
     is_round_planned: bool = False  # at the next iterate
     shows_answer: bool = False  # whether the parameters hold the answer in place of a trial
     misses: int = 0  # gradients in a row that were taken at the answer, and not at the probe
@@ -68,7 +70,9 @@ class Adaptive(Stepper):
             if self.is_probing():
                 return self._read_probe(step, was_paused)
             self.is_round_planned = False
-            if step.progress.age:
+            if self.defers_kinks and not self.smooth.survives_kinks():
+                self._end_round(problem, step.progress, Mode.KINKED)
+            elif step.progress.age and not self.schedule.had_better_wait(step):
                 probing.begin(step)
                 self._enter(Mode.PROBING, problem)
             return Held(step.loss, step.kept)
@@ -91,7 +95,7 @@ class Adaptive(Stepper):
     def _enter(self, mode: Mode, problem: Problem) -> None:
         if mode is not Mode.PROBING:
             if mode.is_rough != self.stepping_mode.is_rough:
-                self.kinked = Kinked()
+                self.kinked, self.defers_kinks = Kinked(), False
                 problem.release(METRIC, *kinked.BUFFERS)
                 for buffer in kinked.MEANS if mode.is_rough else ():
                     problem.allocate(buffer)
@@ -103,6 +107,8 @@ class Adaptive(Stepper):
         problem, progress = step.problem, step.progress
         if not (can_resolve_probes(problem) and self.status(progress).has_residuals):
             return False
+        if self.defers_kinks:
+            return self.schedule.is_requested or not self.smooth.survives_kinks()
         if self.mode.is_rough:
             return progress.steps >= self.schedule.earliest and not step.is_stationary
         wants_probe = self._metrics is not None and self._metrics.wants_probe(problem)
@@ -125,14 +131,33 @@ class Adaptive(Stepper):
             self._end_round(problem, step.progress, None)
             return Held(step.loss, step.kept)
         elif probing.has_all_gradients(step):
-            if self._metrics and probing.is_at_first():
-                self._metrics.read_probe(step)
-            mode = probing.read(step)
+            mode = self._take_in_probe(step)
         if mode is Mode.PROBING:
             probing.place(problem)
         else:
             self._end_round(problem, step.progress, mode, step.blocks)
         return Held(probing.loss, probing.kept)
+
+    def _take_in_probe(self, step: Step) -> Mode:
+        probing, metrics, is_requested = self.probing, self._metrics, self.schedule.is_requested
+        if metrics and probing.is_at_first():
+            if is_first := not metrics.probed:
+                metrics.read_probe(step, probing.shows_coupling(step))
+            # Another source of the diagonal metric leaves the probes only the tensors' scales.
+            has_source = metrics.chosen() or all(map(is_given, moving_parameters(step.blocks)))
+            needs_scales = is_first and len(probing.indices) > 1
+            probing.may_rescale = is_requested or needs_scales or not has_source
+        mode = probing.read(step)
+        if metrics and metrics.chosen() and mode is Mode.SMOOTH and probing.rescalings:
+            metrics.drop(step.problem)  # it was measured in the old diagonal metric
+            if not is_requested:
+                metrics.read_probe(step, is_coupled=True)
+        if metrics and mode is Mode.KINKED and self._stepper.survives_kinks():
+            self.defers_kinks = True
+            if not self.schedule.count:  # it has just been measured, across the kinks
+                metrics.drop(step.problem)
+            return Mode.SMOOTH
+        return mode
 
     def _end_round(
         self,
@@ -148,7 +173,9 @@ class Adaptive(Stepper):
             self.smooth.restart(problem, progress)
         if mode.is_rough != self.stepping_mode.is_rough or self.probing.needs_restart:
             progress.change_metric()
-        self.schedule.postpone(progress.steps, 2 if mode.is_rough or problem.has_metric() else 10)
+        is_probes_metric = problem.has_metric() and not (self._metrics and self._metrics.chosen())
+        may_be_stale = mode.is_rough or (is_probes_metric and self.probing.may_rescale)
+        self.schedule.postpone(progress.steps, 2 if may_be_stale else 10)
         self.schedule.earliest += _FIRST_ROUGH_SPELL * mode.is_rough
         self._enter(mode, problem)
         if mode is Mode.NOISY:
@@ -169,7 +196,7 @@ class Adaptive(Stepper):
 
     def lose_buffers(self, problem: Problem, progress: Progress) -> None:
         problem.release(*probe_round.BUFFERS)
-        self.is_round_planned = False
+        self.is_round_planned = self.defers_kinks = False
         self.smooth.restart(problem, progress)
         self.schedule, self.shows_answer = ProbeSchedule.starting_at(progress.steps), False
         self._enter(Mode.SMOOTH, problem)

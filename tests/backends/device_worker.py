@@ -68,6 +68,19 @@ def stepped(kind, parts, device, steps=3, power=2, **options):
     return [*xs, *averages, torch.tensor(readouts)]
 
 
+def deblurring(device, weight=1e-3, **options):
+    def blur(x):
+        return sum(x.roll(k, axis) for k in range(3) for axis in (0, 1)).roll(1, 0) * shade
+
+    shade = torch.linspace(0.3, 1, 20).to(device)
+    seen, x = blur(blocky(16, 20, dtype=torch.float32).to(device)), (0 * shade + 0.1).repeat(16, 1)
+    parts = {"operator": ta.TV(weight), "constraint": ta.NonNegative(), "fused": False}
+    optimizer = ta.AcceleratedAPDA([x.requires_grad_()], **parts, **options)
+    run(optimizer, lambda: (blur(x) - seen).square().sum(), 11)
+    assert "spectrum" in optimizer.state[x]
+    return [x]
+
+
 def loss_terms(device):
     x = DATA.to(device, copy=True).requires_grad_()
     (ta.TV(HOST)(x) + ta.Penalty(ta.Wavelet(), ta.L1(0.1), reduction="mean")(x)).backward()
@@ -103,6 +116,9 @@ CHECKS = {
         }.items()
     },
     "averages": functools.partial(stepped, ta.APDA, "TV", average=True),
+    "quasi-Newton steps": deblurring,
+    "the spectral metric alone": functools.partial(deblurring, history_size=0),
+    "a preconditioner": functools.partial(deblurring, preconditioner=lambda x: x + 1),
     "loss terms": loss_terms,
     "denoise": denoising,
     "differentiable_solve": differentiating,

@@ -18,6 +18,7 @@ from checkpoint_cases import (
     MODES,
     REFUSED,
     SETTINGS,
+    deblurring,
     every_kind_of_state,
     in_mode,
     on_kinks,
@@ -233,6 +234,7 @@ def saved_runs():
         "format": lambda name: every_kind_of_state(kinds[name]),
         "modes": in_mode,
         "restorations": restoration,
+        "deblurring": deblurring,
         "kinks": lambda _: on_kinks(),
     }
     for path in sorted(FIXTURES.glob("*.pt")):
@@ -261,6 +263,18 @@ def test_every_saved_run_carries_on_as_well_as_a_new_optimizer(make, saved):
     resumed, new = objectives(True), objectives(False)
     assert max(resumed) < 1.1 * resumed[0]  # momentum may carry it up a little
     assert resumed[-1] < 1.01 * new[-1]
+
+
+@pytest.mark.parametrize("name", ["free", "box"])
+def test_a_spectrum_of_format_3_is_measured_afresh(name):
+    saved = torch.load(FIXTURES / "deblurring_3.pt", weights_only=True)[name]
+    assert "spectrum" in saved["optimizer"]["param_groups"][0]["progress"][0]
+    (x,), optimizer, loss = deblurring(name)
+    optimizer.load_state_dict(saved["optimizer"])
+    x.data.copy_(saved["parameters"][0])
+    run(optimizer, loss, 5)
+    assert {"spectrum", "probe_step"} <= optimizer.state[x].keys()
+    assert ta.solve(optimizer, loss, max_steps=60).converged
 
 
 def test_a_run_that_accumulates_outside_its_closure_resumes_from_any_step():

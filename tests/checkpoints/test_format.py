@@ -22,10 +22,10 @@ from torch_apda.checkpoints.caller import Caller
 from torch_apda.checkpoints.migration import contents_of
 from torch_apda.run.progress import Progress
 from torch_apda.step_sizes.step_length import StepLength
-from torch_apda.steppers.accelerated import Accelerated
 from torch_apda.steppers.fista import FixedMomentum
 from torch_apda.steppers.minibatch import Minibatch
 from torch_apda.steppers.primal_dual import PrimalDual
+from torch_apda.steppers.quasi_newton import QuasiNewton
 from torch_apda.steppers.unassisted import Unassisted
 
 pytestmark = pytest.mark.filterwarnings("ignore:torch.distributed is (disabled|unavailable)")
@@ -167,7 +167,7 @@ def saved_groups(saved):
 
 @pytest.mark.parametrize("path", sorted(FIXTURES.glob("*_[3-9].pt")), ids=lambda path: path.stem)
 def test_no_field_is_renamed_without_a_migration(path):
-    steppers = Adaptive(Accelerated()), PrimalDual(), Unassisted(), Minibatch(), FixedMomentum()
+    steppers = Adaptive(QuasiNewton()), PrimalDual(), Unassisted(), Minibatch(), FixedMomentum()
     known = {key for key, *_ in scalars.places(Progress(), Caller(), StepLength(), *steppers)}
     for group in saved_groups(torch.load(path)):
         found = contents_of(group["format_version"], group, []).scalars

@@ -25,3 +25,15 @@ class Fit:
             self.set_gradients()
             optimizer.step()
         return [x.detach().cpu().clone() for x in (*self.params, *optimizer.duals)]
+
+
+class BlurredFit(Fit):
+    """Its Hessian is a periodic blur between two weightings, which rise across the image."""
+
+    def set_gradients(self):
+        for x, data in zip(self.params, self.data, strict=True):
+            shade = torch.linspace(0.5, 1.5, x.shape[-1], dtype=x.dtype).to(x.device)
+            pull = shade * (x.detach() - data)
+            for axis in (-2, -1):
+                pull = (pull.roll(1, axis) + 2.1 * pull + pull.roll(-1, axis)) / 4
+            x.grad = shade * pull

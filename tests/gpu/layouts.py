@@ -159,8 +159,7 @@ def sweeping(updates, block):
 
 def splitting_step(updates, block):
     sigmas = [0.3 + k for k in range(len(block.dual_terms))]
-    box_dual = block.variables[0].extrapolation if block.variables[0].constraint else None
-    directions = updates.split(Split(block.points, sigmas, 1.8, box_dual, 0.7))
+    directions = updates.split(Split(block.points, sigmas, 1.8))
     for dual in block.duals:
         dual.extrapolated.zero_()  # the kernels' scratch
     return list(directions.values())
@@ -168,16 +167,14 @@ def splitting_step(updates, block):
 
 def spectral_passes(updates, block):
     (variable,), gradient = block.variables, splitting.gradient_of(block.terms[0])
-    basis = bases_for(Space.of(variable.value), gradient, block.backend)[-1]
-    step, direction, start = map(
-        basis.forward, (variable.value, variable.gradient, variable.previous)
-    )
-    found = []
-    for curvature in (0.7, basis.as_rows(variable.buffers[MEAN_SQUARE.key])):
-        model = SpectralModel(basis.frequencies, curvature, 0.1, 0.3, 0.4, 0.2, 1.8)
-        updates.spectral_step(model, step, direction)
-        found.append(block.problem.total([updates.spectral_sums(model, step, direction, start)]))
-    return basis.plus_inverse(variable.value, step), found
+    space, axes = Space.of(variable.value), gradient._spatial_axes
+    bases = bases_for(block.backend, space, axes, gradient.spacing)
+    basis = bases[0 if gradient.boundary == "periodic" else -1]
+    step, direction = map(basis.forward, (variable.value, variable.gradient))
+    model = SpectralModel(basis.frequencies, 0.4, 1.8)
+    updates.spectral_step(model, step, direction)
+    sums = block.problem.total([updates.spectral_sums(model, step, direction)])
+    return basis.plus_inverse(variable.value, step), sums
 
 
 def moment_steps(sweeps):

@@ -48,7 +48,7 @@ def denoising(device):
 
 def transforming(device):
     x = blocky(5, 6).to(device)
-    return [Cosine(Space.of(x), ta.Gradient(), choose_backend(x)).forward(x)], False
+    return [Cosine(choose_backend(x), Space.of(x), (-2, -1)).forward(x)], False
 
 
 USES = {

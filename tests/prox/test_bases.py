@@ -24,10 +24,11 @@ GRIDS = [
 
 def basis_and_gradient(kind, x, options):
     gradient = ta.Gradient(boundary="periodic" if "Fourier" in kind else "neumann", **options)
+    grid = Space.of(x), gradient._spatial_axes, gradient.spacing
     if "Fourier" in kind:
-        return Fourier(Space.of(x), gradient), gradient
+        return Fourier(*grid), gradient
     backend = choose_backend(x, fused=kind == "fused cosines")
-    return Cosine(Space.of(x), gradient, backend), gradient
+    return Cosine(backend, *grid), gradient
 
 
 @pytest.mark.parametrize(("shape", "options"), GRIDS)

@@ -192,14 +192,16 @@ def test_resumes_bit_for_bit_through_probes_and_changes_of_method(kind, loss_kin
         )
 
     _, optimizer, loss = fresh()
-    saved = []
-    for _ in range(60):
+    saved, steps = [], 60
+    if power == 1 and kind is ta.AcceleratedAPDA:  # its quasi-Newton steps go on for a while
+        steps = 130
+    for _ in range(steps):
         saved.append(snapshot(optimizer))
         run(optimizer, loss, 1)
     saved.append(snapshot(optimizer))
     keys = optimizer.state[optimizer.param_groups[0]["params"][0]]
     assert ("metric" if power == 2 else "origin") in keys
-    for step in range(0, 56, 2):
+    for step in [*range(0, 56, 2), *range(56, steps - 4, 4)]:
         xs, resumed, loss = fresh()
         resumed.load_state_dict(copy.deepcopy(saved[step][1]))
         for x, values in zip(xs, saved[step][0], strict=True):

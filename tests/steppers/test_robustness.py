@@ -196,7 +196,7 @@ def test_cautious_steps_never_raise_the_objective(monkeypatch, name):
 
 def test_the_safeguard_rescues_reckless_settings(monkeypatch):
     monkeypatch.setattr(bound, "_HEADROOM", 0.3)
-    monkeypatch.setattr(bound, "_OVERSHOOT", 1e3)
+    monkeypatch.setattr(bound, "OVERSHOOT", 1e3)
     case = CASES["inpainting"]()
 
     def final_objective(envelope):

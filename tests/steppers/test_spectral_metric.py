@@ -10,8 +10,8 @@ import torch.nn.functional as F
 
 import torch_apda as ta
 from catalogue import flat, matrix_of, tv
-from support import assert_identical, blocky, difference_matrices, run, start_at
-from torch_apda.metrics import base, spectral
+from support import ADAPTIVE, assert_identical, blocky, difference_matrices, run, start_at
+from torch_apda.metrics import base, spectral, spectrum, weighting
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -59,6 +59,11 @@ AGAINST_CVXPY = {
     "periodic blur": ({}, lambda x: 1e-3 * cp.sum(tv(x, SMALL))),
     "zero border": ({"blur": padded_blur("constant")}, lambda x: 1e-3 * cp.sum(tv(x, SMALL))),
     "box": ({"constraint": ta.Box(0.05, 0.5)}, lambda x: 1e-3 * cp.sum(tv(x, SMALL))),
+    "no history": ({"history_size": 0}, lambda x: 1e-3 * cp.sum(tv(x, SMALL))),
+    "sparsity too": (
+        {"penalties": [ta.Penalty(None, ta.L1(1e-3))]},
+        lambda x: 1e-3 * (cp.sum(tv(x, SMALL)) + cp.norm1(x)),
+    ),
     "half the rate": ({"lr": 0.5}, lambda x: 1e-3 * cp.sum(tv(x, SMALL))),
     "weight map": ({"operator": ta.TV(MAP)}, lambda x: np.tile(MAP, 10) @ tv(x, SMALL)),
     "periodic, spaced": (
@@ -97,6 +102,11 @@ KINDS = {
     "tiny units": {"dtype": torch.float32, "scale": 1e-12},
     "huge units": {"dtype": torch.float32, "scale": 1e12},
     "complex": {"dtype": torch.complex64},
+    "TGV": {"operator": ta.TGV(1e-3)},
+    "wavelets": {"operator": ta.Wavelet("haar", 2), "regularizer": ta.L1(1e-4), "shape": (24, 28)},
+    "sparsity too": {"penalties": [ta.Penalty(None, ta.L1(1e-4))]},
+    "own operator": {"operator": lambda x: x.diff(2), "regularizer": ta.L1(1e-4)},
+    "no penalty": {"operator": None, "blur": lambda x: periodic_blur(x) + x / 30},
     "batch": {"shape": (2, 21, 16)},
     "non-negative": {"constraint": ta.NonNegative()},
     "zero border": {"blur": padded_blur("constant")},
@@ -121,9 +131,9 @@ KINDS = {
 @pytest.mark.slow
 @pytest.mark.parametrize("name", KINDS)
 def test_it_needs_far_fewer_gradients(name, monkeypatch):
-    ours = objectives(30, **KINDS[name])
+    ours = objectives(30, history_size=0, **KINDS[name])
     monkeypatch.setattr(spectral, "_LEAST_RANGE", np.inf)
-    diagonal = objectives(45, **KINDS[name])
+    diagonal = objectives(45, history_size=0, **KINDS[name])
     assert ours[-1] < diagonal[-1]
 
 
@@ -138,9 +148,10 @@ def test_the_kernels_agree_with_the_plain_path(name):
     torch.testing.assert_close(*ends, atol=1e-7, rtol=0)
 
 
+@pytest.mark.parametrize("history_size", [None, 0])
 @pytest.mark.parametrize("name", ["non-negative", "zero border"])
-def test_a_run_resumes_bit_for_bit_at_every_step(name):
-    x, optimizer, loss, _ = deblurring(**KINDS[name])
+def test_a_run_resumes_bit_for_bit_at_every_step(name, history_size):
+    x, optimizer, loss, _ = deblurring(history_size=history_size, **KINDS[name])
     twin, _, twin_loss, _ = deblurring(**KINDS[name])
     for _ in range(14):
         resumed = ta.AcceleratedAPDA([twin], ta.TV(1e-3), constraint=KINDS[name].get("constraint"))
@@ -154,8 +165,6 @@ def test_a_run_resumes_bit_for_bit_at_every_step(name):
 UNSUITED = {
     "inpainting": {"blur": lambda x: x * (blocky(24, 27) * 1e3 % 1 < 0.4)},
     "slight blur": {"blur": lambda x: 0.9 * x + 0.1 * periodic_blur(x)},
-    "TGV": {"operator": ta.TGV(1e-3)},
-    "sparsity too": {"penalties": [ta.Penalty(None, ta.L1(1e-4))]},
 }
 
 
@@ -236,13 +245,15 @@ def test_a_rate_of_zero_holds_the_image_still_and_a_small_one_slows_it():
 
 
 def test_the_floor_rises_to_cover_what_leaks_at_the_border():
-    _, optimizer, loss, _ = deblurring(blur=padded_blur("constant"), operator=ta.TV(1e-5))
+    _, optimizer, loss, _ = deblurring(
+        blur=padded_blur("constant"), operator=ta.TV(1e-5), history_size=0
+    )
     run(optimizer, loss, 40)
-    assert optimizer._engine.stepper.smooth.metrics.candidates[0].floor > spectral._FIRST_FLOOR
+    assert optimizer._engine.stepper.smooth.metrics.candidates[0].floor > spectrum.FLOOR
 
 
 def test_it_is_dropped_once_it_saves_too_little(monkeypatch):
-    _, optimizer, loss, _ = deblurring()
+    _, optimizer, loss, _ = deblurring(history_size=0)
     run(optimizer, loss, 10)
     assert is_spectral(optimizer)
     monkeypatch.setattr(base, "_LEAST_SAVING", 1e9)
@@ -255,3 +266,115 @@ def test_a_loss_that_is_entrywise_is_not_transformed_at_all(monkeypatch):
     _, optimizer, loss, _ = deblurring(blur=lambda x: x * torch.linspace(0.1, 1, 27))
     run(optimizer, loss, 20)
     assert optimizer._engine.stepper.schedule.count
+
+
+def shaded(x):
+    """As under attenuation, the loss sees one side of the image far better than the other."""
+    return periodic_blur(x * torch.logspace(-1, 1, x.shape[-1], dtype=x.dtype))
+
+
+def test_the_weighting_is_found_and_saves_gradients(monkeypatch):
+    x, optimizer, loss, _ = deblurring((32, 40), blur=shaded)
+    run(optimizer, loss, 30)
+    weights = optimizer.state[x]["metric"].rsqrt().mean(0)
+    assert 10 < weights[33] / weights[6] < 50  # 24, in truth
+    weighted = objectives(30, shape=(32, 40), blur=shaded)
+    monkeypatch.setattr(weighting, "_TOLL", np.inf)
+    assert weighted[-1] < objectives(60, shape=(32, 40), blur=shaded)[-1]
+
+
+def test_a_weighting_that_the_steps_do_not_bear_out_is_left_out(monkeypatch):
+    for is_judged in (True, False):
+        x, optimizer, loss, _ = deblurring((32, 40), blur=lambda x: periodic_blur(x)[::2, ::2])
+        run(optimizer, loss, 9)
+        assert is_spectral(optimizer)
+        assert ("metric" not in optimizer.state[x]) == is_judged
+        monkeypatch.setattr(weighting, "_TOLL", -1.0)
+
+
+def test_the_weighting_follows_the_image_where_the_curvature_does():
+    """A relative-difference prior, as in PET, is stiffest where the image is dark."""
+    truth = 0.002 + 5.0 * (torch.rand(8, 8).kron(torch.ones(5, 5)).double() > 0.5)
+    counts, x = torch.poisson(20 * periodic_blur(truth) + 1), start_at(truth)
+
+    def loss():
+        mean, pairs = 20 * periodic_blur(x) + 1, [(x[1:], x[:-1]), (x[:, 1:], x[:, :-1])]
+        prior = sum(((a - b) ** 2 / (a + b + 0.01)).sum() for a, b in pairs)
+        return (mean - counts * mean.log()).sum() + 3 * prior
+
+    optimizer = ta.AcceleratedAPDA([x], constraint=ta.NonNegative())
+    run(optimizer, loss, 8)
+    logs = torch.stack([optimizer.state[x]["metric"].log(), x.detach().add(0.01).log()])
+    assert is_spectral(optimizer)
+    assert logs.flatten(1).corrcoef()[0, 1] > 0.8
+
+
+@pytest.mark.parametrize("has_own_group", [False, True])
+def test_an_unknown_in_other_units_beside_the_image(has_own_group):
+    """With no penalty the minimiser is that of a linear system."""
+    shape, ramp = (16, 18), torch.linspace(-1, 1, 18).double()
+    seen = periodic_blur(blocky(*shape)) + ramp
+
+    def residuals(x, slope):
+        misfit = periodic_blur(x) + 300 * slope * ramp - seen
+        return torch.cat([misfit.flatten(), x.flatten() / 50])
+
+    x, slope = start_at(0 * seen), start_at(seen.new_zeros(1))
+    params = [{"params": [x]}, {"params": [slope]}] if has_own_group else [x, slope]
+    optimizer = ta.AcceleratedAPDA(params)
+    run(optimizer, lambda: residuals(x, slope).square().sum(), 70)
+    optimizer.eval()
+    assert is_spectral(optimizer)
+    jacobians = torch.autograd.functional.jacobian(residuals, (0 * seen, seen.new_zeros(1)))
+    matrix = torch.cat([part.flatten(1) for part in jacobians], 1)
+    exact = torch.linalg.lstsq(matrix, -residuals(0 * seen, 0)[:, None]).solution.flatten()
+    torch.testing.assert_close(x.detach().flatten(), exact[:-1], atol=2e-3, rtol=0)
+
+
+@pytest.mark.parametrize("fused", [True, False])
+def test_at_a_large_weight_admm_takes_over_from_the_sweeps(fused):
+    x, optimizer, loss, _ = deblurring((96, 80), torch.float32, operator=ta.TV(3.0), fused=fused)
+    run(optimizer, loss, 15)
+    assert is_spectral(optimizer)  # with sweeps alone it is dropped
+    assert ta.solve(optimizer, loss, max_steps=50).converged
+    assert x.round(decimals=2).unique().numel() < 40
+
+
+def test_it_is_dropped_where_only_sweeps_would_help():
+    _, optimizer, loss, _ = deblurring((64, 64), operator=ta.TGV(3.0))
+    history = [run(optimizer, loss, 1) or is_spectral(optimizer) for _ in range(25)]
+    assert any(history)
+    assert not history[-1]
+
+
+@pytest.mark.parametrize("kind", ADAPTIVE)
+@pytest.mark.parametrize("constraint", [ta.Ball(4.0), ta.Nuclear(0.1)], ids=["ball", "nuclear"])
+def test_a_prox_that_couples_entries_may_be_set_once_they_have_steps_of_their_own(kind, constraint):
+    values = []
+    for steps in (0, 40):
+        x, _, loss, _ = deblurring((16, 20), blur=shaded)
+        optimizer = kind([x], ta.TV(0.01))
+        run(optimizer, loss, steps)
+        assert ("metric" in optimizer.state[x]) == bool(steps)
+        optimizer.param_groups[0]["constraint"] = constraint
+        ta.solve(optimizer, loss, tol=0, max_steps=600 if kind is ta.APDA else 80)
+        values.append(loss().item() + optimizer.penalty())
+    assert values[1] == pytest.approx(values[0], rel=2e-3)
+
+
+def test_parameters_of_two_precisions_share_their_pairs():
+    ends = []
+    for dtype in (torch.float32, torch.float64):
+        x, _, _, seen = deblurring(dtype=torch.float32)
+        gain = start_at(torch.zeros((), dtype=dtype))
+        optimizer = ta.AcceleratedAPDA(
+            [{"params": [x], "operator": ta.TV(1e-3)}, {"params": [gain]}]
+        )
+
+        def loss(x=x, gain=gain, seen=seen):
+            return (periodic_blur(x) + gain - seen).square().sum() + 50 * (gain - 0.2) ** 2
+
+        run(optimizer, loss, 70)
+        assert "pair1_step" in optimizer.state[gain]
+        ends.append(loss().item() + optimizer.penalty())
+    assert ends[1] == pytest.approx(ends[0], rel=1e-3)

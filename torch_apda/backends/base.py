@@ -62,13 +62,11 @@ Averagings = dict[Variable, Sequence[Averaging]]  # for each member of each para
 
 
 class Split(NamedTuple):
-    """The dual half of one iteration of ADMM. The diagonal metric has no part in it."""
+    """The dual half of one iteration of ADMM."""
 
     points: Primal
     sigmas: Sequence[float]  # by term
     relaxation: float  # only at 1 are the duals left feasible
-    box_dual: Tensor | None = None  # of the first variable's constraint, if that is split off too
-    box_sigma: float = 1.0
 
 
 class Frequencies(NamedTuple):
@@ -80,25 +78,16 @@ class Frequencies(NamedTuple):
 
 
 class SpectralModel(NamedTuple):
-    """`<direction, step> + |step|^2 / (2 tau)`, in the metric `curvature + floor`."""
+    """`<direction, step> + |step|^2 / 2`, on the coefficients of images."""
 
     frequencies: Frequencies
-    curvature: Tensor | float
-    floor: float
-    tau: float
-    stiffness: float = 0.0  # ADMM's penalty parameter times `tau`: on the Laplacian,
-    box_stiffness: float = 0.0  # and on the identity
+    stiffness: float = 0.0  # ADMM's penalty parameter, on the Laplacian
     relaxation: float = 1.0
 
 
 class SpectralSums(NamedTuple):
-    """In the metric `M` for steps, and in its inverse for directions."""
-
     step_norm_sq: float
-    step_dot_start: float
-    start_norm_sq: float
-    residual_norm_sq: float  # |M step + tau direction|^2
-    direction_norm_sq: float  # |tau direction|^2
+    residual_norm_sq: float  # |step + direction|^2
 
 
 class MomentUpdates(Protocol):
@@ -151,7 +140,7 @@ class SweepUpdates(Protocol):
 
 
 class SplittingUpdates(Protocol):
-    """ADMM, for a prox in the spectral metric."""
+    """ADMM, for the prox of TV in a basis of frequencies."""
 
     def split(self, request: Split) -> Primal:
         """Step the duals. Return `grad f + A^T (2 y_new - y_old)`, good until the next call."""
@@ -159,9 +148,7 @@ class SplittingUpdates(Protocol):
     def spectral_step(self, model: SpectralModel, step: Tensor, direction: Tensor) -> None:
         """The primal half of ADMM, in place."""
 
-    def spectral_sums(
-        self, model: SpectralModel, step: Tensor, direction: Tensor, start: Tensor
-    ) -> PartialSum:
+    def spectral_sums(self, model: SpectralModel, step: Tensor, direction: Tensor) -> PartialSum:
         """`SpectralSums`."""
 
     def gap(self, term: Term, points: Primal) -> PartialSum:

@@ -128,18 +128,13 @@ class PlainUpdates(Updates):
             variable.move_to(z)
 
     def split(self, request: Split) -> Primal:
-        points, sigmas, relaxation, box_dual, box_sigma = request
+        points, sigmas, relaxation = request
         ys = []
         for term, sigma in zip(self._terms, sigmas, strict=True):
             for dual, image in zip(term.duals, term.forward(points), strict=True):
-                new = dual.ascended(dual.value, image, sigma)
+                new = dual.ascended(dual.value, image, dual.step_size(sigma))
                 ys.append(plain_splitting.reflected(dual.value, new, relaxation))
-        directions = self.plus_adjoints({x: x.gradient for x in self._variables}, ys)
-        if box_dual is not None:
-            x = self._variables[0]
-            new, _ = plain_splitting.box_ascent(x, points[x], box_dual, box_sigma)
-            directions[x] += plain_splitting.reflected(box_dual, new, relaxation)
-        return directions
+        return self.plus_adjoints({x: x.gradient for x in self._variables}, ys)
 
     def gap(self, term: Term, points: Primal) -> PartialSum:
         ys = [dual.value for dual in term.duals]

@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from torch_apda.backends.base import SpectralModel
-from torch_apda.model import Variable
 from torch_apda.storage import PartialSum
 from torch_apda.utils import inner
 
@@ -16,30 +15,15 @@ def reflected(y: Tensor, new: Tensor, relaxation: float) -> Tensor:
     return beyond
 
 
-def box_ascent(variable: Variable, x: Tensor, y: Tensor, sigma: float) -> tuple[Tensor, Tensor]:
-    """The constraint's next dual, and the feasible point at which that is a subgradient."""
-    pushed = torch.add(x, y, alpha=1 / sigma)
-    feasible = variable.project(pushed)
-    return (pushed - feasible).mul_(sigma), feasible
-
-
 def spectral_step(model: SpectralModel, step: Tensor, direction: Tensor) -> None:
-    (across, along, _), curvature, floor, tau, stiffness, box_stiffness, relaxation = model
-    metric = curvature + floor
-    system = torch.add((stiffness * across + box_stiffness)[:, None], along, alpha=stiffness)
-    residual = (step * metric).add_(direction, alpha=tau)
-    step.addcdiv_(residual, system.add_(metric), value=-relaxation)
+    (across, along, _), stiffness, relaxation = model
+    system = torch.add((stiffness * across)[:, None], along, alpha=stiffness)
+    step.addcdiv_(step + direction, system.add_(1), value=-relaxation)
 
 
-def spectral_sums(
-    model: SpectralModel, step: Tensor, direction: Tensor, start: Tensor
-) -> PartialSum:
-    metric, weights = model.curvature + model.floor, model.frequencies.weights
-    heavy, light, push = weights * metric, weights / metric, direction * model.tau
-    left = step * metric + push
-    triples = [(heavy, step, step), (heavy, step, start), (heavy, start, start)]
-    triples += [(light, left, left), (light, push, push)]
-    return torch.stack([inner(factor * first, second) for factor, first, second in triples])
+def spectral_sums(model: SpectralModel, step: Tensor, direction: Tensor) -> PartialSum:
+    weights = model.frequencies.weights
+    return torch.stack([inner(weights * x, x) for x in (step, step + direction)])
 
 
 def fold(x: Tensor, axis: int, is_inverse: bool) -> Tensor:

@@ -148,19 +148,29 @@ def _from_3_to_4(group: Group, states: list[Entries]) -> Any:
     new["adaptive.mode"] = new["adaptive.stepping_mode"] = mode
     new["adaptive.shows_answer"] = new.pop("best_point.is_shown", False) and is_rough
     new.pop("momentum.uphill", None)
-    phase = new.pop("spectral_metric.phase", 0)  # unmeasured, measured, in use or declined
+    _without_spectrum(new, parsed["buffers"])
     holds_iterate = new.pop("probe_round.is_paused", False)
     if new.pop("probe_round.indices", ()):  # its probes were around the iterate before the last
         new |= {f"probe_round.{name}": 0 for name in ("scale_index", "metric_probes", "rescalings")}
         new["adaptive.is_round_planned"] = holds_iterate
         if not holds_iterate or new["probe_round.needs_restart"]:
             new["progress.age"] = 0
-    new |= {"metric_choice.has_probed": phase > 0, "metric_choice.has_begun": phase == 2}
     new["progress.warned"] = [topic for key, topic in _WARNINGS.items() if new.pop(key, False)]
     for name in ("theta", "total_tau"):
         if f"primal_dual.{name}" in new:
             new[f"unassisted.{name}"] = new[f"primal_dual.{name}"]
     return as_strings(json.dumps(parsed | {"scalars": new}), data)
+
+
+def _without_spectrum(scalars: Scalars, buffers: list[list[list[Any]]]) -> None:
+    """Format 3 kept no probe to revise its spectrum by, so a run measures it afresh at once."""
+    old = {key.partition(".")[2]: scalars.pop(key) for key in [*scalars] if "spectral_" in key}
+    if old.get("phase") == 2:  # in use, so that the bound was in it
+        scalars["step_bound.value"], scalars["step_bound.longest_move"] = old["diagonal_bound"], 0.0
+    if old.get("phase") in (1, 2):
+        scalars["probe_schedule.earliest"] = scalars["probe_schedule.latest"] = 0
+    for listed in (each for by_parameter in buffers for each in by_parameter):
+        listed[0] = "" if listed[0] in ("spectrum", "box_dual") else listed[0]
 
 
 def _renamed(scalars: Scalars) -> Scalars:

@@ -52,5 +52,6 @@ def decode(entry: Sequence[str]) -> Contents:
         for key, dtype_name, shape in listed:
             x = torch.empty(shape, dtype=getattr(torch, dtype_name), device="cpu")
             x.view(-1).view(torch.uint8).copy_(data[start : start + x.nbytes])
-            contents.buffers[-1][key], start = x, start + x.nbytes
+            contents.buffers[-1] |= {key: x} if key else {}  # a migration has retired it
+            start += x.nbytes
     return contents

@@ -20,7 +20,7 @@ from torch_apda.storage import whole
 
 # These decide which buffers exist, so a checkpoint cannot change them.
 _STRUCTURAL_OPTIONS = ("stochastic", "average")
-_NOT_OPTIONS = ("params", "progress", "format_version", *PARTS)
+_NOT_OPTIONS = ("params", "progress", "format_version", "preconditioner", *PARTS)
 
 
 class Snapshot(NamedTuple):
@@ -67,7 +67,8 @@ def export(packed: dict[str, Any], algorithm: str, snapshot: Snapshot) -> dict[s
             "penalties": _description(algorithm, signatures),
             "progress": encode(contents),
         }
-        groups.append(group | dict.fromkeys(PARTS) | ours)
+        objects = [name for name in (*PARTS, "preconditioner") if name in group]
+        groups.append(group | dict.fromkeys(objects) | ours)
     return {"format_version": FORMAT_VERSION, "state": state, "param_groups": groups}
 
 
@@ -89,7 +90,8 @@ def load(
     kept = [{key: group[key] for key in group if key not in _NOT_OPTIONS} for group in saved_groups]
     if "caller.options" not in common:  # only the first group's counted
         shared = {name: kept[0].get(name, value) for name, value in target.options.items()}
-        common["caller.options"], kept = [*shared.items()], [group | shared for group in kept]
+        common["caller.options"] = [*shared.items()]
+        kept = [{key: shared.get(key, value) for key, value in group.items()} for group in kept]
     return assembled(common, parts, target), copy.deepcopy(kept)
 
 

@@ -14,6 +14,7 @@ from torch_apda.problem import Block, Problem, launched_together, moving_paramet
 from torch_apda.run import Step, nominal_rate
 from torch_apda.step_sizes.step_length import StepLength, TensorReading, Tensors
 from torch_apda.storage import PartialSum
+from torch_apda.utils import is_matrix
 
 _MOMENTUM, _SQUARE_MEMORY = 0.9, 0.95  # Adam's betas, as large models use them
 _FLOOR = 0.05  # of a tensor's mean square: rows that are seldom seen get no longer steps than this
@@ -44,8 +45,8 @@ class AdamMetric:
             for k, member in enumerate(variable.members):
                 own = MomentSums(*sums[k * width : (k + 1) * width])
                 shape, group = member.space.shape, id(variable.group)
-                entries, is_matrix = max(shape.numel(), 1), sum(n > 1 for n in shape) > 1
-                reading = TensorReading(own, entries, rate, nominal, group, is_matrix)
+                entries = max(shape.numel(), 1)
+                reading = TensorReading(own, entries, rate, nominal, group, is_matrix(shape))
                 found.append((self.tensors.setdefault(member.index, StepLength()), reading))
         if step.kept < 1:
             self.shorten(step.kept)

@@ -8,11 +8,15 @@ import math
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
+import torch
+
 from torch_apda.backends.base import ProxSums
 from torch_apda.model import Primal
 from torch_apda.problem import Problem
-from torch_apda.run import Step
+from torch_apda.prox.frame import Frames, coordinates
+from torch_apda.run import SecantMemory, Step
 from torch_apda.storage import Buffer
+from torch_apda.utils import squared_norm
 
 _LEAST_SAVING = 2.5  # a step's squared length in the diagonal metric, over that in this one
 _FIRST_SAVING = 6.0  # the benefit of the doubt: the first steps are smooth in any metric
@@ -44,6 +48,7 @@ class Metric:
     """Its fields are its scalar state, and go into checkpoints. Tensors go into `buffers`."""
 
     buffers: ClassVar[tuple[Buffer, ...]] = ()  # to `problem.allocate` when they are needed
+    needs_coupling: ClassVar[bool] = False  # whether it is of no use on an entrywise loss
     peak: float = 0.0  # the largest curvature in this metric, as the probe showed it
     diagonal_bound: float = 0.0  # what `L` would be in the diagonal metric
     log_saving: float = math.log(_FIRST_SAVING)
@@ -55,9 +60,23 @@ class Metric:
     def read_probe(self, step: Step) -> None:
         """Learn from a random displacement. Set `peak` if the metric is worth using."""
 
+    def revise(self, step: Step, memory: SecantMemory) -> bool:
+        """Learn from the last steps, before each new one. Return whether the metric has changed."""
+        return False
+
+    def frames(self, step: Step) -> Frames | None:
+        """Coordinates in which it is the identity. With them it needs no `measure` and no `prox`,
+        and quasi-Newton steps can build on it."""
+        return None
+
     def measure(self, step: Step, bound: float) -> Measured:
-        """The last step in this metric, which may learn from it. `bound` is the present `L`."""
-        raise NotImplementedError
+        """The last step in this metric. `bound` is the present `L`."""
+        sums = []
+        for x, frame in (self.frames(step) or {}).items():
+            pair = coordinates(x, frame, (x.value - x.previous, x.gradient - x.previous_gradient))
+            sums.append(torch.stack([*map(squared_norm, pair)]))
+        step_sq, change_sq = step.problem.total(sums)
+        return Measured(step_sq, math.sqrt(change_sq) / math.sqrt(step_sq) if step_sq else 0.0)
 
     def prox(self, step: Step, request: Request) -> Prox:
         """Find the next point, and leave the duals at it. The variables stay where they are."""
@@ -80,4 +99,4 @@ class Metric:
 
     def release(self, problem: Problem) -> None:
         problem.release(*self.buffers)
-        problem.cache.pop(type(self), None)  # the place for what it derives from its buffers
+        problem.derived.clear()  # the place for what it derives from its buffers

@@ -7,7 +7,8 @@ Its prox is solved by warm-started sweeps on the duals.
 from dataclasses import dataclass
 
 from torch_apda.metrics.base import Measured, Metric, Prox, Request
-from torch_apda.problem import largest_rate
+from torch_apda.problem import largest_rate, moving_parameters
+from torch_apda.prox.frame import Frame, Frames
 from torch_apda.prox.inner import ProxRequest, solve_prox
 from torch_apda.run import Step
 
@@ -21,6 +22,9 @@ class DiagonalMetric(Metric):
 
     def measure(self, step: Step, bound: float) -> Measured:
         return Measured(step.secant.step_norm_sq, step.progress.smoothness)
+
+    def frames(self, step: Step) -> Frames:
+        return {x: Frame(x.value) for x in moving_parameters(step.blocks)}
 
     def prox(self, step: Step, request: Request) -> Prox:
         most, is_repeat = _most_sweeps(step), request.is_same_tau and _is_same_point(step)

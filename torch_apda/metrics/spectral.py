@@ -1,141 +1,194 @@
-"""A metric that is diagonal in frequency, for Hessians that are nearly convolutions.
+"""A metric `W C W`, for Hessians that are nearly a convolution between two weightings.
 
-One probe measures it. From then on each secant tests it: a floor under it rises to cover what
-leaks at the image's border, and it is dropped for good once the diagonal metric would do as well.
+One probe measures each image's spectrum `C`. The steps then revise it, ever more seldom, and may
+add the weighting `W`, which is kept as the diagonal metric. Any other parameter keeps its diagonal
+metric, at a scale that suits the images'.
 """
 
 import math
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torch_apda.backends.base import SpectralModel, SpectralSums
-from torch_apda.metrics import spectrum
-from torch_apda.metrics.base import Measured, Metric, Prox, Request
-from torch_apda.problem import Problem
-from torch_apda.prox import accuracy, splitting
-from torch_apda.prox.accuracy import Batches
-from torch_apda.prox.bases import Fourier
-from torch_apda.prox.splitting import Splitting
-from torch_apda.run import Step
-from torch_apda.storage import Buffer
-from torch_apda.utils import as_real
+from torch_apda.metrics import preconditioner, spectrum
+from torch_apda.metrics.base import Measured, Metric
+from torch_apda.metrics.weighting import Fit, Fitter, balanced
+from torch_apda.model import METRIC, Variable
+from torch_apda.problem import Problem, moving_parameters
+from torch_apda.prox.admm import lone_gradient
+from torch_apda.prox.bases import Fourier, bases_for
+from torch_apda.prox.frame import Frame, Frames, SpectralFrame, coordinates
+from torch_apda.prox.splitting import bases_of
+from torch_apda.run import Pair, SavedPair, SecantMemory, Step, last_pair, slot
+from torch_apda.storage import Buffer, Space
+from torch_apda.utils import squared_norm
 
-SPECTRUM = Buffer("spectrum", is_real=True)  # over its peak
-BOX_DUAL = Buffer("box_dual")
+SPECTRUM = Buffer("spectrum", is_real=True)  # C, over each image's peak
+_PROBE = SavedPair("probe")
 
-_FIRST_FLOOR = 1e-4
-_LEAST_RANGE = 4.0  # of the spectrum's peak over its geometric mean
-_SLACK = 2.5  # on the prox's tolerance: the splitting's gap overstates its error
-_LEAST_BATCH, _MOST_ITERATIONS = 4, 24
-_TIE = 0.05  # in the spectra's mean logarithm; it goes to the basis that fits the penalty's border
+_LEAST_RANGE = 2.0  # of a spectrum's peak over its geometric mean
+_TIE = 0.05  # in the spectra's mean logarithm; it goes to Fourier's basis, which costs less
+_LATER, _LEAST_GAP = 1.7, 3  # the next revision's step over this one's, and the steps added to that
+_FLOORS = 14  # that are tried, each twice the last: they reach the peak
+_STEP_WEIGHT = 0.7  # of each remembered step, beside the probe
 
 
 @dataclass
 class SpectralMetric(Metric):
-    buffers = SPECTRUM, BOX_DUAL
-    basis: int = 0  # an index into `splitting.bases_of`
-    mean: float = 0.0  # of the spectrum over its peak
-    typical: float = 0.0  # the geometric mean of that
-    floor: float = _FIRST_FLOOR
-    stiffness: float = 0.0
-    batch: int = _LEAST_BATCH
+    buffers = SPECTRUM, *_PROBE.buffers
+    needs_coupling = True
+    bases: tuple[int, ...] = ()  # by parameter: an index into `bases_for`, or -1 for no spectrum
+    layout: str = ""  # of the problem that was probed
+    probe_gain: float = 0.0
+    floor: float = spectrum.FLOOR
+    steps: int = 0
+    next_revision: int = 0
 
     def suits(self, problem: Problem) -> bool:
-        if type(self) in problem.cache:  # each set-up begins without it
-            return True
-        if not splitting.can_split(problem):
-            return False
-        is_kept = SPECTRUM.key in problem.variables[0].buffers
-        return not self.peak or (is_kept and self.basis < len(splitting.bases_of(problem)))
+        if _layout not in problem.cache:  # the user may edit the problem, which is then set up anew
+            problem.cache[_layout] = _layout(problem)
+        return problem.cache[_layout] != "" and self.layout in ("", problem.cache[_layout])
 
     def read_probe(self, step: Step) -> None:
-        problem, smoothness = step.problem, step.secant.smoothness()
-        (variable,) = problem.variables
-        length = math.sqrt(step.secant.step_norm_sq)  # dividing by it keeps the squares in range
-        probe = (variable.value - variable.previous).div_(length)
-        response = (variable.gradient - variable.previous_gradient).div_(length * smoothness)
-        if _is_entrywise(problem, probe, response):
-            return
-        least = math.inf
-        for index, basis in enumerate(splitting.bases_of(problem)):
-            found = spectrum.estimate(basis, probe, response)
-            logs = found.add(_FIRST_FLOOR * found.max()).log_().mean()
-            log_mean, peak, mean = problem.total([torch.stack([logs, found.max(), found.mean()])])
-            if log_mean < least + _TIE and peak > _LEAST_RANGE * math.exp(log_mean):
-                problem.allocate(SPECTRUM)
-                torch.div(found, peak, out=variable.buffers[SPECTRUM.key])
-                least, self.basis = log_mean, index
-                self.peak, self.mean = peak * smoothness, mean / peak
-                self.typical = math.exp(log_mean) / peak
-            del found
+        problem = step.problem
+        self.probe_gain, bases = _PROBE.save(step), [-1] * len(problem.state)
+        for x in filter(problem.image_axes, moving_parameters(step.blocks)):
+            least = math.inf
+            for index, basis in enumerate(_bases(problem, x)):
+                found = spectrum.estimate(basis, [_PROBE.of(x)])
+                peaks = _peaks(found, basis)
+                logs = found.div_(peaks).add_(self.floor).log_().mean(), peaks.log().mean()
+                log_mean, log_peak = problem.total([torch.stack(logs)])
+                if log_mean + log_peak < least - _TIE and log_mean < -math.log(_LEAST_RANGE):
+                    least, bases[x.index] = log_mean + log_peak, index
+                    self.peak = self.probe_gain * math.exp(log_peak)
+        self.bases, self.layout = tuple(bases), _layout(problem)
+        if not self.peak:
+            self.release(problem)
+
+    def revise(self, step: Step, memory: SecantMemory) -> bool:
+        self.steps += 1
+        problem, is_first = step.problem, not self.next_revision
+        is_clear = step.is_resolved() and not step.is_stationary
+        can_learn = is_clear and (bool(memory.gains) or problem.has_metric())
+        if not (is_first or (can_learn and self.steps >= self.next_revision)):
+            return False
+        problem.allocate(SPECTRUM)
+        metrics = {}
+        for x in moving_parameters(step.blocks):
+            if (basis := self._basis(problem, x)) is None:
+                metrics[x] = _rescaled(x, _PROBE.of(x))
+                continue
+            root, found = self._fit(step, memory, x, basis)
+            peaks, axes = _peaks(found, basis), x.coupled_axes()
+            peaks = peaks.amax(axes, keepdim=True) if axes else peaks
+            torch.div(found, peaks, out=x.buffers[SPECTRUM.key])
+            metrics[x] = 1 / (peaks if root is None else peaks * root.square())
+        self._set_diagonal(problem, metrics)
+        self.next_revision = int(self.steps * _LATER) + _LEAST_GAP
+        return True
+
+    def _fit(self, step: Step, memory: SecantMemory, x: Variable, basis: Fourier) -> Fit:
+        """The last step judges what the probe and the steps before it suggest."""
+        fitter = Fitter(step.problem, basis, _PROBE.of(x), self._earlier_steps(memory, x))
+        root = None if x.metric is None else x.metric.rsqrt()
+        if preconditioner.is_given(x) or step.progress.avoids_edges or x.coupled_axes():
+            return fitter.at(root)
+        counts = None if x.constraint is None or x.value.is_complex() else x.value
+        if self.next_revision:
+            return fitter.best([last_pair(step, x)], root, counts)
+        return fitter.best(
+            [last_pair(step, x), _PROBE.of(x)], None, counts
+        )  # a first step is smooth
+
+    def _earlier_steps(self, memory: SecantMemory, x: Variable) -> list[Pair]:
+        """Their sum is one secant pair, which saves most of the transforms."""
+        if not (slots := memory.oldest_first()[:-1]):
+            return []
+        total = torch.zeros_like(x.value), torch.zeros_like(x.value)
+        for k in slots:
+            move, change = slot(k).of(x)
+            pair = balanced(move, change * (memory.gains[k] / self.probe_gain))
+            torch._foreach_add_(total, pair, alpha=_STEP_WEIGHT)
+        return [total]
+
+    def _set_diagonal(self, problem: Problem, metrics: dict[Variable, Tensor]) -> None:
+        """Keep the first image's geometric mean, so that earlier lengths still compare."""
+        first = next(x for x in metrics if self._basis(problem, x))
+        old = 0 if first.metric is None else first.metric.log().mean()
+        scale = math.exp(problem.total([(metrics[first].log().mean() - old)[None]])[0])
+        self.peak = self.probe_gain / scale
+        if problem.has_metric() or sum(metric.numel() for metric in metrics.values()) > 1:
+            problem.allocate(METRIC)
+            for x, metric in metrics.items():
+                x.buffers[METRIC.key].copy_(metric / scale)
+        problem.use_metric()
 
     def measure(self, step: Step, bound: float) -> Measured:
-        problem = step.problem
-        if not step.secant.step_norm_sq:
-            return Measured(0.0, 0.0)
-        (variable,), (basis, _) = problem.variables, self._basis_and_curvature(problem)
-        move = basis.forward(variable.value - variable.previous)
-        change = basis.forward(variable.gradient - variable.previous_gradient)
-
-        def measured_at(floor: float) -> Measured:
-            model = self._model(problem, 1.0)._replace(floor=floor)
-            sums = problem.blocks[0].updates.spectral_sums(model, move, change, move)
-            found = SpectralSums(*problem.total([sums]))
-            length, change_norm = math.sqrt(found.step_norm_sq), math.sqrt(found.direction_norm_sq)
-            return Measured(found.step_norm_sq, change_norm / length if length else 0.0)
-
-        measured = measured_at(self.floor)
-        if measured.smoothness > bound and not step.is_stationary:
-            # Of the metrics that cover this secant, take the one with the least trace.
-            higher = [floor for k in range(-3, 4) if (floor := self.mean * 2**k) > self.floor]
-            needed = {floor: measured_at(floor).smoothness for floor in higher}
-            needed[self.floor] = measured.smoothness
-            self.floor = min(needed, key=lambda x: max(needed[x], bound) * (self.mean + x))
+        """If the step's curvature is over the bound, as when the border leaks, the floor rises."""
+        measured = super().measure(step, bound)
+        if measured.smoothness <= bound or step.is_stationary:
+            return measured
+        sums, rises = [], [self.floor * (2**k - 1) for k in range(_FLOORS)]
+        for x, frame in self.frames(step).items():
+            if isinstance(frame, SpectralFrame):
+                move, change = (y.square_() for y in coordinates(x, frame, last_pair(step, x)))
+                factors = (rise * frame.compliance + 1 for rise in rises)
+                each = [
+                    (move @ y, (change / y).sum(), (y / frame.compliance).mean()) for y in factors
+                ]
+                sums.append(torch.stack([y for three in each for y in three]))
+        moves, changes, traces = np.reshape(step.problem.total(sums), (-1, 3)).T
+        bounds = np.maximum(step.secant.smoothness() * np.sqrt(changes / moves.clip(1e-300)), bound)
+        self.floor += rises[np.argmin(bounds * traces)]  # the least metric that covers the step
+        step.problem.derived.clear()
         return measured
 
-    def prox(self, step: Step, request: Request) -> Prox:
-        problem = step.problem
-        (block,), (variable,), (term,) = problem.blocks, problem.variables, problem.terms
-        tau = request.tau * variable.rate
-        if not self.stiffness:
-            sigma = splitting.natural_sigma(problem, term, block.values())
-            self.stiffness = splitting.rebalanced(tau * sigma or self.typical, 1.0, term)
-        if problem.constrained:
-            problem.allocate(BOX_DUAL)
-        solver = Splitting(
-            problem,
-            self._basis_and_curvature(problem)[0],
-            self._model(problem, tau),
-            variable.extrapolation,
-            variable.buffers[BOX_DUAL.key] if problem.constrained else None,
-            self.typical,
-        )
-        batches = Batches(self.batch, _MOST_ITERATIONS, _LEAST_BATCH)
-        while True:
-            x, sums, rounding, imbalance = solver.advance(batches.take(), self.stiffness)
-            self.stiffness = splitting.rebalanced(self.stiffness, imbalance, term)
-            sums = sums._replace(gap=sums.gap - rounding)
-            is_accurate = accuracy.is_accurate(sums, tau, _SLACK * request.tolerance)
-            if is_accurate or batches.is_spent():
-                self.batch = batches.next_first()
-                return Prox(sums, is_accurate, {variable: x})
+    def frames(self, step: Step) -> Frames:
+        problem, variables = step.problem, moving_parameters(step.blocks)
+        known = problem.derived.setdefault(type(self), {})
+        for x in (x for x in variables if x not in known):
+            if (basis := self._basis(problem, x)) is None:
+                known[x] = Frame(x.value)
+            else:
+                floored = x.buffers[SPECTRUM.key] + self.floor
+                known[x] = SpectralFrame(basis, floored)
+        return {x: known[x] for x in variables}
 
-    def _model(self, problem: Problem, tau: float) -> SpectralModel:
-        basis, curvature = self._basis_and_curvature(problem)
-        return SpectralModel(basis.frequencies, curvature, self.floor, tau)
-
-    def _basis_and_curvature(self, problem: Problem) -> tuple[Fourier, Tensor]:
-        if type(self) not in problem.cache:
-            basis = splitting.bases_of(problem)[self.basis]
-            curvature = basis.as_rows(problem.variables[0].buffers[SPECTRUM.key])
-            problem.cache[type(self)] = basis, curvature
-        return problem.cache[type(self)]
+    def _basis(self, problem: Problem, x: Variable) -> Fourier | None:
+        has_none = len(x.members) > 1 or self.bases[x.index] < 0
+        return None if has_none else _bases(problem, x)[self.bases[x.index]]
 
 
-def _is_entrywise(problem: Problem, probe: Tensor, response: Tensor) -> bool:
-    """Whether each entry responds along its own displacement, as in denoising and inpainting."""
-    products = as_real(probe) * as_real(response)
-    signed, unsigned = problem.total([torch.stack([products.sum(), products.abs_().sum()])])
-    return signed > 0.999 * unsigned
+def _layout(problem: Problem) -> str:
+    """The images and their axes; empty if there are none that it can transform."""
+    images = [x for x in problem.variables if not x.is_field and problem.image_axes(x)]
+    found = [
+        (x.index, problem.image_axes(x), len(_bases(problem, x)))
+        for x in images
+        if problem.is_in_one_place
+    ]
+    return str(found) if found else ""
+
+
+def _bases(problem: Problem, x: Variable) -> list[Fourier]:
+    if (x, Fourier) not in problem.cache:
+        block = next(block for block in problem.blocks if x in block.variables)
+        found = bases_for(block.backend, Space.of(x.value), problem.image_axes(x))
+        problem.cache[x, Fourier] = bases_of(block) if lone_gradient(block) else found
+    return problem.cache[x, Fourier]
+
+
+def _peaks(found: Tensor, basis: Fourier) -> Tensor:
+    """Each image's. One in which the loss is nearly linear has none to go by."""
+    peaks = found.amax(basis.axes, keepdim=True)
+    return torch.where(peaks > 1e-9 * peaks.max(), peaks, peaks.max())
+
+
+def _rescaled(x: Variable, probe: Pair) -> Tensor:
+    """The diagonal metric, times the number that makes the probe's response as long as itself."""
+    step_sq, change_sq = map(squared_norm, coordinates(x, Frame(x.value), probe))
+    factor = (step_sq / change_sq).sqrt().nan_to_num(1, 1).to(x.value.dtype.to_real())
+    return factor if x.metric is None else factor * x.metric

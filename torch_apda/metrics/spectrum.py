@@ -1,26 +1,32 @@
-"""From one probe and the gradient's response to it, to the Hessian's size at each frequency."""
+"""From displacements and the gradient's responses, to the Hessian's size at each frequency."""
+
+from collections.abc import Sequence
+from functools import reduce
 
 import torch
 from torch import Tensor
 
 from torch_apda.prox.bases import Cosine, Fourier
+from torch_apda.run import Pair
 
+FLOOR = 1e-4  # of a spectrum's peak, which is added to it: under that, leaks and rounding dominate
 _POOLED = 25  # neighbouring frequencies
 # The weight of the neighbours' mean, for where the probe has little of a frequency. That befalls
 # a real coefficient far more often than a complex one.
 _PRIORS = {Fourier: 0.3, Cosine: 1.5}
 
 
-def estimate(basis: Fourier, probe: Tensor, response: Tensor) -> Tensor:
+def estimate(basis: Fourier, pairs: Sequence[Pair]) -> Tensor:
     """The root mean square response, which counts what leaks in from other frequencies.
 
     A frequency's own reading keeps sharp peaks, as in tomography. It is noisy, and one too low
     would shorten every step, so it is never taken to be under its neighbours'.
     """
     prior = _PRIORS[type(basis)]
-    given, found = basis.power(probe), basis.power(response)
+    given, found = (reduce(Tensor.add_, map(basis.power, x)) for x in zip(*pairs, strict=True))
     pooled_given, pooled_found = _pooled(basis, given), _pooled(basis, found)
-    pooled_given.clamp_min_(torch.finfo(given.dtype).eps * pooled_given.max())
+    limits = torch.finfo(given.dtype)
+    pooled_given.clamp_min_(limits.eps * pooled_given.amax(basis.axes, keepdim=True) + limits.tiny)
     found.add_(pooled_found, alpha=prior).div_(given.add_(pooled_given, alpha=prior))
     return torch.maximum(found, pooled_found.div_(pooled_given), out=found).sqrt_()
 

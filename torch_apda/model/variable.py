@@ -1,6 +1,6 @@
 """One tensor that is optimised, and the buffers that go with it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -219,15 +219,15 @@ class Variable:
         axes = {axis for part in self.proximals for axis in part.regularizer._coupled_axes(ndim)}
         return tuple(sorted(axes))
 
-    def pooled(self, x: Tensor) -> Tensor:
-        """`x`, averaged over the `coupled_axes`."""
+    def pooled(self, x: Tensor, pool: Callable[..., Tensor] = torch.mean) -> Tensor:
+        """`x`, made constant along the `coupled_axes`."""
         axes = self.coupled_axes()
         if not axes:
             return x
         if self.layout.axis not in axes:
-            return x.mean(axes, keepdim=True).expand(x.shape)
+            return pool(x, axes, keepdim=True).expand(x.shape)
         whole = self.layout.gathered(x)
-        return self.layout.local(whole.mean(axes, keepdim=True).expand(whole.shape))
+        return self.layout.local(pool(whole, axes, keepdim=True).expand(whole.shape))
 
     def mean_sizes(self, x: Tensor) -> Tensor:
         """Each member's mean of `|x|`, as a factor for `value`."""

@@ -13,6 +13,7 @@ from torch_apda.checkpoints import state_dict as checkpoint
 from torch_apda.checkpoints import zero
 from torch_apda.checkpoints.format import FORMAT_VERSION
 from torch_apda.convergence.residuals import Residuals
+from torch_apda.metrics.preconditioner import check_preconditioner
 from torch_apda.optim.engine import Engine
 from torch_apda.optim.monitor import Monitor
 from torch_apda.optim.oracle import Closure
@@ -42,6 +43,8 @@ class CompositeOptimizer(torch.optim.Optimizer):
 
     _algorithm: str  # names the optimizer in checkpoints, whatever a subclass is called
     _shared_options: ClassVar[dict[str, Callable[[str, Any], Any]]] = {}  # each with its check
+    # A group holds these only if they are given: old checkpoint directories have no such keys.
+    _later_options: ClassVar[tuple[str, ...]] = ()
 
     @uncompiled
     def __init__(self, params: Params, defaults: dict[str, Any], fused: bool | None) -> None:
@@ -50,7 +53,11 @@ class CompositeOptimizer(torch.optim.Optimizer):
         options = {key: check(key, defaults[key]) for key, check in self._shared_options.items()}
         self._engine = Engine(self._stepper, options, fused)
         bookkeeping = {"format_version": FORMAT_VERSION, "progress": None}
-        super().__init__(params, defaults | options | bookkeeping)
+        defaults = defaults | options
+        for name in self._later_options:
+            if defaults[name] is None:
+                del defaults[name]
+        super().__init__(params, defaults | bookkeeping)
         self._constructing = False
         self._engine.attach(self.param_groups, self.state)
         self._make_feasible(self.param_groups)
@@ -69,11 +76,13 @@ class CompositeOptimizer(torch.optim.Optimizer):
         group = dict(param_group)
         first = self.param_groups[0] if self.param_groups else self.defaults
         for name in self._shared_options:
-            if group.setdefault(name, first[name]) != first[name]:
+            if group.get(name, first.get(name)) != first.get(name):
                 raise ValueError(
                     f"{name} holds for the whole optimizer, since all groups have one step size. "
                     "Pass it to the constructor, and scale a group's step with lr."
                 )
+            if name in first:
+                group[name] = first[name]
         rate = group.get("lr", self.defaults["lr"])
         checked = checked_number("lr", rate, zero_ok=True)
         group["lr"] = rate if isinstance(rate, Tensor) else checked
@@ -81,7 +90,7 @@ class CompositeOptimizer(torch.optim.Optimizer):
             group.setdefault("operator", None)
         if "operator" in group:
             group.setdefault("operator_norm", None)
-        _warn_of_ignored_keys(group, len(self.param_groups), self.defaults)
+        _warn_of_ignored_keys(group, len(self.param_groups), [*self.defaults, *self._later_options])
         _inherited("add_param_group")(self, group)
         if not self._constructing:
             try:
@@ -92,6 +101,8 @@ class CompositeOptimizer(torch.optim.Optimizer):
 
     def _make_feasible(self, groups: list[Group]) -> None:
         problem = self._engine.problem()
+        for group in groups if "preconditioner" in self._later_options else ():
+            check_preconditioner(group)
         problem.make_feasible(x for x in problem.variables if any(x.group is g for g in groups))
 
     def step(self, closure: Closure | None = None) -> Any:
@@ -139,7 +150,7 @@ class CompositeOptimizer(torch.optim.Optimizer):
         options = self._engine.options
         edits: Group = {}
         for group in self.param_groups:
-            if options.items() <= group.items():
+            if all(group.get(name) == value for name, value in options.items()):
                 continue
             for name, check in self._shared_options.items():
                 value = check(name, group.get(name, options[name]))
@@ -309,10 +320,10 @@ def _fitted(label: str, source: Any, target: Tensor, layout: Layout) -> Tensor:
     return layout.local(source.detach()).to(target, copy=True)
 
 
-def _warn_of_ignored_keys(group: Group, index: int, defaults: Group) -> None:
+def _warn_of_ignored_keys(group: Group, index: int, known: Sequence[str]) -> None:
     for key, value in group.items():
         is_off = isinstance(value, int | float) and not value  # as in a group that is not decayed
-        if key in defaults or key in _BOOKKEEPING or value is None or is_off:
+        if key in known or key in _BOOKKEEPING or value is None or is_off:
             continue
         cure = f"A group may set lr, {', '.join(PARTS)}."
         if key == "weight_decay":

@@ -11,6 +11,7 @@ from torch.nn.parameter import is_lazy
 from torch_apda.checkpoints import zero
 from torch_apda.checkpoints.caller import Caller
 from torch_apda.checkpoints.state_dict import Snapshot, Target
+from torch_apda.metrics.preconditioner import precondition
 from torch_apda.model import PREVIOUS
 from torch_apda.optim.oracle import Closure, Measurement, Oracle, Query
 from torch_apda.problem import (
@@ -109,6 +110,9 @@ class Engine:
                     found = self.oracle.backtrack(query, found, closure)
                 if found.operator_readings:
                     problem.follow_operators(found.operator_readings)
+                if self.needs.takes_preconditioners and self._precondition(problem, found):
+                    again = self.oracle.measure(query, loss, blocks=found.blocks) or found
+                    found = again._replace(loss_value=found.loss_value, kept=found.kept)
                 self._is_changing = True
                 self._advance(query, found)
                 self._is_changing = False
@@ -118,6 +122,18 @@ class Engine:
         if self.needs.is_guarded:
             watch_rates(self.progress, largest_rate(found.blocks), self.groups)
         return found.loss, True
+
+    def _precondition(self, problem: Problem, found: Measurement) -> bool:
+        """Ever more seldom, since the steps must learn each new metric. Return whether it did."""
+        progress, stepper = self.progress, self.stepper
+        if 0 < progress.age < progress.next_preconditioning or stepper.has_trial():
+            return False
+        if stepper.status(progress).annealing is not None:  # kinks have Adam's metric
+            return False
+        with problem.exact_arithmetic():
+            is_changed = precondition(problem, found.blocks)
+        progress.next_preconditioning = progress.age + 1 + progress.age // 3
+        return is_changed
 
     def _sizes(self, problem: Problem, found: Measurement) -> tuple[float, float]:
         """Those of an entry and of its gradient, at their largest so far."""

@@ -20,10 +20,10 @@ from torch_apda.model import PREVIOUS, Variable
 from torch_apda.probing import rescaling
 from torch_apda.probing.probe import Probe
 from torch_apda.probing.rescaling import RESPONSE, Responses
-from torch_apda.problem import Block, Problem, moving_parameters, penalty_sums
+from torch_apda.problem import Block, Problem, moving_indices, moving_parameters, penalty_sums
 from torch_apda.run import Mode, SavedPoint, Step
 from torch_apda.storage import Buffer
-from torch_apda.utils import squared_norm
+from torch_apda.utils import as_real, squared_norm
 
 # Probes are compared with a variable's `previous` point and gradient, so those two wait here.
 _EARLIER, _EARLIER_GRADIENT = Buffer("earlier"), Buffer("earlier_gradient")
@@ -31,10 +31,12 @@ BUFFERS = _EARLIER, _EARLIER_GRADIENT, RESPONSE
 
 _SCALES = (1 / 8, 1 / 64, 1.0, 0.0)  # each is compared with the first, which later probes repeat
 _LENGTH = 2.0  # of the longest probe, over that of the last step
+_EARLY = 3  # steps, in which the loss may fall so fast that a probe of that length would show
 _MOST_RISE = 0.005  # of the objective: by a probe's penalties, and as much by its loss
 _DISAGREEMENT = 0.25  # of two scales' responses: near 0 if smooth, and near 0.9 on kinks
 _UNCONFIRMED = 300.0  # a response's length is rarely this far under the largest curvature
 _CHANCE_AGREEMENT = 0.1  # the share of displaced entries that loaded values may have in common
+_ALL_BUT_ROUNDING = 0.98  # the mean agreement of signs, on an entrywise loss
 _MOST_RESCALINGS = 5  # Ruiz's iteration halves the spread's logarithm each time
 
 
@@ -55,6 +57,7 @@ class ProbeRound:
     metric_probes: int = 0  # taken since the loss was found smooth
     rescalings: int = 0
     wants_metric: bool = True
+    may_rescale: bool = True  # if not, another metric has set the diagonal one
     needs_restart: bool = False
     loss: float = 0.0  # at the iterate, and
     kept: float = 1.0  # the fraction that was kept of the step to it
@@ -70,8 +73,12 @@ class ProbeRound:
     def begin(self, step: Step) -> None:
         """Hold the iterate and its gradient, and place the first probe."""
         problem, moving = step.problem, moving_parameters(step.blocks)
-        self.indices = tuple(member.index for x in moving for member in x.members)
+        self.indices = moving_indices(step.blocks)
         self.seed, self.loss, self.kept = self.seed + 1, step.loss, step.kept
+        if step.progress.age <= _EARLY and step.secant.step_norm_sq:
+            self.length = min(
+                self.length, math.sqrt(step.secant.step_norm_sq / problem.entries) / 2
+            )
         tau, norm_sq = step.progress.tau, (_SCALES[0] * self.length) ** 2 * problem.entries
         self.least_loss = tau * step.secant.gradient_norm_sq / 2
         self.most_loss_rise = norm_sq / (2 * tau) if tau else 0.0
@@ -91,6 +98,24 @@ class ProbeRound:
         """Take in a probe's gradient. Return what the loss is, or `PROBING` for another probe."""
         judge = self._refine_metric if self.metric_probes else self._test_smoothness
         return judge(step, self._variables(step.problem))
+
+    def shows_coupling(self, step: Step) -> bool:
+        """Unless each entry responded along its own move, in this probe and in the last step.
+
+        In denoising and inpainting it does.
+        """
+        counts = []
+        for x in self._variables(step.problem):
+            points = x.value, x.previous, x.buffers[_EARLIER.key]
+            gradients = x.gradient, x.previous_gradient, x.buffers[_EARLIER_GRADIENT.key]
+            for k in range(2):
+                move, change = (as_real(y[k] - y[k + 1]).sign_() for y in (points, gradients))
+                agreement = move.mul_(change)
+                counts.append(
+                    x.layout.partial_sum(torch.stack([agreement.sum(), agreement.abs_().sum()]))
+                )
+        signed, unsigned = step.problem.total(counts)
+        return signed < _ALL_BUT_ROUNDING * unsigned
 
     def place(self, problem: Problem) -> None:
         if self.metric_probes or not self.scale_index:  # the scales to compare share one length
@@ -184,6 +209,8 @@ class ProbeRound:
         self.scale_index = 0
         if rescaling.fits_at_first_sight(problem, responses):
             return Mode.VERIFIED
+        if not self.may_rescale:
+            return Mode.SMOOTH
         self.metric_probes, self.seed = 1, self.seed + 1
         return Mode.PROBING
 

@@ -4,9 +4,10 @@ import math
 from dataclasses import dataclass
 
 from torch_apda.run import Progress, Step
+from torch_apda.step_sizes.bound import OVERSHOOT
 
 _SUSPECT_RANGE = 10.0  # of the secants' curvatures; within it a metric gains little
-_SPECTRAL_RANGE = 1.2  # the first secants see little of a blur's range, since images are smooth
+_SPECTRAL_RANGE = 1.01  # the first secants see little of a blur's range, since images are smooth
 _PATIENCE = 32  # steps, after which even a narrow range is looked into: stiff entries hide others
 _COLLAPSE = 30.0  # the fall of tau that suggests a kink
 _LEAST_GAP = 8  # steps between rounds
@@ -56,7 +57,13 @@ class ProbeSchedule:
         suspect_range = _SPECTRAL_RANGE if wants_spectrum else _SUSPECT_RANGE
         has_reason = self.most_smoothness > suspect_range * self.least_curvature
         has_reason |= not self.count and len(step.problem.blocks) > 1
-        return progress.steps >= (self.earliest if has_reason else self.latest)
+        return progress.steps >= (self.earliest - wants_spectrum if has_reason else self.latest)
+
+    def had_better_wait(self, step: Step) -> bool:
+        """An early step may overshoot. The metric should not be measured where it has landed."""
+        is_early = not (self.count or self.is_requested) and step.progress.steps < self.latest
+        secant, tau = step.secant, step.progress.tau
+        return is_early and secant.change_norm_sq * tau**2 > OVERSHOOT**2 * secant.step_norm_sq
 
     def has_collapsed(self, progress: Progress) -> bool:
         return progress.tau * _COLLAPSE < self.longest_tau

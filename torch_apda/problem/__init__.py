@@ -7,6 +7,7 @@ from torch_apda.problem.block import (
     Stage,
     largest_rate,
     launched_together,
+    moving_indices,
     moving_parameters,
     stacked_norm,
 )

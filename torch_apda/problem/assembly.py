@@ -16,7 +16,7 @@ from torch_apda.operators.gradient import Gradient
 from torch_apda.operators.sharded import GatheredOperator, ShardedGradient
 from torch_apda.penalties import Penalty, Summand
 from torch_apda.problem.block import Block
-from torch_apda.problem.packing import packs
+from torch_apda.problem.packing import apparent_axes, packs
 from torch_apda.problem.shrinkage import assign_shrinkage
 from torch_apda.storage import Buffer, Buffers, Layout, Ranks, Space, Store, whole
 from torch_apda.utils import sum_dtype
@@ -35,6 +35,8 @@ class Needs(NamedTuple):
     shrinkage: bool = True  # whether a penalty on a variable itself may join the variable's prox
     is_guarded: bool = False  # whether steps may be undone or warned of; a named rule's may not
     has_secant: bool = True  # if not, the stepper's `MomentSums` stand in for it, and save a pass
+    has_history: bool = False  # whether the user insists on quasi-Newton steps
+    takes_preconditioners: bool = False
     same_batch: bool = False  # whether the secant needs both gradients on the present batch
 
 
@@ -81,7 +83,11 @@ class Assembly:
         self._add_penalties(groups, penalties)
         self.variables = [*self._variables.values(), *self._fields]
         self.blocks = self._blocks()
-        self.packs = packs(self.blocks, needs.primal, self._block)
+        self.entries = sum(x.space.shape.numel() for x in self._variables.values())
+        # A spectral metric needs an image in its own shape.
+        images = [x for x in self.variables if apparent_axes(x.space.shape, self.entries)]
+        others = [b for b in self.blocks if not (needs.has_secant and b.variables[0] in images)]
+        self.packs = packs(others, needs.primal, self._block)
 
     def _cached(self, key: Any, make: Any) -> Any:
         if key not in self.cache:

@@ -129,6 +129,11 @@ def moving_parameters(blocks: Iterable[Block]) -> list[Variable]:
     return [x for block in blocks for x in block.variables if x.rate and not x.is_field]
 
 
+def moving_indices(blocks: Iterable[Block]) -> tuple[int, ...]:
+    """Of all the parameters that those stand for."""
+    return tuple(member.index for x in moving_parameters(blocks) for member in x.members)
+
+
 def largest_rate(blocks: Iterable[Block]) -> float:
     """The largest `lr` in this step."""
     return max([variable.rate for block in blocks for variable in block.variables], default=0.0)

@@ -12,8 +12,9 @@ from torch_apda.operators.base import spatial_axes_of
 from torch_apda.problem.assembly import Assembly, Group, Needs, State
 from torch_apda.problem.block import Block, Stage, stacked_norm
 from torch_apda.problem.fingerprint import Fingerprint
+from torch_apda.problem.packing import apparent_axes
 from torch_apda.storage import ALONE, Buffer, PartialSum
-from torch_apda.utils import is_autocasting, without_autocast
+from torch_apda.utils import is_autocasting, is_matrix, without_autocast
 
 
 class Problem:
@@ -44,6 +45,9 @@ class Problem:
             for buffer in needs.on_demand:
                 if any(buffer.key in store.old for store in self.stores.values()):
                     self.allocate(buffer)
+            # A prox may have been changed to one that couples entries, which must have one step.
+            for x in (x for x in self.variables if METRIC.key in x.buffers and x.coupled_axes()):
+                x.buffers[METRIC.key].copy_(x.pooled(x.buffers[METRIC.key], torch.amin))
             self.use_metric()
         for store in self.stores.values():
             store.old.clear()
@@ -52,7 +56,14 @@ class Problem:
         self.duals = [dual for term in self.terms for dual in term.duals]
         self._calls_pytorch = any(block.updates.calls_pytorch for block in self.blocks)
         self.constrained = any(variable.proximals for variable in self.variables)
-        self.entries = sum(x.space.shape.numel() for x in self.variables if not x.is_field)
+        self.entries = built.entries
+        devices = {variable.space.device for variable in self.variables}
+        self.is_in_one_place = len(devices) <= 1 and self.ranks.count == 1
+        if needs.has_history and not self.is_in_one_place:
+            raise ValueError(
+                "history_size needs all the parameters on one device, and none of them sharded. "
+                "Leave it out, or pass 0."
+            )
         self.roundoff = max((block.roundoff for block in self.blocks), default=0.0)
         dtypes = {variable.space.dtype for variable in self.variables}
         self.storage_roundoff = max((torch.finfo(dtype).eps / 2 for dtype in dtypes), default=0.0)
@@ -63,6 +74,8 @@ class Problem:
             for term in self.terms
             if (axes := spatial_axes_of(term.operator.module, len(term.variables[0].space.shape)))
         }
+        unpenalised = (x for x in self.variables if x not in self._spatial_axes and not x.is_field)
+        self.is_network = sum(is_matrix(x.space.shape) for x in unpenalised) > 1
         self._trivial: dict[Block, bool] = {}
         self._fingerprint.take(groups, self.state)
 
@@ -125,6 +138,14 @@ class Problem:
         """The axes along which a penalty ties the variable's neighbouring entries together."""
         return self._spatial_axes.get(variable, ())
 
+    def image_axes(self, variable: Variable) -> tuple[int, ...]:
+        """Its spatial axes, counted from the end. If no penalty tells them, they are a guess."""
+        shape = variable.space.shape
+        axes = self.spatial_axes(variable)
+        if not (axes or self.is_network) and len(variable.members) == 1:
+            axes = apparent_axes(shape, self.entries)
+        return tuple(axis - len(shape) for axis in axes)
+
     def allocate(self, buffer: Buffer) -> None:
         """Give each parameter one of the buffers that are needed on demand, unless it has it."""
         key = buffer.key
@@ -154,7 +175,8 @@ class Problem:
         return any(variable.metric is not None for variable in self.variables)
 
     def use_metric(self) -> None:
-        """Put the `METRIC` buffers into effect, or their absence."""
+        """Put the `METRIC` buffers into effect, or their absence, and empty `derived`."""
+        self.derived: dict[Any, Any] = {}  # from the state, and good until the metric changes
         for block in (*self.blocks, *self.packs):
             holders = [x for x in block.variables if METRIC.key in x.buffers]
             block.set_metric({variable: variable.buffers[METRIC.key] for variable in holders})

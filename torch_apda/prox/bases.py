@@ -1,6 +1,7 @@
 """Orthogonal bases in which convolutions and the Laplacian are diagonal, or nearly so."""
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 
 import torch
@@ -8,7 +9,6 @@ from torch import Tensor
 
 from torch_apda.backends.base import Backend, Frequencies
 from torch_apda.backends.plain_splitting import opposites
-from torch_apda.operators.gradient import Gradient
 from torch_apda.storage import Space
 from torch_apda.utils import squared_modulus
 
@@ -21,9 +21,9 @@ class Fourier:
 
     _TURN = 2 * math.pi  # the phase that the lowest frequency gains across the image
 
-    def __init__(self, space: Space, gradient: Gradient) -> None:
-        self._space, self._spacing = space, gradient.spacing
-        self.axes = gradient._spatial_axes
+    def __init__(self, space: Space, axes: Sequence[int], spacing: Sequence[float] = ()) -> None:
+        """`axes` count from the end. The `spacing` is that of the Laplacian."""
+        self._space, self.axes, self._spacing = space, tuple(axes), spacing or [1.0] * len(axes)
         self._sizes = [space.shape[axis] for axis in self.axes]
         self.pixels = math.prod(self._sizes)
         self._shape = list(space.shape)  # of the coefficients
@@ -42,8 +42,12 @@ class Fourier:
         """The coefficients, as the rows that `frequencies` describes."""
         return self._rows(torch.view_as_real(self.coefficients(x)))
 
+    def backward(self, rows: Tensor) -> Tensor:
+        """The `image` of such rows."""
+        return self.image(torch.view_as_complex(rows.view(*self._shape, 2)))
+
     def plus_inverse(self, x: Tensor, rows: Tensor) -> Tensor:
-        image = self.image(torch.view_as_complex(rows.view(*self._shape, 2)))
+        image = self.backward(rows)
         return torch.add(x, image, alpha=1 / self.pixels, out=image)
 
     def power(self, x: Tensor) -> Tensor:
@@ -114,8 +118,10 @@ class Cosine(Fourier):
 
     _TURN = math.pi
 
-    def __init__(self, space: Space, gradient: Gradient, backend: Backend) -> None:
-        super().__init__(space, gradient)
+    def __init__(
+        self, backend: Backend, space: Space, axes: Sequence[int], spacing: Sequence[float] = ()
+    ) -> None:
+        super().__init__(space, axes, spacing)
         self._backend, self._mixes, self._unmixes = backend, {}, {}
         *twiddles, last = [(-0.5j * self._angles(axis)).exp() for axis in self.axes]
         self._twiddles = self._cast(last), self._cast(last.conj_physical())
@@ -161,9 +167,9 @@ class Cosine(Fourier):
         return x
 
 
-def bases_for(space: Space, gradient: Gradient, backend: Backend) -> list[Fourier]:
-    """Those whose Laplacian bounds this gradient's. The last fits it best."""
-    bases = [Fourier(space, gradient)]
-    if gradient.boundary == "neumann" and not space.dtype.is_complex:
-        bases.append(Cosine(space, gradient, backend))
-    return bases
+def bases_for(
+    backend: Backend, space: Space, axes: Sequence[int], spacing: Sequence[float] = ()
+) -> list[Fourier]:
+    """Fourier's, and for real images the cosines."""
+    cosines = [] if space.dtype.is_complex else [Cosine(backend, space, axes, spacing)]
+    return [Fourier(space, axes, spacing), *cosines]

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_apda.backends.base import ProxSums, SpectralModel
+from torch_apda.backends.base import ProxSums
 from torch_apda.functions import L1
 from torch_apda.model import Primal
 from torch_apda.penalties import TGV, Penalty
@@ -51,15 +51,14 @@ class _Splits:
 
     def __init__(self, problem: Problem, points: Primal, sigmas: list[float]) -> None:
         (self._variable,), (self._term,) = problem.variables, problem.terms
-        self._problem, self._bases = problem, splitting.bases_of(problem)
+        self._problem, self._bases = problem, splitting.bases_of(*problem.blocks)
         self.points, self.sigmas = points, sigmas
         self._begin()
 
     def _begin(self) -> None:
         basis, data = self._bases.pop(0), self._variable.value
-        model = SpectralModel(basis.frequencies, curvature=1.0, floor=0.0, tau=1.0)
         lead = data - self.points[self._variable]
-        self._splitting = splitting.Splitting(self._problem, basis, model, lead)
+        self._splitting = splitting.Splitting(self._problem, basis, lead)
         self._shortest_side = min(data.shape[axis] for axis in basis.axes)
 
     def advance(self, count: int) -> ProxSums:
@@ -67,7 +66,7 @@ class _Splits:
         reach = math.sqrt(self.sigmas[0]) * self._term.norm
         if self._bases and reach > self._shortest_side / 3:
             self._begin()
-        x, sums, _, imbalance = self._splitting.advance(count, *self.sigmas)
+        x, sums, imbalance = self._splitting.advance(count, *self.sigmas)
         self.points = {self._variable: x}
         self.sigmas = [splitting.rebalanced(self.sigmas[0], imbalance, self._term)]
         return sums

@@ -1,6 +1,7 @@
 """What a run knows: its scalars, the last two gradients, and the points that it has put aside."""
 
 from torch_apda.run.best_point import BestPoint
+from torch_apda.run.memory import Pair, SavedPair, SecantMemory, last_pair, slot
 from torch_apda.run.mode import Mode
 from torch_apda.run.progress import ROUNDING_UNITS, Progress
 from torch_apda.run.rates import nominal_rate, watch_rates

@@ -27,6 +27,7 @@ class Progress:
     first_direction_norm: float = 0.0  # |grad f + A^T y| at the start
     start_objective: float = 0.0  # its size, if a closure has given it
     avoids_edges: bool = False  # whether the loss has been undefined on a constraint's edge
+    next_preconditioning: int = 0  # the age at which preconditioners are next read
     peak_rate: float = 0.0  # the largest lr so far
     steps_since_peak_rate: int = 0
     warned: tuple[str, ...] = ()  # the topics of the warnings so far

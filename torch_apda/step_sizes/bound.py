@@ -8,7 +8,7 @@ _FAST_DECAY, _PATIENCE = 0.7, 40  # next to a pole L is 1e12 too high, and must 
 # Momentum turns unstable at a curvature of 4 L / 3, so an L_k just above L means about that much.
 _HEADROOM = 4 / 3
 _NEW_METRIC_HEADROOM = 1.1
-_OVERSHOOT = 3.0  # the largest L_k / L at which a step stands
+OVERSHOOT = 3.0  # the largest L_k / L at which a step stands
 _CAUTIOUS_HEADROOM, _CAUTIOUS_OVERSHOOT = 2.5, 0.5  # from the safeguard's proof
 
 
@@ -31,7 +31,7 @@ class StepBound:
 
     def is_exceeded(self, smoothness: float, is_cautious: bool) -> bool:
         """Whether the last step was too long to stand."""
-        return smoothness > (_CAUTIOUS_OVERSHOOT if is_cautious else _OVERSHOOT) * self.value
+        return smoothness > (_CAUTIOUS_OVERSHOOT if is_cautious else OVERSHOOT) * self.value
 
     def back_off(self, smoothness: float) -> None:
         self.experience = (self.experience + self.stable_steps) // 2

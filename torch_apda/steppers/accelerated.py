@@ -54,18 +54,21 @@ class Safeguard:
 
 @dataclass
 class Accelerated(Stepper):
-    bound: StepBound = field(default_factory=StepBound)
     momentum: Momentum = field(default_factory=Momentum)
     safeguard: Safeguard = field(default_factory=Safeguard)
     metrics: MetricChoice = field(default_factory=MetricChoice)
     adjoint_norm: float = 0.0  # a bound on |A^T y|
     went_back: bool = False
 
+    @property
+    def bound(self) -> StepBound:
+        return self.metrics.bound
+
     def needs(self, options: Options) -> Needs:
         return NEEDS._replace(on_demand=tuple(self.metrics.buffers()))
 
     def restart(self, problem: Problem, progress: Progress) -> None:
-        self.metrics.forget(problem, self.bound)
+        self.metrics.forget(problem)
 
     def status(self, progress: Progress) -> Status:
         return Status(has_residuals=progress.age >= 2 and not self.went_back)
@@ -80,18 +83,27 @@ class Accelerated(Stepper):
         if step.progress.age == 1:
             self._start(step)
         else:
-            measured = self.metrics.measure(step, self.bound, self.safeguard.is_cautious)
+            measured = self.metrics.measure(step, self.safeguard.is_cautious)
             if self._overshot(step, measured):
                 return self._go_back(step, measured.smoothness)
             self._update_bound(step, measured)
         is_steady = abs(self.bound.value - last_bound) <= last_bound / 100
         self._descend(step, is_steady and self.bound.longest_move > 0)
 
+    def take_over(self, step: Step, diagonal_bound: float, *, goes_back: bool) -> None:
+        """Carry on from a step of another iteration, or from the point before it."""
+        self.bound.change_metric(diagonal_bound)
+        self.metrics.start()
+        if goes_back:
+            return self._go_back(step, diagonal_bound)
+        self._restart_momentum(step.blocks)
+        return self.step(step)
+
     def _descend(self, step: Step, is_same_tau: bool) -> None:
         """`x = prox(z - grad f(z) / L)`, and then `z = x + momentum (x - x_previous)`."""
         problem, progress = step.problem, step.progress
         bound, was_cautious = self.bound.value, self.safeguard.is_cautious
-        diagonal_bound = self.metrics.diagonal_bound(self.bound)
+        diagonal_bound = self.metrics.diagonal_bound()
         progress.tau = 1 / diagonal_bound
         progress.sigma = diagonal_bound / (problem.norm or 1) ** 2 if problem.terms else 0.0
         tolerance = _CAUTIOUS_TOLERANCE if was_cautious else _TOLERANCE

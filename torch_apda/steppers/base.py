@@ -48,6 +48,10 @@ class Stepper:
         """Those on demand are gone: a step was interrupted, or a parameter replaced."""
         self.restart(problem, progress)
 
+    def survives_kinks(self) -> bool:
+        """Whether it should carry on for now, though probes have found kinks."""
+        return False
+
     # `solve` calls these three.
 
     def expect_jump(self) -> None:

@@ -8,7 +8,7 @@ import math
 from dataclasses import dataclass, field
 
 from torch_apda.model import ANCHOR, MEAN_GRADIENT, MEAN_SQUARE
-from torch_apda.problem import Problem, moving_parameters
+from torch_apda.problem import Problem, moving_indices, moving_parameters
 from torch_apda.run import BestPoint, Progress, SavedPoint, Step
 from torch_apda.step_sizes import exploration, step_length
 from torch_apda.steppers.moments import MomentStepper
@@ -72,7 +72,7 @@ class Kinked(MomentStepper):
     def _compare_with_best(self, step: Step) -> float:
         """Return the objective's rise above the least, over the first objective."""
         objective, best = step.objective() if self.trusts_objective else math.nan, self.best
-        indices = tuple(each.index for x in moving_parameters(step.blocks) for each in x.members)
+        indices = moving_indices(step.blocks)
         length = max((tensor.last_length for tensor in self.metric.tensors.values()), default=0.0)
         longest = _LONGEST_MOVE * length * math.sqrt(step.problem.entries)
         compares = step.progress.age and indices == best.indices and not math.isnan(objective)

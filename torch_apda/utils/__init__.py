@@ -22,6 +22,7 @@ from torch_apda.utils.numbers import (
     checked_number,
     in_metric,
     inner,
+    is_matrix,
     random_state_kept,
     same_axes,
     squared_modulus,

@@ -48,6 +48,11 @@ def checked_axis(name: str, value: Any) -> int:
     return int(value)
 
 
+def is_matrix(shape: Sequence[int]) -> bool:
+    """Whether it has several axes that are longer than 1."""
+    return sum(size > 1 for size in shape) > 1
+
+
 def same_axes(first: Sequence[int], second: Sequence[int]) -> bool:
     """Whether one shape is the other with neighbouring axes merged, so that no axes are mixed."""
     cuts = [{math.prod(shape[:end]) for end in range(len(shape) + 1)} for shape in (first, second)]
@@ -67,11 +72,11 @@ def checked_number(name: str, value: Any, *, zero_ok: bool = False) -> float:
     return number
 
 
-def checked_count(name: str, value: Any) -> int:
-    """Return `value` as an int, which must be at least 1."""
+def checked_count(name: str, value: Any, least: int = 1) -> int:
+    """Return `value` as an int, which must be at least `least`."""
     value = _unwrapped(value)
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 1:
-        raise ValueError(f"{name} must be a whole number of at least 1, got {value!r}.")
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}.")
     return int(value)
 
 

@@ -56,8 +56,6 @@ class Variable:
     threshold: Data = 0.0
     threshold_dual: Tensor | None = None
     reflected: Tensor | None = None  # a splitting's direction, at its reflected duals
-    box_dual: Tensor | None = None
-    box_sigma: float = 1.0
 
 
 @dataclass(slots=True)
@@ -167,20 +165,15 @@ class Moments(NamedTuple):
 
 
 class Spectral(NamedTuple):
-    """The coefficients of images as rows of real numbers, and a metric for them."""
+    """The coefficients of images as rows of real numbers."""
 
     is_double: bool
     step: Tensor
     direction: Tensor
-    start: Tensor
     across: Tensor
     along: Tensor
     weights: Tensor
-    curvature: Data
-    floor: float
-    tau: float
     stiffness: float
-    box_stiffness: float
     relaxation: float
     threads: int
 

@@ -151,10 +151,9 @@ class BlockPasses:
         directions = {x: self.working(x, x.value) for x in self._variables}
         for record, direction in zip(job.variables, directions.values(), strict=True):
             record.reflected = direction
-        job.variables[0].box_dual, job.variables[0].box_sigma = request.box_dual, request.box_sigma
         for term_record, term, sigma in zip(job.terms, self._terms, request.sigmas, strict=True):
             term_record.extrapolated = term.duals[0].extrapolated
-            term_record.sigma, term_record.metric = sigma, 1.0
+            term_record.sigma = sigma
         extension.kernels.split(job)
         self._release_borrowed()
         return directions
@@ -192,7 +191,7 @@ class BlockPasses:
     def _release_borrowed(self) -> None:
         """Let `zero_grad` free the user's tensors, and a splitting its own."""
         for record in self._job.variables:
-            record.gradient = record.direction = record.point = record.box_dual = None
+            record.gradient = record.direction = record.point = None
 
     def _is_anisotropic_tv(self) -> bool:
         """Whether the prox is that of anisotropic TV alone, perhaps clipped to constant bounds."""

@@ -24,12 +24,10 @@ class CppUpdates(FusedUpdates):
         return [_secant(variable, wide) for variable in self._variables]
 
     def spectral_step(self, model: SpectralModel, step: Tensor, direction: Tensor) -> None:
-        extension.kernels.spectral_step(_spectral(model, step, direction, step))
+        extension.kernels.spectral_step(_spectral(model, step, direction))
 
-    def spectral_sums(
-        self, model: SpectralModel, step: Tensor, direction: Tensor, start: Tensor
-    ) -> PartialSum:
-        return extension.kernels.spectral_sums(_spectral(model, step, direction, start))[:5]
+    def spectral_sums(self, model: SpectralModel, step: Tensor, direction: Tensor) -> PartialSum:
+        return extension.kernels.spectral_sums(_spectral(model, step, direction))[:2]
 
 
 def _spectral(model: SpectralModel, *arrays: Tensor) -> jobs.Spectral:

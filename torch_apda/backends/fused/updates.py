@@ -106,7 +106,7 @@ class FusedUpdates(PlainUpdates):
         self._whole.extrapolate(momentum, points)
 
     def split(self, request: Split) -> Primal:
-        if not (self._whole and self._is_ready(self._whole, "split", request.box_dual is not None)):
+        if not (self._whole and self._is_ready(self._whole, "split")):
             return super().split(request)
         return self._whole.split(request)
 

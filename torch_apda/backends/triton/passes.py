@@ -41,7 +41,7 @@ class TermPasses:
         walk, xs = self.walk, [new_like(x) for x in like]
         primal, ys = records.Primal(points=walk.planes(xs)), walk.components([y.contiguous()])
         outer = None if outer is None else outer.resolve_neg()  # a kernel reads only the memory
-        walk.launch(primals.add_adjoint, self._unweighted, primal, ys, outer, None, 1.0, 1.0)
+        walk.launch(primals.add_adjoint, self._unweighted, primal, ys, outer)
         return xs
 
     def penalty(self, xs: Vector) -> PartialSum:
@@ -139,9 +139,9 @@ class BlockPasses:
         walk.launch(primals.extrapolate, self._data(), primal, float(momentum))
 
     def split(self, request: Split) -> Primal:
-        walk, (points, sigmas, relaxation, box_dual, box_sigma) = self.walk, request
+        walk, (points, sigmas, relaxation) = self.walk, request
         scales = [sigma / sigmas[0] for sigma in sigmas]
-        data = walk.data(self._coefficients(None, [None] * len(sigmas), scales))
+        data = walk.data(self._coefficients(None, [dual.metric for dual in self._duals], scales))
         directions, ys = {x: new_like(x.value) for x in self._variables}, self._ys()
         reflected = self._kept().extrapolated or tuple(map(new_like, ys))
         primal = records.Primal(
@@ -149,11 +149,9 @@ class BlockPasses:
             gradient=walk.array(self.variable.gradient),
             points=walk.planes([*directions.values()]),
         )
-        box_dual = None if box_dual is None else walk.array(box_dual)
         arrays = data, primal, Duals(ys, ys), Duals(ys, reflected)
         walk.launch(duals.ascend, *arrays, 0.0, sigmas[0], 1.0, relaxation)
-        box = box_dual, box_sigma, relaxation
-        walk.launch(primals.add_adjoint, data, primal, reflected, None, *box)
+        walk.launch(primals.add_adjoint, data, primal, reflected, None)
         return directions
 
     def _moving(self) -> records.Primal:

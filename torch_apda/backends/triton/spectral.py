@@ -17,17 +17,14 @@ class SpectralPasses:
         return self.walk.variant(_coefficients(model))
 
     def spectral_step(self, model: SpectralModel, step: Tensor, direction: Tensor) -> None:
-        walk, (_, _, *numbers) = self.walk, model
+        walk, (_, *numbers) = self.walk, model
         arrays = walk.array(step), walk.array(direction)
         walk.launch(spectral.spectral_step, walk.data(_coefficients(model)), arrays, *numbers)
 
-    def spectral_sums(
-        self, model: SpectralModel, step: Tensor, direction: Tensor, start: Tensor
-    ) -> Tensor:
+    def spectral_sums(self, model: SpectralModel, step: Tensor, direction: Tensor) -> Tensor:
         walk, tally = self.walk, self.walk.tally([len(SpectralSums._fields)])
-        data = walk.data(_coefficients(model))
-        arrays = tuple(map(walk.array, (step, direction, start)))
-        walk.launch(spectral.spectral_sums, data, arrays, tally, model.floor, model.tau)
+        arrays = walk.array(step), walk.array(direction)
+        walk.launch(spectral.spectral_sums, walk.data(_coefficients(model)), arrays, tally)
         return tally.totals
 
 
@@ -55,4 +52,4 @@ class CosinePasses:
 
 def _coefficients(model: SpectralModel) -> list[Coefficient]:
     across, along, weights = model.frequencies
-    return [*map(Coefficient, (across[:, None], along, weights, model.curvature))]
+    return [*map(Coefficient, (across[:, None], along, weights))]

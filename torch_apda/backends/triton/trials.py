@@ -13,7 +13,6 @@ from torch import Tensor
 from torch_apda.backends import plain_splitting
 from torch_apda.backends.base import Averaging, Averagings, Frequencies, SpectralModel, Split
 from torch_apda.backends.triton.miniature import Miniature, MiniatureNetwork
-from torch_apda.backends.triton.records import CURVATURE
 from torch_apda.backends.triton.spectral import CosinePasses, SpectralPasses
 from torch_apda.backends.triton.walk import Variant, Walk
 from torch_apda.model import EXTRAPOLATED_DUAL, Primal
@@ -64,13 +63,12 @@ def extrapolate(block: Miniature) -> Results:
     return []
 
 
-def split(block: Miniature, has_box: bool) -> Results:
-    box_dual = block.random(*block.shape) if has_box else None
+def split(block: Miniature) -> Results:
     sigmas = [0.4 + index for index in range(len(block.terms))]
-    directions = block.updates.split(Split(_points(block), sigmas, 1.8, box_dual, 0.7))
+    directions = block.updates.split(Split(_points(block), sigmas, 1.8))
     for term in block.terms:  # the kernels' scratch
         term.duals[0].buffers.remove(EXTRAPOLATED_DUAL.key)
-    return [*directions.values(), *[box_dual] * has_box]
+    return [*directions.values()]
 
 
 def moment_sums(block: Miniature) -> Results:
@@ -120,7 +118,7 @@ def scaled_adjoint(block: Miniature) -> Results:
 
 
 def spectral_step(block: Miniature) -> Results:
-    passes, model, (step, direction, _) = _on_rows(block)
+    passes, model, (step, direction) = _on_rows(block)
     passes.spectral_step(model, step, direction)
     return [step]
 
@@ -163,7 +161,6 @@ def _averagings(block: Miniature) -> Averagings:
 def _on_rows(block: Miniature) -> tuple[Any, SpectralModel, list[Tensor]]:
     rows, length = block.shape
     frequencies = Frequencies(*(block.random(size, low=0.1) for size in (rows, length, length)))
-    curvature = block.coefficient(CURVATURE, 0.6, block.shape)
-    model = SpectralModel(frequencies, curvature, 0.1, 0.3, 0.7, 0.2, 1.8)
-    arrays = [block.random(rows, length) for _ in range(3)]
+    model = SpectralModel(frequencies, 0.7, 1.8)
+    arrays = [block.random(rows, length) for _ in range(2)]
     return SpectralPasses(block.walk) if block.is_fused else plain_splitting, model, arrays

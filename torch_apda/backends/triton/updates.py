@@ -54,10 +54,8 @@ class TritonUpdates(FusedUpdates):
     def spectral_step(self, model: SpectralModel, step: Tensor, direction: Tensor) -> None:
         self._on_rows("spectral_step", model, step)(model, step, direction)
 
-    def spectral_sums(
-        self, model: SpectralModel, step: Tensor, direction: Tensor, start: Tensor
-    ) -> PartialSum:
-        return self._on_rows("spectral_sums", model, step)(model, step, direction, start)
+    def spectral_sums(self, model: SpectralModel, step: Tensor, direction: Tensor) -> PartialSum:
+        return self._on_rows("spectral_sums", model, step)(model, step, direction)
 
     def _on_rows(self, name: str, model: SpectralModel, rows: Tensor) -> Any:
         """The kernels' pass of that name, or else the plain one."""

@@ -4,7 +4,7 @@ import triton
 import triton.language as tl
 
 from torch_apda.backends.triton.kernels.descent import descended, load_gradient, load_start
-from torch_apda.backends.triton.kernels.language import clamped, kernel, ratio
+from torch_apda.backends.triton.kernels.language import clamped, kernel
 from torch_apda.backends.triton.kernels.penalties import load_prox
 from torch_apda.backends.triton.kernels.sites import (
     Site,
@@ -83,23 +83,12 @@ def add_adjoint(
     primal: Primal,
     duals: tl.tuple,
     outer: tl.tensor,
-    box_dual: tl.tensor,
-    box_sigma: tl.float64,
-    relaxation: tl.float64,
     PLAN: tl.constexpr,
     maxnreg: tl.constexpr,
 ) -> None:
-    """`points = outer * (gradient + A^T y)`. A `box_dual` steps at the values, and joins in."""
-    DTYPE: tl.constexpr = data.numbers.dtype.element_ty
+    """`points = outer * (gradient + A^T y)`."""
     site = locate(data.shape, 0, PLAN)
     gradient = load_gradient(primal.gradient, data, site, PLAN)
-    if box_dual is not None:
-        sigma, prox = tl.full((), box_sigma, DTYPE), load_prox(data, site, PLAN)
-        x, y = load((primal.xs[0], box_dual), site)
-        pushed = x + ratio(y, sigma)
-        change = sigma * (pushed - clamped(pushed, prox.low, prox.high)) - y
-        gradient += y + 2 * change
-        store((box_dual,), (y + tl.full((), relaxation, DTYPE) * change,), site)
     sources, targets = components_of(duals, site, PLAN), planes_of(primal.points, site, PLAN)
     ys, factors = load(sources, site), tap_factors(data, PLAN)
     directions = plus_adjoint(gradient, ys, sources, factors, site, len(targets), PLAN)

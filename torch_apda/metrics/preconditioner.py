@@ -1,0 +1,84 @@
+"""A diagonal metric that the user gives for a param group, as a tensor or a function of `x`."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_apda.model import METRIC, Variable
+from torch_apda.problem import Block, Group, Problem, moving_parameters
+from torch_apda.utils import as_tensor
+
+_LEAST = 1e-3  # of the mean, for an entry that is given as zero: it must still be able to move
+_RANGE = 1e-12  # of the largest entry; it keeps the metric within single precision
+
+
+def is_given(x: Variable) -> bool:
+    return x.group.get("preconditioner") is not None
+
+
+def check_preconditioner(group: Group) -> None:
+    """A function's values are checked when it is called."""
+    if (given := group.get("preconditioner")) is not None and group["stochastic"]:
+        raise ValueError(
+            "With stochastic=True the steps are in Adam's metric, so they cannot use a "
+            "preconditioner. Leave out one of the two."
+        )
+    for param in () if given is None or callable(given) else group["params"]:
+        _checked(given, param)
+
+
+def precondition(problem: Problem, blocks: list[Block]) -> bool:
+    """Put the preconditioners into effect, and return whether there are any.
+
+    Each tensor keeps its metric's geometric mean, so a preconditioner's own scale does not matter.
+    """
+    members = (x for each in moving_parameters(blocks) if is_given(each) for x in each.members)
+    found = {x: _diagonal(x) for x in members if x.value.numel()}  # it may raise, so it comes first
+    if found:
+        problem.allocate(METRIC)
+        for x, diagonal in found.items():
+            metric = x.buffers[METRIC.key]
+            scale = (x.layout.gathered(metric).log().mean() - diagonal.log().mean()).exp()
+            metric.copy_(x.layout.local(diagonal * scale))
+        problem.use_metric()
+    return bool(found)
+
+
+def _diagonal(x: Variable) -> Tensor:
+    given, value = x.group["preconditioner"], x.layout.gathered(x.value)
+    if callable(given):
+        given = given(value.to(x.space.dtype, copy=True))
+    diagonal = _checked(given, value).to(value.device)
+    if not diagonal.any():  # as x / sensitivity is at a start from zero
+        return torch.ones_like(value.real)
+    diagonal = (diagonal / diagonal.max()).to(value.dtype.to_real())
+    # A function's small values follow x, which could then never leave an edge.
+    is_held = (diagonal == 0) | callable(x.group["preconditioner"])
+    diagonal = diagonal.maximum((is_held * (_LEAST * diagonal.mean())).clamp_min_(_RANGE))
+    axes = x.coupled_axes()  # entries that a prox couples must have one step
+    return diagonal.amin(axes, keepdim=True).expand(value.shape) if axes else diagonal
+
+
+def _checked(given: Any, like: Tensor) -> Tensor:
+    cure = "It multiplies the gradient entry by entry, as x / sensitivity does."
+    try:
+        diagonal = as_tensor(given).detach()
+    except TypeError:
+        raise TypeError(
+            f"preconditioner must be a tensor, or a function of x that returns one, got "
+            f"{given!r:.60}. {cure}"
+        ) from None
+    try:
+        diagonal = diagonal.expand(like.shape)
+    except RuntimeError:
+        raise ValueError(
+            f"The preconditioner has shape {tuple(diagonal.shape)}, which does not broadcast to "
+            f"the parameter's {tuple(like.shape)}. Give that parameter a group of its own."
+        ) from None
+    if diagonal.is_complex() or not (diagonal.isfinite() & (diagonal >= 0)).all():
+        raise ValueError(
+            f"The preconditioner must be real, finite and non-negative. {cure} Where a divisor "
+            "can be zero, clamp it."
+        )
+    return diagonal
