@@ -11,9 +11,7 @@ from torch_apda.storage import Buffer, Buffers, Space, Store
 
 # Packing copies each tensor three times a step, which only pays while calls cost more than bytes.
 _LARGEST_CPP_MEMBER, _LARGEST_MEMBER, _LARGEST_PACK = 2**13, 2**22, 2**25
-
-
-_LEAST_SIDE, _LEAST_PIXELS = 8, 256
+_LEAST_SIDE, _LEAST_PIXELS = 8, 256  # of a tensor that is taken for an image with no penalty's word
 
 
 def apparent_axes(shape: Sequence[int], entries: int) -> tuple[int, ...]:

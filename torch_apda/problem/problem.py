@@ -16,6 +16,8 @@ from torch_apda.problem.packing import apparent_axes
 from torch_apda.storage import ALONE, Buffer, PartialSum
 from torch_apda.utils import is_autocasting, is_matrix, without_autocast
 
+_LEAST_PIXELS = 64  # of an image; a probe tells nothing of a smaller one's spectrum
+
 
 class Problem:
     def __init__(
@@ -74,8 +76,8 @@ class Problem:
             for term in self.terms
             if (axes := spatial_axes_of(term.operator.module, len(term.variables[0].space.shape)))
         }
-        unpenalised = (x for x in self.variables if x not in self._spatial_axes and not x.is_field)
-        self.is_network = sum(is_matrix(x.space.shape) for x in unpenalised) > 1
+        matrices = [x for x in self.variables if is_matrix(x.space.shape) and not x.is_field]
+        self.is_network = len(matrices) > 1 and any(x not in self._spatial_axes for x in matrices)
         self._trivial: dict[Block, bool] = {}
         self._fingerprint.take(groups, self.state)
 
@@ -144,7 +146,8 @@ class Problem:
         axes = self.spatial_axes(variable)
         if not (axes or self.is_network) and len(variable.members) == 1:
             axes = apparent_axes(shape, self.entries)
-        return tuple(axis - len(shape) for axis in axes)
+        has_spectrum = math.prod(shape[axis] for axis in axes) >= _LEAST_PIXELS
+        return tuple(axis - len(shape) for axis in axes if has_spectrum)
 
     def allocate(self, buffer: Buffer) -> None:
         """Give each parameter one of the buffers that are needed on demand, unless it has it."""
