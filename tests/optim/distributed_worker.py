@@ -383,10 +383,9 @@ def fsdp2_trains_and_checkpoints(mesh, folder):
         model = fully_shard(model, mesh=mesh) if sharded else model
         first, *others = model.parameters()
         groups = [{"params": [first], "operator": ta.Gradient()}, {"params": others}]
-        optimizer, batch = (
-            kind(groups, None, ta.L1(0.01), stochastic=stochastic),
-            local_inputs if sharded else inputs,
-        )
+        options = {} if sharded or kind is ta.APDA else {"history_size": 0}  # as on shards
+        optimizer = kind(groups, None, ta.L1(0.01), stochastic=stochastic, **options)
+        batch = local_inputs if sharded else inputs
 
         def loss():
             return (model(batch) - batch[:, :1]).square().mean()
