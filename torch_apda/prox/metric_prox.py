@@ -21,7 +21,9 @@ from torch_apda.prox.splitting import ratio
 
 _BATCHES, _ADMM_BATCHES = (10, 2), (40, 4)  # the most iterations of a solve, and a batch's least
 _LEAST_SWEEPS, _MOST_SWEEPS = 2, 24
-_STARVING, _MOST_STARVED = 10.0, 3  # the sweeps' part of the gap over the rest; solves in a row
+_SLOW = 10.0  # the sweeps' part of the gap over the rest, at which ADMM does better
+# That part over the tolerance, and solves in a row. Lensless imaging still gains at 30.
+_STARVING, _MOST_STARVED = 100.0, 3
 _STIFF_WEIGHT = 3.0  # on the error where B is above rho, since the next gradient sees that part
 _STIFFNESS_RANGE = 1e8
 _ROUGHEST = 0.3  # W, at which ADMM's bound on the Laplacian is still of use
@@ -115,7 +117,7 @@ class MetricProx:
     effort: Effort = field(default_factory=Effort)
     batch: int = 2
     prefers_admm: bool = False  # whether sweeps have ever been too slow
-    starved: int = 0  # solves in a row in which they were
+    starved: int = 0  # solves in a row in which they were far too slow
 
     @property
     def is_starved(self) -> bool:
@@ -131,19 +133,21 @@ class MetricProx:
         iteration.stiffen(used := replace(effort))
         while True:
             sums, errors = iteration.advance(batches.take(), effort.sweeps)
+            allowed = tolerance * sums.step_norm_sq / (2 * tau)
             is_accurate = accuracy.is_accurate(sums, tau, tolerance)
             if is_admm:
                 effort.coupling = _rebalanced(used.coupling, ratio(errors.fenchel, errors.rest))
             else:
-                _adapt(effort, used, errors, tolerance * sums.step_norm_sq / (2 * tau))
+                _adapt(effort, used, errors, allowed)
             if is_accurate or batches.is_spent():
                 break
             if not 1 / 2 < effort.coupling / used.coupling < 2:
                 iteration.stiffen(used := replace(effort))  # which costs a few iterations
-        is_slow = effort.sweeps == _MOST_SWEEPS and errors.fenchel > _STARVING * errors.rest
-        self.starved = self.starved + 1 if is_slow and not (is_accurate or is_admm) else 0
+        is_slow = effort.sweeps == _MOST_SWEEPS and errors.fenchel > _SLOW * errors.rest
+        is_slow &= not (is_accurate or is_admm)
+        self.starved = self.starved + 1 if is_slow and errors.fenchel > _STARVING * allowed else 0
         self.batch = batches.next_first()
-        if self.starved and not self.prefers_admm:
+        if is_slow and not self.prefers_admm:
             self.prefers_admm = True
             return self.solve(given, tolerance)
         return sums, is_accurate, iteration.points()
