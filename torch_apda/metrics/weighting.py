@@ -84,7 +84,7 @@ class Fitter:
             if least < 2 * _TOLL:
                 break
         assert found is not None
-        return found
+        return found if found.root is None else self._refined(found)  # one round goes half way
 
     def _candidates(self, root: Tensor | None, x: Tensor | None) -> Iterator[tuple[Fit, float]]:
         yield (fit := self.at(None)), 0.0
