@@ -40,6 +40,7 @@ GIVEN = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", GIVEN)
 @pytest.mark.parametrize(
     "parts", [{}, {"operator": None, "regularizer": ta.L21(3.0)}], ids=["TV", "groups"]

@@ -7,7 +7,7 @@ import torch
 from sklearn.linear_model import Lasso
 
 import torch_apda as ta
-from support import assert_identical, blocky, run, snapshot, start_at, weighted_fit
+from support import assert_identical, blocky, closure_of, run, snapshot, start_at, weighted_fit
 from torch_apda.run import Mode
 from torch_apda.steppers import accelerated, quasi_newton
 
@@ -127,6 +127,26 @@ def test_it_does_not_leap_from_a_concave_flank_over_the_well():
         run(optimizer, lambda x=x: -(-(mixing @ (x - 100)).square().sum() / 2).exp(), 60)
         optimizer.eval()
         assert (x - 100).abs().max() < 1e-3
+
+
+def test_a_closures_value_refuses_a_step_that_the_gradients_would_let_stand():
+    """The value has a hill that the gradient knows nothing of."""
+    for hill in (0.0, 1e6):
+        x, optimizer, loss, _ = regression(history_size=5)
+        optimizer._engine.stepper.smooth.trust.seems_convex = False
+        for _ in range(6):
+            optimizer.step(closure_of(optimizer, loss))
+        last = optimizer.state[x]["previous"].clone()
+        optimizer.step(closure_of(optimizer, lambda loss=loss, hill=hill: loss() + hill))
+        assert torch.equal(optimizer.state[x]["previous"], last) == bool(hill)
+
+
+def test_a_jump_in_the_curvature_drops_the_pairs():
+    x, optimizer, loss, _ = regression(history_size=5)
+    run(optimizer, loss, 20)
+    assert pairs_in(optimizer) == 5
+    run(optimizer, lambda: loss() + 1e6 * x.square().sum(), 1)
+    assert not pairs_in(optimizer)
 
 
 def test_a_step_is_at_most_four_times_the_longest_so_far():

@@ -331,7 +331,7 @@ def test_an_unknown_in_other_units_beside_the_image(has_own_group):
     torch.testing.assert_close(x.detach().flatten(), exact[:-1], atol=2e-3, rtol=0)
 
 
-@pytest.mark.parametrize("fused", [True, False])
+@pytest.mark.parametrize("fused", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_at_a_large_weight_admm_takes_over_from_the_sweeps(fused):
     x, optimizer, loss, _ = deblurring((96, 80), torch.float32, operator=ta.TV(3.0), fused=fused)
     run(optimizer, loss, 15)
@@ -347,6 +347,7 @@ def test_it_is_dropped_where_only_sweeps_would_help():
     assert not history[-1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ADAPTIVE)
 @pytest.mark.parametrize("constraint", [ta.Ball(4.0), ta.Nuclear(0.1)], ids=["ball", "nuclear"])
 def test_a_prox_that_couples_entries_may_be_set_once_they_have_steps_of_their_own(kind, constraint):

@@ -19,7 +19,7 @@ from torch_apda.steppers.base import Status, Stepper
 from torch_apda.utils import in_metric
 
 _DEFAULT_SIZE, _LEAST_SIZE = 10, 2
-_ROOM = 2**24  # by default, for the pairs' number times the entries: 400 MB in float32, at the peak
+_ROOM = 2**24  # by default, for the pairs' number times the entries: at most 400 MB in float32
 _TOLERANCE = 0.5  # the prox's gap, over its decrease of the model
 _MOST_REFUSALS = 6  # in a row
 _JUMP, _MEMORY = 100.0, 0.95  # an L_k this far above recent ones means a kink, or another loss
