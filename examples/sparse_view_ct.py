@@ -22,11 +22,11 @@ def main(arguments=None):
     def loss():
         return 0.5 * (scanner.A(x) - sinogram).square().sum()
 
-    for _ in range(10):
+    for _ in range(8):
         optimizer.zero_grad()
         loss().backward()
         optimizer.step()
-    images = {"filtered back-projection": scanner.fbp(sinogram), "10 gradients": x.detach().clone()}
+    images = {"filtered back-projection": scanner.fbp(sinogram), "8 gradients": x.detach().clone()}
     print(solve(optimizer, loss, tol=1e-3).message)
     images["TV"] = x
     return compare(options.out / "ct.png", truth, images, view=torch.squeeze)

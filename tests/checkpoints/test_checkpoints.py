@@ -290,7 +290,7 @@ def test_a_run_that_accumulates_outside_its_closure_resumes_from_any_step():
 
     x, optimizer, _ = set_up(ta.AcceleratedAPDA)
     probes = 0
-    for _ in range(20):
+    for _ in range(30):
         probes += "earlier" in optimizer.state[x]
         twin, resumed, _ = set_up(ta.AcceleratedAPDA, start=x)
         resumed.load_state_dict(optimizer.state_dict())

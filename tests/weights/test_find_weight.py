@@ -7,6 +7,7 @@ import torch
 import torch_apda as ta
 from common import gaussian_blur, photograph, psnr
 from support import assert_identical, snapshot, start_at
+from torch_apda.weights.search import least_point
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -24,7 +25,7 @@ def deblurring(weight):
     )
 
 
-@pytest.mark.parametrize("start", [3e-4, 3.0])
+@pytest.mark.parametrize("start", [3e-4, pytest.param(3.0, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("by", ["noise", "held out"])
 def test_find_weight_comes_near_the_best(start, by):
     problem, residual, is_used, score = deblurring(start)
@@ -39,6 +40,11 @@ def test_find_weight_comes_near_the_best(start, by):
         ta.solve(*problem[:2], tol=1e-3)
         scores.append(score())
     assert found > max(scores) - 1
+
+
+def test_a_fall_that_ends_in_rounding_is_no_minimum():
+    assert not least_point(lambda scale: max(scale, 1e-6), 1.0, 2.0)[1]
+    assert least_point(lambda scale: scale + 1e-6 / scale, 1.0, 2.0)[1]
 
 
 def test_a_search_that_fails_changes_nothing():

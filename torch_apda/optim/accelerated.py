@@ -31,10 +31,10 @@ class AcceleratedAPDA(CompositeOptimizer):
 
     Example:
         >>> import torch
-        >>> from torch_apda import AcceleratedAPDA, Box, solve
+        >>> import torch_apda as ta
         >>> x = torch.zeros(2, requires_grad=True)
-        >>> optimizer = AcceleratedAPDA([x], constraint=Box(0, 1), history_size=10)
-        >>> solve(optimizer, lambda: (x.sum() - 3) ** 2 + x.diff().square().sum()).converged
+        >>> optimizer = ta.AcceleratedAPDA([x], constraint=ta.Box(0, 1), history_size=10)
+        >>> ta.solve(optimizer, lambda: (x.sum() - 3) ** 2 + x.diff().square().sum()).converged
         True
     """
 

@@ -19,7 +19,8 @@ def least_point(
         if not ahead < here:
             bend = ahead - 2 * here + behind
             shift = direction * (behind - ahead) / (2 * bend) if 0 < bend < math.inf else 0.0
-            return start * factor ** (best + shift), True
+            has_vanished = best < 0 and ahead == here  # the scale is lost in rounding
+            return start * factor ** (best + shift), not has_vanished
         best += direction
     return start * factor**best, False
 
