@@ -383,14 +383,19 @@ def fsdp2_trains_and_checkpoints(mesh, folder):
         model = fully_shard(model, mesh=mesh) if sharded else model
         first, *others = model.parameters()
         groups = [{"params": [first], "operator": ta.Gradient()}, {"params": others}]
-        options = {} if sharded or kind is ta.APDA else {"history_size": 0}  # as on shards
-        optimizer = kind(groups, None, ta.L1(0.01), stochastic=stochastic, **options)
+        optimizer = kind(groups, None, ta.L1(0.01), stochastic=stochastic)
         batch = local_inputs if sharded else inputs
 
         def loss():
             return (model(batch) - batch[:, :1]).square().mean()
 
-        return model, optimizer, lambda steps: ta.solve(optimizer, loss, tol=0, max_steps=steps)
+        def advance(steps):
+            if not sharded and kind is ta.AcceleratedAPDA:
+                for group in optimizer.param_groups:
+                    group["history_size"] = 0  # shards keep no pairs
+            ta.solve(optimizer, loss, tol=0, max_steps=steps)
+
+        return model, optimizer, advance
 
     def state(model, optimizer):
         keys = ("model_state_dict", "optim_state_dict")

@@ -9,6 +9,7 @@ import torch
 import torch_apda as ta
 from drawn import Drawn, Units, draw_units, draw_weight, seeds
 from support import run
+from torch_apda.probing.probe import Probe
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -92,3 +93,12 @@ def test_denoise_finds_the_minimiser(seed):
     units = Units(unit, 0.0, unit**2)
     x = ta.denoise(units.of(problem.data).to(problem.dtype), problem.make_penalty(units))
     assert problem.excess(units.back(x.double())) < 1e-3, (problem, units)
+
+
+def test_probes_are_long_enough_for_the_parameter_when_its_working_copy_is_wider():
+    x = torch.full((8,), 3000.0, requires_grad=True)
+    optimizer = ta.AcceleratedAPDA([x])
+    run(optimizer, lambda: 1e25 * (x - 3001).square().sum(), 2)
+    (variable,) = optimizer._engine.problem().variables
+    assert variable.value.dtype == torch.float64
+    assert (Probe(variable, 1e-9, seed=1).at(1 / 64).float() != variable.previous.float()).all()

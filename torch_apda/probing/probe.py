@@ -27,7 +27,7 @@ class Probe:
     def __init__(self, variable: Variable, length: float, seed: int) -> None:
         """`length` is for each entry, in the metric."""
         self._variable, base = variable, variable.previous
-        roundoff = torch.finfo(base.dtype).eps / 2
+        roundoff = torch.finfo(variable.space.dtype).eps / 2  # the loss sees no wider copy
         root = 1.0 if variable.metric is None else variable.metric.sqrt()
         # A small entry that moved far less than its neighbours would seem stiff.
         sizes = torch.maximum(base.abs(), variable.mean_sizes(base / root) * root)
