@@ -29,6 +29,7 @@ from torch.distributed.tensor import DTensor, Replicate, Shard, distribute_tenso
 import torch_apda as ta
 from support import ADAPTIVE, OPTIMIZERS, assert_identical, blocky, build, run, start_at
 from torch_apda.probing import schedule as probe_schedule
+from torch_apda.steppers import quasi_newton
 
 CHECKS = {}
 
@@ -390,10 +391,9 @@ def fsdp2_trains_and_checkpoints(mesh, folder):
             return (model(batch) - batch[:, :1]).square().mean()
 
         def advance(steps):
-            if not sharded and kind is ta.AcceleratedAPDA:
-                for group in optimizer.param_groups:
-                    group["history_size"] = 0  # shards keep no pairs
-            ta.solve(optimizer, loss, tol=0, max_steps=steps)
+            room = quasi_newton._ROOM if sharded else 0  # since shards keep no pairs
+            with mock.patch.object(quasi_newton, "_ROOM", room):
+                ta.solve(optimizer, loss, tol=0, max_steps=steps)
 
         return model, optimizer, advance
 
