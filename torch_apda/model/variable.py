@@ -167,6 +167,11 @@ class Variable:
         self.previous.copy_(self.value)
         self.previous_gradient.copy_(self.gradient)
 
+    def go_back(self) -> None:
+        """Return to the remembered point and gradient."""
+        self.value.copy_(self.project(self.previous))
+        self.gradient = self.previous_gradient.clone()
+
     def move_to(self, x: Tensor) -> None:
         self.remember()
         self.value.copy_(x)

@@ -152,8 +152,7 @@ class ProbeRound:
         """The `returning` blocks get the iterate and its gradient back; the rest stay put."""
         for x in moving_parameters(returning):
             if all(member.index in self.indices for member in x.members):
-                x.value.copy_(x.project(x.previous))
-                x.gradient = x.previous_gradient.clone()
+                x.go_back()
         for x in self._variables(problem):
             x.previous.copy_(x.buffers[_EARLIER.key])
             x.previous_gradient.copy_(x.buffers[_EARLIER_GRADIENT.key])

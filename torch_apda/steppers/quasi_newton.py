@@ -120,9 +120,9 @@ class QuasiNewton(Stepper):
             return False
         self.diagonal_bound, self.is_on = max(self.diagonal_bound, metric.peak), True
         self.metrics.start()
-        for x in (x for block in step.blocks for x in block.variables if self.trust.refusals):
-            x.value.copy_(x.project(x.previous))
-            x.gradient = x.previous_gradient.clone()
+        if self.trust.refusals:
+            for x in (x for block in step.blocks for x in block.variables):
+                x.go_back()
         scale, pairs = scale_and_pairs(problem, self.memory, frames)
         tau = 1 / (scale * self.trust.damping)
         sums, _, points, _ = self.metrics.solve(step, tau, _TOLERANCE, frames, pairs)
