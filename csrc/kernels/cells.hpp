@@ -96,20 +96,16 @@ template <class T> class Scratch {
 template <class T> class Walk {
  public:
   explicit Walk(const Pass<T> &job) : grid_(job.grid) {
-    Index width = 1, components = 0, reach = 0;
+    Index width = 1, components = 0;
     for (const auto &term : job.terms) {
       width = std::lcm(width, term.width);
       components = std::max(components, term.components);
-    }
-    for (const Axis &axis : grid_.axes) {
-      reach = std::max(reach, axis.stride);
-      is_one_way_ &= !axis.is_periodic && axis.stride < grid_.slab_size;
     }
     const Index unit = width > 32 ? width : std::lcm(width, Index{16});
     length_ = std::min(std::max(Index{4096 / sizeof(T)} / unit, Index{1}) * unit, grid_.slab_size);
     per_slab_ = (grid_.slab_size + length_ - 1) / length_;
     cells_ = grid_.size / (grid_.slab_size * grid_.channels) * per_slab_;
-    lag_ = (reach + length_ - 1) / length_;
+    for (const Axis &axis : grid_.axes) reach_ = std::max(reach_, reach_along(axis));
     image_rows_ = components * grid_.channels;
     bands_ = bands_for(grid_.size, job.threads);
     interior_.emplace(grid_, length_);
@@ -133,25 +129,55 @@ template <class T> class Walk {
   }
 
   // For each of `count` passes, as if first(pass, cell, scratch) ran on every cell and then
-  // `second` did, but going over memory once. `first` may read ahead what `second` writes, and
-  // `second` may read behind what `first` writes.
+  // `second` did. Each of these stages may read, at a cell's neighbours, what the last one wrote.
+  //
+  // Several stages follow each other down a band, `reach_` cells apart, while its cells are in the
+  // cache. Each keeps further from the band's ends, and a second round fills in those wedges.
   template <class First, class Second> void in_order(int count, First first, Second second) const {
-    run_rounds(bands_, 2 * count, [&](int round, int band) {
-      const Range range = band_of(cells_, band, bands_);
+    const Index stages = 2 * count, depth = std::min(stages, most_stages());
+    const int rounds_a_wave = depth > 1 ? 2 : 1, waves = static_cast<int>((stages - 1) / depth + 1);
+    run_rounds(bands_, rounds_a_wave * waves, [&](int round, int band) {
+      const Index base = round / rounds_a_wave * depth, now = std::min(depth, stages - base);
+      const auto [begin, end] = band_of(cells_, band, bands_);
       Scratch<T> &scratch = scratch_of(band);
-      // The cells that look into another band go first.
-      Index early = range.end == cells_ ? range.end : std::max(range.begin, range.end - lag_);
-      early = is_one_way_ ? early : range.begin;
-      const bool is_early = round % 2 == 0;
-      for (Index k = is_early ? early : range.begin; k < range.end; ++k) {
-        const Cell here = cell(k);
-        if (is_early || k < early) first(round / 2, here, scratch);
-        if (!is_early) second(round / 2, here, scratch);
+      const auto visit = [&](Index stage, Index k) {
+        const int pass = static_cast<int>((base + stage) / 2);
+        (base + stage) % 2 ? second(pass, cell(k), scratch) : first(pass, cell(k), scratch);
+      };
+      if (round % rounds_a_wave == 0) {
+        for (Index front = begin; front < end; ++front) {
+          for (Index stage = 0; stage < now && front - 2 * stage * reach_ >= begin; ++stage) {
+            visit(stage, front - stage * reach_);
+          }
+        }
+      } else {
+        for (Index stage = 1; stage < now; ++stage) {
+          for (Index k = begin - stage * reach_; k < begin + stage * reach_; ++k) {
+            visit(stage, k < 0 ? k + cells_ : k);
+          }
+        }
       }
     });
   }
 
  private:
+  // How many cells away an entry's neighbours can be. The first cell counts as following the last.
+  Index reach_along(const Axis &axis) const {
+    if (axis.stride >= grid_.slab_size) return cells_;
+    const Index period = axis.stride * axis.extent, short_by = per_slab_ * length_ - period;
+    const bool wraps_with_the_cells = cells_ == per_slab_ && period == grid_.slab_size;
+    const Index wrapped = wraps_with_the_cells ? axis.stride + short_by : period - axis.stride;
+    return ((axis.is_periodic ? std::max(wrapped, axis.stride) : axis.stride) - 1) / length_ + 1;
+  }
+
+  // The wedges of two bands must not meet, and the cells between two stages should stay cached.
+  Index most_stages() const {
+    constexpr Index cached_rows = 32;  // of duals; with the other arrays, about half a megabyte
+    const Index reach = std::max(reach_, Index{1}), apart = cells_ / bands_ / (2 * reach);
+    const Index cached = cached_rows / (reach * std::max(image_rows_, Index{1}));
+    return std::max(std::min(apart, std::max(cached, Index{2})), Index{1});
+  }
+
   Cell cell(Index k) const {
     const Index slab = k < per_slab_ ? 0 : k / per_slab_, within = (k - slab * per_slab_) * length_;
     return {slab * grid_.channels * grid_.slab_size + within,
@@ -169,9 +195,8 @@ template <class T> class Walk {
   }
 
   const Grid &grid_;
-  Index length_, per_slab_, cells_, lag_, image_rows_;
+  Index length_, per_slab_, cells_, image_rows_, reach_ = 0;
   std::optional<Interior<T>> interior_;
   mutable std::vector<std::unique_ptr<Scratch<T>>> scratches_;  // by band
   int bands_;
-  bool is_one_way_ = true;
 };
