@@ -283,6 +283,19 @@ def test_the_weighting_is_found_and_saves_gradients(monkeypatch):
     assert weighted[-1] < objectives(60, shape=(32, 40), blur=shaded)[-1]
 
 
+def test_pixels_outside_a_coil_map_get_long_steps(monkeypatch):
+    down, across = torch.meshgrid(*2 * [torch.linspace(-1, 1, 48).double()], indexing="ij")
+    is_seen = down**2 + across**2 < 0.6
+    options = {"shape": (48, 48), "blur": lambda x: periodic_blur(is_seen * x) + is_seen * x / 10}
+    x, optimizer, loss, _ = deblurring(**options)
+    run(optimizer, loss, 12)
+    metric = optimizer.state[x]["metric"]
+    assert metric[~is_seen].median() > 100 * metric[is_seen].median()
+    masked = objectives(16, **options)
+    monkeypatch.setattr(weighting, "_UNSEEN", 1.0)
+    assert masked[-1] < objectives(30, **options)[-1]
+
+
 def test_a_weighting_that_the_steps_do_not_bear_out_is_left_out(monkeypatch):
     for is_judged in (True, False):
         x, optimizer, loss, _ = deblurring((32, 40), blur=lambda x: periodic_blur(x)[::2, ::2])

@@ -99,9 +99,8 @@ class SpectralMetric(Metric):
         counts = None if x.constraint is None or x.value.is_complex() else x.value
         if self.next_revision:
             return fitter.best([last_pair(step, x)], root, counts)
-        return fitter.best(
-            [last_pair(step, x), _PROBE.of(x)], None, counts
-        )  # a first step is smooth
+        # A first step is too smooth to judge alone.
+        return fitter.best([last_pair(step, x), _PROBE.of(x)], None, counts)
 
     def _earlier_steps(self, memory: SecantMemory, x: Variable) -> list[Pair]:
         """Their sum is one secant pair, which saves most of the transforms."""

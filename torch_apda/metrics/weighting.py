@@ -23,6 +23,9 @@ from torch_apda.utils import as_real, squared_modulus
 _CELLS = 16  # along each axis, on which W is fitted; none is narrower than two pixels
 _PRIOR = 0.01  # of the image's mean energy, which each cell gets as well
 _DARKEST = 0.002  # of the mean of x, which is added to x where W follows it
+# W where the loss does not respond. At 0.01 light weights gain a little more, but at heavy ones the
+# steps are too long for the sweeps. At 0.3 half of the gain is lost.
+_UNSEEN = 0.06
 _TOLL = 0.05  # the fall in `misfit` that a W must bring
 
 
@@ -88,12 +91,24 @@ class Fitter:
 
     def _candidates(self, root: Tensor | None, x: Tensor | None) -> Iterator[tuple[Fit, float]]:
         yield (fit := self.at(None)), 0.0
+        if (mask := self._mask()) is not None:
+            yield (fit := self.at(mask)), 0.0
         yield self._refined(fit if root is None else self.at(root)), _TOLL
         if x is not None and not self._problem.total([(x.min() < 0)[None]])[0]:
             # The metric of expectation maximisation is in proportion to x.
             mean = x.mean(self._basis.axes, keepdim=True)
             relative = torch.where(mean > 0, x / mean, 1.0)
             yield self._refined(self.at(relative.add_(_DARKEST).rsqrt_())), 2 * _TOLL
+
+    def _mask(self) -> Tensor | None:
+        """A `W` with a sharp edge, if the loss does not see some pixels, as outside a coil map.
+
+        Only the penalties move those, and they need long steps to do it.
+        """
+        is_unseen = self._probe[1] == 0
+        if not self._problem.total([is_unseen.sum()[None]])[0]:
+            return None
+        return torch.where(is_unseen, _UNSEEN, 1.0).to(self._probe[1].dtype.to_real())
 
     def _curvature(self, fit: Fit) -> Tensor:
         peak = fit.spectrum.amax(self._basis.axes, keepdim=True)
