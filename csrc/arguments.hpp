@@ -184,6 +184,35 @@ template <class T> void read(PyObject *record, Reader<T> &reader, CosineAxis<T> 
   require(job.input && job.output, "an array is missing");
 }
 
+template <class T> void read(PyObject *record, Reader<T> &reader, Combination<T> &job) {
+  READ(job, threads);
+  job.size = -1;
+  READ_TENSOR(job, output, job.size);
+  require(job.output, "an array is missing");
+  each_item(record, NAME(summands), [&](PyObject *record) {
+    Summand<T> &summand = job.summands.emplace_back();
+    READ(summand, factor);
+    READ_TENSOR(summand, weight, job.size);
+    READ_TENSOR(summand, x, job.size);
+    READ_TENSOR(summand, subtrahend, job.size);
+    require(summand.x, "an array is missing");
+  });
+}
+
+template <class T> void read(PyObject *record, Reader<T> &reader, Products<T> &job) {
+  READ(job, size), READ(job, left_rows), READ(job, right_rows), READ(job, weight_rows);
+  READ(job, threads);
+  Index left_size = product(job.left_rows, job.size),
+        right_size = product(job.right_rows, job.size);
+  Index weight_size = product(job.weight_rows, job.size);
+  Index output_size = product(job.left_rows, job.right_rows);
+  READ_TENSOR(job, left, left_size);
+  READ_TENSOR(job, right, right_size);
+  READ_TENSOR(job, weights, weight_size);
+  READ_TENSOR(job, output, output_size);
+  require(job.left && job.right && job.output, "an array is missing");
+}
+
 // Insist that all `parts` have these arrays.
 template <class Part, class... Members>
 void require_arrays(const std::vector<Part> &parts, Members... members) {

@@ -150,6 +150,27 @@ template <class T> struct CosineAxis {
   int threads;
 };
 
+// factor * weight * (x - subtrahend). The weight and the subtrahend may be null.
+template <class T> struct Summand {
+  T factor;
+  const T *weight, *x, *subtrahend;
+};
+
+template <class T> struct Combination {
+  T *output;
+  std::vector<Summand<T>> summands;
+  Index size;
+  int threads;
+};
+
+// (left * weights) right^T. The left rows take the rows of weights in turn, if there are any.
+template <class T> struct Products {
+  T *output;
+  const T *left, *right, *weights;
+  Index size, left_rows, right_rows, weight_rows;
+  int threads;
+};
+
 // The kernels for one precision and one instruction set.
 template <class T> struct Kernels {
   Sums (*secant)(const Secant<T> &);
@@ -172,6 +193,8 @@ template <class T> struct Kernels {
   void (*mix)(const CosineAxis<T> &);
   void (*spectral_step)(const Spectral<T> &);
   Sums (*spectral_sums)(const Spectral<T> &);
+  void (*combine)(const Combination<T> &);
+  void (*products)(const Products<T> &);
 };
 
 struct InstructionSet {

@@ -73,6 +73,8 @@ template <class T> struct Checks {
 
   static void spectral_step(const Spectral<T> &) {}
   static void spectral_sums(const Spectral<T> &) {}
+  static void combine(const Combination<T> &) {}
+  static void products(const Products<T> &) {}
 
   static void split(const Pass<T> &job) {
     require_arrays(job.variables, &V::point, &V::reflected);
@@ -190,6 +192,8 @@ PyMethodDef methods[] = {
     KERNEL(mix),
     KERNEL(spectral_step),
     KERNEL(spectral_sums),
+    KERNEL(combine),
+    KERNEL(products),
     {"choose_instructions", choose_instructions, METH_VARARGS, nullptr},
     {"share_pool", share_pool, METH_VARARGS, nullptr},
     {nullptr, nullptr, 0, nullptr},

@@ -11,6 +11,7 @@
 #include "moments.hpp"
 #include "splitting.hpp"
 #include "cosine.hpp"
+#include "vectors.hpp"
 #include "lines.hpp"
 #include "regions.hpp"
 #include "filters.hpp"
@@ -21,4 +22,5 @@ constexpr Kernels<T> table{secant<T>,      dot<T>,           primal_dual<T>,   s
                            solve_lines<T>, level_regions<T>, prox_sums<T>,     extrapolate<T>,
                            ascend<T>,      adjoint<T>,       penalty<T>,       wavelet<T>,
                            correlate<T>,   moment_sums<T>,   moment_step<T>,   split<T>,
-                           fold<T>,        mix<T>,           spectral_step<T>, spectral_sums<T>};
+                           fold<T>,        mix<T>,           spectral_step<T>, spectral_sums<T>,
+                           combine<T>,     products<T>};

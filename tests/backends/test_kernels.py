@@ -21,8 +21,12 @@ from support import (
     start_at,
     weighted_fit,
 )
+from torch_apda.backends.base import Summand
+from torch_apda.backends.choice import choose_backend
 from torch_apda.backends.cpp import extension, jobs
 from torch_apda.optim.base import monitor_of
+from torch_apda.problem import PARTS, Problem
+from torch_apda.prox.inner import NEEDS
 
 F32, F64 = torch.float32, torch.float64
 
@@ -124,6 +128,52 @@ def test_many_bands_give_the_same_bits(kind, monkeypatch):
     expected = [iterate(kind, name, True, 1, 4) for name in names]
     monkeypatch.setattr(extension, "threads", lambda: -7)
     assert_identical([iterate(kind, name, True, 1, 4) for name in names], expected)
+
+
+@pytest.mark.parametrize("bands", [1, 3])
+@pytest.mark.parametrize("boundary", ["neumann", "periodic"])
+@pytest.mark.parametrize(
+    ("shape", "options"),
+    [
+        ((301, 170), {}),
+        ((40, 1300), {}),
+        ((5, 60, 150), {}),
+        ((3, 200, 150), {"channel_dim": 0}),
+        ((60, 25, 30), {"ndim": 3}),
+    ],
+)
+@torch.no_grad()
+def test_sweeps_in_a_wave_equal_sweeps_one_by_one(shape, options, boundary, bands, monkeypatch):
+    """Only grids of many cells have room for several sweeps at once."""
+    monkeypatch.setattr(extension, "threads", lambda: -bands)
+    x = torch.randn(shape, dtype=F64).requires_grad_()
+    x.grad, found = torch.randn_like(x), []
+    penalty = ta.TV(0.3, boundary=boundary, **options)
+    for fused in (True, False):
+        group = dict.fromkeys(PARTS) | {"params": [x], "lr": 1.0, "penalties": [penalty]}
+        (block,) = Problem([group], {}, NEEDS, fused).blocks
+        (variable,) = block.variables
+        variable.read()
+        variable.rate = 1.0
+        block.updates.sweep(1.0, 0.08, range(11), {variable: variable.gradient})
+        found.append([block.updates.proximal_points()[variable], *block.ys()])
+    torch.testing.assert_close(*found, atol=1e-12, rtol=0)
+
+
+@pytest.mark.parametrize("size", [1, 37, 2049, 140_000])
+@pytest.mark.parametrize("dtype", [torch.float32, F64])
+def test_the_vector_kernels_equal_their_formulas_whatever_the_bands(size, dtype, monkeypatch):
+    left, right, weights = (torch.randn(rows, size, dtype=dtype) for rows in (6, 5, 2))
+    backend, (a, b), found = choose_backend(left), weights, []
+    summands = Summand(2.0, a, *left[:2]), Summand(-1.0, None, b), Summand(0.5, b, right[0])
+    for bands in (1, 3):
+        monkeypatch.setattr(extension, "threads", lambda bands=bands: -bands)
+        found.append([backend.combine(*summands), backend.products(left, right, weights)])
+    assert_identical(*found)
+    torch.testing.assert_close(found[0][0], 2 * a * (left[0] - left[1]) - b + b * right[0] / 2)
+    expected = (left * weights.repeat(3, 1)).double() @ right.double().T
+    tolerance = torch.finfo(dtype).eps * (size + 30)
+    torch.testing.assert_close(found[0][1].double(), expected, atol=tolerance, rtol=0)
 
 
 @pytest.mark.parametrize("kind", ADAPTIVE)

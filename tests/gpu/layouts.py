@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 
 import torch_apda as ta
-from torch_apda.backends.base import Averaging, SpectralModel, Split
+from torch_apda.backends.base import Averaging, SpectralModel, Split, Summand
 from torch_apda.model.term import EXTRAPOLATED_DUAL
 from torch_apda.model.variable import ANCHOR, EXTRAPOLATION, MEAN_GRADIENT, MEAN_SQUARE
 from torch_apda.problem.assembly import PARTS, Needs
@@ -13,6 +13,7 @@ from torch_apda.problem.problem import Problem
 from torch_apda.prox import splitting
 from torch_apda.prox.bases import bases_for
 from torch_apda.storage.space import Space
+from torch_apda.utils import as_real
 
 F32, F64, C64, C128 = torch.float32, torch.float64, torch.complex64, torch.complex128
 SPARSITY = ta.Penalty(None, ta.L1(0.2))
@@ -174,7 +175,9 @@ def spectral_passes(updates, block):
     model = SpectralModel(basis.frequencies, 0.4, 1.8)
     updates.spectral_step(model, step, direction)
     sums = block.problem.total([updates.spectral_sums(model, step, direction)])
-    return basis.plus_inverse(variable.value, step), sums
+    x, weight = variable.value, as_real(variable.previous).abs()
+    summands = Summand(0.3, weight, x, variable.gradient), Summand(-2.0, None, x)
+    return basis.plus_inverse(x, step), sums, block.backend.combine(*summands)
 
 
 def moment_steps(sweeps):

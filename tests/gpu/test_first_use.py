@@ -7,6 +7,7 @@ import torch
 
 import torch_apda as ta
 from support import blocky, run, start_at
+from torch_apda.backends.base import Summand
 from torch_apda.backends.choice import choose_backend
 from torch_apda.backends.triton import trust
 from torch_apda.backends.triton.kernels import duals, measures, moments, primals, spectral, sweeps
@@ -51,6 +52,11 @@ def transforming(device):
     return [Cosine(choose_backend(x), Space.of(x), (-2, -1)).forward(x)], False
 
 
+def combining(device):
+    x = DATA.to(device)
+    return [choose_backend(x).combine(Summand(0.5, x, x), Summand(2.0, None, x, x.flip(0)))], False
+
+
 USES = {
     "secant": (measures, stepping(ta.APDA)),
     "ascend": (duals, stepping(ta.APDA)),
@@ -66,6 +72,7 @@ USES = {
     "spectral_sums": (spectral, denoising),
     "fold": (spectral, transforming),
     "mix": (spectral, transforming),
+    "combine": (spectral, combining),
 }
 
 
@@ -84,7 +91,7 @@ def slightly_wrong(data):
     """In its numbers; or in the shape, if it has none."""
     if data.numbers.numel():
         return data._replace(numbers=data.numbers * 1.001)
-    return data._replace(shape=data.shape.roll(1))
+    return data._replace(shape=data.shape.roll(1) if len(data.shape) > 1 else data.shape - 1)
 
 
 def outcome(use, on_device):

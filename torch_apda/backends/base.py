@@ -90,6 +90,15 @@ class SpectralSums(NamedTuple):
     residual_norm_sq: float  # |step + direction|^2
 
 
+class Summand(NamedTuple):
+    """`factor * weight * (x - subtrahend)`. The weight has an entry for each real number of `x`."""
+
+    factor: float
+    weight: Tensor | None
+    x: Tensor
+    subtrahend: Tensor | None = None
+
+
 class MomentUpdates(Protocol):
     """The steps in Adam's metric, on one block or on several at once."""
 
@@ -224,3 +233,9 @@ class Backend(Protocol):
 
     def mix(self, coefficients: Tensor, axis: int, factors: Tensor) -> Tensor:
         """Combine each frequency with its opposite, by the two `factors`."""
+
+    def combine(self, *summands: Summand) -> Tensor:
+        """The sum of up to three, whose tensors are contiguous, as a new tensor."""
+
+    def products(self, left: Tensor, right: Tensor, weights: Tensor | None = None) -> Tensor:
+        """`(left * weights) @ right.T`. The rows of `left` take the rows of `weights` in turn."""

@@ -25,6 +25,8 @@ from torch_apda.utils import as_real, as_tensor, in_metric, inner, squared_norm,
 class PlainBackend(Backend):
     filters: Filters | None = None
     fold, mix = staticmethod(plain_splitting.fold), staticmethod(plain_splitting.mix)
+    combine = staticmethod(plain_splitting.combine)
+    products = staticmethod(plain_splitting.products)
 
     def __init__(self, reason: str) -> None:
         """`reason` says why no kernels run."""

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from torch_apda.backends.base import SpectralModel
+from torch_apda.backends.base import SpectralModel, Summand
 from torch_apda.storage import PartialSum
-from torch_apda.utils import inner
+from torch_apda.utils import as_real, inner
 
 
 def reflected(y: Tensor, new: Tensor, relaxation: float) -> Tensor:
@@ -24,6 +24,23 @@ def spectral_step(model: SpectralModel, step: Tensor, direction: Tensor) -> None
 def spectral_sums(model: SpectralModel, step: Tensor, direction: Tensor) -> PartialSum:
     weights = model.frequencies.weights
     return torch.stack([inner(weights * x, x) for x in (step, step + direction)])
+
+
+def combine(*summands: Summand) -> Tensor:
+    total = summands[0].x.new_zeros(summands[0].x.shape)
+    for factor, weight, x, subtrahend in summands:
+        difference = as_real(x if subtrahend is None else x - subtrahend)
+        if weight is None:
+            as_real(total).add_(difference, alpha=factor)
+        else:
+            as_real(total).addcmul_(weight, difference, value=factor)
+    return total
+
+
+def products(left: Tensor, right: Tensor, weights: Tensor | None = None) -> Tensor:
+    if weights is not None:
+        left = (left.view(-1, *weights.shape) * weights).flatten(0, 1)
+    return left @ right.T
 
 
 def fold(x: Tensor, axis: int, is_inverse: bool) -> Tensor:

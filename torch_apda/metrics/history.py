@@ -6,7 +6,7 @@ from torch import Tensor
 from torch_apda.model import Variable
 from torch_apda.problem import Problem
 from torch_apda.prox.frame import Frame, Frames, coordinates
-from torch_apda.prox.quadratic import Pairs, total_matrix
+from torch_apda.prox.quadratic import Pairs, row_products, total_matrix
 from torch_apda.run import SecantMemory, slot
 
 _RECENT = 3  # pairs, which set the metric's scale
@@ -21,7 +21,9 @@ def scale_and_pairs(
     There are none if the metric explains them all, as it does for a periodic blur.
     """
     rows = [_transformed(problem, memory, *each) for each in frames.items()]
-    products = total_matrix(problem, [x.flatten(0, 1) @ x.flatten(0, 1).T for x in rows])
+    products = total_matrix(
+        problem, [row_products(problem, x.flatten(0, 1), x.flatten(0, 1)) for x in rows]
+    )
     steps, changes = products.diagonal().reshape(-1, 2).T
     ratios = (np.sqrt(changes / steps) * memory.gains)[memory.oldest_first()[-_RECENT:]]
     scale = float(np.exp(np.log(ratios).mean()))

@@ -61,14 +61,16 @@ class Admm(BlockSplitting):
         # With W between them, the differences of u are at most |Du| + roughness |u|.
         slack = 1.5 if self._roughness else 1.0
         level = rho + sigma * slack * self._roughness**2 * norm_sq
-        part.shift = (frame.laplacian() * (sigma * slack)).add_(level).mul_(frame.compliance)
+        part.shift = self._shift = (
+            (frame.laplacian() * (sigma * slack)).add_(level).mul_(frame.compliance)
+        )
         self._sigma = sigma / (self.tau * x.rate)
 
     def right_sides(self) -> list[Tensor]:
         part = self._part
-        right = part.frame.of_gradient(self._direction * -part.tau_root)
+        right = part.right_side(part.scaled_gradient(-1.0, self._direction))
         step = self._step if part.step is None else part.step
-        return [right if step is None else right.add_(part.shift * step)]
+        return [right if step is None else right.addcmul_(self._shift, step)]
 
     def advance(self, sweeps: int, left: int) -> PartialSum:
         """A batch ends with an iteration that is not relaxed, and a turn that only measures."""
@@ -79,7 +81,7 @@ class Admm(BlockSplitting):
                 if self._step is None
                 else self._step.lerp_(part.target, self._relaxation)
             )
-            self._iterate = part.point_at(self._step.clone())
+            self._iterate = part.point_at(self._step)
         self._relaxation, part.step = splitting.RELAXATION if left > 1 else 1.0, None
         if not left:
             return self._measured()
@@ -87,7 +89,7 @@ class Admm(BlockSplitting):
         self._direction = self.block.updates.split(request)[x]
         if self._normal is not None:
             normal = self._next_normal(self._normal)
-            self._direction.add_(self._normal.lerp(normal, 2.0))
+            self._direction.add_(normal, alpha=2).sub_(self._normal)
             self._normal.lerp_(normal, self._relaxation)
         return ()
 
@@ -104,7 +106,7 @@ class Admm(BlockSplitting):
         self._point, self._direction, part.step = self._iterate, block.directions()[x], self._step
         if self._normal is not None:
             self._direction += self._next_normal(self._normal)
-            part.step = part.frame.of_step(part.scaled_(self._point - x.value))
+            part.step = part.coordinates_of(self._point, x.value)
         gap, size = block.updates.gap(self._term, {x: self._point})
         x_norm_sq = block.backend.squared_norm(in_metric(self._point, x.metric, -0.5))[0]
         return torch.stack([x_norm_sq.new_zeros(()) + y for y in (gap, 0, 0, 0, x_norm_sq, size)])

@@ -28,7 +28,7 @@ class Frame:
         return self.of_step(gradient)
 
     def step(self, coordinates: Tensor) -> Tensor:
-        """The inverse of `of_step`. It may overwrite the coordinates."""
+        """The inverse of `of_step`. It may be a view of the coordinates."""
         step = coordinates.view(self._shape)
         return torch.view_as_complex(step) if self._is_complex else step
 
@@ -40,7 +40,7 @@ class SpectralFrame(Frame):
         self.typical = float(spectrum.log().mean().exp())
         self._of_step = (curvature * weights).sqrt_()
         self._of_gradient = self._of_step / curvature
-        self._to_step = (self._of_step * basis.pixels).reciprocal_()
+        self._to_step = (self._of_step * basis.pixels).reciprocal_().flatten()
 
     def laplacian(self) -> Tensor:
         """Its eigenvalue for each coordinate."""
@@ -54,7 +54,7 @@ class SpectralFrame(Frame):
         return self._basis.forward(gradient).mul_(self._of_gradient).flatten()
 
     def step(self, coordinates: Tensor) -> Tensor:
-        return self._basis.backward(coordinates.mul_(self._to_step.flatten()))
+        return self._basis.backward(coordinates * self._to_step)
 
 
 Frames = dict[Variable, Frame]  # for each parameter that moves

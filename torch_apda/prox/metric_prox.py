@@ -21,9 +21,12 @@ from torch_apda.prox.splitting import ratio
 
 _BATCHES, _ADMM_BATCHES = (10, 2), (40, 4)  # the most iterations of a solve, and a batch's least
 _LEAST_SWEEPS, _MOST_SWEEPS = 2, 24
-_SLOW = 10.0  # the sweeps' part of the gap over the rest, at which ADMM does better
-# That part over the tolerance, and solves in a row. Lensless imaging still gains at 30.
-_STARVING, _MOST_STARVED = 100.0, 3
+# Sweeps are too slow if their part of the gap is this far over the rest, and over the tolerance.
+_SLOW, _STARVING = (
+    10.0,
+    100.0,
+)  # at 30 times the tolerance, they still win on a lensless image
+_MOST_STARVED = 3  # such solves in a row
 _STIFF_WEIGHT = 3.0  # on the error where B is above rho, since the next gradient sees that part
 _STIFFNESS_RANGE = 1e8
 _ROUGHEST = 0.3  # W, at which ADMM's bound on the Laplacian is still of use
@@ -117,7 +120,7 @@ class MetricProx:
     effort: Effort = field(default_factory=Effort)
     batch: int = 2
     prefers_admm: bool = False  # whether sweeps have ever been too slow
-    starved: int = 0  # solves in a row in which they were far too slow
+    starved: int = 0  # solves in a row in which they were
 
     @property
     def is_starved(self) -> bool:
@@ -143,9 +146,9 @@ class MetricProx:
                 break
             if not 1 / 2 < effort.coupling / used.coupling < 2:
                 iteration.stiffen(used := replace(effort))  # which costs a few iterations
-        is_slow = effort.sweeps == _MOST_SWEEPS and errors.fenchel > _SLOW * errors.rest
-        is_slow &= not (is_accurate or is_admm)
-        self.starved = self.starved + 1 if is_slow and errors.fenchel > _STARVING * allowed else 0
+        is_slow = errors.fenchel > max(_SLOW * errors.rest, _STARVING * allowed)
+        is_slow &= effort.sweeps == _MOST_SWEEPS and not (is_accurate or is_admm)
+        self.starved = self.starved + 1 if is_slow else 0
         self.batch = batches.next_first()
         if is_slow and not self.prefers_admm:
             self.prefers_admm = True

@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_apda.backends.base import ProxSums
+from torch_apda.backends.base import Backend, ProxSums, Summand
 from torch_apda.model import Primal, Variable
 from torch_apda.problem import Block
 from torch_apda.prox.frame import Frame, Frames
 from torch_apda.storage import PartialSum
+from torch_apda.utils import as_real
 
 STEP, ERROR, SHIFTED_ERROR, LEAD = range(4)  # the rows of `Part.vectors`
 
@@ -31,20 +32,39 @@ class Part:
     target: Tensor  # the last solution of a system in B + K, in the frame
     step: Tensor | None = None  # to the feasible point, in the frame; `None` if that is the target
 
-    def __init__(self, x: Variable, frame: Frame, tau: float) -> None:
-        self.x, self.frame, self.gradient = x, frame, x.gradient
-        self.root = math.sqrt(x.rate) if x.metric is None else (x.metric * x.rate).sqrt_()
-        self.tau_root = tau * self.root
+    def __init__(self, x: Variable, frame: Frame, backend: Backend, tau: float) -> None:
+        self.x, self.frame, self.gradient, self._backend = x, frame, x.gradient, backend
+        self._tau, self._root_rate = tau, math.sqrt(x.rate)
+        self._weightings: dict[int, Tensor] = {}
 
-    def scaled_(self, step: Tensor) -> Tensor:
-        return step.div_(self.root) if isinstance(self.root, Tensor) or self.root != 1 else step
+    def scaled_step(self, factor: float, point: Tensor, origin: Tensor | None = None) -> Summand:
+        """That multiple of the step from the origin to the point."""
+        return Summand(factor / self._root_rate, self.weighting(1), point, origin)
+
+    def scaled_gradient(
+        self, factor: float, gradient: Tensor, less: Tensor | None = None
+    ) -> Summand:
+        return Summand(factor * self._tau * self._root_rate, self.weighting(-1), gradient, less)
+
+    def weighting(self, power: int) -> Tensor | None:
+        """That power of `W`, for each real number of the variable."""
+        x = self.x
+        if x.metric is not None and power not in self._weightings:
+            found = x.metric.pow(-power / 2)
+            found = found[..., None] if x.value.is_complex() else found
+            self._weightings[power] = found.expand(as_real(x.value).shape).contiguous()
+        return self._weightings.get(power)
+
+    def coordinates_of(self, point: Tensor, origin: Tensor | None = None) -> Tensor:
+        """Of the step from the origin to the point."""
+        return self.frame.of_step(self._backend.combine(self.scaled_step(1.0, point, origin)))
+
+    def right_side(self, *summands: Summand) -> Tensor:
+        return self.frame.of_gradient(self._backend.combine(*summands))
 
     def point_at(self, coordinates: Tensor) -> Tensor:
-        """It may overwrite the coordinates."""
-        step = self.frame.step(coordinates)
-        if isinstance(self.root, Tensor):
-            return torch.addcmul(self.x.value, step, self.root, out=step)
-        return torch.add(self.x.value, step, alpha=self.root, out=step)
+        step = Summand(self._root_rate, self.weighting(-1), self.frame.step(coordinates))
+        return self._backend.combine(step, Summand(1.0, None, self.x.value))
 
     def push_back(self, direction: Tensor, tau: float) -> Tensor:
         """What the variable's own prox adds to that direction, on a short step along it."""
@@ -59,7 +79,7 @@ class Part:
         torch.sub(step, self.target, out=found[ERROR]).div_(unit)
         torch.mul(found[ERROR], self.shift, out=found[SHIFTED_ERROR])
         if has_lead:
-            found[LEAD] = self.frame.of_step(self.scaled_(self.x.extrapolation / unit))
+            found[LEAD] = self.coordinates_of(self.x.extrapolation / unit)
         return found
 
 
@@ -68,14 +88,16 @@ class BlockSplitting:
 
     def __init__(self, block: Block, frames: Frames, tau: float) -> None:
         self.block, self.tau = block, tau
-        self.parts = [Part(x, frames[x], tau) for x in block.variables if x in frames]
+        self.parts = [
+            Part(x, frames[x], block.backend, tau) for x in block.variables if x in frames
+        ]
 
     def stiffen(self, effort: Effort) -> None:
         """Set the parts' shifts."""
 
     def right_sides(self) -> list[Tensor]:
         """Of the next system, in the frames."""
-        return [part.frame.of_gradient(part.gradient * -part.tau_root) for part in self.parts]
+        return [part.right_side(part.scaled_gradient(-1.0, part.gradient)) for part in self.parts]
 
     def advance(self, sweeps: int, left: int) -> PartialSum:
         """Take the block's turn, given the parts' targets.

@@ -15,6 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_apda.backends.choice import choose_backend
 from torch_apda.problem import Problem
 
 Coordinates = Sequence[Tensor]
@@ -27,6 +28,13 @@ class Pairs(NamedTuple):
     products: np.ndarray  # of each row with each, summed over the variables
     gains: Sequence[float]  # by which each y is to be multiplied
     order: Sequence[int]  # the later, the higher
+
+
+def row_products(
+    problem: Problem, left: Tensor, right: Tensor, weights: Tensor | None = None
+) -> Tensor:
+    """`Backend.products`."""
+    return choose_backend(left, fused=problem.fused).products(left, right, weights)
 
 
 def total_matrix(problem: Problem, parts: Sequence[Tensor]) -> np.ndarray:
@@ -66,11 +74,10 @@ class Quadratic:
         if self._pairs is None:
             return
         parts = []
-        for rows, shift, inverse in zip(self._pairs.rows, shifts, self._inverses, strict=True):
-            weighted = torch.empty_like(rows)
-            for k, factor in enumerate([shift * inverse, inverse]):
-                torch.mul(rows[:, k], factor, out=weighted[:, k])
-            parts.append(weighted.flatten(0, 1) @ rows.flatten(0, 1).T)
+        for rows, shift, inverse in zip(self._rows, shifts, self._inverses, strict=True):
+            weights = torch.empty_like(rows[:2])
+            weights[0], weights[1] = shift * inverse, inverse
+            parts.append(row_products(self._problem, rows, rows, weights))
         found = self._scaled(total_matrix(self._problem, parts))
         core = self._core(found[::2, ::2], found[::2, 1::2], found[1::2, 1::2])
         self._shifted = torch.from_numpy(core).to(parts[0].dtype).to(parts[0].device)
@@ -88,10 +95,12 @@ class Quadratic:
 
     def products(self, vectors: Coordinates) -> list[Tensor]:
         """The partial sums that `forms` needs, of the rows of these matrices."""
-        parts = [x @ x.T for x in vectors]
+        parts = [row_products(self._problem, x, x) for x in vectors]
         if self._pairs is not None:
             pairs = zip(parts, self._rows, vectors, strict=True)
-            parts = [torch.cat([own, rows @ x.T]) for own, rows, x in pairs]
+            parts = [
+                torch.cat([own, row_products(self._problem, rows, x)]) for own, rows, x in pairs
+            ]
         return [part.flatten() for part in parts]
 
     def forms(self, totals: Sequence[float], count: int) -> tuple[np.ndarray, ...]:

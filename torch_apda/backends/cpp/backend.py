@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_apda.backends.base import Summand
 from torch_apda.backends.cpp import extension, jobs
 from torch_apda.backends.cpp.filters import CppFilters
 from torch_apda.backends.cpp.passes import TermPasses
@@ -34,6 +35,23 @@ class CppBackend(FusedBackend):
 
     def mix(self, coefficients: Tensor, axis: int, factors: Tensor) -> Tensor:
         return _along(extension.kernels.mix, coefficients, axis, False, factors)
+
+    def combine(self, *summands: Summand) -> Tensor:
+        total = torch.empty_like(summands[0].x)
+        job = jobs.Combination(
+            extension.is_double(total.dtype), total, summands, extension.threads()
+        )
+        extension.kernels.combine(job)
+        return total
+
+    def products(self, left: Tensor, right: Tensor, weights: Tensor | None = None) -> Tensor:
+        found, arrays = left.new_empty(len(left), len(right)), (left, right, weights)
+        sizes = left.shape[1], len(left), len(right), 1 if weights is None else len(weights)
+        is_double = extension.is_double(left.dtype)
+        extension.kernels.products(
+            jobs.Products(is_double, found, *arrays, *sizes, extension.threads())
+        )
+        return found
 
 
 def _along(kernel: Any, x: Tensor, axis: int, is_inverse: bool, factors: Tensor | None) -> Tensor:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torch_apda.backends.base import Averaging
+from torch_apda.backends.base import Averaging, Summand
 from torch_apda.backends.fused import grid as grids
 from torch_apda.functions import Data
 from torch_apda.model import Tap
@@ -190,3 +190,23 @@ class CosineAxis(NamedTuple):
     threads: int
     is_inverse: bool
     factors: Tensor | None
+
+
+class Combination(NamedTuple):
+    is_double: bool
+    output: Tensor
+    summands: tuple[Summand, ...]
+    threads: int
+
+
+class Products(NamedTuple):
+    is_double: bool
+    output: Tensor
+    left: Tensor
+    right: Tensor
+    weights: Tensor | None
+    size: int  # of a row
+    left_rows: int
+    right_rows: int
+    weight_rows: int
+    threads: int

@@ -55,6 +55,8 @@ class Grid(NamedTuple):
         """A number, or a tensor with one for each real number of the grid."""
         if not isinstance(data, Tensor) or data.numel() == 1:
             return float(data.item() if isinstance(data, Tensor) else data) * factor
+        if factor == 1 == self.width and (data.shape, data.dtype) == (self.shape, like.dtype):
+            return data.to(like.device).contiguous()  # the usual case, on the CPU's hot path
         data = data.detach().to(like.device, like.dtype.to_real())
         data = data.reshape(data.shape[-len(self.shape) :]).expand(self.shape)
         data = data if factor == 1 else data * factor

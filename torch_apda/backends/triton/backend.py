@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_apda.backends.base import Updates
+from torch_apda.backends.base import Summand, Updates
 from torch_apda.backends.fused.backend import FusedBackend, is_set
 from torch_apda.backends.fused.grid import GridTerm, NoKernel
 from torch_apda.backends.triton.trust import fault_on, holds
@@ -59,6 +59,9 @@ class TritonBackend(FusedBackend):
 
     def mix(self, coefficients: Tensor, axis: int, factors: Tensor) -> Tensor:
         return _imported().along_axis("mix", coefficients, axis, factors)
+
+    def combine(self, *summands: Summand) -> Tensor:
+        return _imported().combine(*summands)
 
 
 def _is_forced() -> bool:

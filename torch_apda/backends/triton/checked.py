@@ -8,19 +8,20 @@ import torch
 from torch import Tensor
 
 from torch_apda.backends import plain_splitting
-from torch_apda.backends.base import Averagings, MomentUpdates
+from torch_apda.backends.base import Averagings, MomentUpdates, Summand
 from torch_apda.backends.fused.grid import GridTerm, NoKernel, around_axis
 from torch_apda.backends.triton import trials
 from torch_apda.backends.triton.moments import MomentPasses
 from torch_apda.backends.triton.multi_tensor import Calls, InTurn, MultiTensorPasses
 from torch_apda.backends.triton.passes import NO_VARIABLE, TermPasses
 from torch_apda.backends.triton.planning import walk_over_axes
-from torch_apda.backends.triton.spectral import CosinePasses
+from torch_apda.backends.triton.spectral import CosinePasses, VectorPasses
 from torch_apda.backends.triton.trust import fault_on, holds
 from torch_apda.backends.triton.updates import TritonUpdates, term_passes
 from torch_apda.backends.triton.walk import Variant, Walk
 from torch_apda.model import MOST_MEMBERS, Term, Variable
 from torch_apda.storage import Space
+from torch_apda.utils import as_real
 
 
 class CheckedUpdates(TritonUpdates):
@@ -92,6 +93,13 @@ def along_axis(name: str, x: Tensor, axis: int, argument: Any) -> Tensor:
     if _is_sound(passes, name):
         return getattr(passes, name)(x, argument)
     return getattr(plain_splitting, name)(x, axis, argument)
+
+
+def combine(*summands: Summand) -> Tensor:
+    x = as_real(summands[0].x)
+    passes = VectorPasses(walk_over_axes(Space(torch.Size([x.numel()]), x.dtype, x.device)))
+    is_sound = _is_sound(passes, "combine", *summands)
+    return (passes if is_sound else plain_splitting).combine(*summands)
 
 
 def _is_sound(passes: Any, name: str, *options: Any) -> bool:

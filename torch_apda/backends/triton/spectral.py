@@ -1,9 +1,9 @@
-"""The kernels' passes over a splitting's coefficients, and around its cosine transforms."""
+"""The kernels' passes of a splitting: on coefficients, around cosine transforms, and on vectors."""
 
 import torch
 from torch import Tensor
 
-from torch_apda.backends.base import SpectralModel, SpectralSums
+from torch_apda.backends.base import SpectralModel, SpectralSums, Summand
 from torch_apda.backends.fused.grid import Coefficient
 from torch_apda.backends.triton.kernels import spectral
 from torch_apda.backends.triton.walk import Variant, Walk, new_like
@@ -48,6 +48,24 @@ class CosinePasses:
         arrays = walk.array(coefficients.contiguous(), 2), walk.array(mixed, 2)
         walk.launch(spectral.mix, walk.data([]), *arrays, torch.view_as_real(factors))
         return mixed
+
+
+class VectorPasses:
+    def __init__(self, walk: Walk) -> None:
+        self.walk = walk
+
+    def variant(self, name: str, *summands: Summand) -> Variant:
+        present = (x is not None for each in summands for x in (each.weight, each.subtrahend))
+        return self.walk.variant([], *present)
+
+    def combine(self, *summands: Summand) -> Tensor:
+        walk, total = self.walk, new_like(summands[0].x)
+        arrays = tuple(
+            tuple(None if x is None else walk.array(x) for x in each[1:]) for each in summands
+        )
+        factors = *(float(each.factor) for each in summands), 0.0, 0.0
+        walk.launch(spectral.combine, walk.data([]), arrays, walk.array(total), *factors[:3])
+        return total
 
 
 def _coefficients(model: SpectralModel) -> list[Coefficient]:

@@ -11,9 +11,16 @@ import torch
 from torch import Tensor
 
 from torch_apda.backends import plain_splitting
-from torch_apda.backends.base import Averaging, Averagings, Frequencies, SpectralModel, Split
+from torch_apda.backends.base import (
+    Averaging,
+    Averagings,
+    Frequencies,
+    SpectralModel,
+    Split,
+    Summand,
+)
 from torch_apda.backends.triton.miniature import Miniature, MiniatureNetwork
-from torch_apda.backends.triton.spectral import CosinePasses, SpectralPasses
+from torch_apda.backends.triton.spectral import CosinePasses, SpectralPasses, VectorPasses
 from torch_apda.backends.triton.walk import Variant, Walk
 from torch_apda.model import EXTRAPOLATED_DUAL, Primal
 
@@ -142,6 +149,16 @@ def mix(block: Miniature) -> Results:
     passes = CosinePasses(block.walk)
     mixed = passes.mix(x, factors) if block.is_fused else plain_splitting.mix(x, 1, factors)
     return [torch.view_as_real(mixed)]
+
+
+def combine(block: Miniature, *present: bool) -> Results:
+    """The options tell of each summand's weight and subtrahend."""
+    optional = [block.random(*block.shape) if is_present else None for is_present in present]
+    summands = [
+        Summand(0.7 + k, optional[k], block.random(*block.shape), optional[k + 1])
+        for k in range(0, len(present), 2)
+    ]
+    return [(VectorPasses(block.walk) if block.is_fused else plain_splitting).combine(*summands)]
 
 
 def _points(block: Miniature) -> Primal:

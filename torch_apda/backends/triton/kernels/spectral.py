@@ -75,6 +75,31 @@ def mix(
         tl.store(target + 2 * site.offset + part, own[part] + other[part], site.is_owned)
 
 
+@kernel
+def combine(
+    data: Data,
+    summands: tl.tuple,
+    target: tl.tensor,
+    first_factor: tl.float64,
+    second_factor: tl.float64,
+    third_factor: tl.float64,
+    PLAN: tl.constexpr,
+    maxnreg: tl.constexpr,
+) -> None:
+    """Each summand has a weight or `None`, an array, and a subtrahend or `None`."""
+    DTYPE: tl.constexpr = target.dtype.element_ty
+    site, factors = locate(data.shape, 0, PLAN), (first_factor, second_factor, third_factor)
+    total = tl.zeros((PLAN.lanes,), DTYPE)
+    for k in tl.static_range(len(summands)):
+        term = load((summands[k][1],), site)[0]
+        if summands[k][2] is not None:
+            term -= load((summands[k][2],), site)[0]
+        if summands[k][0] is not None:
+            term *= load((summands[k][0],), site)[0]
+        total += tl.full((), factors[k], DTYPE) * term
+    store((target,), (total,), site)
+
+
 @triton.jit
 def _product(first: tl.tensor, second: tl.tensor, site: Site) -> tl.tuple:
     a, b, c, d = [tl.load(x, site.is_present, 0.0) for x in (first, first + 1, second, second + 1)]
