@@ -134,11 +134,16 @@ template <class T> void read(PyObject *record, Reader<T> &reader, Correlation<T>
   require(job.rows, "an array is missing");
 }
 
+template <class T> void read(PyObject *record, Reader<T> &reader, Groups &groups) {
+  READ(groups, outer), READ(groups, rows), READ(groups, between), READ(groups, columns);
+  READ(groups, is_entrywise);
+}
+
 template <class T> void read(PyObject *record, Reader<T> &reader, Moments<T> &job) {
   READ(job, sizes), READ(job, tau), READ(job, has_prox), READ(job, threads);
   each_item(record, NAME(members), [&](PyObject *record) {
     Averaging<T> &member = job.members.emplace_back();
-    READ(member, length), READ(member, floor), READ(member, recency);
+    READ(member, length), READ(member, floor), READ(member, recency), READ(member, epsilon);
     READ(member, gradient_weight), READ(member, square_weight), READ(member, anchor_weight);
   });
   require(job.members.size() == job.sizes.size(), "the members do not fit their sizes");
@@ -156,7 +161,19 @@ template <class T> void read(PyObject *record, Reader<T> &reader, Moments<T> &jo
   READ_TENSOR(job, point, job.size);
   READ_TENSOR(job, low, job.size);
   READ_TENSOR(job, high, job.size);
-  READ_TENSOR(job, threshold, job.size);
+  Index thresholds = job.size;
+  if (const Reference groups = attribute(record, NAME(groups)); groups.get() != Py_None) {
+    read(groups.get(), reader, job.groups.emplace());
+    READ(job, delta);
+    const auto [outer, rows, between, columns, is_entrywise] = *job.groups;
+    thresholds = product(outer, between);
+    require(product(thresholds, product(rows, columns)) == job.size &&
+                (is_entrywise ? thresholds == job.size : job.sizes.size() == 1),
+            "the groups do not fit the tensor");
+    require(job.threshold_dual && !job.point && !job.low.entries && !job.high.entries,
+            "groups need a dual, constant bounds and no other term");
+  }
+  READ_TENSOR(job, threshold, thresholds);
   require(job.value && job.previous && job.mean_gradient && job.mean_square && job.anchor &&
               job.gradient,
           "an array is missing");

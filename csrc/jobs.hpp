@@ -4,6 +4,7 @@
 
 #include <array>
 #include <cstddef>
+#include <optional>
 #include <vector>
 
 namespace apda {
@@ -114,7 +115,13 @@ template <class T> struct Correlation {
 };
 
 template <class T> struct Averaging {
-  T length, floor, gradient_weight, square_weight, anchor_weight, recency;
+  T length, floor, gradient_weight, square_weight, anchor_weight, recency, epsilon;
+};
+
+// A tensor as [outer][rows][between][columns], whose groups span `rows` and `columns`.
+struct Groups {
+  Index outer, rows, between, columns;
+  bool is_entrywise;
 };
 
 // One real variable and its running means.
@@ -127,6 +134,8 @@ template <class T> struct Moments {
   T *direction, *metric, *point;  // null unless a term with an operator finishes the step
   T tau;
   Values<T> low, high, threshold;
+  std::optional<Groups> groups;  // if there are any, the threshold has an entry for each
+  T delta;                       // Huber's
   bool has_prox;
   int threads;
 };

@@ -9,6 +9,7 @@
 #include "duals.hpp"
 #include "steps.hpp"
 #include "moments.hpp"
+#include "groups.hpp"
 #include "splitting.hpp"
 #include "cosine.hpp"
 #include "vectors.hpp"

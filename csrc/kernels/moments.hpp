@@ -89,11 +89,17 @@ template <class T> void shrink(T *x, T *dual, const T *metric, const Moments<T> 
   for (Index i = 0; i < chunk.count; ++i) x[i] = clamped(x[i], low[i], high[i]);
 }
 
+template <class T> T step_size(const Averaging<T> &member, T mean_square) {
+  return member.length / (std::sqrt(mean_square + member.floor) + member.epsilon);
+}
+
+// Under group lasso it only updates the means.
 template <class T> void moment_step_of(const Moments<T> &job, Chunk chunk) {
   T row[longest_chunk], metric_row[longest_chunk], direction_row[longest_chunk];
   const Index at = chunk.begin;
   const Averaging<T> member = job.members[chunk.member];
-  const T *r = imbalance_of(job, chunk, row), *gradient = job.gradient + at, tau = job.tau;
+  const T *r = imbalance_of(job, chunk, row), *gradient = job.gradient + at;
+  const T tau = job.groups ? 0 : job.tau;
   const T *imbalance = job.direction ? job.direction + at : gradient;
   T *x = job.value + at, *mean_gradient = job.mean_gradient + at, *previous = job.previous + at;
   T *mean_square = job.mean_square + at, *anchor = job.anchor + at;
@@ -105,17 +111,14 @@ template <class T> void moment_step_of(const Moments<T> &job, Chunk chunk) {
     const T mean = (1 - member.gradient_weight) * mean_gradient[i] + member.gradient_weight * g;
     const T square =
         (1 - member.square_weight) * mean_square[i] + member.square_weight * r[i] * r[i];
-    const T step = member.length / std::sqrt(square + member.floor);
+    const T step = step_size(member, square);
     const T along = mean + member.recency * (g - mean);
     mean_gradient[i] = mean, mean_square[i] = square, metric[i] = step, direction[i] = along;
     anchor[i] = here + (1 - member.anchor_weight) * (anchor[i] - here);
     previous[i] = here;
     out[i] = here - tau * step * (along + adjoint);
   }
-  if (job.has_prox) shrink(out, job.point ? nullptr : job.threshold_dual, metric, job, chunk);
+  if (job.has_prox && !job.groups)
+    shrink(out, job.point ? nullptr : job.threshold_dual, metric, job, chunk);
   if (job.previous_gradient) std::copy_n(gradient, chunk.count, job.previous_gradient + at);
-}
-
-template <class T> void moment_step(const Moments<T> &job) {
-  each_chunk(job, chunks_of(job.sizes), [&](Index, Chunk chunk) { moment_step_of(job, chunk); });
 }

@@ -160,6 +160,43 @@ def test_sweeps_in_a_wave_equal_sweeps_one_by_one(shape, options, boundary, band
     torch.testing.assert_close(*found, atol=1e-12, rtol=0)
 
 
+@pytest.mark.parametrize("constraint", [None, ta.NonNegative()])
+@pytest.mark.parametrize(
+    ("shapes", "penalty"),
+    [
+        ([(7, 5, 3, 3), (3, 200, 3, 3)], ta.L21(1.5, (1, 2, 3))),
+        ([(7, 5, 3, 3), (3, 200, 3, 3)], ta.L21(1.5, (0, 2, 3))),
+        ([(4, 6, 3, 2), (2, 3, 1, 1100)], ta.L21(0.6, 1)),
+        ([(5, 1300)], ta.L21(torch.linspace(0, 2, 1300), 0)),
+        ([(3, 4, 5)], ta.L21(torch.linspace(0, 2, 3)[:, None], 2)),
+        ([(30, 9)], ta.L2(2.0)),
+        ([(30, 9), (4, 2)], ta.Huber(1.0, 0.2, 1)),
+        ([(30, 9), (), (1500,)], ta.Huber(0.5, 0.2)),
+    ],
+)
+def test_group_lasso_on_minibatches_equals_plain(shapes, penalty, constraint, monkeypatch):
+    def result(fused):
+        torch.manual_seed(0)
+        xs = [start_at(0.1 * torch.randn(shape, dtype=F64)) for shape in shapes]
+        options = {"constraint": constraint, "stochastic": True, "fused": fused}
+        optimizer = ta.APDA(xs, None, penalty, **options)
+        for _ in range(25):
+            for x in xs:
+                x.grad = x.detach() + 0.3 * torch.randn_like(x)
+            optimizer.step()
+        return [*(x.detach() for x in xs), *optimizer.duals]
+
+    expected = result(False)
+    is_composed = constraint is None or not isinstance(penalty, ta.Huber) or not penalty.dim
+    found = result(is_composed or None)
+    torch.testing.assert_close(found, expected, atol=1e-10, rtol=0)
+    assert all(
+        torch.equal(x == 0, y == 0) for x, y in zip(found[: len(shapes)], expected, strict=False)
+    )
+    monkeypatch.setattr(extension, "threads", lambda: -3)
+    assert_identical(result(None), found)
+
+
 @pytest.mark.parametrize("size", [1, 37, 2049, 140_000])
 @pytest.mark.parametrize("dtype", [torch.float32, F64])
 def test_the_vector_kernels_equal_their_formulas_whatever_the_bands(size, dtype, monkeypatch):

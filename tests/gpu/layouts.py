@@ -6,6 +6,7 @@ import torch
 
 import torch_apda as ta
 from torch_apda.backends.base import Averaging, SpectralModel, Split, Summand
+from torch_apda.backends.fused.grid import VariableProx
 from torch_apda.model.term import EXTRAPOLATED_DUAL
 from torch_apda.model.variable import ANCHOR, EXTRAPOLATION, MEAN_GRADIENT, MEAN_SQUARE
 from torch_apda.problem.assembly import PARTS, Needs
@@ -106,6 +107,14 @@ LAYOUTS = {
     "TGV volume": layout((5, 6, 7), F64, ta.TGV(0.3, ndim=3, boundary="periodic")),
     "wavelets": layout((16, 24), F64, ta.TV(0.3), ta.Penalty(ta.Wavelet("db2", 2), ta.L1(0.2))),
     "group lasso": layout((40, 5, 3), F64, ta.Penalty(None, ta.L21(0.9, (1, 2))), shrinkage=False),
+    "filters": layout((11, 5, 3, 10), F32, ta.Penalty(None, ta.L21(30 * spread(11), (1, 2, 3)))),
+    "channels": layout(
+        (3, 140, 2), F64, ta.Penalty(None, ta.L21(9.0, (0, 2))), constraint=ta.NonNegative()
+    ),
+    "smooth columns": layout((2, 20, 9), F64, ta.Penalty(None, ta.Huber(9.0, 0.5, 1))),
+    "smooth network": layout(
+        NETWORK, F32, ta.Penalty(None, ta.Huber(3.0, 0.5)), constraint=ta.Box(-0.5, 1)
+    ),
     "no penalty": layout((1500,), F32),
     "L1": layout((3, 500), F64, SPARSITY, constraint=ta.Box(-0.5, 1), has_metric=True),
     "scalar": layout((), F64, ta.Penalty(None, ta.L1(0.01))),
@@ -185,7 +194,9 @@ def moment_steps(sweeps):
         variable, total = block.variables[0], block.problem.total
         members = range(len(variable.members))
         averagings = {
-            variable: [Averaging(0.1 + k / 50, 0.3, 0.2, 1 / (1 + k), 0.6, 0.1) for k in members]
+            variable: [
+                Averaging(0.1 + k / 50, 0.3, 0.2, 1 / (1 + k), 0.6, 0.1, 0.2) for k in members
+            ]
         }
         updates = updates.joined([]) if updates.multi_tensor_kind() else updates
         sums = total(updates.moment_sums(averagings))
@@ -217,6 +228,8 @@ def passes_of(name):
         "minibatch step": moment_steps(1),
         "rough step": moment_steps(4),
     }
+    if VariableProx(block.variables[0]).groups:
+        return {title: call for title, call in passes.items() if "step" in title}
     if block.terms:
         passes["terms"] = term_passes
     if splitting.can_split(block.problem):

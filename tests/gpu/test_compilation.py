@@ -12,6 +12,7 @@ TARGETS = ["sm_75", "sm_90", "gfx942"]
 SAMPLE = [
     "TV:secant,primal_dual,sweep,minibatch step,terms,spectral",
     "network:minibatch step",
+    "filters:minibatch step",
     "volume:sweep",
     "TGV, in a metric:sweep",
     "TGV volume:sweep",

@@ -10,7 +10,15 @@ from support import blocky, run, start_at
 from torch_apda.backends.base import Summand
 from torch_apda.backends.choice import choose_backend
 from torch_apda.backends.triton import trust
-from torch_apda.backends.triton.kernels import duals, measures, moments, primals, spectral, sweeps
+from torch_apda.backends.triton.kernels import (
+    duals,
+    groups,
+    measures,
+    moments,
+    primals,
+    spectral,
+    sweeps,
+)
 from torch_apda.backends.triton.records import Data, Members
 from torch_apda.backends.triton.walk import Walk
 from torch_apda.prox import denoiser
@@ -26,10 +34,12 @@ def _nothing_is_trusted_yet(monkeypatch):
     monkeypatch.setattr(denoiser.Denoiser, "_splitting_pays", lambda *arguments: True)
 
 
-def stepping(kind, count=1, **options):
+def stepping(kind, count=1, penalty=None, **options):
     def use(device):
         xs, data = [start_at(DATA.to(device) / 2) for _ in range(count)], DATA.to(device)
-        parts = (ta.TV(0.05, 1, boundary="periodic"),) if count == 1 else (None, ta.L1(0.05))
+        parts = (
+            (ta.TV(0.05, 1, boundary="periodic"),) if count == 1 else (None, penalty or ta.L1(0.05))
+        )
         optimizer = kind(xs, *parts, **options)
         run(optimizer, lambda: sum((x - data).pow(4).sum() for x in xs), 4)
         return [*xs, *optimizer.duals], optimizer.fused
@@ -65,6 +75,7 @@ USES = {
     "extrapolate": (primals, stepping(ta.AcceleratedAPDA, constraint=ta.Box(0, 1))),
     "moment_sums": (moments, stepping(ta.APDA, stochastic=True)),
     "moment_step": (moments, stepping(ta.APDA, 3, stochastic=True)),
+    "group_step": (groups, stepping(ta.APDA, 2, ta.Huber(0.1, 0.2, 0), stochastic=True)),
     "evaluate": (measures, loss_term),
     "add_adjoint": (primals, loss_term),
     "measure": (measures, denoising),

@@ -64,6 +64,27 @@ def test_neither_groups_nor_missing_gradients_add_launches(missing, on_device, e
     assert (counts["launches"], counts["uploads"], counts["waits"]) == (4, 1, 1)
 
 
+def test_group_lasso_on_many_tensors_shares_its_launches(on_device, emulator):
+    def result(device):
+        fit = Fit([(5 + k, 4, 5) for k in range(6)], device)
+        penalty = ta.Huber(0.3, 0.01, (1, 2))
+        groups = [{"params": fit.params[:3], "regularizer": penalty}, {"params": fit.params[3:]}]
+        optimizer = ta.APDA(groups, regularizer=ta.L21(0.5, (0, 2)), stochastic=True)
+        fit.run(optimizer, 2)
+        penalty.weight = 0.2
+        fit.run(optimizer, 1)
+        fit.set_gradients()
+        before = emulator.COUNTS.copy()
+        optimizer.step()
+        return emulator.COUNTS - before, fit.run(optimizer, 0)
+
+    with on_device() as device:
+        counts, found = result(device)
+    torch.testing.assert_close(found, result(CPU)[1], atol=1e-9, rtol=0)
+    assert counts["launches"] <= 5
+    assert counts["waits"] == 1
+
+
 def test_a_gradient_of_the_wrong_size_is_refused(on_device):
     with on_device() as device:
         fit = Fit(NETWORK[:3], device)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torch_apda.backends.base import Averaging, Summand
 from torch_apda.backends.fused import grid as grids
+from torch_apda.backends.fused.groups import Groups
 from torch_apda.functions import Data
 from torch_apda.model import Tap
 
@@ -155,6 +156,8 @@ class Moments(NamedTuple):
     low: Data
     high: Data
     threshold: Data
+    groups: Groups | None  # if there are any, the threshold has an entry for each
+    delta: float  # Huber's
     has_prox: bool
     threads: int
     # For terms with an operator. The step then stays where it is, and fills these for their pass.

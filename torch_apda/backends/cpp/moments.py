@@ -64,6 +64,8 @@ class MomentPasses(BlockPasses):
             low=low,
             high=high,
             threshold=threshold,
+            groups=prox.groups,
+            delta=prox.delta,
             has_prox=bool(variable.proximals),
             threads=extension.threads(),
             direction=self.working("direction", value) if self._terms else None,

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_apda.backends.base import ProxSums, Split, dual_momentum
 from torch_apda.backends.cpp import extension, jobs
-from torch_apda.backends.fused.grid import EntrywiseProx, Grid, GridTerm
+from torch_apda.backends.fused.grid import Grid, GridTerm, VariableProx
 from torch_apda.model import EXTRAPOLATION, Primal, Term, Variable, Vector
 from torch_apda.storage import Space
 from torch_apda.utils import aligned
@@ -67,7 +67,7 @@ class BlockPasses:
     ) -> None:
         """Raises `NoKernel` unless the parts are of that kind."""
         self._variables, self._terms = variables, terms
-        self._proxes = [EntrywiseProx(variable) for variable in variables]
+        self._proxes = [VariableProx(variable) for variable in variables]
         grid = Grid.under(variables[0])
         for other in (*(term.grid for term in terms.values()), *map(Grid.under, variables)):
             grid = grid.joined(other)

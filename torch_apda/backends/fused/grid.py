@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_apda.functions import L1, L21, Box, Data, Huber, NonNegative, Regularizer
+from torch_apda.backends.fused.groups import Groups
+from torch_apda.functions import L1, L2, L21, Box, Data, Huber, NonNegative, Regularizer
 from torch_apda.model import Stencil, Tap, TapKind, Variable
 
 _WIDEST_GROUP = 512  # entries; a group must fit in one thread's working memory
@@ -141,39 +142,65 @@ def _adjacent_group(grid: Grid, coupled: Sequence[int]) -> tuple[int, list[int]]
     return width, remaining
 
 
-class EntrywiseProx:
-    """A variable's box and L1 threshold, which are read at each call."""
+class VariableProx:
+    """A variable's box and shrinkage, which are read at each call.
 
-    KINDS = (Box, NonNegative, L1)
+    Any shrinkage other than `L1` has `groups`, and a kernel only for steps in Adam's metric.
+    """
+
+    KINDS = (Box, NonNegative, L1)  # that all passes take
 
     def __init__(self, variable: Variable) -> None:
         """Raises `NoKernel` if its prox is any other."""
         self._box: Any = None
-        self._l1: Any = None
+        self._shrinkage: Any = None
+        self._shape, self.groups = variable.value.shape, _groups_of(variable)
         for part in variable.proximals:
             inner, factor = part.regularizer._unscaled()
+            shrinks = self.groups or (type(inner) is L1 and not variable.value.is_complex())
             if type(inner) in (Box, NonNegative) and part is variable.constraint:
                 self._box = inner
-            elif type(inner) is L1 and self._l1 is None and not variable.value.is_complex():
-                self._l1, self._factor = inner, factor
+            elif shrinks and self._shrinkage is None:
+                self._shrinkage, self._factor = inner, factor
             else:
                 raise NoKernel(f"it has no kernel for {part.regularizer._signature()} as a prox")
-        self.has_box, self.has_threshold = self._box is not None, self._l1 is not None
+        self.has_box, self.has_threshold = self._box is not None, self._shrinkage is not None
+
+    @property
+    def delta(self) -> float:
+        return getattr(self._shrinkage, "delta", 0.0)
 
     def coefficients(self) -> tuple[Coefficient, Coefficient, Coefficient]:
-        """The lower bound, the upper bound and the threshold."""
+        """The lower bound, the upper bound and the threshold, which may have one for each group."""
         low, high = (self._box.low, self._box.high) if self.has_box else (-math.inf, math.inf)
-        threshold = (self._l1.weight, self._factor) if self.has_threshold else (0.0, 1.0)
-        return Coefficient(low), Coefficient(high), Coefficient(*threshold)
+        weight, factor = (
+            (self._shrinkage.weight, self._factor) if self.has_threshold else (0.0, 1.0)
+        )
+        if self.groups and isinstance(weight, Tensor) and weight.numel() > 1:
+            weight = self._shrinkage._aligned("weight", self._shape).expand(self._by_group())
+        return Coefficient(low), Coefficient(high), Coefficient(weight, factor)
 
     def is_uniform_box(self) -> bool:
-        return self._l1 is None and (self._box is None or not self._box._tensors())
+        return not self.has_threshold and (self._box is None or not self._box._tensors())
 
     def on_grid(self, grid: Grid, like: Tensor) -> Sequence[Data]:
         """The `coefficients`, as `Grid.values`."""
         if not (self.has_box or self.has_threshold):  # the usual case, on the CPU's hot path
             return -math.inf, math.inf, 0.0
+        grid = Grid(self._by_group(), 1) if self.groups else grid
         return [grid.values(data, like, factor) for data, factor in self.coefficients()]
+
+    def _by_group(self) -> torch.Size:
+        axes = self._shrinkage._axes(len(self._shape))
+        return torch.Size(1 if axis in axes else size for axis, size in enumerate(self._shape))
+
+
+def _groups_of(variable: Variable) -> Groups | None:
+    part, x = variable.shrinkage, variable.value
+    if part is None or part.gathers or x.is_complex():
+        return None
+    inner: Any = part.regularizer._unscaled()[0]
+    return Groups.along(inner._axes(x.ndim), x.shape) if type(inner) in (L2, L21, Huber) else None
 
 
 def around_axis(shape: torch.Size, axis: int) -> torch.Size:

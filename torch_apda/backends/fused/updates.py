@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from torch_apda.backends.base import Averagings, Split
-from torch_apda.backends.fused.grid import EntrywiseProx, Grid, GridTerm, NoKernel
+from torch_apda.backends.fused.grid import Grid, GridTerm, NoKernel, VariableProx
 from torch_apda.backends.fused.passes import BlockPasses, TermPasses
 from torch_apda.backends.plain import PlainUpdates
 from torch_apda.functions import Data
-from torch_apda.model import IDENTITY, Dual, Primal, Term, Variable, Vector
+from torch_apda.model import IDENTITY, MEAN_SQUARE, Dual, Primal, Term, Variable, Vector
 from torch_apda.storage import PartialSum
 
 
@@ -34,8 +34,13 @@ class FusedUpdates(PlainUpdates):
         self._other_terms = [term for term in self._terms if term not in stencils]
         self._whole = None if self._other_terms else self._stencils
         self._moments = self._whole if self._whole and self._whole.has_moments() else None
+        if self._stencils and any(VariableProx(x).groups for x in variables):
+            self._moments = None if self._terms else self._moments
+            self._stencils = self._whole = None
         self.calls_pytorch = self._whole is None
-        self.missing_kernel = next(filter(None, reasons), "") if self.calls_pytorch else ""
+        takes_moments_alone = self._moments and MEAN_SQUARE.key in variables[0].buffers
+        is_fused = self._whole or takes_moments_alone
+        self.missing_kernel = "" if is_fused else next(filter(None, reasons), "")
 
     def _term_passes(self, term: Term, on_grid: GridTerm) -> TermPasses:
         """This and `_block_passes` raise `NoKernel` if the back end has none."""
@@ -162,7 +167,7 @@ def _kernel_inputs(term: Term, values: Primal) -> Vector:
 
 def _prox_without_kernel(variable: Variable) -> str:
     for part in variable.proximals:
-        if type(part.regularizer._unscaled()[0]) not in EntrywiseProx.KINDS:
+        if type(part.regularizer._unscaled()[0]) not in VariableProx.KINDS:
             return f"it has no kernel for {part.regularizer._signature()} as a prox"
     return ""
 

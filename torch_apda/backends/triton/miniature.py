@@ -17,7 +17,7 @@ from torch_apda.backends.triton.planning import walk_over
 from torch_apda.backends.triton.records import HIGH, LOW, METRIC, THRESHOLD, Tap
 from torch_apda.backends.triton.updates import TritonUpdates
 from torch_apda.backends.triton.walk import Variant, Walk
-from torch_apda.functions import L1, L21, Box, Data, Huber, Regularizer
+from torch_apda.functions import L1, L21, Box, Data, Huber, NonNegative, Regularizer
 from torch_apda.model import (
     ANCHOR,
     DUAL,
@@ -94,6 +94,20 @@ class Miniature:
         is_map = index < len(maps) and maps[index]
         return self.random(*shape, low=0.5, high=1.5) * typical if is_map else typical
 
+    def shrunk(
+        self, shape: tuple[int, ...], penalty: Regularizer, constraint: Regularizer | None
+    ) -> tuple[Variable, Term]:
+        """A further variable with that prox, and the penalty's term."""
+        x = self._variable(shape)
+        x.rate, x.constraint = 0.7, Proximal(constraint, x.layout, False) if constraint else None
+        x.read()
+        return x, self._shrinking_term(x, penalty)
+
+    def _shrinking_term(self, x: Variable, penalty: Regularizer) -> Term:
+        x.shrinkage, identity = Proximal(penalty, x.layout, False), Operator()
+        identity.stencil = IDENTITY
+        return Term([x], identity, [self._dual(penalty, x.value.shape)], shrinks=True)
+
     def _walk(self) -> Walk:
         model, count = self._model, len(self._model.factors)
         space = Space(torch.Size(self.shape), model.dtype, self._device)
@@ -146,13 +160,8 @@ class Miniature:
             variable.constraint = Proximal(box, variable.layout, False)
         if not plan.has_threshold:
             return []
-        l1 = L1(self.coefficient(THRESHOLD, 0.5, shape))
-        variable.shrinkage = Proximal(l1, variable.layout, False)
-        if not self._variant.has_threshold_dual:
-            return []
-        identity = Operator()
-        identity.stencil = IDENTITY
-        return [Term([variable], identity, [self._dual(l1, self.shape)], shrinks=True)]
+        term = self._shrinking_term(variable, L1(self.coefficient(THRESHOLD, 0.5, shape)))
+        return [term] * self._variant.has_threshold_dual
 
 
 class MiniatureNetwork:
@@ -174,6 +183,32 @@ class MiniatureNetwork:
 
     def state(self) -> list[Tensor]:
         return [x for block in self._blocks for x in block.state()]
+
+
+class MiniatureGroups:
+    """Under group lasso with a weight for each group, and under its Huber form with a bound."""
+
+    def __init__(self, model: Walk, variant: Variant, is_fused: bool) -> None:
+        span, count = model.plan.group_span, model.plan.lanes // model.plan.group_span
+        shape, dims = (2, 2, count // 2 + 1, span // 2 + 1), (1, 3) * (span > 1)
+        block = Miniature(walk_over(model.space), variant._replace(members=0), is_fused)
+        weights = block.random(*shape, low=0.0, high=9.0).amin(dims or 0, keepdim=True)
+        self.is_fused = is_fused
+        pairs = [
+            block.shrunk(shape, L21(weights * span, dims), None),
+            block.shrunk(shape, Huber(0.5, 0.4, dims), NonNegative()),
+        ]
+        self.variables, self._terms = [x for x, _ in pairs], [term for _, term in pairs]
+        self.updates: MomentUpdates
+        if is_fused:
+            passes = [TritonUpdates([x], [term]).moment_passes for x, term in pairs]
+            self.updates = MultiTensorPasses(passes, variant.members)
+        else:
+            self.updates = InTurn([PlainUpdates([x], [y], "") for x, y in pairs], self.variables)
+
+    def state(self) -> list[Tensor]:
+        held = [y for x in self.variables for y in (x.value, *x.buffers.values())]
+        return [*held, *(term.duals[0].value for term in self._terms)]
 
 
 def _awkward_shape(model: Walk) -> tuple[int, ...]:

@@ -15,6 +15,8 @@ from torch_apda.backends.triton.sweeping import sweep
 from torch_apda.backends.triton.walk import Variant, new_like
 from torch_apda.model import ANCHOR, MEAN_SQUARE
 
+_SHORT_SPAN, _LONG_SPAN = 8, 128
+
 
 class MomentPasses(BlockPasses):
     """A block's passes, with those on its running means."""
@@ -28,14 +30,25 @@ class MomentPasses(BlockPasses):
     def has_moments(self) -> bool:
         """Whether it is one real variable, with no terms other than differences."""
         is_alone = len(self._variables) == 1 and not self.variable.value.is_complex()
+        is_alone &= not self.prox.groups or self.multi_tensor_kind() is not None
         return is_alone and all(tap.is_difference for tap in self.walk.plan.taps)
 
     def multi_tensor_kind(self) -> Hashable:
         walk, data = self.walk, [x.data for x in self.prox.coefficients()]
         has_maps = any(isinstance(x, Tensor) and x.numel() > 1 for x in data)
-        if self._terms or has_maps or walk.index_dtype is not torch.int32:
+        if (
+            self._terms
+            or (has_maps and not self.prox.groups)
+            or walk.index_dtype is not torch.int32
+        ):
             return None
-        return walk.device, walk.dtype, self.variable.keeps_gradient
+        return walk.device, walk.dtype, self.variable.keeps_gradient, self.group_span()
+
+    def group_span(self) -> int:
+        """Few spans, so that few launches serve a network."""
+        if (groups := self.prox.groups) is None or groups.is_entrywise:
+            return int(groups is not None)
+        return _SHORT_SPAN if groups.rows * groups.columns <= 2 * _SHORT_SPAN else _LONG_SPAN
 
     def buffers(self) -> tuple[Tensor | None, ...]:
         """In the order of `records.Place`."""

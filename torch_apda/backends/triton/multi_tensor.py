@@ -1,4 +1,4 @@
-"""The steps in Adam's metric on many tensors in one launch, if their penalties are entrywise.
+"""The steps in Adam's metric on many tensors in one launch, if their penalties have no operator.
 
 Gradients move with every backward pass, so their addresses are arguments. The rest is in tables on
 the device, which are sent again only when they are out of date.
@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torch_apda.backends.base import Averaging, Averagings, MomentSums, MomentUpdates
 from torch_apda.backends.fused.updates import weighted
+from torch_apda.backends.triton.groups import GroupPasses
 from torch_apda.backends.triton.kernels import moments
 from torch_apda.backends.triton.moments import MomentPasses
 from torch_apda.backends.triton.planning import walk_over_members
@@ -29,14 +30,18 @@ _READ_BY_THE_SUMS = [Averaging._fields.index(name) for name in ("floor", "square
 
 
 class MultiTensorPasses:
-    def __init__(self, blocks: Sequence[MomentPasses]) -> None:
+    def __init__(self, blocks: Sequence[MomentPasses], least_slots: int = 0) -> None:
         """The blocks are all of one `multi_tensor_kind`."""
         self._blocks, self._variables = blocks, [block.variable for block in blocks]
-        self.walk = walk_over_members(blocks[0].walk.dtype, blocks[0].walk.device)
+        self.walk = walk_over_members(
+            blocks[0].walk.dtype, blocks[0].walk.device, blocks[0].group_span()
+        )
         self._sizes = [[member.value.numel() for member in x.members] for x in self._variables]
         self._flat_sizes = [*itertools.chain(*self._sizes)]
         self._programs = [-(-size // self.walk.plan.lanes) for size in self._flat_sizes]
-        self._slots = -(-len(self._programs) // _SLOTS_A_VARIANT) * _SLOTS_A_VARIANT
+        slots = max(len(self._programs), least_slots)
+        self._slots = -(-slots // _SLOTS_A_VARIANT) * _SLOTS_A_VARIANT
+        self._groups = GroupPasses(self.walk, blocks) if self.walk.plan.group_span else None
         self._addresses: Any = None
         self._columns: list[tuple[float, ...]] = []
 
@@ -58,6 +63,8 @@ class MultiTensorPasses:
         walk, (shared, members) = self.walk, self._members(averagings, is_for_step=True)
         arguments = walk.data([]), None, None, (), members, None, 1.0, *shared
         walk.launch(moments.moment_step, *arguments, programs=sum(self._programs))
+        if self._groups:
+            self._groups.step(shared, members)
 
     def _members(self, averagings: Averagings, is_for_step: bool) -> tuple[Averaging, Members]:
         """The fields in which all members agree, with zeros for the others; and the tables."""
@@ -101,13 +108,16 @@ class MultiTensorPasses:
                 first_program += self._programs[len(rows)]
                 rows.append(Place._make([values[len(rows)], *addresses, *extent]))
         owners = [row for row, count in enumerate(self._programs) for _ in range(count)]
-        self._owners, self._places = self._sent(owners, torch.int32), self._sent(rows, torch.int64)
+        self._owners, self._places = (
+            self.walk.sent(owners, torch.int32),
+            self.walk.sent(rows, torch.int64),
+        )
         self._addresses = values, by_block
 
     def _factor(self, coefficient: Any) -> Tensor:
         """The part of a bound or a threshold that is on the device."""
         walk = self.walk
-        if is_map(coefficient):
+        if is_map(coefficient) and coefficient.data.numel() == 1:  # else `GroupPasses` has it
             return placed(coefficient.data, walk.dtype, walk.device).resolve_neg()
         return constant((1.0,), walk.dtype, walk.device)
 
@@ -123,15 +133,9 @@ class MultiTensorPasses:
                 shared[field], columns[field] = float(column[0]), (0.0,) * len(rows)
         needed = range(len(columns)) if is_for_step else _READ_BY_THE_SUMS
         if not self._columns or any(columns[field] != self._columns[field] for field in needed):
-            self._numbers = self._sent([*zip(*columns, strict=True)], self.walk.dtype)
+            self._numbers = self.walk.sent([*zip(*columns, strict=True)], self.walk.dtype)
             self._columns = columns
         return Averaging(*shared)
-
-    def _sent(self, numbers: Sequence[Any], dtype: torch.dtype) -> Tensor:
-        """A blocking copy would wait for all that the device has been given."""
-        with torch.inference_mode(False):
-            table = torch.tensor(numbers, dtype=dtype, device="cpu")
-            return table.to(self.walk.device, non_blocking=True)
 
 
 class InTurn:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from torch_apda.backends.base import Split
-from torch_apda.backends.fused.grid import Coefficient, EntrywiseProx, GridTerm
+from torch_apda.backends.fused.grid import Coefficient, GridTerm, VariableProx
 from torch_apda.backends.triton import records
 from torch_apda.backends.triton.kernels import duals, measures, primals
 from torch_apda.backends.triton.records import Data, Duals, coefficients_before
@@ -82,7 +82,7 @@ class BlockPasses:
         walk: Walk,
     ) -> None:
         self.walk, self._variables, self._terms = walk, variables, terms
-        self.variable, self.prox = variables[0], EntrywiseProx(variables[0])
+        self.variable, self.prox = variables[0], VariableProx(variables[0])
         self._duals = [term.duals[0] for term in terms]
         self._shrinkage_dual = shrinking[0].duals[0] if shrinking else None
         self._points: Primal = {}

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import torch
 
-from torch_apda.backends.fused.grid import EntrywiseProx, Grid, GridTerm, NoKernel
+from torch_apda.backends.fused.grid import Grid, GridTerm, NoKernel, VariableProx
 from torch_apda.backends.triton import tiles
 from torch_apda.backends.triton.records import Group, Plan, Tap, Term, coefficients_before
 from torch_apda.backends.triton.walk import Walk, is_map
@@ -20,7 +20,7 @@ def walk_over(
     space: Space,
     planes: Sequence[int] = (1,),
     terms: Sequence[tuple[GridTerm, Sequence[int]]] = (),
-    prox: EntrywiseProx | None = None,
+    prox: VariableProx | None = None,
 ) -> Walk:
     """Variables have `planes` of the `space`; a term comes with its inputs' indices among them."""
     grid = Grid(space.shape, 1 + space.dtype.is_complex)
@@ -56,10 +56,10 @@ def walk_over_axes(space: Space) -> Walk:
 
 
 @functools.cache
-def walk_over_members(dtype: torch.dtype, device: torch.device) -> Walk:
+def walk_over_members(dtype: torch.dtype, device: torch.device, group_span: int = 0) -> Walk:
     """For a multi-tensor launch. A member with no box or no threshold has one that does nothing."""
     flat = walk_over(Space(torch.Size([1]), dtype, device))
-    plan = flat.plan._replace(has_box=True, has_threshold=True)
+    plan = flat.plan._replace(has_box=True, has_threshold=True, group_span=group_span)
     return Walk(flat.space, flat.shape, plan, plan, ())
 
 

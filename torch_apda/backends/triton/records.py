@@ -74,6 +74,7 @@ class Plan(NamedTuple):
     taps: tuple[Tap, ...] = ()
     has_box: bool = False
     has_threshold: bool = False
+    group_span: int = 0  # under group lasso: how many entries of a group a program takes at a time
 
 
 class Map(NamedTuple):
@@ -147,6 +148,25 @@ class Members(NamedTuple):
     places: Array
     numbers: Array  # an `Averaging`, the bounds and the threshold
     gradients: tuple[int, ...]  # their addresses, complemented
+
+
+class GroupPlace(NamedTuple):
+    """A row of `Groupings.places`. The first three are as in `Groups`."""
+
+    rows: Any
+    between: Any
+    columns: Any
+    count: Any
+    weights: Any  # the address of a factor on the threshold,
+    weight_stride: Any  # and 1 if each group has its own
+    first_program: Any
+
+
+class Groupings(NamedTuple):
+    """What group lasso adds to `Members`. Huber's `delta` is in `Data.numbers`, by member."""
+
+    owners: Array  # by program
+    places: Array
 
 
 class Handover(NamedTuple):

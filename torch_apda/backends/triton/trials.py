@@ -19,7 +19,7 @@ from torch_apda.backends.base import (
     Split,
     Summand,
 )
-from torch_apda.backends.triton.miniature import Miniature, MiniatureNetwork
+from torch_apda.backends.triton.miniature import Miniature, MiniatureGroups, MiniatureNetwork
 from torch_apda.backends.triton.spectral import CosinePasses, SpectralPasses, VectorPasses
 from torch_apda.backends.triton.walk import Variant, Walk
 from torch_apda.model import EXTRAPOLATED_DUAL, Primal
@@ -34,7 +34,8 @@ def compare(trial: Callable[..., Results], walk: Walk, variant: Variant) -> None
     """Raise unless the trial's pass gives what plain PyTorch does."""
 
     def outcome(is_fused: bool) -> list[Tensor]:
-        block = (MiniatureNetwork if variant.members else Miniature)(walk, variant, is_fused)
+        kind: Any = MiniatureNetwork if variant.members else Miniature
+        block = (MiniatureGroups if walk.plan.group_span else kind)(walk, variant, is_fused)
         results = [*trial(block, *variant.options), *block.state()]
         return [x.cpu().double().flatten() for x in results]
 
@@ -168,7 +169,7 @@ def _points(block: Miniature) -> Primal:
 def _averagings(block: Miniature) -> Averagings:
     return {
         x: [
-            Averaging(0.3 + k % 5 / 20, 0.1 + k % 3 / 10, 0.2, 0.1 + k % 2 / 2, 0.7, 0.1)
+            Averaging(0.3 + k % 5 / 20, 0.1 + k % 3 / 10, 0.2, 0.1 + k % 2 / 2, 0.7, 0.1, 0.2)
             for k in range(len(x.members))
         ]
         for x in block.variables

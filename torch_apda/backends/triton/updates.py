@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from torch_apda.backends.base import SpectralModel
-from torch_apda.backends.fused.grid import EntrywiseProx, Grid, GridTerm, NoKernel
+from torch_apda.backends.fused.grid import Grid, GridTerm, NoKernel, VariableProx
 from torch_apda.backends.fused.updates import FusedUpdates, weighted
 from torch_apda.backends.triton.moments import MomentPasses
 from torch_apda.backends.triton.passes import TermPasses
@@ -32,7 +32,7 @@ class TritonUpdates(FusedUpdates):
             grid = grid.joined(Grid.under(field))
         planes = [x.value.numel() // grid.shape.numel() for x in variables]
         terms = [(x, [*map(variables.index, term.variables)]) for term, x in stencils.items()]
-        walk = walk_over(Space.of(variable.value), planes, terms, EntrywiseProx(variable))
+        walk = walk_over(Space.of(variable.value), planes, terms, VariableProx(variable))
         return MomentPasses(variables, stencils, self._shrinking_terms, walk)
 
     def multi_tensor_kind(self) -> Hashable:

@@ -83,6 +83,12 @@ class Walk:
         pairs = zip(ys, self.plan.terms, strict=True)
         return tuple(self.array(y, term.components) for y, term in pairs)
 
+    def sent(self, numbers: Sequence[Any], dtype: torch.dtype) -> Tensor:
+        """A table on the device. A blocking copy would wait for all that it has been given."""
+        with torch.inference_mode(False):
+            table = torch.tensor(numbers, dtype=dtype, device="cpu")
+            return table.to(self.device, non_blocking=True)
+
     def tally(
         self, shape: Sequence[int], programs: int = 0, dtype: torch.dtype = torch.float64
     ) -> Tally:

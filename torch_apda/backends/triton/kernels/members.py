@@ -17,6 +17,11 @@ from torch_apda.backends.triton.records import (
     Primal,
 )
 
+# The fields of `Averaging`.
+LENGTH, FLOOR, GRADIENT_WEIGHT, SQUARE_WEIGHT, ANCHOR_WEIGHT, RECENCY, EPSILON = map(
+    tl.constexpr, range(7)
+)
+
 _PLACE_WIDTH = tl.constexpr(len(Place._fields))
 _FIRST_OF_THE_PROX = tl.constexpr(len(Averaging._fields))
 _NUMBERS_WIDTH = tl.constexpr(len(Averaging._fields) + len(Prox._fields))
@@ -50,7 +55,8 @@ def locate_member(
         site = locate(data.shape, 0, PLAN)
         found = site, _only_member(primal, means, PLAN), load_prox(data, site, PLAN)
     else:
-        found = _listed_member(members, data.numbers.dtype, PLAN)
+        row = tl.load(members.owners + tl.program_id(0))
+        found = listed_member(members, row, data.numbers.dtype, PLAN)
     return found
 
 
@@ -87,9 +93,10 @@ def _only_member(primal: Primal, means: Means, PLAN: tl.constexpr) -> Member:
 
 
 @triton.jit
-def _listed_member(members: Members, POINTER: tl.constexpr, PLAN: tl.constexpr) -> tl.tuple:
-    row = tl.load(members.owners + tl.program_id(0))
-    place = Place(*_loaded(members.places + row * _PLACE_WIDTH, _PLACE_WIDTH))
+def listed_member(
+    members: Members, row: tl.tensor, POINTER: tl.constexpr, PLAN: tl.constexpr
+) -> tl.tuple:
+    place = Place(*loaded(members.places + row * _PLACE_WIDTH, _PLACE_WIDTH))
     size, first = place.size.to(tl.int32), place.first_program.to(tl.int32)
     offset = (tl.program_id(0) - first) * PLAN.lanes + tl.arange(0, PLAN.lanes)
     member = Member(
@@ -118,7 +125,7 @@ def _listed_member(members: Members, POINTER: tl.constexpr, PLAN: tl.constexpr) 
 
 
 @triton.jit
-def _loaded(pointer: tl.tensor, COUNT: tl.constexpr) -> tl.tuple:
+def loaded(pointer: tl.tensor, COUNT: tl.constexpr) -> tl.tuple:
     found = ()
     for k in tl.static_range(COUNT):
         found += (tl.load(pointer + k),)

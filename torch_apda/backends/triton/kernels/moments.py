@@ -7,17 +7,23 @@ import triton
 import triton.language as tl
 
 from torch_apda.backends.triton.kernels.language import kernel, ratio, root
-from torch_apda.backends.triton.kernels.members import Member, averaging_field, locate_member
+from torch_apda.backends.triton.kernels.members import (
+    ANCHOR_WEIGHT,
+    EPSILON,
+    FLOOR,
+    GRADIENT_WEIGHT,
+    LENGTH,
+    RECENCY,
+    SQUARE_WEIGHT,
+    Member,
+    averaging_field,
+    locate_member,
+)
 from torch_apda.backends.triton.kernels.penalties import proximal, threshold_dual
 from torch_apda.backends.triton.kernels.sites import Site, components_of, load, store
 from torch_apda.backends.triton.kernels.stencils import plus_adjoint, tap_factors
 from torch_apda.backends.triton.kernels.sums import add_up_among, tile_sums
 from torch_apda.backends.triton.records import Data, Handover, Means, Members, Primal, Tally
-
-# The fields of `Averaging`.
-_LENGTH, _FLOOR, _GRADIENT_WEIGHT, _SQUARE_WEIGHT, _ANCHOR_WEIGHT, _RECENCY = map(
-    tl.constexpr, range(6)
-)
 
 
 @kernel
@@ -35,13 +41,13 @@ def moment_sums(
 ) -> None:
     """`MomentSums`, for each member."""
     site, member, _ = locate_member(data, primal, means, members, PLAN)
-    floor = averaging_field(floor, _FLOOR, data, members, member)
-    square_weight = averaging_field(square_weight, _SQUARE_WEIGHT, data, members, member)
+    floor = averaging_field(floor, FLOOR, data, members, member)
+    square_weight = averaging_field(square_weight, SQUARE_WEIGHT, data, members, member)
     x, gradient, previous = load((member.value, member.gradient, member.previous), site)
     mean_square, anchor = load((member.square, member.anchor), site)
     direction = _plus_adjoint(gradient, data, duals, site, PLAN) + _threshold_dual(member, site)
     square, back, step = direction * direction, anchor - x, x - previous
-    scale = root(_towards(mean_square, square, square_weight) + floor)
+    scale = root(towards(mean_square, square, square_weight) + floor)
     work = tl.where((step != 0) | ~member.has_prox, ratio(square, scale), 0.0)
     sums = tile_sums(
         (direction * back, work, scale * back * back, square, x * x, step * step), site
@@ -64,33 +70,37 @@ def moment_step(
     square_weight: tl.float64,
     anchor_weight: tl.float64,
     recency: tl.float64,
+    epsilon: tl.float64,
     PLAN: tl.constexpr,
     maxnreg: tl.constexpr,
 ) -> None:
-    """Update the running means. Then step; or, if there are terms, leave that to the sweeps."""
+    """Update the running means. Then step, or leave that to `group_step` or the sweeps."""
     site, member, prox = locate_member(data, primal, means, members, PLAN)
-    length = averaging_field(length, _LENGTH, data, members, member)
-    floor = averaging_field(floor, _FLOOR, data, members, member)
-    gradient_weight = averaging_field(gradient_weight, _GRADIENT_WEIGHT, data, members, member)
-    square_weight = averaging_field(square_weight, _SQUARE_WEIGHT, data, members, member)
-    anchor_weight = averaging_field(anchor_weight, _ANCHOR_WEIGHT, data, members, member)
-    recency = averaging_field(recency, _RECENCY, data, members, member)
+    length = averaging_field(length, LENGTH, data, members, member)
+    floor = averaging_field(floor, FLOOR, data, members, member)
+    gradient_weight = averaging_field(gradient_weight, GRADIENT_WEIGHT, data, members, member)
+    square_weight = averaging_field(square_weight, SQUARE_WEIGHT, data, members, member)
+    anchor_weight = averaging_field(anchor_weight, ANCHOR_WEIGHT, data, members, member)
+    recency = averaging_field(recency, RECENCY, data, members, member)
+    epsilon = averaging_field(epsilon, EPSILON, data, members, member)
 
     stored = member.mean, member.square, member.anchor
     mean, mean_square, anchor = load(stored, site)
     x, gradient = load((member.value, member.gradient), site)
     dual = _threshold_dual(member, site)
     direction = _plus_adjoint(gradient, data, duals, site, PLAN) + dual
-    mean = _towards(mean, gradient, gradient_weight)
-    mean_square = _towards(mean_square, direction * direction, square_weight)
-    anchor = _towards(anchor, x, anchor_weight)
+    mean = towards(mean, gradient, gradient_weight)
+    mean_square = towards(mean_square, direction * direction, square_weight)
+    anchor = towards(anchor, x, anchor_weight)
     store(stored + (member.previous,), (mean, mean_square, anchor, x), site)
     _store_where(member.keeps_gradient, member.previous_gradient, gradient, site)
 
-    metric = ratio(length, root(mean_square + floor))
+    metric = ratio(length, root(mean_square + floor) + epsilon)
     step = tl.full((), rate, x.dtype) * metric
-    point = x - step * _towards(mean, gradient, recency)
-    if handover is None:
+    point = x - step * towards(mean, gradient, recency)
+    if PLAN.group_span > 0:
+        pass
+    elif handover is None:
         # Under L1 an entry mostly stays at zero, or else its dual stays at the bound.
         new_dual, new = threshold_dual(point, step, prox), proximal(point, step, prox, PLAN)
         changes = member.has_threshold_dual & ~(new_dual == dual)
@@ -108,7 +118,7 @@ def _store_where(condition: tl.tensor, pointer: tl.tensor, x: tl.tensor, site: S
 
 
 @triton.jit
-def _towards(mean: tl.tensor, value: tl.tensor, weight: tl.tensor) -> tl.tensor:
+def towards(mean: tl.tensor, value: tl.tensor, weight: tl.tensor) -> tl.tensor:
     """`torch.lerp`, which is exact at both ends."""
     change = value - mean
     return tl.where(weight < 0.5, mean + weight * change, value - (1 - weight) * change)
