@@ -64,6 +64,10 @@ class Adaptive(Stepper):
         was_paused, self.shows_answer = self.shows_answer, False
         if was_paused and self.kinked.has_trial():  # the gradient is the best point's
             self.kinked.forget_best()
+        if self._hands_over_from_kinks(step):
+            self._end_round(problem, step.progress, Mode.SMOOTH)
+            self.defers_kinks = True
+            return Held(step.loss, step.kept)
         if not (self.is_probing() or self.is_round_planned):
             return None
         with problem.exact_arithmetic():
@@ -91,6 +95,12 @@ class Adaptive(Stepper):
                     follow_edges(step.problem, step.blocks)
         if self._probes_are_due(step):
             self._plan_round(step)
+
+    def _hands_over_from_kinks(self, step: Step) -> bool:
+        """Kinks found at a faint start, as in style transfer, may be mild at full size."""
+        is_due = self.mode is Mode.KINKED and self.kinked.has_outgrown_start
+        is_free = not (self.is_round_planned or self.kinked.has_trial())
+        return is_due and is_free and self.smooth.take_on_kinks(step)
 
     def _enter(self, mode: Mode, problem: Problem) -> None:
         if mode is not Mode.PROBING:

@@ -1,27 +1,29 @@
 """Adam's metric, with an averaged gradient and the penalties' prox, for kinks and minibatches.
 
 There the secant says nothing: `L_k` grows as the step shrinks. So this metric has no `L`, and is no
-candidate in `choice.py`. `step_sizes/step_length.py` gives each tensor the length of its step.
+candidate in `choice.py`. Each tensor's step has the length that `step_sizes/step_length.py` finds,
+or with `adam=True` that of Adam itself.
 """
 
 from dataclasses import dataclass, field
+from functools import partial
 
 import torch
 
 from torch_apda.backends.base import Averaging, Averagings, MomentSums
 from torch_apda.model import Variable
 from torch_apda.problem import Block, Problem, launched_together, moving_parameters
+from torch_apda.problem.layers import Role, norms_over_sizes
 from torch_apda.run import Step, nominal_rate
-from torch_apda.step_sizes.step_length import StepLength, TensorReading, Tensors
+from torch_apda.step_sizes import given_rate, step_length, trust_region
+from torch_apda.step_sizes.step_length import StepLength, TensorReading
 from torch_apda.storage import PartialSum
-from torch_apda.utils import is_matrix
 
 _MOMENTUM, _SQUARE_MEMORY = 0.9, 0.95  # Adam's betas, as large models use them
 _FLOOR = 0.05  # of a tensor's mean square: rows that are seldom seen get no longer steps than this
 _IDLE_FLOOR = 1e12  # so a tiny step, which wakes the duals when denoising starts at the data
-_SATURATED = 1e-5  # a tensor's `fading`, after some 200 steps with no gradient to speak of
 
-CURE = "If the run has gone wrong, start again with lr=0.1 for that part, or with a warm-up."
+Readings = dict[Variable, tuple[StepLength, TensorReading]]  # by member
 
 
 @dataclass
@@ -37,43 +39,58 @@ class AdamMetric:
                 sums.update(zip(averagings, updates.moment_sums(averagings), strict=True))
         return [[sums[x]] for x in moving_parameters(blocks)]
 
-    def measure(self, step: Step) -> Tensors:
-        """Each moving tensor's length, and what the `partial_sums` say of it."""
-        found, width = [], len(MomentSums._fields)
-        for variable, sums in zip(moving_parameters(step.blocks), step.sums, strict=True):
-            rate, nominal = variable.rate * self.annealing, nominal_rate(variable.group)
-            for k, member in enumerate(variable.members):
-                own = MomentSums(*sums[k * width : (k + 1) * width])
-                shape, group = member.space.shape, id(variable.group)
-                entries = max(shape.numel(), 1)
-                reading = TensorReading(own, entries, rate, nominal, group, is_matrix(shape))
-                found.append((self.tensors.setdefault(member.index, StepLength()), reading))
+    def adapt(self, step: Step, *, is_exact: bool) -> Readings:
+        """Set each moving tensor's length, from what the `partial_sums` say of it."""
+        readings = self._readings(step)
         if step.kept < 1:
             self.shorten(step.kept)
+        ours = {x: pair for x, pair in readings.items() if not x.group.get("adam")}
+        if tensors := list(ours.values()):
+            _measure_new_layers(step.problem, ours)
+            step_length.observe(tensors, is_exact=is_exact)
+            medians = trust_region.median_layers(tensors)
+            trust_region.start(tensors, medians)
+            step_length.adapt(tensors, is_exact=is_exact)
+            trust_region.limit(tensors, medians)
+        return readings
+
+    def _readings(self, step: Step) -> Readings:
+        found, width, roles = {}, len(MomentSums._fields), step.problem.roles
+        for variable, sums in zip(moving_parameters(step.blocks), step.sums, strict=True):
+            rates = variable.rate * self.annealing, nominal_rate(variable.group)
+            is_adam = bool(variable.group.get("adam"))
+            for k, member in enumerate(variable.members):
+                tensor = self.tensors.get(member.index)
+                if tensor is None or (tensor.steps and is_adam != bool(tensor.momentum_mass)):
+                    tensor = self.tensors[member.index] = StepLength()
+                own = MomentSums(*sums[k * width : (k + 1) * width])
+                entries, role = max(member.space.shape.numel(), 1), roles.get(member) or Role()
+                found[member] = tensor, TensorReading(own, entries, *rates, *role)
         return found
 
-    def descend(self, step: Step, tensors: Tensors, sweeps: int) -> None:
+    def descend(self, step: Step, readings: Readings, sweeps: int) -> None:
         """Update the running means, and take the proximal step."""
-        members = [member for x in moving_parameters(step.blocks) for member in x.members]
-        for member, (tensor, reading) in zip(members, tensors, strict=True):
-            square = reading.sums.direction_norm_sq / reading.entries
-            weight = mean_weight(tensor.steps)
-            tensor.mean_square += (square - tensor.mean_square) * weight
-            least = torch.finfo(member.value.dtype).tiny ** 0.5
-            tensor.last_length = max(tensor.length * tensor.fading * reading.rate, least)
-            if tensor.fading < _SATURATED:
-                step.progress.warn_once(
-                    "gone wrong",
-                    f"The gradient of {member.name}, of shape {tuple(member.space.shape)}, has "
-                    "vanished, though the others' have not. Its output may be saturated, or its "
-                    f"units dead. {CURE}",
+        for variable in moving_parameters(step.blocks):
+            least, adam = (
+                torch.finfo(variable.value.dtype).tiny ** 0.5,
+                given_rate.settings(variable.group),
+            )
+            for tensor, reading in map(readings.__getitem__, variable.members):
+                square = reading.sums.direction_norm_sq / reading.entries
+                memory = adam.square_memory if adam else _SQUARE_MEMORY
+                tensor.mean_square += (square - tensor.mean_square) * mean_weight(
+                    tensor.steps, memory
                 )
+                if adam:  # its bias correction takes the momentum to have been constant
+                    tensor.momentum_mass = 1 - adam.momentum * (1 - tensor.momentum_mass)
+                    tensor.length = tensor.momentum_mass / (1 - adam.momentum ** (tensor.steps + 1))
+                tensor.last_length = max(tensor.length * tensor.fading * reading.rate, least)
         with step.problem.exact_arithmetic():
             for updates, together in launched_together(step.blocks):
                 updates.moment_step(self._averagings(together), together[0].dual_step(1.0), sweeps)
-        for tensor, _ in tensors:
+        for tensor, _ in readings.values():
             tensor.steps += 1
-        step.progress.tau = max(tensor.length for tensor, _ in tensors) * self.annealing
+        step.progress.tau = max(tensor.length for tensor, _ in readings.values()) * self.annealing
         step.progress.sigma = 0.0
 
     def shorten(self, fraction: float) -> None:
@@ -85,15 +102,34 @@ class AdamMetric:
         self.tensors = {
             index: StepLength(length=old.length, peak_rate=old.peak_rate)
             for index, old in self.tensors.items()
+            if not old.momentum_mass
         }
 
     def _averagings(self, blocks: list[Block]) -> Averagings:
         found: Averagings = {}
-        for x in moving_parameters(blocks):
-            least = torch.finfo(x.value.dtype).tiny
-            tensors = [self.tensors.get(member.index) or StepLength() for member in x.members]
-            found[x] = [_averaging(tensor, x.rate, least) for tensor in tensors]
+        for block in blocks:
+            for x in moving_parameters([block]):
+                least, adam = torch.finfo(x.value.dtype).tiny, given_rate.settings(x.group)
+                tensors = [self.tensors.get(member.index) or StepLength() for member in x.members]
+                found[x] = [_averaging(tensor, x.rate, least) for tensor in tensors]
+                if adam:
+                    # One dual step serves a whole image, so there no entry's step may stand out.
+                    floors = [each.floor if block.duals else least for each in found[x]]
+                    found[x] = [*map(partial(_as_adams, adam), found[x], tensors, floors)]
         return found
+
+
+def _measure_new_layers(problem: Problem, readings: Readings) -> None:
+    new = [
+        x
+        for x, (tensor, reading) in readings.items()
+        if reading.is_layer and not tensor.norm_over_size and reading.sums.x_norm_sq
+    ]
+    if new:
+        with problem.exact_arithmetic():
+            norms = problem.replicas.averaged([norms_over_sizes(new)])[0]
+        for x, norm in zip(new, norms, strict=True):
+            readings[x][0].norm_over_size = norm
 
 
 def _averaging(tensor: StepLength, rate: float, least_floor: float) -> Averaging:
@@ -105,6 +141,18 @@ def _averaging(tensor: StepLength, rate: float, least_floor: float) -> Averaging
         square_weight=mean_weight(tensor.steps),
         anchor_weight=tensor.anchor_weight(),
         recency=1 - _MOMENTUM,  # Nesterov's form: the newest gradient counts twice
+    )
+
+
+def _as_adams(
+    adam: given_rate.Settings, ours: Averaging, tensor: StepLength, floor: float
+) -> Averaging:
+    return ours._replace(
+        floor=floor,
+        gradient_weight=(1 - adam.momentum) / (tensor.momentum_mass or 1),
+        square_weight=mean_weight(tensor.steps, adam.square_memory),
+        recency=0.0,
+        epsilon=adam.epsilon,
     )
 
 

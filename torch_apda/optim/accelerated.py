@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 from torch_apda.adaptive import Adaptive
 from torch_apda.optim.base import CompositeOptimizer, Params, parts
 from torch_apda.problem import Group
+from torch_apda.step_sizes import given_rate
 from torch_apda.steppers.base import Stepper
 from torch_apda.steppers.minibatch import Minibatch
 from torch_apda.steppers.quasi_newton import QuasiNewton
@@ -28,6 +29,7 @@ class AcceleratedAPDA(CompositeOptimizer):
         preconditioner: A non-negative diagonal that multiplies the gradient, as a tensor or as a
             function of the parameter. A param group may have its own. It leaves the minimiser as
             it is.
+        adam, betas, eps: As for `APDA`.
 
     Example:
         >>> import torch
@@ -40,7 +42,7 @@ class AcceleratedAPDA(CompositeOptimizer):
 
     _algorithm = "AcceleratedAPDA"
     _shared_options: ClassVar = {"stochastic": checked_flag, "history_size": _checked_history_size}
-    _later_options = "history_size", "preconditioner"
+    _later_options = "history_size", "preconditioner", *given_rate.OPTIONS
 
     def __init__(
         self,
@@ -51,14 +53,18 @@ class AcceleratedAPDA(CompositeOptimizer):
         penalties: Any = (),
         constraint: Any = None,
         operator_norm: float | None = None,
-        lr: float = 1.0,
+        lr: float | None = None,
         stochastic: bool = False,
         fused: bool | None = None,
         history_size: int | None = None,
         preconditioner: Any = None,
+        adam: bool = False,
+        betas: tuple[float, float] | None = None,
+        eps: float | None = None,
     ) -> None:
         defaults = parts(operator, regularizer, penalties, constraint, operator_norm, lr)
         defaults |= {"stochastic": stochastic, "history_size": history_size}
+        defaults |= {"adam": adam, "betas": betas, "eps": eps}
         super().__init__(params, defaults | {"preconditioner": preconditioner}, fused)
 
     @staticmethod

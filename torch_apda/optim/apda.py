@@ -7,7 +7,7 @@ from torch import Tensor
 from torch_apda.adaptive import Adaptive
 from torch_apda.optim.base import CompositeOptimizer, Params, parts
 from torch_apda.problem import Group
-from torch_apda.step_sizes import rules
+from torch_apda.step_sizes import given_rate, rules
 from torch_apda.steppers.base import Stepper
 from torch_apda.steppers.minibatch import Minibatch
 from torch_apda.steppers.primal_dual import AVERAGE, PrimalDual
@@ -52,10 +52,14 @@ class APDA(CompositeOptimizer):
         operator_norm: A known upper bound on the operator's norm.
         c: The paper's constant in (0, 1).
         tau_init: The first step size; `None` suits it to the dtype and scale.
-        lr: A multiplier on the primal step, for schedulers.
+        lr: A multiplier on the primal step, for schedulers; 1 by default. With `adam=True` it is
+            Adam's learning rate, and 0.001 by default.
         stochastic: For minibatches, or any other random loss.
         fused: `None` uses the fused kernels where they apply, `False` never, `True` insists.
         average: Keep the ergodic averages of the paper's main theorem, for `averages()`.
+        adam: Take Adam's steps at the rate `lr`, and apply the penalties and the constraint by
+            their prox. It implies `stochastic=True`. A param group may set it, and the next two.
+        betas, eps: As for `torch.optim.Adam`, where `adam=True`.
     """
 
     _algorithm = "APDA"
@@ -67,6 +71,7 @@ class APDA(CompositeOptimizer):
         "stochastic": checked_flag,
         "average": checked_flag,
     }
+    _later_options = given_rate.OPTIONS
 
     def __init__(
         self,
@@ -81,10 +86,13 @@ class APDA(CompositeOptimizer):
         operator_norm: float | None = None,
         c: float = 1e-15,
         tau_init: float | None = None,
-        lr: float = 1.0,
+        lr: float | None = None,
         stochastic: bool = False,
         fused: bool | None = None,
         average: bool = False,
+        adam: bool = False,
+        betas: tuple[float, float] | None = None,
+        eps: float | None = None,
     ) -> None:
         defaults = {
             **parts(operator, regularizer, penalties, constraint, operator_norm, lr),
@@ -95,6 +103,7 @@ class APDA(CompositeOptimizer):
             "stochastic": stochastic,
             "average": average,
         }
+        defaults |= {"adam": adam, "betas": betas, "eps": eps}
         super().__init__(params, defaults, fused)
 
     @staticmethod

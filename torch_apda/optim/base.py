@@ -19,6 +19,7 @@ from torch_apda.optim.monitor import Monitor
 from torch_apda.optim.oracle import Closure
 from torch_apda.optim.replay import replay
 from torch_apda.problem import PARTS, Group, stacked_norm
+from torch_apda.step_sizes import given_rate
 from torch_apda.steppers.base import Stepper
 from torch_apda.storage import Layout
 from torch_apda.utils import as_tensor, checked_flag, checked_number, is_compiling, uncompiled, warn
@@ -50,6 +51,8 @@ class CompositeOptimizer(torch.optim.Optimizer):
     def __init__(self, params: Params, defaults: dict[str, Any], fused: bool | None) -> None:
         fused = None if fused is None else checked_flag("fused", fused)
         self._constructing = True
+        if "adam" in defaults and not isinstance(params, Tensor):
+            defaults = given_rate.completed(defaults, params := list(params))  # type: ignore[assignment]
         options = {key: check(key, defaults[key]) for key, check in self._shared_options.items()}
         self._engine = Engine(self._stepper, options, fused)
         bookkeeping = {"format_version": FORMAT_VERSION, "progress": None}
@@ -83,6 +86,11 @@ class CompositeOptimizer(torch.optim.Optimizer):
                 )
             if name in first:
                 group[name] = first[name]
+        known = [*self.defaults, *self._later_options]
+        if "adam" in known:
+            is_adam = given_rate.settings(self.defaults | group) is not None
+            group.setdefault("lr", given_rate.inherited_rate(self.defaults, is_adam))
+            known = [key for key in known if is_adam or key not in ("betas", "eps")]
         rate = group.get("lr", self.defaults["lr"])
         checked = checked_number("lr", rate, zero_ok=True)
         group["lr"] = rate if isinstance(rate, Tensor) else checked
@@ -90,7 +98,7 @@ class CompositeOptimizer(torch.optim.Optimizer):
             group.setdefault("operator", None)
         if "operator" in group:
             group.setdefault("operator_norm", None)
-        _warn_of_ignored_keys(group, len(self.param_groups), [*self.defaults, *self._later_options])
+        _warn_of_ignored_keys(group, len(self.param_groups), known)
         _inherited("add_param_group")(self, group)
         if not self._constructing:
             try:
@@ -136,7 +144,11 @@ class CompositeOptimizer(torch.optim.Optimizer):
                 return loss
             if closure is not None and not engine.progress.age:
                 replay(problem, closure, watch=False)  # as every later step does
-        if options := self._edited_options():
+        options = self._edited_options()
+        for group in self.param_groups if "adam" in self._later_options else ():
+            if "adam" in group:
+                given_rate.settings(group | options)  # it may have been edited
+        if options:
             was_at_trial = engine.stepper.has_trial()
             for group in self.param_groups:
                 group.update(options)
@@ -328,4 +340,6 @@ def _warn_of_ignored_keys(group: Group, index: int, known: Sequence[str]) -> Non
         cure = f"A group may set lr, {', '.join(PARTS)}."
         if key == "weight_decay":
             cure = f"For an L2 penalty, set regularizer=SquaredL2({value}) instead."
+        elif key in ("betas", "eps") and "adam" in known:
+            cure = "It needs adam=True."
         warn(f"In param group {index}, {key!r} is ignored. {cure}", UserWarning)

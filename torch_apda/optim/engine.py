@@ -21,7 +21,6 @@ from torch_apda.problem import (
     State,
     is_in_range,
     largest_entry,
-    largest_rate,
     moving_parameters,
     widen,
 )
@@ -120,7 +119,7 @@ class Engine:
             problem.replicas = ALONE
         self.oracle.count_step(closure)
         if self.needs.is_guarded:
-            watch_rates(self.progress, largest_rate(found.blocks), self.groups)
+            watch_rates(self.progress, found.blocks, self.groups)
         return found.loss, True
 
     def _precondition(self, problem: Problem, found: Measurement) -> bool:

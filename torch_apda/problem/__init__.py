@@ -11,7 +11,7 @@ from torch_apda.problem.block import (
     moving_parameters,
     stacked_norm,
 )
-from torch_apda.problem.problem import Problem, set_rates
+from torch_apda.problem.problem import Problem, group_name, set_rates
 from torch_apda.problem.readouts import (
     batch_axes,
     metric_length,

@@ -12,10 +12,12 @@ from torch_apda.operators.base import spatial_axes_of
 from torch_apda.problem.assembly import Assembly, Group, Needs, State
 from torch_apda.problem.block import Block, Stage, stacked_norm
 from torch_apda.problem.fingerprint import Fingerprint
+from torch_apda.problem.layers import roles
 from torch_apda.problem.packing import apparent_axes
 from torch_apda.storage import ALONE, Buffer, PartialSum
 from torch_apda.utils import is_autocasting, is_matrix, without_autocast
 
+_RATE_AT_ZERO = 1e-14  # Adam takes in its gradient even where a scheduler's warm-up starts from 0
 _LEAST_PIXELS = 64  # of an image; a probe tells nothing of a smaller one's spectrum
 
 
@@ -78,6 +80,7 @@ class Problem:
         }
         matrices = [x for x in self.variables if is_matrix(x.space.shape) and not x.is_field]
         self.is_network = len(matrices) > 1 and any(x not in self._spatial_axes for x in matrices)
+        self.roles = roles(self.variables, self.spatial_axes)
         self._trivial: dict[Block, bool] = {}
         self._fingerprint.take(groups, self.state)
 
@@ -248,11 +251,19 @@ class Problem:
         return totals if self.replicas is ALONE else self.replicas.averaged(totals)
 
 
+def group_name(groups: Sequence[Group], group: Group) -> str:
+    """For messages."""
+    index = next(k for k, other in enumerate(groups) if other is group)
+    return f"param group {group.get('name', index)!r}"
+
+
 def set_rates(variables: Iterable[Variable], fetched: dict[int, float]) -> bool:
     """Read each group's `lr`, from `fetched` if it is there. Return whether any is positive."""
     moves = False
     for variable in variables:
         rate = fetched.get(id(variable.group), variable.group["lr"])
+        if variable.group.get("adam") and "initial_lr" in variable.group and not rate:
+            rate = _RATE_AT_ZERO * float(variable.group["initial_lr"])
         variable.rate = 0.0 if variable.is_frozen else float(rate)
         if not 0 <= variable.rate < math.inf:
             raise ValueError(f"lr must be a finite non-negative number, got {variable.rate}.")

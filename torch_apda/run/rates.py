@@ -1,6 +1,6 @@
 """`lr` multiplies a step that the optimizer finds. A rate meant for Adam all but stops the run."""
 
-from torch_apda.problem import Group
+from torch_apda.problem import Block, Group, group_name, largest_rate
 from torch_apda.run.progress import Progress
 
 _TOO_LOW = 0.05  # Adam's usual rates end about here
@@ -13,8 +13,12 @@ def nominal_rate(group: Group) -> float:
     return max((rate for rate in rates if isinstance(rate, int | float)), default=0.0)
 
 
-def watch_rates(progress: Progress, rate: float, groups: list[Group]) -> None:
+def watch_rates(progress: Progress, blocks: list[Block], groups: list[Group]) -> None:
     """Warn if the largest `lr` is low, and is neither warming up nor has decayed."""
+    blocks = [block for block in blocks if not block.variables[0].group.get("adam")]
+    if not blocks:
+        return
+    rate = largest_rate(blocks)
     waited = 0 if rate > progress.peak_rate else progress.steps_since_peak_rate + 1
     peak = max(progress.peak_rate, rate)
     progress.peak_rate, progress.steps_since_peak_rate = peak, waited
@@ -22,11 +26,11 @@ def watch_rates(progress: Progress, rate: float, groups: list[Group]) -> None:
         return
     may_rise = rate == peak and max(map(nominal_rate, groups)) >= _TOO_LOW
     if waited >= (_SCHEDULERS_PATIENCE if may_rise else _PATIENCE):
-        index = max(range(len(groups)), key=lambda k: float(groups[k]["lr"]))
+        group = max(blocks, key=lambda block: largest_rate([block])).variables[0].group
         progress.warn_once(
             "lr",
-            f"lr has never been above {peak:g}, in param group "
-            f"{groups[index].get('name', index)!r} or any other. It multiplies a step that the "
-            "optimizer finds, so a rate meant for Adam makes that step far too short. Leave lr "
-            "at 1, and let any scheduler start from or warm up to 1.",
+            f"lr has never been above {peak:g}, in {group_name(groups, group)} "
+            "or any other. It multiplies a step that the optimizer finds, so a rate meant for Adam "
+            "makes that step far too short. Leave lr at 1, and let any scheduler start from or "
+            "warm up to 1. To keep Adam's rate, pass adam=True.",
         )

@@ -3,34 +3,30 @@
 One rule sets it: a step grows only on evidence that it helps. A tensor's *anchor* is a running mean
 of its values, over about the last quarter of the run. If the gradient still points away from the
 anchor, the steps have been too short; if it points back, they have only been circling. A step that
-is just right leaves the two in balance. A tensor also keeps within a trust region of its own size.
-All of this is heuristic.
+is just right leaves the two in balance. `trust_region.py` says where a length starts, and how long
+it may become. All of this is heuristic.
 """
 
 import math
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
-from statistics import median_high
 from typing import NamedTuple
 
 from torch_apda.backends.base import MomentSums
 
-# What another value "gave" is a final objective over tuned Adam's, on small grids and networks.
-_FIRST_LENGTH = 0.01  # of a tensor's size
-_FIRST_LENGTH_AT_ZERO = 1e-5  # with no other tensor to go by; too short costs only a few steps
-_NEAR_ZERO = 1e-3  # of the length that the others suggest; at 0.01 other units passed for zero
-_TRUST = 0.2  # the longest step over a tensor's size; 0.15 gave up to 1.16, and 0.3 up to 1.4
 _HORIZON = 4.0  # the anchor lags by about 1 / this of the run
+# A step's weight in the mean evidence, and the most that it counts for. On minibatches the mean
+# spans more steps than an overshoot rings for, or than ordered subsets take to come round.
+_EXACT_EVIDENCE, _NOISY_EVIDENCE = (1.0, 0.25), (0.025, 2.0)
+_LEAST_BALANCE = -2.0  # of that mean; so wide swings shorten the steps
+_MOST_SENSITIVITY = 7.0  # exact gradients flip at each step, and momentum cancels 6 / 7 of that
+_NOISES_MOVE = 0.05  # a step's mean square over its length's: independent batches give about 0.07
+_SCHEDULED_TOLERANCE = 0.15  # of circling, which a scheduler's decay will undo
 _FAST_GAIN, _FASTEST = 1.5, 0.25  # on the cosine while its sign is steady, and the most that gives
-# These are lopsided, so that wide swings shorten the steps. A GAN needs under -1, and fails at -3.
-_LEAST_BALANCE, _MOST_BALANCE = -2.0, 0.25
-_SCHEDULED_TOLERANCE = 0.15  # of circling, which a scheduler's decay will undo; 0 gave up to 1.2
+_SAME = 2.5  # a gradient within this factor of the first, in size and in cosine, is unchanged
 _MEMORY = 0.9  # of the recent descent rate and direction: that of the momentum
-_RECOVERY = 1.05  # of `fading` in each step; a direction that fades more slowly counts as steady
-_SHARPEST_FADE = 1 / 3  # in one step; a sharper one means that a term of the loss was switched on
-_VANISHED, _LONG_MEMORY = 0.01, 0.99  # under this much of its peak rms, a loss has reached zero
-_IDLE = 1e-5  # of the leading tensor's descent rate: rounding, as on a bias before a normalisation
+_COASTING = 2.0  # the most that the momentum may exceed the newest gradient, in size
+_VANISHED, _LONG_MEMORY = 0.01, 0.99  # under this much of its peak rms, a gradient has vanished
 
 
 class TensorReading(NamedTuple):
@@ -38,8 +34,11 @@ class TensorReading(NamedTuple):
     entries: int
     rate: float  # lr
     nominal_rate: float  # the lr that its scheduler starts from or works up to; 0 if not known
-    group: int  # tells the param groups apart
-    is_matrix: bool  # whether it has several axes longer than 1
+    network: int  # tells the networks apart; 0 for a tensor that is part of none
+    is_layer: bool
+
+    def size(self) -> float:
+        return math.sqrt(self.sums.x_norm_sq / self.entries)
 
 
 @dataclass
@@ -50,15 +49,19 @@ class StepLength:
     length: float = 0.0
     last_length: float = 0.0  # as it was used, with lr and the fading
     first_size: float = 0.0
+    norm_over_size: float = 0.0  # a layer's operator norm over its size, as first measured
+    searching_rms: float = 0.0  # the first direction's, for as long as the steps leave it unchanged
     mean_square: float = 0.0
     descent_rate: float = 0.0  # the loss's mean change in a recent step, for each unit of length
-    direction_rms: float = 0.0  # the largest recent one
+    direction_rms: float = 0.0  # the largest recent one, grown as all the tensors' have
     peak_direction_rms: float = 0.0
+    balance: float = 0.0  # the mean evidence, over the decrease
     mean_cosine: float = 0.0  # between the travel from the anchor, and the descent
     mean_magnitude: float = 0.0  # of that cosine
-    fading: float = 1.0  # its rms, beside the other tensors', over the most that it has been
+    fading: float = 1.0  # on the last step, if the gradient had shrunk faster than the momentum
     peak_rate: float = 0.0
     is_warming_up: bool = False  # whether lr has just risen, presumably towards 1
+    momentum_mass: float = 0.0  # only with `adam=True`: the sum of its gradients' weights
 
     def anchor_weight(self) -> float:
         return _HORIZON / (self.steps + 2 * _HORIZON) if self.steps else 1.0
@@ -67,108 +70,76 @@ class StepLength:
         """The loss's change in a step of this length, to first order."""
         return self.descent_rate * self.length * rate
 
+    def has_vanished(self) -> bool:
+        return self.direction_rms < _VANISHED * self.peak_direction_rms
+
+    def cosine(self, sums: MomentSums) -> float:
+        scale = math.sqrt(self.descent_rate * sums.lag_norm_sq)
+        return sums.evidence / scale if scale else 0.0
+
 
 Tensors = Sequence[tuple[StepLength, TensorReading]]
 
 
-def update(tensors: Tensors, sensitivity: float) -> None:
-    """Take in a gradient. `sensitivity` scales the evidence, so that pure circling gives -0.5."""
-    old_sizes = [tensor.direction_rms for tensor, _ in tensors]
+def observe(tensors: Tensors, *, is_exact: bool) -> None:
+    """Take in a gradient, which `is_exact` unless it is a minibatch's."""
+    kept = _MEMORY * _common_rise(tensors)
     for tensor, reading in tensors:
-        _observe(tensor, reading)
-    layer_sizes = _layer_sizes(tensors)
-    _start(tensors, layer_sizes)
-    decreases = [tensor.decrease(reading.rate) for tensor, reading in tensors]
-    total = sum(decreases)
-    if not total:
-        return
-    _fade([tensor for tensor, _ in tensors], old_sizes, decreases)
-    common = sum(reading.sums.evidence for tensor, reading in tensors if tensor.steps) / total
-    least = _least_balance(tensors, total)
-    leader = tensors[decreases.index(max(decreases))][0]
-    for (tensor, reading), decrease in zip(tensors, decreases, strict=True):
-        evidence = reading.sums.evidence
+        sums, entries = reading.sums, reading.entries
+        rms = math.sqrt(sums.direction_norm_sq / entries)
+        tensor.direction_rms = max(rms, kept * tensor.direction_rms)
+        tensor.peak_direction_rms = max(rms, _LONG_MEMORY * tensor.peak_direction_rms)
+        # Momentum would carry a saturating output far on, after its gradient has gone. But where
+        # an image bounces between kinks, only momentum calms it.
+        may_coast = not tensor.direction_rms or (is_exact and not reading.network)
+        tensor.fading = 1.0 if may_coast else min(_COASTING * rms / tensor.direction_rms, 1.0)
         if tensor.steps:
+            tensor.descent_rate += (sums.descent_rate - tensor.descent_rate) * (1 - _MEMORY)
+            is_same = tensor.searching_rms / _SAME < rms < tensor.searching_rms * _SAME
+            tensor.searching_rms *= is_same and tensor.cosine(sums) > 1 / _SAME
+        else:
+            tensor.descent_rate, tensor.first_size = rms * entries, reading.size()
+            tensor.searching_rms = 0.0 if reading.network or tensor.length else rms
+        tensor.is_warming_up = 0 < tensor.peak_rate < reading.rate
+        tensor.peak_rate = max(tensor.peak_rate, reading.rate, reading.nominal_rate)
+
+
+def _common_rise(tensors: Tensors) -> float:
+    """Of all the gradients together. It would hide the fall of one that saturates."""
+    old = sum(tensor.length * tensor.descent_rate for tensor, _ in tensors if tensor.steps)
+    new = sum(tensor.length * read.sums.descent_rate for tensor, read in tensors if tensor.steps)
+    return min(max(_MEMORY + (1 - _MEMORY) * new / old, 1.0), _COASTING) if old else 1.0
+
+
+def adapt(tensors: Tensors, *, is_exact: bool) -> None:
+    """Follow the evidence, which is scaled so that pure circling gives -0.5."""
+    decreases = [tensor.decrease(reading.rate) for tensor, reading in tensors]
+    if not (total := sum(decreases)):
+        return
+    common = sum(reading.sums.evidence for tensor, reading in tensors if tensor.steps) / total
+    blame = _blame(tensors, total)
+    weight, most = _EXACT_EVIDENCE if is_exact else _NOISY_EVIDENCE
+    for (tensor, reading), decrease in zip(tensors, decreases, strict=True):
+        if tensor.steps:
+            evidence = reading.sums.evidence
             # A tensor with little to gain circles because the others do, and is not to blame.
             scale = decrease if evidence > 0 and decrease else max(decrease, total / len(tensors))
-            _adapt(tensor, reading, max(sensitivity * (common + evidence / scale) / 2, least))
-        if not reading.is_matrix and reading.group in layer_sizes:
-            tensor.length = min(tensor.length, _TRUST * layer_sizes[reading.group])
-        if not tensor.first_size and tensor.descent_rate < _IDLE * leader.descent_rate:
-            tensor.length = min(tensor.length, leader.length)
+            sensitivity = _MOST_SENSITIVITY if is_exact else _sensitivity(tensor, reading)
+            balance = sensitivity * (common + evidence / scale) / 2
+            balance = min(balance, most) if balance > 0 else balance * blame
+            tensor.balance += (balance - tensor.balance) * weight
+            tensor.balance = max(tensor.balance, _LEAST_BALANCE)
+            tensor.length *= math.exp(_log_change(tensor, reading))
 
 
-def _observe(tensor: StepLength, reading: TensorReading) -> None:
-    sums, entries = reading.sums, reading.entries
-    rms = math.sqrt(sums.direction_norm_sq / entries)
-    tensor.direction_rms = max(rms, _MEMORY * tensor.direction_rms)
-    tensor.peak_direction_rms = max(rms, _LONG_MEMORY * tensor.peak_direction_rms)
-    if tensor.steps:
-        tensor.descent_rate += (sums.descent_rate - tensor.descent_rate) * (1 - _MEMORY)
-    else:
-        tensor.descent_rate, tensor.first_size = rms * entries, math.sqrt(sums.x_norm_sq / entries)
-        tensor.length = min(tensor.length, _TRUST * tensor.first_size or math.inf)  # if it has one
-    tensor.is_warming_up = 0 < tensor.peak_rate < reading.rate
-    tensor.peak_rate = max(tensor.peak_rate, reading.rate, reading.nominal_rate)
+def _sensitivity(tensor: StepLength, reading: TensorReading) -> float:
+    """Where the steps move less than independent batches would move them, circling shows less."""
+    moved = reading.sums.step_norm_sq * math.sqrt(tensor.mean_square)
+    by_noise = _NOISES_MOVE * (tensor.length * reading.rate) ** 2 * tensor.descent_rate
+    return min(max(by_noise / moved, 1.0), _MOST_SENSITIVITY) if moved else 1.0
 
 
-def _size(tensor: StepLength, reading: TensorReading) -> float:
-    return max(tensor.first_size, math.sqrt(reading.sums.x_norm_sq / reading.entries))
-
-
-def _layer_sizes(tensors: Tensors) -> dict[int, float]:
-    """The median size of the matrices, for each param group that has several, as a network does.
-
-    A gain of 1, or an embedding of 0.02, says little of the steps that suit it. The layers do.
-    """
-    sizes = defaultdict(list)
-    for tensor, reading in tensors:
-        if reading.is_matrix and tensor.first_size:
-            sizes[reading.group].append(_size(tensor, reading))
-    return {group: median_high(found) for group, found in sizes.items() if len(found) > 1}
-
-
-def _start(tensors: Tensors, layer_sizes: dict[int, float]) -> None:
-    """A tensor at or near zero has no size to go by, and takes after the others.
-
-    It moves no further than they do, nor than one of size 1, and changes the loss no more. Within
-    those bounds, a small matrix takes after its network's layers.
-    """
-    new = [(tensor, reading) for tensor, reading in tensors if not tensor.length]
-    for tensor, _ in new:
-        tensor.length = _FIRST_LENGTH * tensor.first_size
-    longest = min(max(other.length for other, _ in tensors), _FIRST_LENGTH)
-    largest_decrease = max(other.decrease(1.0) for other, _ in tensors)
-    for tensor, reading in new:
-        like_others = (
-            min(longest, largest_decrease / tensor.descent_rate) if tensor.descent_rate else 0.0
-        )
-        if not tensor.length or tensor.length < _NEAR_ZERO * like_others:
-            tensor.length, tensor.first_size = like_others or _FIRST_LENGTH_AT_ZERO, 0.0
-        elif reading.is_matrix and reading.group in layer_sizes:
-            like_layers = min(layer_sizes[reading.group], like_others / _FIRST_LENGTH)
-            tensor.first_size = max(tensor.first_size, like_layers)
-            tensor.length = _FIRST_LENGTH * tensor.first_size
-
-
-def _fade(tensors: Sequence[StepLength], old_sizes: list[float], decreases: list[float]) -> None:
-    """Adam's metric would march a saturating output on at full speed, however small its gradient.
-
-    So a tensor whose direction fades beside the others' takes steps that are shorter in proportion.
-    """
-    rises = [
-        tensor.direction_rms / old if old and tensor.direction_rms else 1.0
-        for tensor, old in zip(tensors, old_sizes, strict=True)
-    ]
-    common_rise = sum(decreases) / sum(
-        decrease / rise for decrease, rise in zip(decreases, rises, strict=True)
-    )
-    for tensor, rise in zip(tensors, rises, strict=True):
-        change = _RECOVERY * max(rise / common_rise, _SHARPEST_FADE)
-        tensor.fading = min(max(tensor.fading * change, 1e-12), 1.0)
-
-
-def _least_balance(tensors: Tensors, decrease: float) -> float:
+def _blame(tensors: Tensors, decrease: float) -> float:
     """Steps are not to blame for a distance from the anchor that only longer ones can have made.
 
     Otherwise, after an overshoot, they would shrink for as long as they were too short to undo it.
@@ -177,29 +148,23 @@ def _least_balance(tensors: Tensors, decrease: float) -> float:
         math.sqrt(t.descent_rate * reading.sums.lag_norm_sq) * t.anchor_weight()
         for t, reading in tensors
     )
-    return _LEAST_BALANCE * decrease / max(decrease, 2 * lag)
+    return (decrease / max(decrease, 2 * lag)) ** 2
 
 
-def _adapt(tensor: StepLength, reading: TensorReading, balance: float) -> None:
-    """`log(length) += (fast growth + anchor weight * balance) * (lr / its peak)^2`.
-
-    `balance` is the evidence over the decrease: about how many more steps would have helped.
-    """
+def _log_change(tensor: StepLength, reading: TensorReading) -> float:
     schedule = reading.rate / max(tensor.peak_rate, 1.0 if tensor.is_warming_up else 0.0)
-    balance = min(balance, _MOST_BALANCE) + _SCHEDULED_TOLERANCE * (schedule < 1)
+    balance = tensor.balance + _SCHEDULED_TOLERANCE * (schedule < 1)
     # An overshoot rings for as long as the momentum lasts, and must count only once.
     change = max(tensor.anchor_weight() * balance, _MEMORY - 1) + _fast_growth(tensor, reading.sums)
+    change = math.log(_SAME) if tensor.searching_rms else change
     if change > 0:
-        change *= tensor.fading * (tensor.direction_rms > _VANISHED * tensor.peak_direction_rms)
-    tensor.length *= math.exp(change * schedule**2)  # a scheduler's decay is not to be undone
-    if tensor.first_size:
-        tensor.length = min(tensor.length, _TRUST * _size(tensor, reading))
+        change *= 0.0 if tensor.has_vanished() else tensor.fading
+    return change * schedule**2  # a scheduler's decay is not to be undone
 
 
 def _fast_growth(tensor: StepLength, sums: MomentSums) -> float:
     """Weak evidence, as from rows that are seldom seen, counts if its sign never wavers."""
-    scale, weight = math.sqrt(tensor.descent_rate * sums.lag_norm_sq), tensor.anchor_weight()
-    cosine = sums.evidence / scale if scale else 0.0
+    cosine, weight = tensor.cosine(sums), tensor.anchor_weight()
     tensor.mean_cosine += (cosine - tensor.mean_cosine) * weight
     tensor.mean_magnitude += (abs(cosine) - tensor.mean_magnitude) * weight
     consistency = tensor.mean_cosine / tensor.mean_magnitude if tensor.mean_magnitude else 0.0

@@ -52,6 +52,10 @@ class Stepper:
         """Whether it should carry on for now, though probes have found kinks."""
         return False
 
+    def take_on_kinks(self, step: Step) -> bool:
+        """Prepare to step on a loss with kinks, if it may survive them, and say whether it may."""
+        return False
+
     # `solve` calls these three.
 
     def expect_jump(self) -> None:

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from torch_apda.model import ANCHOR, MEAN_GRADIENT, MEAN_SQUARE
 from torch_apda.problem import Problem, moving_indices, moving_parameters
 from torch_apda.run import BestPoint, Progress, SavedPoint, Step
-from torch_apda.step_sizes import exploration, step_length
+from torch_apda.step_sizes import exploration
 from torch_apda.steppers.moments import MomentStepper
 
 _BEST, _TRIAL = SavedPoint("best"), SavedPoint("trial")
@@ -18,11 +18,11 @@ MEANS = MEAN_GRADIENT, MEAN_SQUARE, ANCHOR
 BUFFERS = _BEST.buffer, _TRIAL.buffer, *MEANS
 
 _SWEEPS = 4  # with no noise to hide it, the prox's error would show
-_SENSITIVITY = 7.0  # exact gradients flip at each step, and momentum cancels 6 / 7 of that
 _RISE = 0.04  # of the least objective; a point above that is only a trial
 _PATIENCE = 30  # trials in a row, after which the run goes back to the best point
 _LEAP = 30.0  # a rise of this many times the first objective is taken back at once
 _MOST_RETURNS = 3  # to one best point; then the closure's value is no objective, or keeps changing
+_FAINT = 100.0  # a size over the first
 _LONGEST_MOVE = 5.0  # in step lengths; no gradient is over 4.5 times its root mean square
 
 
@@ -33,6 +33,7 @@ class Kinked(MomentStepper):
     trials: int = 0  # in a row
     returns: int = 0
     noise_images: tuple[int, ...] = ()  # the parameters that began as noise, and still explore
+    has_outgrown_start: bool = False  # whether a tensor's start has turned out to be faint
 
     def step(self, step: Step) -> None:
         if not self.metric.tensors:
@@ -40,13 +41,16 @@ class Kinked(MomentStepper):
         rise = self._compare_with_best(step)
         if self.trials > _PATIENCE or rise > _LEAP:
             return self._go_back(step, rise)
-        tensors = self.metric.measure(step)
+        last_lengths = {index: tensor.length for index, tensor in self.metric.tensors.items()}
+        readings = self.metric.adapt(step, is_exact=True)
         images = [self.metric.tensors[index] for index in self.noise_images]
-        last_lengths = [tensor.length for tensor in images]
-        step_length.update(tensors, _SENSITIVITY)
-        if not exploration.explore(images, last_lengths):
+        if not exploration.explore(images, [last_lengths.get(k, 0.0) for k in self.noise_images]):
             self.noise_images = ()
-        self.metric.descend(step, tensors, _SWEEPS)
+        self.has_outgrown_start = any(
+            not tensor.searching_rms and 0 < _FAINT * tensor.first_size < reading.size()
+            for tensor, reading in readings.values()
+        )
+        self.descend(step, readings, _SWEEPS)
 
     def has_trial(self) -> bool:
         return self.trials > 0
@@ -97,6 +101,7 @@ class Kinked(MomentStepper):
         for variable in moving_parameters(step.blocks):
             variable.move_to(variable.project(self.best.point.of(variable)))
             variable.mean_gradient.zero_()
+            variable.buffers[ANCHOR.key].copy_(variable.value)  # the way since then is given up
         self.returns += 1
         self.forget_best()
         if self.returns == _MOST_RETURNS:  # the steps were shortened for no reason

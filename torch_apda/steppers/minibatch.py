@@ -3,12 +3,13 @@
 import math
 from dataclasses import dataclass
 
-from torch_apda.metrics.adam import CURE, AdamMetric, mean_weight
+from torch_apda.metrics.adam import AdamMetric, Readings, mean_weight
 from torch_apda.model import ANCHOR, MEAN_SQUARE
-from torch_apda.problem import Needs, Problem
+from torch_apda.problem import Needs, Problem, group_name
 from torch_apda.run import Options, Progress, Step
-from torch_apda.step_sizes import step_length
-from torch_apda.steppers.moments import MomentStepper
+from torch_apda.steppers.moments import MomentStepper, warn_of_wreck
+
+_FIRST_LOSSES, _LEAST_LOSSES, _RISE = 10, 40, 3.0  # a warning needs that rise over the first
 
 
 @dataclass
@@ -27,14 +28,19 @@ class Minibatch(MomentStepper):
         self.metric.restart_means()
 
     def step(self, step: Step) -> None:
-        tensors = self.metric.measure(step)
-        step_length.update(tensors, sensitivity=1.0)
-        self.metric.descend(step, tensors, sweeps=1)
+        readings = self.metric.adapt(step, is_exact=False)
+        self.descend(step, readings, sweeps=1)
         if not math.isnan(step.loss):
-            self.mean_loss += (step.loss - self.mean_loss) * mean_weight(self.losses)
-            self.losses += 1
-            if self.losses <= 10:
-                self.first_loss = self.mean_loss
-            elif self.losses > 100 and self.mean_loss > 3 * self.first_loss > 0:
+            self._watch_loss(step, readings)
+
+    def _watch_loss(self, step: Step, readings: Readings) -> None:
+        self.mean_loss += (step.loss - self.mean_loss) * mean_weight(self.losses)
+        self.losses += 1
+        if self.losses <= _FIRST_LOSSES:
+            self.first_loss = self.mean_loss
+        elif self.losses > _LEAST_LOSSES and self.mean_loss > _RISE * self.first_loss > 0:
+            decreases = {x: tensor.decrease(read.rate) for x, (tensor, read) in readings.items()}
+            if decreases[leader := max(decreases, key=decreases.__getitem__)]:  # or all is Adam's
                 rise = f"The loss has risen from {self.first_loss:.3g} to {self.mean_loss:.3g}."
-                step.progress.warn_once("gone wrong", f"{rise} {CURE}")
+                group = group_name(step.problem.groups, leader.group)
+                warn_of_wreck(step, rise, f"{group}, whose steps change it most")

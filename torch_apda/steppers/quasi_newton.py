@@ -33,6 +33,7 @@ class QuasiNewton(Stepper):
     memory: SecantMemory = field(default_factory=SecantMemory)
     trust: Trust = field(default_factory=Trust)
     is_on: bool = False  # whether the last step was its own
+    is_on_kinks: bool = False  # whether the steps for kinks have handed over to it
     failures: int = 0
     rest: int = 0  # steps that it still leaves to the accelerated iteration
     diagonal_bound: float = 0.0  # the largest recent L_k
@@ -53,6 +54,7 @@ class QuasiNewton(Stepper):
         self.accelerated.restart(problem, progress)
         self.memory.forget(problem)
         self.trust, self.failures, self.rest = Trust(), 0, 0
+        self.is_on_kinks = False
 
     def status(self, progress: Progress) -> Status:
         """After a refusal the stored gradient is an older one, and the loss may have changed."""
@@ -60,6 +62,13 @@ class QuasiNewton(Stepper):
 
     def survives_kinks(self) -> bool:
         return self.is_on and not (self.failures or self.trust.is_crawling())
+
+    def take_on_kinks(self, step: Step) -> bool:
+        problem = step.problem
+        self.is_on_kinks = (
+            any(map(problem.image_axes, problem.variables)) and not problem.is_network
+        )
+        return self.is_on_kinks and self._size(step) > 0
 
     def step(self, step: Step) -> None:
         self.trust.observe(step)
@@ -85,6 +94,7 @@ class QuasiNewton(Stepper):
             return size
         size = min(_ROOM // max(problem.entries, 1), _DEFAULT_SIZE)
         pays = self.metrics.is_coupled and (self.trust.seems_convex or self.metrics.chosen())
+        pays = pays or self.is_on_kinks
         return size if pays and problem.is_in_one_place and size >= _LEAST_SIZE else 0
 
     def _learn(self, step: Step, size: int) -> None:

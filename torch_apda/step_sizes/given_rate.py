@@ -1,0 +1,62 @@
+"""A param group with `adam=True`, in which `lr` is Adam's: its options and their checks."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from torch_apda.problem import Group
+from torch_apda.utils import checked_flag, checked_number
+
+OPTIONS = "adam", "betas", "eps"
+_RATE, _DEFAULTS = 1e-3, {"betas": (0.9, 0.999), "eps": 1e-8}  # those of `torch.optim.Adam`
+
+
+class Settings(NamedTuple):
+    momentum: float
+    square_memory: float
+    epsilon: float
+
+
+def inherited_rate(defaults: Group, is_adam: bool) -> Any:
+    """For a group with no `lr`. Adam's rate is no multiplier, and the multiplier 1 is no rate."""
+    if defaults.get("adam"):
+        return defaults["lr"] if is_adam else 1.0
+    return _RATE if is_adam and defaults["lr"] == 1 else defaults["lr"]
+
+
+def completed(defaults: Group, params: Iterable[Any]) -> Group:
+    """The constructor's arguments, with what `adam=True` implies, there or in any group."""
+    is_adam = checked_flag("adam", defaults["adam"])
+    is_wanted = is_adam or any(isinstance(group, dict) and group.get("adam") for group in params)
+    given = {name: defaults[name] for name in _DEFAULTS if defaults[name] is not None}
+    if given and not is_wanted:
+        raise ValueError(
+            f"{' and '.join(given)} would be ignored without adam=True. Pass that too."
+        )
+    rate = (_RATE if is_adam else 1.0) if defaults["lr"] is None else defaults["lr"]
+    stochastic = checked_flag("stochastic", defaults["stochastic"]) or is_wanted
+    found = {"adam": is_adam or None, "lr": rate, "stochastic": stochastic}
+    return defaults | found | (_DEFAULTS | given if is_wanted else {})
+
+
+def settings(group: Group) -> Settings | None:
+    """The two betas and `eps`, checked; or `None` if the optimizer finds the group's steps."""
+    if "adam" not in group or not checked_flag("adam", group["adam"]):
+        return None
+    if not group["stochastic"] or group.get("rule") or group.get("average"):
+        raise ValueError(
+            "adam=True needs the steps for minibatches. Build the optimizer with stochastic=True, "
+            "and with neither a rule nor average=True."
+        )
+    betas, eps = (group.get(name, _DEFAULTS[name]) for name in ("betas", "eps"))
+    if not isinstance(betas, Sequence | Tensor) or len(betas) != 2:
+        raise ValueError(f"betas must be a pair of numbers, such as (0.9, 0.999), got {betas!r}.")
+    first, second = (_checked_beta(beta) for beta in betas)
+    return Settings(first, second, checked_number("eps", eps, zero_ok=True))
+
+
+def _checked_beta(beta: Any) -> float:
+    if (number := checked_number("Each of betas", beta, zero_ok=True)) >= 1:
+        raise ValueError(f"Each of betas must be less than 1, got {beta}.")
+    return number
