@@ -13,7 +13,7 @@ import torch
 import torchvision
 from devices import checked_device, clock
 
-from torch_apda import APDA, L1, TGV, TV, AcceleratedAPDA, Gradient, Huber, Penalty, Wavelet
+from torch_apda import APDA, L1, L21, TGV, TV, AcceleratedAPDA, Gradient, Huber, Penalty, Wavelet
 
 WAVELETS = Penalty(Wavelet(), L1(0.01))
 PENALTIES = {
@@ -88,10 +88,12 @@ def main(arguments=None):
         "`AcceleratedAPDA`": lambda x: AcceleratedAPDA(x, None, L1(1e-5)),
     }.items():
         beside_adam(f"{title}, L1 on ResNet-18", resnet, make, 5)
+    filters = [x for x in resnet if x.ndim == 4]
     print("\n| `stochastic=True` | a step | over Adam's |\n|---|---|---|")
     for title, params, parts in [
         ("ResNet-18", resnet, {}),
         ("L1 on ResNet-18", resnet, {"regularizer": L1(1e-5)}),
+        ("Group lasso on ResNet-18's filters", filters, {"regularizer": L21(1e-5, (1, 2, 3))}),
         ("TV on 3 x 16 planes of 256²", [torch.rand(3, 16, 256, 256)], {"operator": TV(0.1)}),
     ]:
         beside_adam(title, params, lambda x, parts=parts: APDA(x, **parts, stochastic=True), 5)

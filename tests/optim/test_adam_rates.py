@@ -104,6 +104,13 @@ def test_it_resumes_bit_for_bit_and_may_be_switched_in_mid_run():
     assert (x - 2).abs().max() < 0.5
 
 
+def test_a_saved_multiplier_is_not_taken_for_adams_rate():
+    x = start_at(blocky(9))
+    optimizer = ta.APDA([x], adam=True)
+    optimizer.load_state_dict(ta.APDA([x], stochastic=True).state_dict())
+    assert (optimizer.param_groups[0]["adam"], optimizer.param_groups[0]["lr"]) == (False, 1.0)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

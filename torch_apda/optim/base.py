@@ -278,6 +278,8 @@ class CompositeOptimizer(torch.optim.Optimizer):
         target = engine.target(engine.problem())
         loaded, options = checkpoint.load(state_dict, self._algorithm, target)
         for group, saved in zip(self.param_groups, options, strict=True):
+            if "adam" in group:  # the saved lr means what it meant then
+                group["adam"] = False
             group.update(saved)
         engine.restore(loaded)
         for post_hook in self._optimizer_load_state_dict_post_hooks.values():
