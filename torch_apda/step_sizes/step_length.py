@@ -48,6 +48,7 @@ class StepLength:
     steps: int = 0
     length: float = 0.0
     last_length: float = 0.0  # as it was used, with lr and the fading
+    peak_length: float = 0.0
     first_size: float = 0.0
     norm_over_size: float = 0.0  # a layer's operator norm over its size, as first measured
     searching_rms: float = 0.0  # the first direction's, for as long as the steps leave it unchanged
@@ -156,10 +157,17 @@ def _log_change(tensor: StepLength, reading: TensorReading) -> float:
     balance = tensor.balance + _SCHEDULED_TOLERANCE * (schedule < 1)
     # An overshoot rings for as long as the momentum lasts, and must count only once.
     change = max(tensor.anchor_weight() * balance, _MEMORY - 1) + _fast_growth(tensor, reading.sums)
-    change = math.log(_SAME) if tensor.searching_rms else change
+    if tensor.searching_rms and _is_faint(tensor, reading):
+        change = math.log(_SAME)
     if change > 0:
         change *= 0.0 if tensor.has_vanished() else tensor.fading
     return change * schedule**2  # a scheduler's decay is not to be undone
+
+
+def _is_faint(tensor: StepLength, reading: TensorReading) -> bool:
+    """Whether it has outgrown its start, or its steps so far have hardly touched its gradient."""
+    rms = math.sqrt(reading.sums.direction_norm_sq / reading.entries)
+    return reading.size() >= _SAME * tensor.first_size or abs(rms / tensor.searching_rms - 1) < 0.05
 
 
 def _fast_growth(tensor: StepLength, sums: MomentSums) -> float:
@@ -168,4 +176,7 @@ def _fast_growth(tensor: StepLength, sums: MomentSums) -> float:
     tensor.mean_cosine += (cosine - tensor.mean_cosine) * weight
     tensor.mean_magnitude += (abs(cosine) - tensor.mean_magnitude) * weight
     consistency = tensor.mean_cosine / tensor.mean_magnitude if tensor.mean_magnitude else 0.0
-    return max(consistency, 0.0) ** 4 * min(max(_FAST_GAIN * cosine, 0.0), _FASTEST)
+    tensor.peak_length = max(tensor.peak_length, tensor.length)
+    # Once longer steps have been found to circle, it is slow to go back to them.
+    fastest = _FASTEST * tensor.length / tensor.peak_length
+    return max(consistency, 0.0) ** 4 * min(max(_FAST_GAIN * cosine, 0.0), fastest)
