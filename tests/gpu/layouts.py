@@ -6,7 +6,6 @@ import torch
 
 import torch_apda as ta
 from torch_apda.backends.base import Averaging, SpectralModel, Split, Summand
-from torch_apda.backends.fused.grid import VariableProx
 from torch_apda.model.term import EXTRAPOLATED_DUAL
 from torch_apda.model.variable import ANCHOR, EXTRAPOLATION, MEAN_GRADIENT, MEAN_SQUARE
 from torch_apda.problem.assembly import PARTS, Needs
@@ -228,7 +227,7 @@ def passes_of(name):
         "minibatch step": moment_steps(1),
         "rough step": moment_steps(4),
     }
-    if VariableProx(block.variables[0]).groups:
+    if (part := block.variables[0].shrinkage) and isinstance(part.regularizer, ta.L21):
         return {title: call for title, call in passes.items() if "step" in title}
     if block.terms:
         passes["terms"] = term_passes

@@ -130,7 +130,7 @@ def adapt(tensors: Tensors, *, is_exact: bool) -> None:
             balance = min(balance, most) if balance > 0 else balance * blame
             tensor.balance += (balance - tensor.balance) * weight
             tensor.balance = max(tensor.balance, _LEAST_BALANCE)
-            tensor.length *= math.exp(_log_change(tensor, reading))
+            tensor.length *= math.exp(_log_change(tensor, reading, is_exact))
 
 
 def _sensitivity(tensor: StepLength, reading: TensorReading) -> float:
@@ -152,12 +152,14 @@ def _blame(tensors: Tensors, decrease: float) -> float:
     return (decrease / max(decrease, 2 * lag)) ** 2
 
 
-def _log_change(tensor: StepLength, reading: TensorReading) -> float:
+def _log_change(tensor: StepLength, reading: TensorReading, is_exact: bool) -> float:
+    """On minibatches the averaged evidence is slow to undo growth, so that is more careful."""
+    tensor.peak_length = tensor.length if is_exact else max(tensor.peak_length, tensor.length)
     schedule = reading.rate / max(tensor.peak_rate, 1.0 if tensor.is_warming_up else 0.0)
     balance = tensor.balance + _SCHEDULED_TOLERANCE * (schedule < 1)
     # An overshoot rings for as long as the momentum lasts, and must count only once.
     change = max(tensor.anchor_weight() * balance, _MEMORY - 1) + _fast_growth(tensor, reading.sums)
-    if tensor.searching_rms and _is_faint(tensor, reading):
+    if tensor.searching_rms and (is_exact or _is_faint(tensor, reading)):
         change = math.log(_SAME)
     if change > 0:
         change *= 0.0 if tensor.has_vanished() else tensor.fading
@@ -176,7 +178,6 @@ def _fast_growth(tensor: StepLength, sums: MomentSums) -> float:
     tensor.mean_cosine += (cosine - tensor.mean_cosine) * weight
     tensor.mean_magnitude += (abs(cosine) - tensor.mean_magnitude) * weight
     consistency = tensor.mean_cosine / tensor.mean_magnitude if tensor.mean_magnitude else 0.0
-    tensor.peak_length = max(tensor.peak_length, tensor.length)
     # Once longer steps have been found to circle, it is slow to go back to them.
     fastest = _FASTEST * tensor.length / tensor.peak_length
     return max(consistency, 0.0) ** 4 * min(max(_FAST_GAIN * cosine, 0.0), fastest)
