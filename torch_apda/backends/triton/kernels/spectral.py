@@ -89,7 +89,7 @@ def combine(
     """Each summand has a weight or `None`, an array, and a subtrahend or `None`."""
     DTYPE: tl.constexpr = target.dtype.element_ty
     site, factors = locate(data.shape, 0, PLAN), (first_factor, second_factor, third_factor)
-    total = tl.zeros((PLAN.lanes,), DTYPE)
+    total = tl.full([PLAN.lanes], 0, DTYPE)
     for k in tl.static_range(len(summands)):
         term = load((summands[k][1],), site)[0]
         if summands[k][2] is not None:
