@@ -60,11 +60,11 @@ class VectorPasses:
 
     def combine(self, *summands: Summand) -> Tensor:
         walk, total = self.walk, new_like(summands[0].x)
-        arrays = tuple(
-            tuple(None if x is None else walk.array(x) for x in each[1:]) for each in summands
-        )
-        factors = *(float(each.factor) for each in summands), 0.0, 0.0
-        walk.launch(spectral.combine, walk.data([]), arrays, walk.array(total), *factors[:3])
+        given = [x for each in summands for x in each[1:]]
+        arrays = tuple(walk.array(total if x is None else x) for x in given)  # Triton 3.5: no None
+        present = sum(1 << k for k, x in enumerate(given) if x is not None)
+        factors = (*(float(each.factor) for each in summands), 0.0, 0.0)[:3]
+        walk.launch(spectral.combine, walk.data([]), arrays, walk.array(total), *factors, present)
         return total
 
 

@@ -45,7 +45,10 @@ def group_step(
     floor = averaging_field(floor, FLOOR, data, members, member)
     recency = averaging_field(recency, RECENCY, data, members, member)
     epsilon = averaging_field(epsilon, EPSILON, data, members, member)
-    size, zeros = place.rows * place.columns, tl.zeros((COUNT, SPAN), data.numbers.dtype.element_ty)
+    size, zeros = (
+        place.rows * place.columns,
+        tl.full([COUNT, SPAN], 0, data.numbers.dtype.element_ty),
+    )
 
     total = zeros
     for start in range(0, size, SPAN):

@@ -78,24 +78,25 @@ def mix(
 @kernel
 def combine(
     data: Data,
-    summands: tl.tuple,
+    arrays: tl.tuple,
     target: tl.tensor,
     first_factor: tl.float64,
     second_factor: tl.float64,
     third_factor: tl.float64,
+    PRESENT: tl.constexpr,
     PLAN: tl.constexpr,
     maxnreg: tl.constexpr,
 ) -> None:
-    """Each summand has a weight or `None`, an array, and a subtrahend or `None`."""
+    """Each summand has a weight, an array and a subtrahend. `PRESENT` has a bit for each."""
     DTYPE: tl.constexpr = target.dtype.element_ty
     site, factors = locate(data.shape, 0, PLAN), (first_factor, second_factor, third_factor)
     total = tl.full([PLAN.lanes], 0, DTYPE)
-    for k in tl.static_range(len(summands)):
-        term = load((summands[k][1],), site)[0]
-        if summands[k][2] is not None:
-            term -= load((summands[k][2],), site)[0]
-        if summands[k][0] is not None:
-            term *= load((summands[k][0],), site)[0]
+    for k in tl.static_range(len(arrays) // 3):
+        term = load((arrays[3 * k + 1],), site)[0]
+        if (PRESENT >> (3 * k + 2)) & 1:
+            term -= load((arrays[3 * k + 2],), site)[0]
+        if (PRESENT >> (3 * k)) & 1:
+            term *= load((arrays[3 * k],), site)[0]
         total += tl.full((), factors[k], DTYPE) * term
     store((target,), (total,), site)
 
