@@ -24,6 +24,7 @@ _NOISES_MOVE = 0.05  # a step's mean square over its length's: independent batch
 _SCHEDULED_TOLERANCE = 0.15  # of circling, which a scheduler's decay will undo
 _FAST_GAIN, _FASTEST = 1.5, 0.25  # on the cosine while its sign is steady, and the most that gives
 _SAME = 2.5  # a gradient within this factor of the first, in size and in cosine, is unchanged
+_UNTOUCHED = 0.05  # a larger change in it may mean that the tensor began near its minimiser
 _MEMORY = 0.9  # of the recent descent rate and direction: that of the momentum
 _COASTING = 2.0  # the most that the momentum may exceed the newest gradient, in size
 _VANISHED, _LONG_MEMORY = 0.01, 0.99  # under this much of its peak rms, a gradient has vanished
@@ -39,6 +40,9 @@ class TensorReading(NamedTuple):
 
     def size(self) -> float:
         return math.sqrt(self.sums.x_norm_sq / self.entries)
+
+    def direction_rms(self) -> float:
+        return math.sqrt(self.sums.direction_norm_sq / self.entries)
 
 
 @dataclass
@@ -86,8 +90,7 @@ def observe(tensors: Tensors, *, is_exact: bool) -> None:
     """Take in a gradient, which `is_exact` unless it is a minibatch's."""
     kept = _MEMORY * _common_rise(tensors)
     for tensor, reading in tensors:
-        sums, entries = reading.sums, reading.entries
-        rms = math.sqrt(sums.direction_norm_sq / entries)
+        sums, entries, rms = reading.sums, reading.entries, reading.direction_rms()
         tensor.direction_rms = max(rms, kept * tensor.direction_rms)
         tensor.peak_direction_rms = max(rms, _LONG_MEMORY * tensor.peak_direction_rms)
         # Momentum would carry a saturating output far on, after its gradient has gone. But where
@@ -168,8 +171,8 @@ def _log_change(tensor: StepLength, reading: TensorReading, is_exact: bool) -> f
 
 def _is_faint(tensor: StepLength, reading: TensorReading) -> bool:
     """Whether it has outgrown its start, or its steps so far have hardly touched its gradient."""
-    rms = math.sqrt(reading.sums.direction_norm_sq / reading.entries)
-    return reading.size() >= _SAME * tensor.first_size or abs(rms / tensor.searching_rms - 1) < 0.05
+    is_untouched = abs(reading.direction_rms() / tensor.searching_rms - 1) < _UNTOUCHED
+    return is_untouched or reading.size() >= _SAME * tensor.first_size
 
 
 def _fast_growth(tensor: StepLength, sums: MomentSums) -> float:

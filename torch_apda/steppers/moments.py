@@ -32,7 +32,9 @@ class MomentStepper(Stepper):
         gone = [x for x, (tensor, _) in readings.items() if tensor.has_vanished()]
         for x in gone if len(gone) < len(readings) else ():
             may_be_exact = x.proximals or x.space.shape.numel() == 1  # as at a zero of L1
-            if readings[x][0].fading < _SATURATED and not may_be_exact:
+            tensor, reading = readings[x]
+            may_be_idle = reading.network and not reading.is_layer  # as a bias before a norm is
+            if tensor.fading < _SATURATED and not (may_be_exact or may_be_idle):
                 symptom = (
                     f"The gradient of {x.name}, of shape {tuple(x.space.shape)}, has vanished, "
                     "though the others' have not. Its output may be saturated, or its units dead."
