@@ -13,7 +13,19 @@ import torch
 import torchvision
 from devices import checked_device, clock
 
-from torch_apda import APDA, L1, L21, TGV, TV, AcceleratedAPDA, Gradient, Huber, Penalty, Wavelet
+from torch_apda import (
+    APDA,
+    L1,
+    L21,
+    TGV,
+    TV,
+    AcceleratedAPDA,
+    Gradient,
+    Hessian,
+    Huber,
+    Penalty,
+    Wavelet,
+)
 
 WAVELETS = Penalty(Wavelet(), L1(0.01))
 PENALTIES = {
@@ -55,13 +67,34 @@ def adam(params):
     )
 
 
-def compare(title, params, make, calls, device, turns=9):
-    timers = stepper(params, make, device), stepper(params, adam, device)
+def compare(title, params, make, calls, device, rival=adam, units=1, turns=9):
+    """The ratio is divided by `units`."""
+    timers = stepper(params, make, device), stepper(params, rival, device)
     rounds = [
         [sum(timer() for _ in range(calls)) / calls for timer in timers] for _ in range(turns)
     ]
-    ours, adams = (statistics.median(column) for column in zip(*rounds, strict=True))
-    print(f"| {title} | {ours * 1e3:.3g} ms | {ours / adams:.2f} |", flush=True)
+    ours, theirs = (statistics.median(column) for column in zip(*rounds, strict=True))
+    print(f"| {title} | {ours * 1e3:.3g} ms | {ours / theirs / units:.2f} |", flush=True)
+
+
+def compare_stencils(device):
+    print("\n| `APDA` | a step | over plain TV's, for each difference |\n|---|---|---|")
+    for title, shape in {"512²": (512, 512), "2048²": (2048, 2048), "96³": (96, 96, 96)}.items():
+        image, ndim = torch.rand(shape), len(shape)
+        radius = torch.linspace(-1, 1, shape[-1]) ** 2
+        wraps = ["periodic", *["neumann"] * (ndim - 1)]
+        for name, penalty in {
+            "TV along chosen axes": TV(0.1, dim=(-1, 0)),
+            "TV with a weight and a boundary by axis": TV(
+                0.1, ndim, boundary=wraps, axis_weights=range(1, ndim + 1)
+            ),
+            "TV in a mask": TV(0.1, ndim, mask=radius[:, None] + radius < 0.8),
+            "Hessian": Hessian(0.1, ndim),
+        }.items():
+            axes, differences = penalty.operator.ndim, len(penalty.operator(image))
+            ours, plain = (functools.partial(APDA, operator=x) for x in (penalty, TV(0.1, axes)))
+            calls = max(8_000_000 // image.numel(), 3)
+            compare(f"{name}, {title}", [image], ours, calls, device, plain, differences / axes)
 
 
 def main(arguments=None):
@@ -78,6 +111,7 @@ def main(arguments=None):
         beside_adam(title, [image], lambda x, parts=parts: APDA(x, **parts), 40)
     if options.quick:
         return
+    compare_stencils(options.device)
     print("\n| other sizes | a step | over Adam's |\n|---|---|---|")
     for size in (4, 256, 1024, 4096):
         image, calls = torch.rand(size, size), min(20_000 // size, 200)

@@ -38,18 +38,21 @@ template <class T> void add_variable(PyObject *record, Reader<T> &reader, Pass<T
 }
 
 template <class T>
-void add_tap(PyObject *record, Reader<T> &reader, const Pass<T> &job, Term<T> &term) {
+void add_tap(PyObject *record, Reader<T> &reader, const Pass<T> &job, Term<T> &term, Index gates) {
   const auto is_below = [](Index index, auto count) { return 0 <= index && index < Index(count); };
   const auto kind = number<Index>(attribute(record, NAME(kind)).get());
-  require(is_below(kind, 3), "a tap is of no known kind");
+  require(is_below(kind, Tap::kinds), "a tap is of no known kind");
   Tap tap;
   tap.kind = static_cast<Tap::Kind>(kind);
   READ(tap, component), READ(tap, variable), READ(tap, plane), READ(tap, axis), READ(tap, factor);
-  require(is_below(tap.component, term.components) &&
-              is_below(tap.variable, job.variables.size()) &&
-              is_below(tap.plane, job.variables[tap.variable].planes) &&
-              (tap.kind == Tap::value || is_below(tap.axis, job.grid.axes.size())),
-          "a tap is out of range");
+  READ(tap, second_axis), READ(tap, gate);
+  require(
+      is_below(tap.component, term.components) && is_below(tap.variable, job.variables.size()) &&
+          is_below(tap.plane, job.variables[tap.variable].planes) &&
+          (tap.kind == Tap::value || is_below(tap.axis, job.grid.axes.size())) &&
+          (tap.kind != Tap::second_difference || is_below(tap.second_axis, job.grid.axes.size())) &&
+          (!term.gates || is_below(tap.gate, gates)),
+      "a tap is out of range");
   require(term.taps.empty() || term.taps.back().component <= tap.component,
           "taps are out of order");
   term.taps.push_back(tap);
@@ -66,7 +69,10 @@ template <class T> void add_term(PyObject *record, Reader<T> &reader, Pass<T> &j
   READ_TENSOR(term, y, size);
   READ_TENSOR(term, start, size);
   READ_TENSOR(term, extrapolated, size);
-  each_item(record, NAME(taps), [&](PyObject *tap) { add_tap(tap, reader, job, term); });
+  Index gates_size = -1;
+  READ_TENSOR(term, gates, gates_size);
+  each_item(record, NAME(taps),
+            [&](PyObject *tap) { add_tap(tap, reader, job, term, gates_size / plane_size); });
 }
 
 template <class T> void read(PyObject *record, Reader<T> &reader, Pass<T> &job) {

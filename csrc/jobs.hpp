@@ -43,9 +43,11 @@ template <class T> struct Variable {
 
 // One summand of a linear operator's output.
 struct Tap {
-  enum Kind { difference, value, value_inside };  // the last is zero at the axis's far edge
+  // A value inside is zero at the axis's far edge. A second difference is centred if its two axes
+  // are the same, and else the difference along one of that along the other.
+  enum Kind { difference, value, value_inside, second_difference, kinds };
   Kind kind;
-  Index component, variable, plane, axis;
+  Index component, variable, plane, axis, second_axis, gate;
   double factor;
 };
 
@@ -57,6 +59,7 @@ template <class T> struct Term {
   Index width;  // adjacent entries in a group
   T delta, sigma;
   Values<T> radius, metric;
+  const T *gates;  // copies of the grid, of which one multiplies each tap; or null
   T *y, *extrapolated;
   const T *start;  // where a dual step starts from, if not from y
 

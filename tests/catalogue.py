@@ -11,6 +11,7 @@ import scipy.ndimage
 import torch
 
 import torch_apda as ta
+from lattices import first_differences, hessian_entries
 from support import blocky, difference_matrices
 
 SHAPE = (8, 9)
@@ -64,6 +65,10 @@ def matrix_of(function, shape):
 
 def lengths(*components):
     return cp.norm(cp.vstack(components), 2, axis=0)
+
+
+def total_length(x, matrices):
+    return cp.sum(lengths(*[matrix @ x for matrix in matrices]))
 
 
 def tv(x, shape=SHAPE, ndim=2, periodic=False, spacing=(1, 1, 1)):
@@ -420,3 +425,120 @@ def complex_mri():
         objective,
         unique=False,
     )
+
+
+@case
+def tv_in_time_and_in_a_mask():
+    shape, mask = (4, 4, 5), np.random.RandomState(0).rand(4, 5) < 0.8
+    (in_time,) = first_differences(shape, [0], periodic=[0])
+    in_space = first_differences(shape, [1, 2], mask=mask)
+    return denoising(
+        lambda x: 0.1 * cp.norm1(in_time @ x) + 0.05 * total_length(x, in_space),
+        blocky(*shape),
+        penalties=[ta.TV(0.1, dim=0, boundary="periodic"), ta.TV(0.05, mask=mask)],
+    )
+
+
+@case
+def hessian():
+    entries = hessian_entries(SHAPE, [0, 1], [0.5, 1])
+    return denoising(
+        lambda x: 0.03 * total_length(x, entries),
+        operator=ta.Hessian(0.03, spacing=(2, 1)),
+    )
+
+
+@case
+def segmentation():
+    shape = (3, 4, 5)
+    return denoising(
+        lambda x: 0.05 * cp.sum(tv(x, shape)),
+        blocky(*shape, noise=0.5),
+        constraints=lambda x: [x >= 0, x[:20] + x[20:40] + x[40:] == 1],
+        operator=ta.TV(0.05),
+        constraint=ta.Simplex(0),
+    )
+
+
+@case
+def in_an_l1_ball():
+    return regression(
+        lambda x: 0, constraints=lambda x: [cp.norm1(x) <= 2], constraint=ta.L1Ball(2)
+    )
+
+
+@case
+def tv_bounded_by_image():
+    shape, bounds = (2, 4, 5), torch.tensor([1.0, 2.5]).view(2, 1, 1)
+    return denoising(
+        lambda x: 0,
+        blocky(*shape),
+        constraints=lambda x: [cp.sum(tv(x, shape)[:20]) <= 1, cp.sum(tv(x, shape)[20:]) <= 2.5],
+        operator=ta.TV(bound=bounds),
+    )
+
+
+@case
+def adaptive_lasso():
+    weights = np.where(np.arange(12) % 3, np.linspace(0, 6, 12), np.inf)
+    return regression(
+        lambda x: np.nan_to_num(weights, posinf=0) @ cp.abs(x),
+        constraints=lambda x: [x[::3] == 0],
+        regularizer=ta.L1(weights),
+    )
+
+
+@case
+def pinned_groups():
+    return regression(
+        lambda x: 4 * cp.norm(x[4:8]),
+        constraints=lambda x: [x[:4] == 0],
+        regularizer=ta.GroupL1([np.inf, 4, 0], np.arange(12) // 4),
+    )
+
+
+@case
+def known_wavelet_support():
+    shape, wavelet = (8, 8), ta.Wavelet("haar", 2)
+    haar = matrix_of(
+        lambda x: pywt.coeffs_to_array(pywt.wavedec2(x, "haar", "periodization", 2))[0], shape
+    )
+    rings = np.maximum(*np.indices(shape)).ravel()
+    return denoising(
+        lambda x: 0.1 * cp.norm1(haar[(rings >= 2) & (rings < 4)] @ x),
+        blocky(*shape),
+        constraints=lambda x: [haar[rings >= 4] @ x == 0],
+        operator=wavelet,
+        regularizer=ta.L1(wavelet.level_weights(shape, [0, 0.1, np.inf])),
+    )
+
+
+def _counting(as_a_penalty):
+    """There is no background, most counts are zero, and so is the start."""
+    random = np.random.RandomState(0)
+    matrix = random.rand(30, 12) * (random.rand(30, 12) < 0.3)
+    counts = random.poisson(matrix @ (3.0 * (np.arange(12) < 4)))
+    misfit, seen = ta.Poisson(counts), counts > 0
+
+    def objective(x):
+        means = matrix @ x
+        return cp.sum(cp.kl_div(counts[seen], means[seen])) + cp.sum(means[~seen]) + cp.sum(x) / 2
+
+    penalties = [ta.Penalty(None, ta.L1(0.5)), *[ta.Penalty(matrix, misfit)] * as_a_penalty]
+    return Case(
+        torch.zeros(12, dtype=torch.float64),
+        None if as_a_penalty else lambda x: misfit(torch.tensor(matrix).to(x) @ x),
+        {"penalties": penalties, "constraint": ta.NonNegative()},
+        objective,
+        constraints=lambda x: [x >= 0],
+    )
+
+
+@case
+def poisson_loss_from_zero():
+    return _counting(as_a_penalty=False)
+
+
+@case
+def poisson_by_its_prox():
+    return _counting(as_a_penalty=True)

@@ -15,6 +15,11 @@ SETTINGS = {
     "complex dual": (torch.float64, {"operator": ta.FFT(), "regularizer": ta.L1(0.1)}),
     "complex": (torch.complex128, {"penalties": [ta.TV(0.1)]}),
     "tgv in a box": (torch.float64, {"penalties": [ta.TGV(0.01)], "constraint": ta.Box(0, 1)}),
+    "masked Hessian": (torch.float32, {"operator": ta.Hessian(0.1, dim=(1, 0), mask=DATA > 0)}),
+    "bounded, on a simplex": (
+        torch.float64,
+        {"operator": ta.TV(bound=0.5, dim=1), "constraint": ta.Simplex(0)},
+    ),
     "bfloat16": (torch.bfloat16, {"regularizer": ta.L1(0.1)}),
     "sparse": (
         torch.float64,
@@ -52,6 +57,8 @@ REFUSED = {
     "shape \\(7, 6\\)": lambda: set_up(ta.APDA, start=DATA.T)[1].state_dict(),
     "L1 of Gradient": lambda: set_up(ta.APDA, regularizer=ta.L1(0.1))[1].state_dict(),
     "periodic": lambda: set_up(ta.APDA, operator=ta.Gradient(boundary="periodic"))[1].state_dict(),
+    "along": lambda: set_up(ta.APDA, operator=ta.Gradient(dim=(1, 0)))[1].state_dict(),
+    "masked": lambda: set_up(ta.APDA, operator=ta.Gradient(mask=DATA > 0))[1].state_dict(),
     "constraint Box": lambda: set_up(ta.APDA, constraint=ta.Box(0, 1))[1].state_dict(),
     "CondatVu": lambda: set_up(ta.CondatVu)[1].state_dict(),
     "average=True": lambda: set_up(ta.APDA, average=True)[1].state_dict(),

@@ -48,7 +48,18 @@ def test_defaults_find_the_minimiser(kind, name):
 
 @pytest.mark.parametrize("kind", ADAPTIVE)
 @pytest.mark.parametrize(
-    "name", ["inpainting", "poisson_deblurring", "log_intensity", "lasso", "tv_l1", "complex_mri"]
+    "name",
+    [
+        "inpainting",
+        "poisson_deblurring",
+        "log_intensity",
+        "lasso",
+        "tv_l1",
+        "complex_mri",
+        "poisson_loss_from_zero",
+        "segmentation",
+        "adaptive_lasso",
+    ],
 )
 def test_single_precision(kind, name):
     case = CASES[name]()
@@ -57,7 +68,19 @@ def test_single_precision(kind, name):
 
 
 @pytest.mark.parametrize("kind", [ta.CondatVu, ta.FISTA])
-@pytest.mark.parametrize("name", ["isotropic_tv", "boxed_tv", "low_rank"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "isotropic_tv",
+        "boxed_tv",
+        "low_rank",
+        "tv_in_time_and_in_a_mask",
+        "hessian",
+        "segmentation",
+        "tv_bounded_by_image",
+        "known_wavelet_support",
+    ],
+)
 def test_baselines(kind, name):
     case = CASES[name]()
     x = start_at(case.start)

@@ -17,6 +17,9 @@ PARTS = {
     "by pixel": lambda weight: {"penalties": [ta.TV(weight * (1 + TRUTH))]},
     "tgv": lambda weight: {"penalties": [ta.TGV(weight, 0.7 * weight)]},  # both terms are active
     "boxed": lambda weight: {"penalties": [ta.TV(weight)], "constraint": ta.Box(weight, 0.5)},
+    "Hessian": lambda weight: {"penalties": [ta.Hessian(weight / 3)]},
+    "bounded": lambda weight: {"operator": ta.TV(bound=100 * weight)},
+    "simplex": lambda weight: {"constraint": ta.Simplex(0, total=30 * weight)},
     "lasso": lambda weight: {"constraint": ta.L1(weight)},
     "spectrum": lambda weight: {"operator": ta.FFT(), "regularizer": ta.L1(weight)},
     "wavelet": lambda weight: {"operator": ta.Wavelet("haar", 1), "regularizer": ta.L1(weight)},

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torch_apda as ta
-from support import blocky, start_at
+from support import blocky, run, start_at
 
 
 @pytest.mark.parametrize("penalty", [ta.TGV(0.1), ta.Penalty(None, ta.Box(0, 1))], ids=repr)
@@ -57,3 +57,32 @@ def test_a_weight_map_may_keep_a_last_channel_axis_or_leave_it_out():
     images, weight = blocky(2, 4, 5, 3), torch.rand(4, 5, dtype=torch.float64)
     kept, left_out = (ta.TV(w, channel_dim=-1)(images) for w in (weight[..., None], weight))
     torch.testing.assert_close(kept, left_out)
+
+
+@pytest.mark.parametrize("options", [{}, {"stochastic": True}, {"adam": True}, {"fused": False}])
+@pytest.mark.parametrize("kind", [ta.L1, ta.L21])
+def test_pinned_entries_are_zero_from_the_start_and_at_every_step(kind, options):
+    data, x = blocky(4, 3) + 1, torch.ones(4, 3, dtype=torch.float64, requires_grad=True)
+    norm = ta.Penalty(None, kind([0.1, torch.inf, 0.0]))
+    optimizer = ta.AcceleratedAPDA([x], penalties=[norm, ta.TV(0.01)], **options)
+    for _ in range(20):
+        assert not x[:, 1].any()
+        run(optimizer, lambda: (x - data).square().sum(), 1)
+    assert 0 < optimizer.penalty() < 5
+    assert (x[:, 2] > 1).all()
+
+
+def test_a_bound_can_be_assigned_and_is_no_loss_term():
+    data, tv = blocky(8, 9), ta.TV(bound=5.0)
+    x = data.clone().requires_grad_()
+    optimizer = ta.AcceleratedAPDA([x], tv)
+    for tv.bound in (5.0, 2.0):
+        assert ta.solve(optimizer, lambda: (x - data).square().sum()).converged
+        assert ta.TV(1.0)(x).item() == pytest.approx(tv.bound, rel=1e-3)
+    with pytest.raises(TypeError, match="is a constraint"):
+        tv(x)
+
+
+def test_the_hessian_leaves_a_ramp_alone():
+    ramp = torch.arange(6.0)[:, None] + 2 * torch.arange(7.0)
+    assert ta.Hessian(1.0)(ramp) == 0

@@ -10,12 +10,15 @@ from torch_apda.functions import (
     Box,
     GroupL1,
     Huber,
+    L1Ball,
     NonNegative,
     Nuclear,
     Point,
+    Poisson,
     Prox,
     Regularizer,
     Shifted,
+    Simplex,
     SquaredL2,
 )
 from torch_apda.implicit import differentiable_solve
@@ -28,7 +31,7 @@ from torch_apda.optim.accelerated import AcceleratedAPDA
 from torch_apda.optim.apda import APDA
 from torch_apda.optim.condat_vu import CondatVu
 from torch_apda.optim.fista import FISTA
-from torch_apda.penalties import TGV, TV, Penalty
+from torch_apda.penalties import TGV, TV, Hessian, Penalty
 from torch_apda.stopping import ConvergenceWarning
 from torch_apda.weights.helper import find_weight
 
@@ -52,17 +55,21 @@ __all__ = [
     "Convolution",
     "Gradient",
     "GroupL1",
+    "Hessian",
     "Huber",
     "Identity",
+    "L1Ball",
     "LinearOperator",
     "Mask",
     "NonNegative",
     "Nuclear",
     "Penalty",
     "Point",
+    "Poisson",
     "Prox",
     "Regularizer",
     "Shifted",
+    "Simplex",
     "SquaredL2",
     "Stack",
     "Wavelet",

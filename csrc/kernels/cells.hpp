@@ -106,6 +106,13 @@ template <class T> class Walk {
     per_slab_ = (grid_.slab_size + length_ - 1) / length_;
     cells_ = grid_.size / (grid_.slab_size * grid_.channels) * per_slab_;
     for (const Axis &axis : grid_.axes) reach_ = std::max(reach_, reach_along(axis));
+    for (const auto &term : job.terms) {
+      for (const Tap &tap : term.taps) {
+        if (tap.kind != Tap::second_difference || tap.axis == tap.second_axis) continue;
+        reach_ = std::max(
+            reach_, reach_along(grid_.axes[tap.axis]) + reach_along(grid_.axes[tap.second_axis]));
+      }
+    }
     image_rows_ = components * grid_.channels;
     bands_ = bands_for(grid_.size, job.threads);
     interior_.emplace(grid_, length_);

@@ -34,8 +34,14 @@ template <Index row_count, Index per_row, class T, class Source> struct Image {
   }
 };
 
-template <class T> const T *inside_of(const Tap &tap, Cell cell, const Scratch<T> &scratch) {
-  return tap.kind == Tap::value ? scratch.interior.ones() : scratch.interior.row(tap.axis, cell);
+// Null if an inline tap cannot express it on this cell.
+template <class T>
+const T *inside_of(const Term<T> &term, const Tap &tap, const Grid &grid, Cell cell,
+                   const Scratch<T> &scratch) {
+  if (tap.kind == Tap::second_difference) return nullptr;
+  const T *row =
+      tap.kind == Tap::value ? scratch.interior.ones() : scratch.interior.row(tap.axis, cell);
+  return row && term.gates ? gate_of(term, tap, grid, cell) : row;
 }
 
 // The image on rows from `first_row` on. A row that inline taps cannot express is worked out
@@ -58,7 +64,7 @@ auto image_of(const Pass<T> &job, const Term<T> &term, SourceOf source_of, Index
     for (const Tap *tap = begin; fits && tap != end; ++tap) {
       const bool is_difference = tap->kind == Tap::difference;
       const Index shift = is_difference ? job.grid.axes[tap->axis].stride : 0;
-      const T *inside = inside_of(*tap, cell, scratch);
+      const T *inside = inside_of(term, *tap, job.grid, cell, scratch);
       const auto x =
           source_of(job.variables[tap->variable]) + (tap->plane * job.grid.size + cell.begin);
       taps[count++] = {x, inside, shift, static_cast<T>(tap->factor), T(is_difference)};
@@ -102,9 +108,9 @@ Direction<T> direction_of(const Pass<T> &job, Index index, Index plane, DualOf d
       if (tap.variable != index || tap.plane != plane) continue;
       const bool is_difference = tap.kind == Tap::difference;
       const Index shift = is_difference ? job.grid.axes[tap.axis].stride : 0;
-      const T *inside = inside_of(tap, cell, scratch), *inside_before = nullptr;
+      const T *inside = inside_of(term, tap, job.grid, cell, scratch), *inside_before = nullptr;
       if (cell.begin >= shift)
-        inside_before = inside_of(tap, {cell.begin - shift, cell.count}, scratch);
+        inside_before = inside_of(term, tap, job.grid, {cell.begin - shift, cell.count}, scratch);
       if (!inside || !inside_before || found.count == found.most_taps) {
         found.start = gradient_plus_adjoint(job, index, plane, dual_of, cell, scratch),
         found.count = 0;

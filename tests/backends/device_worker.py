@@ -24,6 +24,15 @@ PARTS = {
         "operator": ta.TV(3.0, 1, boundary="periodic", channel_dim=-1, reduction="mean")
     },
     "TGV": lambda device: {"operator": ta.TGV(0.1), "constraint": ta.NonNegative()},
+    "Hessian": lambda device: {
+        "operator": ta.Hessian(0.1, mask=HOST > 0.06),
+        "constraint": ta.Simplex(0),
+    },
+    "bounded TV": lambda device: {"operator": ta.TV(bound=3.0, mask=HOST > 0.06)},
+    "pinned counts": lambda device: {
+        "regularizer": ta.L1(np.where(HOST > 0.06, HOST, np.inf)),
+        "penalties": [ta.Penalty(None, ta.Poisson(HOST, 2.0))],
+    },
     "L1": lambda device: {"regularizer": ta.L1(torch.tensor(0.1)), "lr": torch.tensor(0.9)},
     "Huber": lambda device: {"operator": ta.Gradient(), "regularizer": ta.Huber(0.1, 0.1, 0)},
     "groups": lambda device: {"regularizer": ta.GroupL1([0.1, 0.2], [0, 1] * 4)},

@@ -36,6 +36,7 @@ def spread(*shape):
 
 
 SPARSITY = ta.Penalty(None, ta.L1(0.05))
+MIXED = "periodic", "neumann"
 # The larger shapes span several threads and several segments of a row.
 LAYOUTS = {
     "no penalty": ((5, 7), F64, {}),
@@ -78,6 +79,31 @@ LAYOUTS = {
     "TGV": ((131, 150), F64, {"operator": ta.TGV(0.05, 0.02)}),
     "TGV colour": ((3, 9, 11), F64, {"operator": ta.TGV(0.05, channel_dim=0, spacing=(2, 1))}),
     "TGV 3-D periodic": ((5, 6, 7), F64, {"operator": ta.TGV(0.05, ndim=3, boundary="periodic")}),
+    "in time": ((9, 40, 50), F64, {"operator": ta.TV(0.1, dim=(0,), boundary="periodic")}),
+    "by axis": ((41, 3, 150), F64, {"operator": ta.TV(0.1, dim=(2, 0), boundary=MIXED)}),
+    "unweighted axis": ((7, 9), F64, {"operator": ta.TV(0.1, axis_weights=(0, 2))}),
+    "masked": ((2, 67, 131), F64, {"operator": ta.TV(0.1, mask=spread(67, 131) > 0.2)}),
+    "masked lines": ((3, 50), F64, {"operator": ta.TV(0.1, dim=(1,), mask=spread(50) > 0.2)}),
+    "masked frames": (
+        (4, 50, 60),
+        torch.complex128,
+        {"operator": ta.TV(0.1, 3, mask=spread(50, 60) > 0.2, boundary=("neumann", *MIXED))},
+    ),
+    "masked TGV": ((70, 90), F64, {"operator": ta.TGV(0.05, mask=spread(70, 90) > 0.2)}),
+    "Hessian": ((131, 150), F64, {"operator": ta.Hessian(0.05, spacing=(2, 1))}),
+    "Hessian 1-D": ((3, 50), F64, {"operator": ta.Hessian(0.05, dim=1)}),
+    "Hessian thin": ((3, 1, 2, 4), F64, {"operator": ta.Hessian(0.05, 4)}),
+    "Hessian 3-D": (
+        (17, 30, 33),
+        F64,
+        {"operator": ta.Hessian(0.05, dim=(2, 0, 1), boundary=(*MIXED, "periodic"))},
+    ),
+    "Hessian colour": (
+        (40, 70, 3),
+        torch.complex128,
+        {"operator": ta.Hessian(0.05, channel_dim=2, boundary=MIXED, mask=spread(40, 70) > 0.1)},
+    ),
+    "pinned L1": ((30, 40), F64, {"regularizer": ta.L1(0.05 / (spread(30, 40) > 0.2))}),
     "wavelets": ((2, 136, 72), F64, {"operator": ta.Wavelet(), "regularizer": ta.L1(0.05)}),
     "TV and wavelets": (
         (13, 18),
@@ -105,7 +131,8 @@ def iterate(kind, name, fused, threads, steps=8):
 def has_exact_prox(kind, name):
     """The plain path only approaches the prox of 1-D TV. CVXPY checks the exact one."""
     shape, _, parts = LAYOUTS[name]
-    ndim = getattr(getattr(parts.get("operator"), "operator", None), "ndim", 0)
+    operator = getattr(parts.get("operator"), "operator", None)
+    ndim = operator.ndim if isinstance(operator, ta.Gradient) and not operator.dim else 0
     return kind is not ta.APDA and ndim and sum(size > 1 for size in shape[-ndim:]) == 1
 
 
@@ -124,7 +151,7 @@ def test_fused_equals_plain_whatever_the_thread_count(kind, name):
 @pytest.mark.parametrize("kind", OPTIMIZERS)
 def test_many_bands_give_the_same_bits(kind, monkeypatch):
     names = ["1-D long", "2-D wide", "colour first", "3-D thin", "2-D one column", "TGV colour"]
-    names += ["periodic", "channels last", "TV and wavelets"]
+    names += ["periodic", "channels last", "TV and wavelets", "Hessian 3-D", "masked"]
     expected = [iterate(kind, name, True, 1, 4) for name in names]
     monkeypatch.setattr(extension, "threads", lambda: -7)
     assert_identical([iterate(kind, name, True, 1, 4) for name in names], expected)

@@ -21,6 +21,8 @@ from torch_apda.backends.cpp import extension, passes
 SHAPE = (10, 70)
 PARTS = {
     "TV": lambda: ta.TV(0.1),
+    "masked Hessian": lambda: ta.Hessian(0.1, dim=(1, 0), mask=torch.arange(70) > 2),
+    "Poisson": lambda: ta.Poisson(torch.arange(70) % 3, 9.0),
     "Huber TV": lambda: ta.Penalty(ta.Gradient(), ta.Huber(0.1, 0.05, 0)),
     "wavelet": lambda: ta.Wavelet("db2", 2),
     "convolution": lambda: ta.Convolution(torch.arange(9.0).view(3, 3)),

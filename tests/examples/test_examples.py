@@ -16,6 +16,9 @@ import paper_phase_retrieval
     [
         "poisson_deblurring",
         "mri",
+        "pet",
+        "dynamic_mri",
+        "fluorescence",
         "sparse_view_ct",
         "volume",
         "tgv",

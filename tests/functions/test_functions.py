@@ -66,6 +66,16 @@ TABLE = {
     "Ball": (ta.Ball(1.5), lambda u: [cp.norm(u, "fro") <= 1.5]),
     "Ball by row": (ta.Ball(WEIGHTS[:, 0], 1), lambda u: [rows(u) <= WEIGHTS[:, 0]]),
     "Shifted Ball": (ta.Shifted(ta.Ball(1.5), DATA), lambda u: [cp.norm(u - DATA, "fro") <= 1.5]),
+    "Simplex": (ta.Simplex(), lambda u: [u >= 0, cp.sum(u) == 1]),
+    "Simplex by row": (
+        ta.Simplex(-1, total=WEIGHTS[:, 0]),
+        lambda u: [u >= 0, cp.sum(u, 1) == WEIGHTS[:, 0]],
+    ),
+    "L1Ball": (ta.L1Ball(1.5), lambda u: [cp.sum(cp.abs(u)) <= 1.5]),
+    "L1Ball by column": (
+        ta.L1Ball([0, 1, 2, 99], 0),
+        lambda u: [cp.sum(cp.abs(u), 0) <= np.array([0, 1, 2, 99])],
+    ),
     "Point": (ta.Point(DATA), lambda u: [u == DATA]),
     "Prox": (ta.Prox(soft_threshold, lambda x: 0.7 * x.abs().sum()), l1),
     "subclass": (ByConjugate(), l1),
@@ -74,6 +84,7 @@ TABLE = {
     "PyProximal Box": (as_regularizer(pyproximal.Box(-0.2, 0.5)), lambda u: [u >= -0.2, u <= 0.5]),
 }
 COMPLEX = ["L1", "L21 by row", "L2", "SquaredL2", "Huber", "GroupL1", "Nuclear", "Shifted", "Ball"]
+COMPLEX += ["L1Ball"]
 
 
 @pytest.mark.parametrize(
@@ -116,3 +127,31 @@ def test_zero_weight_at_zero_is_finite(kind):
     zeros = torch.zeros(SHAPE)
     assert torch.equal(kind(0.0).prox(zeros, 1.0), zeros)
     assert torch.equal(kind(0.0).prox_conjugate(zeros, 1.0), zeros)
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1.0, 1e9])
+@pytest.mark.parametrize("constraint", [ta.Simplex(), ta.Simplex(0), ta.L1Ball(1e-3)], ids=repr)
+def test_a_projection_of_many_entries_is_feasible_in_single_precision(constraint, scale):
+    assert constraint(constraint.project(scale * torch.randn(300, 400))) == 0
+
+
+@pytest.mark.parametrize(
+    "constraint", [ta.Simplex(1), ta.L1Ball(2.0, 0), ta.Poisson(WEIGHTS)], ids=repr
+)
+def test_autograd_follows_a_prox(constraint):
+    x = torch.randn(SHAPE, dtype=torch.float64, requires_grad=True)
+    for prox in (constraint.prox, constraint.prox_conjugate):
+        assert torch.autograd.gradcheck(prox, (x, 0.7))
+
+
+@pytest.mark.parametrize(
+    "norm",
+    [ta.L1([0.5, np.inf]), ta.L21([0.5, np.inf]), ta.GroupL1([0.5, np.inf], [0, 1])],
+    ids=repr,
+)
+def test_an_infinite_weight_costs_nothing_at_zero_and_forbids_all_else(norm):
+    x = torch.tensor([[2.0, 0.0]], requires_grad=True)
+    assert norm(x) == 1
+    assert torch.autograd.grad(norm(x), x)[0].tolist() == [[0.5, 0]]
+    assert norm(x + 1) == np.inf
+    assert norm.prox(x + 1, 3.0).tolist() == [[1.5, 0]]

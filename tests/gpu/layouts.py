@@ -11,12 +11,11 @@ from torch_apda.model.variable import ANCHOR, EXTRAPOLATION, MEAN_GRADIENT, MEAN
 from torch_apda.problem.assembly import PARTS, Needs
 from torch_apda.problem.problem import Problem
 from torch_apda.prox import splitting
-from torch_apda.prox.bases import bases_for
-from torch_apda.storage.space import Space
 from torch_apda.utils import as_real
 
 F32, F64, C64, C128 = torch.float32, torch.float64, torch.complex64, torch.complex128
 SPARSITY = ta.Penalty(None, ta.L1(0.2))
+MIXED = "periodic", "neumann"
 
 
 def spread(*shape):
@@ -104,6 +103,19 @@ LAYOUTS = {
     "TGV, double": layout((19, 35), F64, ta.TGV(spread(19, 35)), has_metric=True),
     "TGV colour": layout((3, 9, 11), F32, ta.TGV(0.3, channel_dim=0, spacing=(2, 1))),
     "TGV volume": layout((5, 6, 7), F64, ta.TGV(0.3, ndim=3, boundary="periodic")),
+    "TV in time": layout((5, 9, 30), C64, ta.TV(0.3, dim=0), has_metric=True),
+    "TV by axis": layout(
+        (19, 2, 35), F64, ta.TV(0.3, dim=(2, 0), boundary=MIXED, axis_weights=(2, 0.5))
+    ),
+    "masked TV": layout((2, 33, 40), F32, ta.TV(0.3, mask=spread(33, 40) > 0.4), has_metric=True),
+    "masked TGV": layout((9, 11), F64, ta.TGV(0.3, mask=spread(9, 11) > 0.4, boundary=MIXED)),
+    "Hessian": layout((19, 70), F32, ta.Hessian(0.3, spacing=(2, 1)), has_metric=True),
+    "Hessian volume": layout(
+        (5, 2, 7),
+        F64,
+        ta.Hessian(0.3, 3, boundary=(*MIXED, "periodic"), mask=spread(5, 1, 7) > 0.3),
+        constraint=ta.NonNegative(),
+    ),
     "wavelets": layout((16, 24), F64, ta.TV(0.3), ta.Penalty(ta.Wavelet("db2", 2), ta.L1(0.2))),
     "group lasso": layout((40, 5, 3), F64, ta.Penalty(None, ta.L21(0.9, (1, 2))), shrinkage=False),
     "filters": layout((11, 5, 3, 10), F32, ta.Penalty(None, ta.L21(30 * spread(11), (1, 2, 3)))),
@@ -175,10 +187,7 @@ def splitting_step(updates, block):
 
 
 def spectral_passes(updates, block):
-    (variable,), gradient = block.variables, splitting.gradient_of(block.terms[0])
-    space, axes = Space.of(variable.value), gradient._spatial_axes
-    bases = bases_for(block.backend, space, axes, gradient.spacing)
-    basis = bases[0 if gradient.boundary == "periodic" else -1]
+    (variable,), basis = block.variables, splitting.bases_of(block)[-1]
     step, direction = map(basis.forward, (variable.value, variable.gradient))
     model = SpectralModel(basis.frequencies, 0.4, 1.8)
     updates.spectral_step(model, step, direction)

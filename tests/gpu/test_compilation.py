@@ -16,6 +16,8 @@ SAMPLE = [
     "volume:sweep",
     "TGV, in a metric:sweep",
     "TGV volume:sweep",
+    "masked TV:sweep",
+    "Hessian volume:sweep",
 ]
 
 

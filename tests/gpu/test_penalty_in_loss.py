@@ -72,7 +72,7 @@ def test_differences_near_underflow_stay_finite(dtype, scale, isotropic, on_devi
 def test_a_lazily_negated_outer_gradient_reaches_the_kernel_with_its_sign(monkeypatch):
     """As after `conj()`. On the CPU, since the emulated device has no such views."""
     x, launches = blocky(5, 6), []
-    term = GridTerm(stencil_of(ta.Gradient()), ta.L21(0.1), Grid.of(x))
+    term = GridTerm(stencil_of(ta.Gradient(), x.shape), ta.L21(0.1), Grid.of(x))
     monkeypatch.setattr(Walk, "launch", lambda *arguments: launches.append(arguments))
     outer = torch.tensor(2j, dtype=torch.complex128).conj().imag
     assert outer.is_neg()

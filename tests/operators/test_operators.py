@@ -10,6 +10,7 @@ import pywt
 import scipy.ndimage
 import scipy.sparse as sp
 import scipy.sparse.linalg
+import sigpy.mri
 import torch
 
 import torch_apda as ta
@@ -66,6 +67,8 @@ TABLE = {
     "scipy operator": (lambda: sp.linalg.aslinearoperator(MATRIX.numpy()), [(12,)]),
     "pylops": (lambda: pylops.Gradient(IMAGE), [IMAGE]),
     "pylops fft": (lambda: pylops.signalprocessing.FFT2D(IMAGE), [IMAGE]),
+    "sigpy": (lambda: sigpy.linop.FiniteDifference(IMAGE), [IMAGE]),
+    "sigpy coils": (lambda: sigpy.mri.linop.Sense(sigpy.mri.birdcage_maps((3, *IMAGE))), [IMAGE]),
     "function of two": (lambda: lambda a, b: (a - b.flip(0), a.cumsum(0)), [(5,), (5,)]),
     "module": (lambda: torch.nn.Conv2d(1, 2, 3, bias=False).double(), [(1, *IMAGE)]),
     "deepinv": (noisy_blur, [(1, 1, *IMAGE)]),
@@ -180,3 +183,41 @@ def test_an_edited_scipy_matrix_gets_a_new_adjoint():
 def test_wavelet_shrinkage_treats_the_border_like_the_rest(shape, name):
     x = ta.denoise(torch.ones(shape), ta.Penalty(ta.Wavelet(name), ta.L1(0.2)))
     assert x.max() - x.min() < 2e-3 < 1 - x.max()
+
+
+def test_a_sigpy_operator_is_applied_as_sigpy_does_and_checks_its_shape():
+    linop, x = sigpy.linop.FFT(IMAGE), torch.randn(IMAGE, dtype=REAL)
+    np.testing.assert_allclose(ta.Compose(linop)(x), linop(x.numpy() + 0j), atol=1e-12)
+    with pytest.raises(ValueError, match="built for shape"):
+        ta.Compose(linop)(x.T)
+
+
+@pytest.mark.parametrize("shape", [(2, 8, 16), (13, 21)])
+def test_wavelet_adjoint_is_autograds_and_is_differentiable(shape):
+    wavelet, x = ta.Wavelet("db2", 2), torch.randn(shape, dtype=REAL, requires_grad=True)
+    y = torch.randn_like(wavelet(x)).requires_grad_()
+    found = wavelet.adjoint(y, shape)
+    torch.testing.assert_close(found, torch.autograd.grad(wavelet(x), x, y)[0])
+    torch.testing.assert_close(torch.autograd.grad(found, y, x)[0], wavelet(x))
+    torch.testing.assert_close(wavelet(wavelet.adjoint(y)), y)
+    with pytest.raises(ValueError, match="pass the image's shape"):
+        wavelet.adjoint(y[..., 1:])
+
+
+def test_a_wavelets_subclass_gets_its_adjoint_from_autograd():
+    class Doubled(ta.Wavelet):
+        def forward(self, x):
+            return 0.5 * super().forward(x)
+
+    assert bind(Doubled("haar", 2), [(5, 7)]).norm > 0
+
+
+@pytest.mark.parametrize("ndim", [1, 2, 3])
+def test_level_weights_follow_pywavelets_layout(ndim):
+    shape, weights = (8, 16, 12)[:ndim], [0, 0.1, 0.2]
+    coarse, *details = pywt.wavedecn(np.zeros(shape), "haar", "periodization", level=2)
+    filled = [
+        {k: x + w for k, x in bands.items()} for bands, w in zip(details, weights[1:], strict=True)
+    ]
+    found = ta.Wavelet("haar", 2, ndim).level_weights((5, *shape), weights)
+    np.testing.assert_array_equal(found, pywt.coeffs_to_array([coarse, *filled])[0])

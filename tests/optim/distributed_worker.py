@@ -102,7 +102,9 @@ def volume_split_along_any_axis(mesh, folder):
 def other_penalties_on_shards(mesh, folder):
     data = blocky(5, 6)
     for parts in [
-        {"operator": ta.TV(0.05, boundary="periodic", spacing=(2, 1))},
+        {"operator": ta.TV(0.05, boundary=("periodic", "neumann"), spacing=(2, 1))},
+        {"operator": ta.TV(0.05, dim=0, mask=data > 0), "constraint": ta.Simplex(0)},
+        {"operator": ta.Hessian(0.05), "constraint": ta.L1Ball(1.0, 1)},
         {"operator": ta.TV(data.abs() / 5), "constraint": ta.Box(data - 0.1, 1.0)},
         {"regularizer": ta.L1(data.abs())},
         {"operator": ta.TGV(0.01)},

@@ -19,12 +19,15 @@ GRIDS = [
     ((4, 1), {}),
     ((4, 3, 5), {"ndim": 3}),
     ((191, 180), {}),
+    ((5, 4, 6), {"dim": 0}),
+    ((5, 4, 6), {"dim": (0, 1), "axis_weights": (3, 0)}),
 ]
 
 
 def basis_and_gradient(kind, x, options):
     gradient = ta.Gradient(boundary="periodic" if "Fourier" in kind else "neumann", **options)
-    grid = Space.of(x), gradient._spatial_axes, gradient.spacing
+    axes, scales, _ = zip(*gradient._lattice(x.shape).axes, strict=True)
+    grid = Space.of(x), axes, scales
     if "Fourier" in kind:
         return Fourier(*grid), gradient
     backend = choose_backend(x, fused=kind == "fused cosines")

@@ -9,7 +9,8 @@ import torch
 import torch.nn.functional as F
 
 import torch_apda as ta
-from catalogue import flat, matrix_of, tv
+from catalogue import flat, matrix_of, total_length, tv
+from lattices import first_differences, hessian_entries
 from support import ADAPTIVE, assert_identical, blocky, difference_matrices, run, start_at
 from torch_apda.metrics import base, spectral, spectrum, weighting
 
@@ -70,6 +71,14 @@ AGAINST_CVXPY = {
         {"operator": ta.TV(1e-3, boundary="periodic", spacing=(2, 0.5))},
         lambda x: 1e-3 * cp.sum(tv(x, SMALL, periodic=True, spacing=(2, 0.5))),
     ),
+    "by axis, in a mask": (
+        {"operator": ta.TV(1e-3, dim=(1, 0), boundary=("periodic", "neumann"), mask=MAP < 1.9e-3)},
+        lambda x: 1e-3 * total_length(x, first_differences(SMALL, (1, 0), None, [1], MAP < 1.9e-3)),
+    ),
+    "Hessian": (
+        {"operator": ta.Hessian(1e-3)},
+        lambda x: 1e-3 * total_length(x, hessian_entries(SMALL, (0, 1))),
+    ),
     "Huber": (
         {"operator": ta.Gradient(), "regularizer": ta.Huber(1e-3, 0.05)},
         lambda x: sum(cp.sum(cp.huber(d @ x, 0.05)) for d in difference_matrices(SMALL, 2)) / 100,
@@ -108,6 +117,14 @@ KINDS = {
     "own operator": {"operator": lambda x: x.diff(2), "regularizer": ta.L1(1e-4)},
     "no penalty": {"operator": None, "blur": lambda x: periodic_blur(x) + x / 30},
     "batch": {"shape": (2, 21, 16)},
+    "TV across frames": {
+        "shape": (3, 21, 16),
+        "operator": ta.TV(1e-3, dim=0),
+        "blur": lambda x: periodic_blur(x) + x / 30,
+    },
+    "bounded TV": {"operator": ta.TV(bound=14.0)},
+    "L1 ball": {"constraint": ta.L1Ball(180.0)},
+    "pinned": {"penalties": [ta.Penalty(None, ta.L1([np.inf, *[0] * 26]))]},
     "non-negative": {"constraint": ta.NonNegative()},
     "zero border": {"blur": padded_blur("constant")},
     "signal": {

@@ -191,7 +191,7 @@ class PlainUpdates(Updates):
 
     def penalty(self, term: Term, values: Primal) -> list[PartialSum]:
         return [
-            as_tensor(dual.regularizer(image) * dual.layout.fraction).reshape(1)
+            as_tensor(dual.regularizer._finite_value(image) * dual.layout.fraction).reshape(1)
             for dual, image in zip(term.duals, term.forward(values), strict=True)
             if not dual.regularizer._is_set()
         ]

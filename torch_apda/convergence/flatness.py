@@ -14,7 +14,8 @@ def warn_if_flat(problem: Problem, smoothness: float) -> None:
         if term.duals[0].regularizer._is_set() or not variable.space.shape.numel():
             continue
         with problem.exact_arithmetic():
-            differences = term.forward({variable: variable.previous})[0] * min(gradient.spacing)
+            unit = gradient._lattice(variable.space.shape).unit()
+            differences = term.forward({variable: variable.previous})[0] * unit
             parts = variable.previous_gradient, variable.previous, differences
             layouts = variable.layout, variable.layout, term.duals[0].layout
             pairs = zip(parts, layouts, strict=True)

@@ -112,7 +112,7 @@ def assess(problem: Problem, blocks: list[Block], scales: Scales) -> Assessment:
     dual = np.zeros(2)
     for (term, term_dual), image in zip(duals, images, strict=True):
         variable = term.variables[0]
-        is_by_image = spatial_axes_of(term.operator.module, len(variable.space.shape))
+        is_by_image = spatial_axes_of(term)
         batch, found = batches[variable], lengths[variable]
         if not (batch and is_by_image):
             batch, found = (), _joined([lengths[other] for other in term.variables])

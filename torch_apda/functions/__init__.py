@@ -14,4 +14,6 @@ from torch_apda.functions.norms import (
     SquaredL2,
     SumOfLengths,
 )
+from torch_apda.functions.poisson import Poisson
+from torch_apda.functions.simplices import BoundedLengths, L1Ball, Simplex
 from torch_apda.functions.vetting import vet

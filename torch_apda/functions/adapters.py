@@ -76,6 +76,9 @@ class Shifted(_Wrapper):
         shift = self._like("shift", x)
         return self._inner._gap(x - shift, y, lambda: touch() - shift)
 
+    def _finite_value(self, x: Tensor) -> Tensor:
+        return self._inner._finite_value(x - self._like("shift", x))
+
     def _signature(self) -> str:
         return f"Shifted({self._inner._signature()})"
 
@@ -88,6 +91,9 @@ class Scaled(_Wrapper):
 
     def value(self, x: Tensor) -> Tensor:
         return self._inner.value(x) * self._factor
+
+    def _finite_value(self, x: Tensor) -> Tensor:
+        return self._inner._finite_value(x) * self._factor
 
     def prox(self, x: Tensor, step: StepSize) -> Tensor:
         return self._inner.prox(x, step * self._factor)
@@ -217,6 +223,11 @@ def as_regularizer(source: Any) -> Regularizer:
         return source
     if isinstance(source, type):
         raise TypeError(f"Pass an instance, such as {source.__name__}(...), not the class.")
+    if hasattr(source, "_summands"):
+        raise TypeError(
+            f"{source!r} is a whole penalty, and no regularizer or constraint. Pass it as the "
+            "optimizer's second argument, or among its penalties."
+        )
     if hasattr(source, "proxdual"):
         return _PyProximal(source)
     if _is_from(source, "deepinv", "DataFidelity") or _is_from(source, "deepinv", "Distance"):

@@ -48,8 +48,8 @@ class Setting:
             raise ValueError(f"{label} must be finite, but holds NaN or infinity.")
         if not self._signed and (values.is_complex() or (values < 0).any()):
             raise ValueError(
-                f"{label} must be real and non-negative: a negative one is not convex. "
-                "Pass a value of at least 0."
+                f"{label} must be real and non-negative, or the function is not convex. "
+                "Pass values of at least 0."
             )
 
     def _converted(self, instance: "Regularizer", value: Any) -> Data:
@@ -73,6 +73,7 @@ class Regularizer:
     revision = 0  # counts assignments to settings, so that optimizers notice them
     _component_axes = 0  # that its penalty's operator puts in front of the image's
     _has_entrywise_formula = False
+    _has_pins = False  # whether infinite weights hold some entries at zero
 
     def __call__(self, x: Tensor) -> Tensor:
         return self.value(x)
@@ -162,6 +163,14 @@ class Regularizer:
     def _is_set(self) -> bool:
         return False
 
+    def _finite_value(self, x: Tensor) -> Tensor:
+        """The value, less the infinity that a pinned entry adds until it has reached zero."""
+        return self.value(x)
+
+    def _may_be_violated(self) -> bool:
+        """Whether it is infinite on a part of the space, which a dual leaves only in the limit."""
+        return self._is_set() or any(part._has_pins for part in self._parts())
+
     def _couples(self, axis: int, ndim: int) -> bool:
         """Whether entries that differ along `axis` affect each other's prox."""
         return not self._is_entrywise()
@@ -174,8 +183,8 @@ class Regularizer:
         return [self]
 
     def _settings(self) -> list[Setting]:
-        items = [item for owner in type(self).__mro__ for item in vars(owner).values()]
-        return [item for item in items if isinstance(item, Setting)]
+        items = {k: x for owner in reversed(type(self).__mro__) for k, x in vars(owner).items()}
+        return [item for item in items.values() if isinstance(item, Setting)]
 
     def _tensors(self) -> list[Tensor]:
         values = (getattr(self, setting.name) for setting in self._settings())

@@ -1,19 +1,20 @@
 """Norms and their relatives. All take real or complex input and are smallest at zero."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_apda.functions.base import Data, Regularizer, Setting, StepSize
+from torch_apda.functions.base import Data, Regularizer, Setting, StepSize, gap_by_distance
 from torch_apda.functions.broadcasting import (
     Shape,
     check_fits,
     is_constant_along,
     one_for_each_group,
 )
-from torch_apda.utils import as_tensor, checked_axis, checked_number, inner, placed, squared_modulus
+from torch_apda.utils import as_tensor, checked_axes, checked_number, inner, placed, squared_modulus
 
 Dims = int | Sequence[int]
 
@@ -23,6 +24,17 @@ def _root(squares: Tensor) -> Tensor:
     if not torch.is_grad_enabled():
         return squares.sqrt()
     return torch.where(squares == 0, 0, squares.clamp_min(torch.finfo(squares.dtype).tiny).sqrt())
+
+
+def distinct_axes(owner: Regularizer, dim: tuple[int, ...], ndim: int) -> tuple[int, ...]:
+    """The `owner`'s `dim`, in order and counted from the start."""
+    axes = tuple(sorted({axis % ndim for axis in dim if -ndim <= axis < ndim}))
+    if len(axes) != len(dim):
+        raise ValueError(
+            f"{type(owner).__name__}'s dim={dim} repeats an axis or is out of range for an "
+            f"argument with {ndim} axes. Name distinct axes of what it acts on."
+        )
+    return axes
 
 
 def clip_factor(sizes: Tensor, radius: Data) -> Tensor:
@@ -46,18 +58,56 @@ class Norm(_Weighted):
         return self.value(x) - inner(y, x)  # a norm's conjugate is 0 wherever it is finite
 
 
+class _PinningWeight(Setting):
+    """A tensor's infinite entries hold their groups at zero."""
+
+    def check(self, instance: Regularizer, value: Data) -> None:
+        may_pin = isinstance(value, Tensor) and value.ndim and not instance._is_smooth()
+        pins = as_tensor(value).detach() == math.inf
+        has_pins = bool(may_pin and not pins.is_meta and pins.any())
+        super().check(
+            instance, as_tensor(value).detach().masked_fill(pins, 0) if has_pins else value
+        )
+        instance._has_pins = has_pins
+
+
 class SumOfLengths(Norm):
     """`sum(weight * length)` over groups of entries; the conjugate's prox projects onto balls."""
+
+    weight = _PinningWeight()
 
     def _lengths(self, x: Tensor) -> Tensor:
         """Each group's Euclidean length, shaped to broadcast against `x`."""
         raise NotImplementedError
 
     def value(self, x: Tensor) -> Tensor:
+        if not self._has_pins:
+            return self._total(x)
+        return self._finite_value(x) + torch.where((self.project(x) == x).all(), 0, math.inf)
+
+    def _finite_value(self, x: Tensor) -> Tensor:
+        if not self._has_pins:
+            return self.value(x)
+        return self._with("weight", self.weight.nan_to_num(posinf=0.0))._total(x)
+
+    def _total(self, x: Tensor) -> Tensor:
         return self._group_values(x).sum()
 
     def _group_values(self, x: Tensor) -> Tensor:
         return self._like("weight", x) * self._lengths(x)
+
+    def project(self, x: Tensor) -> Tensor:
+        return (
+            torch.where(as_tensor(self._like("weight", x)).isinf(), 0, x) if self._has_pins else x
+        )
+
+    def _gap(self, x: Tensor, y: Tensor, touch: Callable[[], Tensor]) -> Tensor:
+        if not self._has_pins:
+            return super()._gap(x, y, touch)
+        free = self.project(x)
+        return (
+            self._finite_value(x) - inner(y, free) + gap_by_distance(x, y - self.project(y), free)
+        )
 
     def _conjugate_values(self, y: Tensor) -> Tensor | None:
         """The conjugate entry by entry, within its domain; `None` if it is zero."""
@@ -106,18 +156,10 @@ class L21(SumOfLengths):
 
     def __init__(self, weight: Data, dim: Dims = 0) -> None:
         super().__init__(weight)
-        is_several = isinstance(dim, Sequence) or bool(getattr(dim, "ndim", 0))
-        axes: Any = dim if is_several else [dim]
-        self.dim = tuple(checked_axis("dim", axis) for axis in axes)
+        self.dim = checked_axes("dim", dim)
 
     def _axes(self, ndim: int) -> tuple[int, ...]:
-        axes = tuple(sorted({axis % ndim for axis in self.dim if -ndim <= axis < ndim}))
-        if len(axes) != len(self.dim):
-            raise ValueError(
-                f"{type(self).__name__}'s dim={self.dim} repeats an axis or is out of range for "
-                f"an argument with {ndim} axes. Name distinct axes of the operator's output."
-            )
-        return axes
+        return distinct_axes(self, self.dim, ndim)
 
     def _lengths(self, x: Tensor) -> Tensor:
         axes = self._axes(x.ndim)
@@ -252,7 +294,7 @@ class GroupL1(SumOfLengths):
             return weight
         return weight.expand(self._count)[self._labels(weight)]
 
-    def value(self, x: Tensor) -> Tensor:
+    def _total(self, x: Tensor) -> Tensor:
         lengths = self._group_lengths(x)
         weight = self.weight.to(lengths) if isinstance(self.weight, Tensor) else self.weight
         return (weight * lengths).sum()

@@ -17,7 +17,7 @@ from torch_apda.metrics.base import Measured, Metric
 from torch_apda.metrics.weighting import Fit, Fitter, balanced
 from torch_apda.model import METRIC, Variable
 from torch_apda.problem import Problem, moving_parameters
-from torch_apda.prox.admm import lone_gradient
+from torch_apda.prox.admm import lone_lattice
 from torch_apda.prox.bases import Fourier, bases_for
 from torch_apda.prox.frame import Frame, Frames, SpectralFrame, coordinates
 from torch_apda.prox.splitting import bases_of
@@ -176,7 +176,7 @@ def _bases(problem: Problem, x: Variable) -> list[Fourier]:
     if (x, Fourier) not in problem.cache:
         block = next(block for block in problem.blocks if x in block.variables)
         found = bases_for(block.backend, Space.of(x.value), problem.image_axes(x))
-        problem.cache[x, Fourier] = bases_of(block) if lone_gradient(block) else found
+        problem.cache[x, Fourier] = bases_of(block) if lone_lattice(problem, block) else found
     return problem.cache[x, Fourier]
 
 

@@ -13,6 +13,7 @@ class TapKind(IntEnum):
     DIFFERENCE = 0  # the next entry along the axis, less this one
     VALUE = 1
     VALUE_INSIDE = 2  # the value, but zero at the axis's far edge
+    SECOND_DIFFERENCE = 3  # centred if its two axes are the same, and else forward along both
 
 
 class Tap(NamedTuple):
@@ -24,6 +25,8 @@ class Tap(NamedTuple):
     plane: int  # which component of that input, if it is a vector field
     axis: int  # an index into the stencil's axes
     factor: float
+    gate: int = 0  # an index into the stencil's gates, if it has any
+    second_axis: int = 0
 
 
 class Stencil(NamedTuple):
@@ -31,8 +34,8 @@ class Stencil(NamedTuple):
 
     taps: tuple[Tap, ...]  # in the order of their components
     component_shape: tuple[int, ...] = ()  # the axes that the output has in front
-    axes: tuple[int, ...] = ()  # of the differences, counted from the end
-    is_periodic: bool = False
+    axes: tuple[tuple[int, bool], ...] = ()  # of the differences, from the end; whether periodic
+    gates: Tensor | None = None  # a stack of boolean maps; a tap is zero where its map is False
 
 
 IDENTITY = Stencil((Tap(TapKind.VALUE, 0, 0, 0, 0, 1.0),))

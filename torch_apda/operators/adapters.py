@@ -193,7 +193,7 @@ def _check_dims(dims: Sequence[int], x: Tensor) -> None:
 
 
 class _ArrayOperator(_Foreign):
-    """A SciPy or PyLops operator, which works on flat NumPy arrays."""
+    """A SciPy, PyLops or SigPy operator, which works on flat NumPy arrays."""
 
     def forward(self, x: Tensor) -> Tensor:
         if x.numel() != self.source.shape[1]:
@@ -214,7 +214,29 @@ class _ArrayOperator(_Foreign):
         else:
             result = as_tensor(function(array))
         dtype = x.dtype.to_complex() if result.is_complex() else x.dtype.to_real()
-        return result.to(dtype).to(x.device)
+        return result.flatten().to(dtype).to(x.device)
+
+
+class _SigPyMaps:
+    """A SigPy `Linop`, in the form of a PyLops operator."""
+
+    dtype = np.dtype(complex)
+
+    def __init__(self, linop: Any) -> None:
+        self._linop, self.dims, self.dimsd = linop, tuple(linop.ishape), tuple(linop.oshape)
+        self.shape = math.prod(self.dimsd), math.prod(self.dims)
+        # A Linop has no dtype, and its transforms would round real input to single precision.
+        probe = np.random.default_rng(0).standard_normal(self.dims).astype(complex)
+        self._is_complex = bool(np.iscomplex(linop.apply(probe)).any())
+
+    def matvec(self, x: np.ndarray) -> np.ndarray:
+        return self._linop.apply(self._widened(x).reshape(self.dims))
+
+    def rmatvec(self, y: np.ndarray) -> np.ndarray:
+        return self._linop.H.apply(self._widened(y).reshape(self.dimsd))
+
+    def _widened(self, x: np.ndarray) -> np.ndarray:
+        return x.astype(np.result_type(x, np.complex64), copy=False) if self._is_complex else x
 
 
 @as_operator.register(object)
@@ -231,6 +253,8 @@ def _adapted(source: Any) -> LinearOperator:
         return _Matrix(_from_scipy(source), _from_scipy(source.T), strict_dtype=False)
     if hasattr(source, "Top") and hasattr(source, "dimsd"):
         return _PyLopsTorch(source)
+    if hasattr(source, "ishape") and hasattr(source, "oshape") and hasattr(source, "H"):
+        return _ArrayOperator(_SigPyMaps(source))
     if hasattr(source, "matvec") and hasattr(source, "rmatvec"):
         return _ArrayOperator(source)
     if callable(source) and not hasattr(source, "prox"):

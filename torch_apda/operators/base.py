@@ -11,6 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torch_apda.model import Term
+
 Output = Tensor | tuple[Tensor, ...]
 
 
@@ -36,6 +38,10 @@ class LinearOperator(nn.Module):
 
     __rmul__ = __mul__
 
+    def _spatial_axes(self, ndim: int) -> tuple[int, ...]:
+        """Those along which it mixes neighbours, if known, counted from the end of its input's."""
+        return ()
+
     def _signature(self) -> str:
         """What a checkpoint must agree on."""
         return type(self).__name__
@@ -50,9 +56,11 @@ def as_operator(source: Any) -> LinearOperator:
 as_operator.register(LinearOperator, lambda source: source)
 
 
-def spatial_axes_of(operator: nn.Module, ndim: int) -> tuple[int, ...]:
-    """The axes of an input with `ndim` axes along which the operator mixes neighbours, if known."""
-    return tuple(axis + ndim for axis in getattr(operator, "_spatial_axes", ()) if axis >= -ndim)
+def spatial_axes_of(term: Term) -> tuple[int, ...]:
+    """The axes of the term's first input along which its operator mixes neighbours, if known."""
+    operator, ndim = term.operator.module, len(term.variables[0].space.shape)
+    axes = operator._spatial_axes(ndim) if isinstance(operator, LinearOperator) else ()
+    return tuple(sorted(axis + ndim for axis in axes))
 
 
 def norm_bound_of(operator: Any) -> float | None:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -14,7 +15,7 @@ from torch_apda.operators.base import (
     norm_bound_of,
     tensors_of,
 )
-from torch_apda.operators.gradient import Gradient, gradient_within
+from torch_apda.operators.gradient import Gradient, SecondDifferences, gradient_within
 from torch_apda.operators.norm import (
     dot,
     eigenvalue_from_above,
@@ -39,10 +40,13 @@ class BoundOperator(Operator):
         self, module: LinearOperator, inputs: Sequence[Space], norm: float | None = None
     ) -> None:
         self.module, self.inputs = module, inputs
-        self.name, self.stencil = module._signature(), stencil_of(module)
+        self.name, self.stencil = module._signature(), stencil_of(module, inputs[0].shape)
         self._given_adjoint = getattr(module, "adjoint", None)
         if type(module) is Wavelet:
-            self._given_adjoint, self.is_filter_bank = module._adjoint_for(inputs[0].shape), True
+            self._given_adjoint = partial(module.adjoint, shape=inputs[0].shape)
+            self.is_filter_bank = True
+        elif getattr(type(module), "adjoint", None) is Wavelet.adjoint:
+            self._given_adjoint = None  # a subclass may have changed `forward`
         # Library operators take any precision; a user's module expects the parameter's own.
         vetted, declared_norm = is_library_code(module), norm_bound_of(module)
         self._casts = not vetted or declared_norm is None
@@ -110,7 +114,11 @@ class BoundOperator(Operator):
         if self.stencil is None:
             return torch.stack([metric.max() for metric in metrics]).max()
         gradient, metric = gradient_within(self.module), metrics[-1]  # a field has its parameter's
-        return metric if gradient is None else gradient._largest_nearby(metric, gradient(metric))
+        if isinstance(self.module, SecondDifferences):
+            return self.module._lattice(metric.shape).largest_around(metric)
+        if gradient is None:
+            return metric
+        return gradient._lattice(metric.shape).largest_nearby(metric, gradient(metric))
 
     def _adjoint_by_autograd(self, ys: Vector) -> tuple[Tensor, ...]:
         differentiable = torch.is_grad_enabled()

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import torch
 import torch.distributed as dist
-from torch import Tensor
+from torch import Tensor, nn
 
 from torch_apda.model import Operator, Vector
 from torch_apda.operators.bound import BoundOperator
@@ -40,29 +40,38 @@ class ShardedGradient(Operator):
 
     is_local = False
 
+    @staticmethod
+    def suits(module: nn.Module, layout: Layout) -> bool:
+        """Whether it is a gradient along the last axes, with no mask."""
+        if type(module) is not Gradient:
+            return False
+        axes, mask = module._lattice(layout.shape)
+        return mask is None and [axis.dim for axis in axes] == [*range(-len(axes), 0)]
+
     def __init__(self, operator: BoundOperator, layout: Layout) -> None:
         gradient = operator.module
         assert isinstance(gradient, Gradient)
         assert layout.axis is not None
         self.module, self.name, self.stencil = gradient, operator.name, operator.stencil
-        self._gradient, self._group = gradient, layout.ranks.group
+        self._lattice, self._group = gradient._lattice(layout.shape), layout.ranks.group
         self._device_type = layout.ranks.device_type
         self._axis = layout.axis - len(layout.shape)
+        self._crosses = -self._axis <= gradient.ndim  # whether differences cross between ranks
         rank = dist.get_rank(self._group)
         holders = [other for other in range(layout.ranks.count) if layout.extent(other)[1]]
         self._before = self._after = None
-        if rank in holders and len(holders) > 1 and -self._axis <= gradient.ndim:
-            wraps = gradient.boundary == "periodic"
+        if rank in holders and len(holders) > 1 and self._crosses:
+            wraps = self._lattice.axes[self._axis].is_periodic
             self._before = holders[rank - 1] if wraps or rank > 0 else None
             self._after = (rank + 1) % len(holders) if wraps or rank < holders[-1] else None
 
     def forward(self, xs: Vector) -> tuple[Tensor, ...]:
         (x,), axis = xs, self._axis
         if not x.numel():
-            return (x.new_zeros(self._gradient.ndim, *x.shape),)
+            return (x.new_zeros(len(self._lattice.axes), *x.shape),)
         edge = self._pass(x.narrow(axis, 0, 1), self._before, self._after)
         extended = x if self._after is None else torch.cat([x, edge], axis)
-        return (self._gradient(extended).narrow(axis, 0, x.shape[axis]),)
+        return (self._lattice.differences(extended).narrow(axis, 0, x.shape[axis]),)
 
     def adjoint(self, ys: Vector) -> tuple[Tensor, ...]:
         (y,), axis = ys, self._axis
@@ -70,15 +79,16 @@ class ShardedGradient(Operator):
             return (y.new_zeros(y.shape[1:]),)
         blank = torch.zeros_like(y.narrow(axis, 0, 1))
         parts = [y] if self._after is None else [y, blank]
-        if -axis <= self._gradient.ndim:
+        if self._crosses:
             edge = blank.clone()
             edge[axis] = self._pass(y[axis].narrow(axis, -1, 1), self._after, self._before)
             parts = parts if self._before is None else [edge, *parts]
-        x = self._gradient.adjoint(torch.cat(parts, axis))
+        extended = torch.cat(parts, axis)
+        x = self._lattice.add_adjoint_(torch.zeros_like(extended[0]), extended)
         return (x.narrow(axis, int(self._before is not None), y.shape[axis]),)
 
     def longest_steps(self, metrics: Sequence[Tensor]) -> Tensor:
-        return self._gradient._largest_nearby(metrics[0], self.forward(metrics)[0])
+        return self._lattice.largest_nearby(metrics[0], self.forward(metrics)[0])
 
     def _pass(self, edge: Tensor, target: int | None, source: int | None) -> Tensor:
         """Send `edge` to one neighbour, and return the like slice from the other."""

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from torch_apda.operators.base import LinearOperator
 from torch_apda.operators.transforms import last_axes
 from torch_apda.utils import (
     apply_with_adjoint,
+    as_tensor,
     checked_count,
     constant,
     is_plain,
@@ -46,11 +47,15 @@ class Wavelet(LinearOperator):
         self.wavelet = wavelet
         self.levels = checked_count("Wavelet's levels", levels)
         self.ndim = checked_count("Wavelet's ndim", ndim)
-        self._spatial_axes = tuple(range(-self.ndim, 0))
+        self._axes = tuple(range(-self.ndim, 0))
         self.norm_bound = 1.0  # mirroring raises it, once such a size has been seen
+
+    def _spatial_axes(self, ndim: int) -> tuple[int, ...]:
+        return self._axes[-ndim:] if ndim else ()
 
     @property
     def filters(self) -> Tensor:
+        """The low-pass and the high-pass filter, as two columns."""
         return torch.tensor([self._low, self._high], dtype=torch.float64, device="cpu").T
 
     def forward(self, x: Tensor) -> Tensor:
@@ -58,10 +63,61 @@ class Wavelet(LinearOperator):
         sizes = x.shape[-self.ndim :]
         for axis, mirror in self._mirrors(sizes):
             x = x.index_select(axis, constant(mirror.sources, torch.long, x.device))
-        if choose_backend(x).filters is None or is_traced():
-            return self._weighted(self._transform(x, is_inverse=False), sizes)
-        maps = (functools.partial(self._transform, is_inverse=i) for i in (False, True))
-        return self._weighted(apply_with_adjoint(x, *maps), sizes)
+        return self._weighted(self._differentiable(x, is_inverse=False), sizes)
+
+    def adjoint(self, y: Tensor, shape: Sequence[int] | None = None) -> Tensor:
+        """Return the image that has the coefficients `y`. Autograd can differentiate it.
+
+        Args:
+            y: Coefficients, laid out as the transform returns them.
+            shape: The image's shape. It is needed only if the transform has mirrored the image up
+                to a larger size; the result is then the adjoint, but no longer the inverse.
+        """
+        last_axes("Wavelet", self.ndim, y)
+        sizes = (y.shape if shape is None else shape)[-self.ndim :]
+        if y.shape[-self.ndim :] != self._extended(sizes):
+            raise ValueError(
+                f"An image of size {tuple(sizes)} has {self._extended(sizes)} coefficients, but "
+                f"these have shape {tuple(y.shape)}. Make them by calling the Wavelet, and pass "
+                "the image's shape to adjoint."
+            )
+        x = self._differentiable(self._weighted(y, sizes), is_inverse=True)
+        for axis, mirror in self._mirrors(sizes):
+            folded = torch.zeros_like(x.narrow(axis, 0, sizes[axis]))
+            x = folded.index_add(axis, constant(mirror.sources, torch.long, x.device), x)
+        return x
+
+    def level_weights(self, shape: Sequence[int], weights: Sequence[float]) -> Tensor:
+        """Return a weight for each coefficient, to give to `L1`.
+
+        Args:
+            shape: The shape of the image, or of its coefficients.
+            weights: `levels + 1` numbers: one for the coarsest approximation, and then one for
+                each level of detail from coarse to fine. A weight of 0 leaves its level free.
+        """
+        values = as_tensor(weights)
+        if values.shape != (self.levels + 1,) or len(shape) < self.ndim:
+            raise ValueError(
+                f"level_weights needs a shape with {self.ndim} or more axes, and {self.levels + 1} "
+                "weights: the coarsest approximation's, and then each level's. Got the shape "
+                f"{tuple(shape)} and the weights {weights}."
+            )
+        levels = torch.empty(self._extended(shape[-self.ndim :]), dtype=torch.long, device="cpu")
+        for halvings in range(self.levels + 1):
+            levels[self._corner(levels, halvings)] = self.levels - halvings
+        found = values[levels.to(values.device)]
+        return found if isinstance(weights, Tensor) else found.double()
+
+    def _extended(self, sizes: Sequence[int]) -> tuple[int, ...]:
+        return tuple(size + -size % 2**self.levels for size in sizes)
+
+    def _differentiable(self, x: Tensor, is_inverse: bool) -> Tensor:
+        if choose_backend(x).filters is None or is_traced() or is_plain(x):
+            return self._transform(x, is_inverse)
+        ways = is_inverse, not is_inverse
+        return apply_with_adjoint(
+            x, *(functools.partial(self._transform, is_inverse=i) for i in ways)
+        )
 
     def _transform(self, x: Tensor, is_inverse: bool) -> Tensor:
         kernels = choose_backend(x).filters
@@ -71,23 +127,10 @@ class Wavelet(LinearOperator):
         with without_autocast(x.device.type):
             return (self._compose if is_inverse else self._decompose)(x, self.levels)
 
-    def _adjoint_for(self, shape: Sequence[int]) -> Callable[[Tensor], Tensor]:
-        """The adjoint, which must be told the size that the mirroring has hidden."""
-        sizes = shape[-self.ndim :]
-
-        def adjoint(y: Tensor) -> Tensor:
-            x = self._transform(self._weighted(y, sizes), is_inverse=True)
-            for axis, mirror in self._mirrors(sizes):
-                folded = torch.zeros_like(x.narrow(axis, 0, sizes[axis]))
-                x = folded.index_add(axis, constant(mirror.sources, torch.long, x.device), x)
-            return x
-
-        return adjoint
-
     def _mirrors(self, sizes: Sequence[int]) -> list[tuple[int, "_Mirror"]]:
         mirrors = [
             (axis, _mirror(size, self._low, self.levels))
-            for axis, size in zip(self._spatial_axes, sizes, strict=True)
+            for axis, size in zip(self._axes, sizes, strict=True)
             if size % 2**self.levels
         ]
         self.norm_bound = max(self.norm_bound, math.prod(mirror.norm for _, mirror in mirrors))
@@ -104,10 +147,10 @@ class Wavelet(LinearOperator):
         return y
 
     def _corner(self, x: Tensor, levels: int) -> Any:
-        return ..., *(slice(x.shape[axis] >> levels) for axis in self._spatial_axes)
+        return ..., *(slice(x.shape[axis] >> levels) for axis in self._axes)
 
     def _decompose(self, x: Tensor, levels: int) -> Tensor:
-        for axis in self._spatial_axes:
+        for axis in self._axes:
             x = self._split(x.movedim(axis, -1)).movedim(-1, axis)
         if levels > 1:
             coarse = self._corner(x, 1)
@@ -118,7 +161,7 @@ class Wavelet(LinearOperator):
         if levels > 1:
             y, coarse = y.clone(), self._corner(y, 1)
             y[coarse] = self._compose(y[coarse].clone(), levels - 1)
-        for axis in self._spatial_axes:
+        for axis in self._axes:
             y = self._merge(y.movedim(axis, -1)).movedim(-1, axis)
         return y
 

@@ -60,8 +60,7 @@ class Monitor:
 
     def can_compare_objectives(self) -> bool:
         """Not if a set's violation goes uncounted, nor if the algorithm is to be left as it is."""
-        has_sets = any(dual.regularizer._is_set() for dual in self.problem().duals)
-        return not has_sets and self._engine.needs.is_guarded
+        return not self.problem().has_soft_sets and self._engine.needs.is_guarded
 
     def assess(self, longest_tau: float = 0.0) -> Assessment:
         """An adaptive run's `longest_tau` tells how steep the loss is; a collapsed one does not."""

@@ -12,7 +12,6 @@ from torch_apda.functions import Regularizer, as_regularizer, vet
 from torch_apda.model import DUAL, VALUE, Dual, Operator, Proximal, Term, Variable
 from torch_apda.operators.base import Identity, as_operator, tensors_of
 from torch_apda.operators.bound import BoundOperator
-from torch_apda.operators.gradient import Gradient
 from torch_apda.operators.sharded import GatheredOperator, ShardedGradient
 from torch_apda.penalties import Penalty, Summand
 from torch_apda.problem.block import Block
@@ -234,8 +233,7 @@ class Assembly:
         axis, ndim = layout.axis or 0, len(layout.shape)
         if type(module) is Identity and not regularizer._couples(axis, ndim):
             return bound, [layout]
-        is_gradient = type(module) is Gradient and module._spatial_axes[0] == -module.ndim
-        if is_gradient and not regularizer._couples(axis + 1, ndim + 1):
+        if ShardedGradient.suits(module, layout) and not regularizer._couples(axis + 1, ndim + 1):
             return ShardedGradient(bound, layout), [layout.with_leading_axis(unsplit[0].shape[0])]
         return GatheredOperator(bound, layouts), unsplit
 

@@ -58,6 +58,12 @@ class Problem:
         packed = {block for pack in self.packs for block in pack.members}
         self.schedule = [*self.packs, *(block for block in self.blocks if block not in packed)]
         self.duals = [dual for term in self.terms for dual in term.duals]
+        # Whether iterates may violate a term, which the objective then leaves out.
+        self.has_soft_sets = any(
+            dual.regularizer._is_set() or (dual.regularizer._may_be_violated() and not term.shrinks)
+            for term in self.terms
+            for dual in term.duals
+        )
         self._calls_pytorch = any(block.updates.calls_pytorch for block in self.blocks)
         self.constrained = any(variable.proximals for variable in self.variables)
         self.entries = built.entries
@@ -73,11 +79,11 @@ class Problem:
         self.storage_roundoff = max((torch.finfo(dtype).eps / 2 for dtype in dtypes), default=0.0)
         working = {variable.value.dtype.to_real() for variable in self.variables}
         self.narrowest = torch.float32 if torch.float32 in working else torch.float64
-        self._spatial_axes = {
-            term.variables[0]: axes
-            for term in self.terms
-            if (axes := spatial_axes_of(term.operator.module, len(term.variables[0].space.shape)))
-        }
+        self._spatial_axes: dict[Variable, tuple[int, ...]] = {}
+        for term in self.terms:
+            x = term.variables[0]
+            if axes := spatial_axes_of(term):
+                self._spatial_axes[x] = tuple(sorted({*axes, *self.spatial_axes(x)}))
         matrices = [x for x in self.variables if is_matrix(x.space.shape) and not x.is_field]
         self.is_network = len(matrices) > 1 and any(x not in self._spatial_axes for x in matrices)
         self.roles = roles(self.variables, self.spatial_axes)
@@ -121,7 +127,7 @@ class Problem:
         """Project them now, since the loss may be undefined outside the constraint."""
         with self.exact_arithmetic():
             for variable in variables:
-                if variable.constraint is not None and variable.parameter.requires_grad:
+                if variable.proximals and variable.parameter.requires_grad:
                     variable.read_value()
                     if not torch.equal(variable.project(variable.value), variable.value):
                         variable.place(variable.value)
@@ -149,6 +155,8 @@ class Problem:
         axes = self.spatial_axes(variable)
         if not (axes or self.is_network) and len(variable.members) == 1:
             axes = apparent_axes(shape, self.entries)
+        elif axes and axes[-1] < len(shape) - 2 and len(apparent_axes(shape[-2:], 0)) == 2:
+            axes = len(shape) - 2, len(shape) - 1  # frames, with a penalty only across them
         has_spectrum = math.prod(shape[axis] for axis in axes) >= _LEAST_PIXELS
         return tuple(axis - len(shape) for axis in axes if has_spectrum)
 

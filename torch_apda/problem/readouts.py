@@ -72,8 +72,9 @@ def batch_axes(problem: Problem, variable: Variable, terms: Sequence[Term]) -> t
     """The axes along which the variable holds separate images, counted from the end."""
     shape, spatial = variable.space.shape, problem.spatial_axes(variable)
     axes = {axis - len(shape) for axis in range(len(shape)) if axis not in spatial}
+    axes -= set(problem.image_axes(variable))
     for term in terms:
-        if spatial_axes_of(term.operator.module, len(shape)):
+        if spatial_axes_of(term):
             for dual in term.duals:
                 ndim = len(dual.layout.shape)
                 axes -= {axis - ndim for axis in dual.regularizer._coupled_axes(ndim)}

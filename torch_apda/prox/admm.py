@@ -12,28 +12,32 @@ from torch import Tensor
 
 from torch_apda.backends.base import ProxSums, Split
 from torch_apda.model import Primal
-from torch_apda.operators.gradient import Gradient
-from torch_apda.problem import Block
+from torch_apda.operators.lattice import Lattice
+from torch_apda.problem import Block, Problem
 from torch_apda.prox import accuracy, splitting
 from torch_apda.prox.frame import Frames, SpectralFrame
 from torch_apda.prox.parts import BlockSplitting, Effort
 from torch_apda.storage import PartialSum
-from torch_apda.utils import in_metric
+from torch_apda.utils import as_tensor, in_metric
 
 
-def lone_gradient(block: Block) -> Gradient | None:
-    """The block's differences, if it is one image with one TV, and perhaps a constraint."""
+def lone_lattice(problem: Problem, block: Block) -> Lattice | None:
+    """That of the block's TV, if it is one image with one TV along the image's axes.
+
+    It may have a constraint too.
+    """
     is_alone = len(block.variables) == len(block.terms) == 1
-    return splitting.gradient_of(block.terms[0]) if is_alone else None
+    lattice = splitting.lattice_of(block.terms[0]) if is_alone else None
+    axes = problem.image_axes(block.variables[0])
+    return lattice if lattice and sorted(axis.dim for axis in lattice.axes) == [*axes] else None
 
 
-def roughness(block: Block) -> float:
+def roughness(metric: Tensor | None, lattice: Lattice) -> float:
     """The largest relative change of `W` between neighbours."""
-    metric, gradient = block.variables[0].metric, lone_gradient(block)
-    if metric is None or gradient is None:
+    if metric is None:
         return 0.0
-    jump = float(gradient(metric.log()).abs_().max()) * max(gradient.spacing)
-    return -math.expm1(-jump / 2)
+    unscaled = Lattice(tuple(axis._replace(scale=1.0) for axis in lattice.axes))
+    return -math.expm1(-float(unscaled.differences(metric.log()).abs_().max()) / 2)
 
 
 class Admm(BlockSplitting):
@@ -61,16 +65,14 @@ class Admm(BlockSplitting):
         # With W between them, the differences of u are at most |Du| + roughness |u|.
         slack = 1.5 if self._roughness else 1.0
         level = rho + sigma * slack * self._roughness**2 * norm_sq
-        part.shift = self._shift = (
-            (frame.laplacian() * (sigma * slack)).add_(level).mul_(frame.compliance)
-        )
+        part.shift = (frame.laplacian() * (sigma * slack)).add_(level).mul_(frame.compliance)
         self._sigma = sigma / (self.tau * x.rate)
 
     def right_sides(self) -> list[Tensor]:
         part = self._part
         right = part.right_side(part.scaled_gradient(-1.0, self._direction))
         step = self._step if part.step is None else part.step
-        return [right if step is None else right.addcmul_(self._shift, step)]
+        return [right if step is None else right.addcmul_(as_tensor(part.shift), step)]
 
     def advance(self, sweeps: int, left: int) -> PartialSum:
         """A batch ends with an iteration that is not relaxed, and a turn that only measures."""

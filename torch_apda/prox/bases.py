@@ -21,9 +21,9 @@ class Fourier:
 
     _TURN = 2 * math.pi  # the phase that the lowest frequency gains across the image
 
-    def __init__(self, space: Space, axes: Sequence[int], spacing: Sequence[float] = ()) -> None:
-        """`axes` count from the end. The `spacing` is that of the Laplacian."""
-        self._space, self.axes, self._spacing = space, tuple(axes), spacing or [1.0] * len(axes)
+    def __init__(self, space: Space, axes: Sequence[int], scales: Sequence[float] = ()) -> None:
+        """`axes` count from the end. The `scales` multiply the Laplacian's differences."""
+        self._space, self.axes, self._scales = space, tuple(axes), scales or [1.0] * len(axes)
         self._sizes = [space.shape[axis] for axis in self.axes]
         self.pixels = math.prod(self._sizes)
         self._shape = list(space.shape)  # of the coefficients
@@ -66,16 +66,16 @@ class Fourier:
     def differences(self) -> list[Tensor]:
         """What each periodic difference multiplies the coefficients by."""
         return [
-            self._cast((1j * self._angles(axis)).expm1() / size)
-            for axis, size in zip(self.axes, self._spacing, strict=True)
+            self._cast((1j * self._angles(axis)).expm1() * scale)
+            for axis, scale in zip(self.axes, self._scales, strict=True)
         ]
 
     @cached_property
     def frequencies(self) -> Frequencies:
         last, counts = self.axes[-1], self._shape
         eigenvalues = [
-            (2 * (self._angles(axis) / 2).sin() / size).square()
-            for axis, size in zip(self.axes, self._spacing, strict=True)
+            (2 * (self._angles(axis) / 2).sin() * scale).square()
+            for axis, scale in zip(self.axes, self._scales, strict=True)
         ]
         weights = torch.full_like(eigenvalues[-1], 1 / self.pixels)
         if not self._space.dtype.is_complex:
@@ -119,9 +119,9 @@ class Cosine(Fourier):
     _TURN = math.pi
 
     def __init__(
-        self, backend: Backend, space: Space, axes: Sequence[int], spacing: Sequence[float] = ()
+        self, backend: Backend, space: Space, axes: Sequence[int], scales: Sequence[float] = ()
     ) -> None:
-        super().__init__(space, axes, spacing)
+        super().__init__(space, axes, scales)
         self._backend, self._mixes, self._unmixes = backend, {}, {}
         *twiddles, last = [(-0.5j * self._angles(axis)).exp() for axis in self.axes]
         self._twiddles = self._cast(last), self._cast(last.conj_physical())
@@ -153,7 +153,7 @@ class Cosine(Fourier):
         return opposites(spectrum, self.axes[-1], self._shape[self.axes[-1]])
 
     def _imaginary_eigenvalues(self, real_part: Tensor) -> Tensor:
-        return 4 / self._spacing[-1] ** 2 - real_part
+        return 4 * self._scales[-1] ** 2 - real_part
 
     def _folded(self, x: Tensor, *, is_inverse: bool) -> Tensor:
         for axis in self.axes:
@@ -168,8 +168,8 @@ class Cosine(Fourier):
 
 
 def bases_for(
-    backend: Backend, space: Space, axes: Sequence[int], spacing: Sequence[float] = ()
+    backend: Backend, space: Space, axes: Sequence[int], scales: Sequence[float] = ()
 ) -> list[Fourier]:
     """Fourier's, and for real images the cosines."""
-    cosines = [] if space.dtype.is_complex else [Cosine(backend, space, axes, spacing)]
-    return [Fourier(space, axes, spacing), *cosines]
+    cosines = [] if space.dtype.is_complex else [Cosine(backend, space, axes, scales)]
+    return [Fourier(space, axes, scales), *cosines]

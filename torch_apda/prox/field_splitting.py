@@ -40,8 +40,10 @@ class FieldSplitting:
         self.points = {x: point.clone() for x, point in points.items()}
         operator = problem.terms[0].operator.module
         assert isinstance(operator, GradientMinusField)
-        axes, spacing = operator.gradient._spatial_axes, operator.gradient.spacing
-        self._basis = Fourier(Space.of(self._image.value), axes, spacing)
+        axes, scales, _ = zip(
+            *operator.gradient._lattice(self._image.space.shape).axes, strict=True
+        )
+        self._basis = Fourier(Space.of(self._image.value), axes, scales)
         self._field_scale, self._differences = operator.field_scale, self._basis.differences()
         self._laplacian = reduce(torch.add, map(squared_modulus, self._differences))
         self.sigmas = sigmas

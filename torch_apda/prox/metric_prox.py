@@ -22,10 +22,8 @@ from torch_apda.prox.splitting import ratio
 _BATCHES, _ADMM_BATCHES = (10, 2), (40, 4)  # the most iterations of a solve, and a batch's least
 _LEAST_SWEEPS, _MOST_SWEEPS = 2, 24
 # Sweeps are too slow if their part of the gap is this far over the rest, and over the tolerance.
-_SLOW, _STARVING = (
-    10.0,
-    100.0,
-)  # at 30 times the tolerance, they still win on a lensless image
+# At 30 times the tolerance, they still win on a lensless image.
+_SLOW, _STARVING = 10.0, 100.0
 _MOST_STARVED = 3  # such solves in a row
 _STIFF_WEIGHT = 3.0  # on the error where B is above rho, since the next gradient sees that part
 _STIFFNESS_RANGE = 1e8
@@ -57,8 +55,8 @@ class _Errors(NamedTuple):
 def _splitting(given: Subproblem, block: Block, prefers_admm: bool) -> BlockSplitting:
     frames, tau = given.frames, given.tau
     is_spectral = isinstance(frames.get(block.variables[0]), SpectralFrame)
-    is_wanted = prefers_admm and is_spectral and admm.lone_gradient(block)
-    if is_wanted and (roughness := admm.roughness(block)) <= _ROUGHEST:
+    lattice = admm.lone_lattice(given.problem, block) if prefers_admm and is_spectral else None
+    if lattice and (roughness := admm.roughness(block.variables[0].metric, lattice)) <= _ROUGHEST:
         return Admm(block, frames, tau, roughness)
     has_prox = block.duals or any(x.proximals for x in block.variables)
     return (DouglasRachford if has_prox else BlockSplitting)(block, frames, tau)

@@ -14,7 +14,8 @@ from torch import Tensor
 from torch_apda.backends.base import ProxSums, SpectralModel, SpectralSums, Split
 from torch_apda.functions import L1, L21, Huber
 from torch_apda.model import Primal, Term
-from torch_apda.operators.gradient import Gradient, gradient_within
+from torch_apda.operators.gradient import gradient_within
+from torch_apda.operators.lattice import Lattice
 from torch_apda.problem import Block, Problem
 from torch_apda.prox.accuracy import gap_rounding
 from torch_apda.prox.bases import Fourier, bases_for
@@ -32,27 +33,28 @@ class Solution(NamedTuple):
     )
 
 
-def gradient_of(term: Term) -> Gradient | None:
+def lattice_of(term: Term) -> Lattice | None:
     """The term's differences, if it is a sum of lengths of them on one rank."""
     (dual, *others), operator = term.duals, term.operator
     is_lengths = type(dual.regularizer._unscaled()[0]) in (L1, L21, Huber) and not others
     is_whole = all(x.layout.mesh is None for x in term.variables)
-    return gradient_within(operator.module) if is_lengths and is_whole else None
+    gradient = gradient_within(operator.module) if is_lengths and is_whole else None
+    return None if gradient is None else gradient._lattice(term.variables[0].space.shape)
 
 
 def can_split(problem: Problem) -> bool:
     """Whether the problem is one tensor with one TV. It must have no constraint."""
     is_alone = len(problem.variables) == len(problem.terms) == 1
-    return is_alone and gradient_of(problem.terms[0]) is not None
+    return is_alone and lattice_of(problem.terms[0]) is not None
 
 
 def bases_of(block: Block) -> list[Fourier]:
     """Those whose Laplacian bounds the gradient's. The last fits it best."""
-    gradient = gradient_of(block.terms[0])
-    assert gradient is not None
-    space, axes = Space.of(block.variables[0].value), gradient._spatial_axes
-    bases = bases_for(block.backend, space, axes, gradient.spacing)
-    return bases[:1] if gradient.boundary == "periodic" else bases
+    lattice = lattice_of(block.terms[0])
+    assert lattice is not None
+    axes, scales, wraps = zip(*sorted(lattice.axes), strict=True)
+    bases = bases_for(block.backend, Space.of(block.variables[0].value), axes, scales)
+    return bases[:1] if any(wraps) else bases
 
 
 def relaxations(count: int) -> Iterator[float]:

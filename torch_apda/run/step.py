@@ -44,7 +44,7 @@ class Step(NamedTuple):
     def objective(self) -> float:
         """NaN with no closure, with a penalty that has no value, or with a set yet to hold."""
         problem = self.problem
-        if math.isnan(self.loss) or any(dual.regularizer._is_set() for dual in problem.duals):
+        if math.isnan(self.loss) or problem.has_soft_sets:
             return math.nan
         try:
             with problem.exact_arithmetic():

@@ -16,6 +16,7 @@ from torch_apda.utils.numbers import (
     aligned,
     as_real,
     as_tensor,
+    checked_axes,
     checked_axis,
     checked_count,
     checked_flag,

@@ -48,6 +48,12 @@ def checked_axis(name: str, value: Any) -> int:
     return int(value)
 
 
+def checked_axes(name: str, value: Any) -> tuple[int, ...]:
+    """One axis or several."""
+    is_several = isinstance(value, Sequence) or bool(getattr(value, "ndim", 0))
+    return tuple(checked_axis(name, axis) for axis in (value if is_several else [value]))
+
+
 def is_matrix(shape: Sequence[int]) -> bool:
     """Whether it has several axes that are longer than 1."""
     return sum(size > 1 for size in shape) > 1

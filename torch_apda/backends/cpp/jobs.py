@@ -66,6 +66,7 @@ class Term:
     joins_components: bool
     joins_channels: bool
     width: int
+    gates: Tensor | None = None  # several copies of the grid
     radius: Data = 0.0
     delta: float = 0.0
     sigma: float = 1.0
@@ -75,8 +76,9 @@ class Term:
     extrapolated: Tensor | None = None
 
     @classmethod
-    def of(cls, term: grids.GridTerm, taps: tuple[Tap, ...]) -> "Term":
-        return cls(taps, term.components, term.joins_components, term.joins_channels, term.width)
+    def of(cls, term: grids.GridTerm, taps: tuple[Tap, ...], gates: Tensor | None) -> "Term":
+        joins = term.joins_components, term.joins_channels
+        return cls(taps, term.components, *joins, term.width, gates)
 
 
 @dataclass(slots=True)

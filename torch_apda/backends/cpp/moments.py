@@ -17,7 +17,7 @@ class MomentPasses(BlockPasses):
         """Whether it is one real variable, with no terms other than differences."""
         taps = [tap for term in self._job.terms for tap in term.taps]
         is_alone = len(self._variables) == 1 and self._grid.width == 1
-        return is_alone and all(tap.kind is TapKind.DIFFERENCE for tap in taps)
+        return is_alone and all(tap.kind is not TapKind.VALUE for tap in taps)
 
     def moment_sums(self, members: Sequence[Averaging]) -> Sequence[float]:
         if self._terms:

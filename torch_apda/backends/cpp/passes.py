@@ -52,7 +52,8 @@ class TermPasses:
         return job
 
     def _linear_job(self, xs: Vector, y: Tensor | None) -> jobs.Pass:
-        record, size = jobs.Term.of(self.term, self._taps), self.term.grid.shape.numel()
+        record = jobs.Term.of(self.term, self._taps, self.term.dense_gates(xs[0]))
+        size = self.term.grid.shape.numel()
         record.y = y
         variables = tuple(jobs.Variable(x.numel() // size, aligned(x.contiguous())) for x in xs)
         is_double = extension.is_double(xs[0].dtype)
@@ -75,10 +76,12 @@ class BlockPasses:
         self._working: dict[object, Tensor] = {}
         self._shrinkage_duals = {term.variables[0]: term.duals[0] for term in shrinking}
         variable_records = [jobs.Variable(x.value.numel() // grid.shape.numel()) for x in variables]
-        term_records = [
-            jobs.Term.of(on_grid, on_grid.taps(grid, [*map(variables.index, term.variables)]))
-            for term, on_grid in terms.items()
-        ]
+        term_records = []
+        for term, on_grid in terms.items():
+            taps = on_grid.taps(grid, [*map(variables.index, term.variables)])
+            term_records.append(
+                jobs.Term.of(on_grid, taps, on_grid.dense_gates(variables[0].value))
+            )
         is_double = extension.is_double(variables[0].value.dtype)
         self._job = jobs.Pass(is_double, jobs.Grid.of(grid), (*variable_records,), (*term_records,))
 
@@ -198,7 +201,7 @@ class BlockPasses:
         if len(self._terms) != 1 or len(self._variables) > 1 or not self._grid.axes:
             return False
         (term,) = self._terms.values()
-        return term.is_entrywise_l1 and self._proxes[0].is_uniform_box()
+        return term.is_anisotropic_tv and self._proxes[0].is_uniform_box()
 
     def _is_tv_on_lines(self) -> bool:
         axes = self._job.grid.axes

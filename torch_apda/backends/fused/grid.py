@@ -72,7 +72,10 @@ class GridTerm:
         inner, self._factor = regularizer._unscaled()
         if type(inner) not in (L1, L21, Huber):
             raise NoKernel(f"it has no kernel for {inner._signature()}")
-        self._stencil = stencil
+        if inner._has_pins:
+            raise NoKernel("an infinite weight has a kernel only in L1 as a prox")
+        self._stencil, self.gates = stencil, stencil.gates
+        self._dense_gates: Tensor | None = None
         self._regularizer: Any = inner
         ndim, added = len(grid.shape), len(stencil.component_shape)
         self._output_shape = (*stencil.component_shape, *grid.shape)
@@ -90,7 +93,7 @@ class GridTerm:
             raise NoKernel("its groups are too long")
         self.joins_components, self.joins_channels = len(coupled) > len(grid_axes), bool(far_axes)
 
-        self._axes = [(axis + ndim, stencil.is_periodic) for axis in stencil.axes]
+        self._axes = [(axis + ndim, wraps) for axis, wraps in stencil.axes]
         long_axes = tuple(axis for axis in self._axes if grid.shape[axis[0]] > 1)
         self.grid = grid._replace(axes=long_axes, channel_axis=next(iter(far_axes), None))
 
@@ -99,9 +102,12 @@ class GridTerm:
         return getattr(self._regularizer, "delta", 0.0)
 
     @property
-    def is_entrywise_l1(self) -> bool:
+    def is_anisotropic_tv(self) -> bool:
+        """Whether it is L1 on all the first differences along some axes."""
+        are_first = all(tap.kind is TapKind.DIFFERENCE for tap in self._stencil.taps)
         alone = self.components == 1 or not self.joins_components
-        return alone and self.width == 1 and not self.joins_channels and not self.delta
+        is_l1 = alone and self.width == 1 and not self.joins_channels and not self.delta
+        return is_l1 and are_first and self.gates is None
 
     @property
     def weight(self) -> Coefficient:
@@ -117,16 +123,34 @@ class GridTerm:
     def taps(self, grid: Grid, variables: Sequence[int]) -> tuple[Tap, ...]:
         """Renumbered for a `grid` that holds this one, and for these indices of its inputs."""
         taps = []
-        for kind, component, source, plane, index, factor in self._stencil.taps:
-            axis = self._axes[index] if self._axes else None
-            if axis in grid.axes:
-                index = grid.axes.index(axis)
-            elif kind is TapKind.VALUE or (kind is TapKind.VALUE_INSIDE and axis and axis[1]):
-                kind, index = TapKind.VALUE, 0
+        for tap in self._stencil.taps:
+            places = (
+                tap.axis,
+                tap.second_axis if tap.kind is TapKind.SECOND_DIFFERENCE else tap.axis,
+            )
+            axes = [self._axes[place] for place in places if self._axes]
+            if axes and all(axis in grid.axes for axis in axes):
+                first, second = map(grid.axes.index, axes)
+                tap = tap._replace(axis=first, second_axis=second)
+            elif tap.kind is TapKind.VALUE or (tap.kind is TapKind.VALUE_INSIDE and axes[0][1]):
+                tap = tap._replace(kind=TapKind.VALUE, axis=0)
             else:
                 continue  # an axis of one entry has no differences, and no inside
-            taps.append(Tap(kind, component, variables[source], plane, index, factor))
+            taps.append(tap._replace(variable=variables[tap.variable]))
         return tuple(taps)
+
+    def dense_gates(self, like: Tensor) -> Tensor | None:
+        """Each as `Grid.values`. It is also zero at a far edge that stops its taps."""
+        if self.gates is None or self._dense_gates is not None:
+            return self._dense_gates
+        shape = len(self.gates), *self.grid.shape, self.grid.width
+        dense = like.new_empty(shape, dtype=like.dtype.to_real()).copy_(self.gates[..., None])
+        for tap in self._stencil.taps:
+            axis, wraps = self._axes[tap.axis]
+            if not wraps:
+                dense[tap.gate].select(axis, -1).zero_()
+        self._dense_gates = dense
+        return dense
 
 
 def _adjacent_group(grid: Grid, coupled: Sequence[int]) -> tuple[int, list[int]]:
@@ -200,7 +224,8 @@ def _groups_of(variable: Variable) -> Groups | None:
     if part is None or part.gathers or x.is_complex():
         return None
     inner: Any = part.regularizer._unscaled()[0]
-    return Groups.along(inner._axes(x.ndim), x.shape) if type(inner) in (L2, L21, Huber) else None
+    has_kernel = type(inner) in (L2, L21, Huber) and not inner._has_pins
+    return Groups.along(inner._axes(x.ndim), x.shape) if has_kernel else None
 
 
 def around_axis(shape: torch.Size, axis: int) -> torch.Size:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_apda.backends.base import MomentUpdates
-from torch_apda.backends.fused.grid import Grid, GridTerm
+from torch_apda.backends.fused.grid import Coefficient, Grid, GridTerm
 from torch_apda.backends.plain import PlainUpdates
 from torch_apda.backends.triton import tiles
 from torch_apda.backends.triton.moments import MomentPasses
@@ -111,7 +111,12 @@ class Miniature:
     def _walk(self) -> Walk:
         model, count = self._model, len(self._model.factors)
         space = Space(torch.Size(self.shape), model.dtype, self._device)
-        factors = tuple(0.9 - 0.5 * k / count for k in range(count))
+        factors = tuple(
+            Coefficient(
+                (self.random(*self.shape) > -0.6) if tap.is_gated else 1.0, 0.9 - k / 2 / count
+            )
+            for k, tap in enumerate(model.plan.taps)
+        )
         walk = Walk(space, self.shape, model.plan, model.sweeping, factors)
         walk.index_dtype = model.index_dtype
         return walk
@@ -247,22 +252,32 @@ class _Taps(Operator):
     def forward(self, xs: Vector) -> tuple[Tensor, ...]:
         planes = torch.cat([x.view(-1, *self._shape) for x in xs])
         image = planes.new_zeros(len(self._components), *planes.shape[1:])
-        for tap, factor in self._taps:
-            x = planes[tap.plane]
-            x = x.roll(-1, tap.axis) - x if tap.is_difference else x
-            image[tap.component - self._components.start] += _inside(tap, factor * x)
+        for tap, (gate, factor) in self._taps:
+            x = _differences(tap, planes[tap.plane], -1)
+            image[tap.component - self._components.start] += _inside(tap, factor * x * gate)
         return (image,)
 
     def adjoint(self, ys: Vector) -> tuple[Tensor, ...]:
         planes = ys[0].new_zeros(sum(self._planes), *ys[0].shape[1:])
-        for tap, factor in self._taps:
-            y = _inside(tap, factor * ys[0][tap.component - self._components.start])
-            planes[tap.plane] += y.roll(1, tap.axis) - y if tap.is_difference else y
+        for tap, (gate, factor) in self._taps:
+            y = _inside(tap, factor * ys[0][tap.component - self._components.start] * gate)
+            planes[tap.plane] += _differences(tap, y, 1)
         first, *fields = planes.split(self._planes)
         return first.squeeze(0), *fields
+
+
+def _differences(tap: Tap, x: Tensor, shift: int) -> Tensor:
+    """They wrap round. A `shift` of 1 gives their adjoint."""
+    if tap.axis == tap.second_axis:
+        return x.roll(1, tap.axis) + x.roll(-1, tap.axis) - 2 * x
+    for axis in (tap.axis, tap.second_axis) if tap.is_difference else ():
+        x = x.roll(shift, axis) - x if axis >= 0 else x
+    return x
 
 
 def _inside(tap: Tap, x: Tensor) -> Tensor:
     if tap.stops_at_edge:
         x.select(tap.axis, -1).zero_()
+    if tap.second_stops_at_edge:
+        x.select(tap.second_axis, 0 if tap.second_axis == tap.axis else -1).zero_()
     return x

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import torch
 
-from torch_apda.backends.fused.grid import Grid, GridTerm, NoKernel, VariableProx
+from torch_apda.backends.fused.grid import Coefficient, Grid, GridTerm, NoKernel, VariableProx
 from torch_apda.backends.triton import tiles
 from torch_apda.backends.triton.records import Group, Plan, Tap, Term, coefficients_before
 from torch_apda.backends.triton.walk import Walk, is_map
@@ -34,7 +34,9 @@ def walk_over(
     words = width * (sum(planes) + sum(term.components for term in parts))
     coefficients = [*(term.weight for term, _ in terms), *(prox.coefficients() if prox else ())]
     axes = tiles.tile(runs, words)
-    with_halo = tiles.tile_with_halo(runs, words + width * sum(map(is_map, coefficients)))
+    maps = sum(map(is_map, coefficients)) + sum(tap.is_gated for tap in taps)
+    is_first_order = all(tap.second_axis < 0 for tap in taps)  # or a sweep spoils twice the rim
+    with_halo = tiles.tile_with_halo(runs, words + width * maps) if is_first_order else None
     lanes = math.prod(axis.side for axis in axes)
     if lanes > _LARGEST_GROUP:
         raise NoKernel("its groups are too long")
@@ -91,18 +93,26 @@ def _taps(
     planes: Sequence[int],
     terms: Sequence[tuple[GridTerm, Sequence[int]]],
     unmerged: Sequence[tiles.Run],
-) -> tuple[tuple[Tap, ...], tuple[float, ...]]:
+) -> tuple[tuple[Tap, ...], tuple[Coefficient, ...]]:
     """The taps of all the terms, and their factors."""
+
+    def run_and_stop(index: int) -> tuple[int, bool]:
+        axis, wraps = grid.axes[index]
+        return len(tiles.merged(unmerged[: axis + 1])) - 1, not wraps
+
     taps: list[Tap] = []
     factors, first = [], 0
     for term, inputs in terms:
         for tap in term.taps(grid, inputs):
-            axis, wraps = (0, True) if tap.kind is TapKind.VALUE else grid.axes[tap.axis]
-            run = len(tiles.merged(unmerged[: axis + 1])) - 1
-            plane = sum(planes[: tap.variable]) + tap.plane
-            is_difference = tap.kind is TapKind.DIFFERENCE
+            run, stops = (0, False) if tap.kind is TapKind.VALUE else run_and_stop(tap.axis)
+            is_second = tap.kind is TapKind.SECOND_DIFFERENCE
+            second = run_and_stop(tap.second_axis) if is_second else (-1, False)
+            place = first + tap.component, sum(planes[: tap.variable]) + tap.plane, run
+            is_difference = is_second or tap.kind is TapKind.DIFFERENCE
             factor = coefficients_before(len(terms)) + len(taps)
-            taps.append(Tap(first + tap.component, plane, run, is_difference, not wraps, factor))
-            factors.append(tap.factor)
+            taps.append(Tap(*place, is_difference, stops, factor, term.gates is not None, *second))
+            factors.append(
+                Coefficient(1.0 if term.gates is None else term.gates[tap.gate], tap.factor)
+            )
         first += term.components
     return tuple(taps), tuple(factors)

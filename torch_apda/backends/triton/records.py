@@ -42,6 +42,9 @@ class Tap(NamedTuple):
     is_difference: bool
     stops_at_edge: bool
     factor: int  # a coefficient's index
+    is_gated: bool = False  # whether that coefficient has a map
+    second_axis: int = -1  # of a second difference
+    second_stops_at_edge: bool = False
 
 
 class Term(NamedTuple):

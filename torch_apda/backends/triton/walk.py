@@ -29,7 +29,7 @@ class Walk:
         shape: tuple[int, ...],
         plan: Plan,
         sweeping: Plan,
-        factors: tuple[float, ...],
+        factors: tuple[Coefficient, ...],
     ) -> None:
         """`shape` is that of one plane of the `space`, by the plan's axes."""
         self.space, self.shape, self.factors = space, shape, factors
@@ -38,6 +38,10 @@ class Walk:
         self.index_dtype = torch.int32 if self.size < _NARROW_SIZE else torch.int64
         self.reach = tiles.reach(sweeping.axes, shape) if sweeping.has_halo else 1
         self.tiles = tiles.count(plan.axes, shape)
+        with torch.inference_mode(False):  # the taps' gates never change
+            self._factor_maps = tuple(
+                self._map(x.data) if isinstance(x.data, Tensor) else None for x in factors
+            )
         self._device_module = torch.get_device_module(self.device)
 
     def variant(self, coefficients: Sequence[Coefficient], *options: bool) -> "Variant":
@@ -46,11 +50,12 @@ class Walk:
 
     def data(self, coefficients: Sequence[Coefficient]) -> Data:
         """Only numbers that have changed are sent, and nothing is read back."""
-        numbers = (*map(number_of, coefficients), *self.factors)
+        numbers = (*map(number_of, coefficients), *(x.factor for x in self.factors))
         return Data(
             constant(self.shape, self.index_dtype, self.device),
             constant(numbers, self.dtype, self.device),
-            tuple(self._map(x.data) if is_map(x) else None for x in coefficients),
+            tuple(self._map(x.data) if is_map(x) else None for x in coefficients)
+            + self._factor_maps,
         )
 
     def _map(self, data: Any) -> Map:

@@ -44,13 +44,14 @@ def descended(
     start: Start,
     ys: tl.tuple,
     sources: tl.tuple,
+    data: Data,
     factors: tl.tuple,
     dual: tl.tensor,
     site: Site,
     PLAN: tl.constexpr,
 ) -> tl.tuple:
     """The points, by plane. The threshold's subgradient is stored at `dual`, if there is one."""
-    directions = plus_adjoint(start.gradient, ys, sources, factors, site, len(start.xs), PLAN)
+    directions = plus_adjoint(start.gradient, ys, sources, data, factors, site, len(start.xs), PLAN)
     x = start.xs[0] - start.step * directions[0]
     if dual is not None:
         tl.store(dual + site.offset, threshold_dual(x, start.step, start.prox), site.is_owned)

@@ -129,8 +129,8 @@ def _plus_adjoint(
     gradient: tl.tensor, data: Data, duals: tl.tuple, site: Site, PLAN: tl.constexpr
 ) -> tl.tensor:
     sources = components_of(duals, site, PLAN)
-    ys, factors = load(sources, site), tap_factors(data, PLAN)
-    return plus_adjoint(gradient, ys, sources, factors, site, 1, PLAN)[0]
+    ys, factors = load(sources, site), tap_factors(data, site, PLAN)
+    return plus_adjoint(gradient, ys, sources, data, factors, site, 1, PLAN)[0]
 
 
 @triton.jit

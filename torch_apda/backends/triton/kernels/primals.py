@@ -32,8 +32,8 @@ def descend(
     site = locate(data.shape, 0, PLAN)
     start = load_start(data, primal, tl.full((), tau, data.numbers.dtype.element_ty), site, PLAN)
     sources = components_of(duals, site, PLAN)
-    ys, factors = load(sources, site), tap_factors(data, PLAN)
-    points = descended(start, ys, sources, factors, primal.threshold_dual, site, PLAN)
+    ys, factors = load(sources, site), tap_factors(data, site, PLAN)
+    points = descended(start, ys, sources, data, factors, primal.threshold_dual, site, PLAN)
     if primal.points is None:
         _move(primal, start.xs, gradient, points, site, PLAN)
     else:
@@ -90,8 +90,8 @@ def add_adjoint(
     site = locate(data.shape, 0, PLAN)
     gradient = load_gradient(primal.gradient, data, site, PLAN)
     sources, targets = components_of(duals, site, PLAN), planes_of(primal.points, site, PLAN)
-    ys, factors = load(sources, site), tap_factors(data, PLAN)
-    directions = plus_adjoint(gradient, ys, sources, factors, site, len(targets), PLAN)
+    ys, factors = load(sources, site), tap_factors(data, site, PLAN)
+    directions = plus_adjoint(gradient, ys, sources, data, factors, site, len(targets), PLAN)
     if outer is not None:
         directions = [direction * tl.load(outer) for direction in directions]
     store(targets, directions, site)

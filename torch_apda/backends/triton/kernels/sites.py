@@ -73,16 +73,11 @@ def beside(site: Site, AXIS: tl.constexpr, STEP: tl.constexpr, PLAN: tl.constexp
 
 @triton.jit
 def neighbour(
-    source: tl.tensor, site: Site, AXIS: tl.constexpr, STEP: tl.constexpr, PLAN: tl.constexpr
+    source: tl.tensor, AXIS: tl.constexpr, STEP: tl.constexpr, PLAN: tl.constexpr
 ) -> tl.tensor:
-    """With a halo the source is the tile's lanes, whose rim goes wrong; else it is a pointer."""
-    if PLAN.has_halo:
-        lane = tl.arange(0, PLAN.lanes) + STEP * PLAN.axes[AXIS].lane_stride
-        found = tl.gather(source, lane & (PLAN.lanes - 1), 0)
-    else:
-        there = beside(site, AXIS, STEP, PLAN)
-        found = tl.load(source + there.offset, there.is_present, 0.0)
-    return found
+    """From the lanes of a tile with a halo, whose rim goes wrong."""
+    lane = tl.arange(0, PLAN.lanes) + STEP * PLAN.axes[AXIS].lane_stride
+    return tl.gather(source, lane & (PLAN.lanes - 1), 0)
 
 
 @triton.jit

@@ -46,12 +46,12 @@ def sweep(
     DTYPE: tl.constexpr = data.numbers.dtype.element_ty
     site = locate(data.shape, count + finishes, PLAN)
     start = load_start(data, primal, tl.full((), tau, DTYPE), site, PLAN)
-    factors, balls = tap_factors(data, PLAN), load_balls(data, site, PLAN)
+    factors, balls = tap_factors(data, site, PLAN), load_balls(data, site, PLAN)
     ys = load(components_of(source.ys, site, PLAN), site)
     if len(PLAN.terms) > 0:
         leading = load(components_of(source.extrapolated, site, PLAN), site)
         for age in range(first_age, first_age + count):
-            points = descended(start, leading, leading, factors, None, site, PLAN)
+            points = descended(start, leading, leading, data, factors, None, site, PLAN)
             images = _images(points, factors, site, PLAN)
             new = ascended(leading, images, tl.full((), sigma, DTYPE), balls, site, PLAN)
             momentum = ratio(tl.full((), age + 6, DTYPE), tl.full((), age + 9, DTYPE))
@@ -62,7 +62,7 @@ def sweep(
         if keeps_momentum:
             store(components_of(target.extrapolated, site, PLAN), leading, site)
     if finishes:
-        final = descended(start, ys, ys, factors, primal.threshold_dual, site, PLAN)
+        final = descended(start, ys, ys, data, factors, primal.threshold_dual, site, PLAN)
         store(planes_of(primal.points, site, PLAN), final, site)
         if tally is not None:
             at_final = _images(final, factors, site, PLAN)
@@ -71,10 +71,10 @@ def sweep(
 
 @triton.jit
 def _images(points: tl.tuple, factors: tl.tuple, site: Site, PLAN: tl.constexpr) -> tl.tuple:
-    ahead = ()
-    for axis in tl.static_range(len(PLAN.axes)):
-        if PLAN.axes[axis].has_differences:
-            ahead += ([neighbour(x, site, axis, 1, PLAN) for x in points],)
-        else:
-            ahead += ((),)
-    return forward(points, ahead, factors, site, PLAN)
+    parts = ()
+    for k in tl.static_range(len(PLAN.taps)):
+        x = points[PLAN.taps[k].plane]
+        if PLAN.taps[k].is_difference:
+            x = neighbour(x, PLAN.taps[k].axis, 1, PLAN) - x
+        parts += (x,)
+    return forward(parts, factors, points[0].dtype, site, PLAN)

@@ -1,4 +1,4 @@
-"""Penalties: an operator bound to a regularizer, and the ready ones, TV and TGV."""
+"""A penalty: an operator bound to a regularizer."""
 
 import copy
 import math
@@ -8,19 +8,25 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from torch_apda.backends.choice import choose_backend
-from torch_apda.functions import L1, L21, Data, Regularizer, Scaled, as_regularizer
+from torch_apda.functions import Data, Regularizer, Scaled, as_regularizer
 from torch_apda.operators.base import LinearOperator, as_operator, as_tuple, is_library_code
-from torch_apda.operators.gradient import Gradient, GradientMinusField, SymmetrizedGradient
+from torch_apda.operators.differences import Differences
+from torch_apda.operators.gradient import (
+    Gradient,
+    GradientMinusField,
+    SecondDifferences,
+    gradient_within,
+)
 from torch_apda.operators.stencils import stencil_of
 from torch_apda.utils import (
     as_tensor,
-    checked_axis,
-    checked_flag,
     checked_number,
     is_traced,
     warn,
     working_dtype,
 )
+
+_STENCILS = Gradient, SecondDifferences  # those that put one axis of components in front
 
 
 class Summand(NamedTuple):
@@ -38,10 +44,9 @@ class Summand(NamedTuple):
             total = self._plain_value(*inputs)
             return total if count is None else total / count
 
-        is_gradient = type(operator) is Gradient and x.ndim >= -operator._spatial_axes[0]
-        if not is_gradient or len(self.regularizers) > 1 or is_traced():
+        if type(operator) not in _STENCILS or len(self.regularizers) > 1 or is_traced():
             return plain(*inputs)
-        stencil, (part,) = stencil_of(operator), self.regularizers
+        stencil, (part,) = stencil_of(operator, x.shape), self.regularizers
         assert stencil is not None
         part = part if count is None else Scaled(part, 1 / count)
         return choose_backend(x).loss_term(x, stencil, part, plain)
@@ -92,9 +97,9 @@ class Penalty:
             )
         parts = regularizer if isinstance(regularizer, tuple | list) else [regularizer]
         self._summands = [Summand(linear, tuple(map(as_regularizer, parts)))]
-        if (stencil := stencil_of(linear)) and stencil.component_shape:
+        if type(linear) in (*_STENCILS, GradientMinusField):
             for part in (x for whole in self._summands[0].regularizers for x in whole._parts()):
-                part._component_axes = len(stencil.component_shape)
+                part._component_axes = 1
         self._takes_any_precision = is_library_code(linear) and not any(
             getattr(part, "_strict_dtype", False) for part in linear.modules()
         )
@@ -177,127 +182,17 @@ class Penalty:
 
 
 def _warn_if_colour(operator: LinearOperator, shape: Sequence[int]) -> None:
-    if is_traced() or getattr(operator, "_spatial_axes", ()) != (-2, -1):
+    if is_traced() or len(shape) < 3 or shape[-1] not in (3, 4) or min(shape[-3:-1]) < 8:
         return
-    if len(shape) >= 3 and shape[-1] in (3, 4) and min(shape[-3:-1]) >= 8:
+    options = gradient_within(operator) or operator
+    is_told = isinstance(options, Differences) and (options.dim, options.channel_dim) != (
+        None,
+        None,
+    )
+    if not is_told and operator._spatial_axes(len(shape)) == (-2, -1):
         warn(
             f"The shape {tuple(shape)} looks like a colour image with its channels last, but the "
             "penalty runs along the last two axes, across the channels. Pass channel_dim=-1, or "
             "move the channels to the front.",
             UserWarning,
         )
-
-
-class _Variation(Penalty):
-    """What TV and TGV share: a gradient along the last axes other than a channel axis."""
-
-    def _set_gradient(self, ndim: int, channel_dim: int | None, **options: Any) -> Gradient:
-        axis = None if channel_dim is None else checked_axis("channel_dim", channel_dim)
-        self._channel_dim = axis
-        self._gradient = Gradient(ndim, channel_dim=axis if (axis or 0) < 0 else None, **options)
-        return self._gradient
-
-    def _channel_axes(self, added: int) -> tuple[int, ...]:
-        """The channel axis, after an operator has put `added` axes in front."""
-        axis = self._channel_dim
-        return () if axis is None else (axis + added if axis >= 0 else axis,)
-
-    def _operators(self, gradient: Gradient) -> Sequence[LinearOperator]:
-        return [gradient]
-
-    def _summands_for(self, shapes: Sequence[Sequence[int]]) -> list[Summand]:
-        if len(shapes) != 1:
-            raise ValueError(f"{type(self).__name__} takes one tensor. Make one for each.")
-        axis, ndim, old = self._channel_dim, len(shapes[0]), self._gradient
-        if axis is None:
-            return super()._summands_for(shapes)
-        if not -ndim <= axis < ndim or ndim <= old.ndim:
-            raise ValueError(
-                f"channel_dim={axis} must name an axis of shape {tuple(shapes[0])}, and leave "
-                f"{old.ndim} more for the differences. Change channel_dim or ndim."
-            )
-        if axis < ndim - old.ndim:  # it counts from the end, or comes before the spatial axes
-            return self._summands
-        gradient = Gradient(
-            old.ndim, boundary=old.boundary, spacing=old.spacing, channel_dim=axis - ndim
-        )
-        pairs = zip(self._summands, self._operators(gradient), strict=True)
-        return [summand._replace(operator=operator) for summand, operator in pairs]
-
-
-class TV(_Variation):
-    """Total variation: `weight` times the sum of the gradient's lengths over the last `ndim` axes.
-
-    `isotropic=False` sums each direction's absolute difference instead. `channel_dim` names an
-    axis of `x`, which the differences skip, and whose channels share one length, so that colour
-    edges stay aligned. `boundary` and `spacing` are `Gradient`'s, and `reduction` is `Penalty`'s.
-    """
-
-    def __init__(
-        self,
-        weight: Data,
-        ndim: int = 2,
-        *,
-        isotropic: bool = True,
-        channel_dim: int | None = None,
-        boundary: str = "neumann",
-        spacing: float | Sequence[float] = 1.0,
-        params: Tensor | None = None,
-        reduction: str = "sum",
-    ) -> None:
-        gradient = self._set_gradient(ndim, channel_dim, boundary=boundary, spacing=spacing)
-        axes = (0,) * checked_flag("isotropic", isotropic) + self._channel_axes(1)
-        norm = L21(weight, axes) if axes else L1(weight)
-        super().__init__(gradient, norm, params=params, reduction=reduction)
-
-
-class TGV(_Variation):
-    """Second-order total generalised variation, which keeps edges without making staircases.
-
-    It is the least `weight * |grad x - w| + second_weight * |E w|` over vector fields `w`,
-    with `E` the symmetrised gradient and `|.|` the sum of lengths. The optimizer holds `w`.
-    `second_weight` starts at twice `weight` unless given. The other options are those of `TV`.
-    """
-
-    def __init__(
-        self,
-        weight: Data,
-        second_weight: Data | None = None,
-        *,
-        ndim: int = 2,
-        channel_dim: int | None = None,
-        boundary: str = "neumann",
-        spacing: float | Sequence[float] = 1.0,
-        params: Tensor | None = None,
-        reduction: str = "sum",
-    ) -> None:
-        gradient = self._set_gradient(ndim, channel_dim, boundary=boundary, spacing=spacing)
-        first = L21(weight, (0, *self._channel_axes(1)))
-        second_weight = 2 * first.weight if second_weight is None else second_weight
-        second = L21(second_weight, (0, 1, *self._channel_axes(2)))
-        difference, symmetrized = self._operators(gradient)
-        super().__init__(difference, first, params=params, reduction=reduction)
-        self._summands.append(Summand(symmetrized, (second,), slice(1, None)))
-
-    def _operators(self, gradient: Gradient) -> Sequence[LinearOperator]:
-        # The field is held in the units of x, so that the steps do not depend on the spacing.
-        field_scale = 1 / min(gradient.spacing)
-        return GradientMinusField(gradient, field_scale), SymmetrizedGradient(gradient, field_scale)
-
-    def __call__(self, *inputs: Tensor) -> Tensor:
-        raise TypeError(
-            "TGV is a minimum over a field that the optimizer holds, so it is no loss term. Give "
-            "it to the optimizer; on an output, use Penalty(Gradient() @ Gradient(), L21(weight, "
-            "(0, 1))), which penalises second differences."
-        )
-
-    @property
-    def second_weight(self) -> Data:
-        return self._summands[1].regularizers[0].weight  # type: ignore[attr-defined]
-
-    @second_weight.setter
-    def second_weight(self, weight: Data) -> None:
-        self._summands[1].regularizers[0].weight = weight  # type: ignore[attr-defined]
-
-    def _field_shapes(self, shape: Sequence[int]) -> list[tuple[int, ...]]:
-        return [(self._gradient.ndim, *shape)]

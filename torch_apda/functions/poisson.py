@@ -1,0 +1,58 @@
+"""The misfit of photon counts."""
+
+import torch
+from torch import Tensor
+
+from torch_apda.functions.base import Data, Regularizer, Setting, StepSize
+from torch_apda.utils import working_dtype
+
+_LEAST_RATIO = 1e-6  # of a mean to its count; below it the logarithm goes on along its tangent
+
+
+class Poisson(Regularizer):
+    """The Poisson loss."""
+
+    counts = Setting()
+    background = Setting()
+    _has_entrywise_formula = True
+
+    def __init__(self, counts: Data, background: Data = 0.0) -> None:
+        self.counts, self.background = counts, background
+
+    def value(self, x: Tensor) -> Tensor:
+        self._check_shapes(x)
+        x = x.to(working_dtype(x.dtype))
+        mean, counts = x + self._like("background", x), self._counts(x)
+        is_seen = counts > 0
+        ratio = mean / torch.where(is_seen, counts, 1)
+        tangent = (_LEAST_RATIO - ratio).relu() / _LEAST_RATIO
+        misfit = counts * (ratio - 1 - ratio.clamp_min(_LEAST_RATIO).log() + tangent)
+        return torch.where(is_seen, misfit, mean).sum()
+
+    def prox(self, x: Tensor, step: StepSize) -> Tensor:
+        background = self._like("background", x)
+        return _positive_root(x + background - step, step * self._counts(x)) - background
+
+    def prox_conjugate(self, y: Tensor, step: StepSize) -> Tensor:
+        middle = 1 - y - step * self._like("background", y)
+        return 1 - _positive_root(middle, step * self._counts(y))
+
+    def project(self, x: Tensor) -> Tensor:
+        return x.clamp(min=-self._like("background", x))
+
+    def _counts(self, x: Tensor) -> Tensor:
+        counts = self._like("counts", x)
+        return counts if isinstance(counts, Tensor) else x.new_full((), counts)
+
+    def _check_shapes(self, x: Tensor) -> None:
+        if x.is_complex():
+            raise TypeError(
+                "Poisson needs real predictions. Pass their squared modulus or real part."
+            )
+        super()._check_shapes(x)
+
+
+def _positive_root(b: Tensor, c: Tensor) -> Tensor:
+    """Of `u^2 = b u + c`, in the form that does not cancel."""
+    larger = (b.abs() + (b.square() + 4 * c).clamp_min(torch.finfo(b.dtype).tiny).sqrt()) / 2
+    return torch.where(b > 0, larger, c / larger)

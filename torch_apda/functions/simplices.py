@@ -1,0 +1,156 @@
+"""Sets that bound a sum: the simplex, the L1 ball, and a ball for a sum of lengths."""
+
+import torch
+from torch import Tensor
+
+from torch_apda.functions.base import Data, Setting, StepSize
+from torch_apda.functions.broadcasting import Shape, is_constant_along
+from torch_apda.functions.indicators import Indicator
+from torch_apda.functions.norms import L2, L21, Dims, clip_factor, distinct_axes
+
+Axes = tuple[int, ...]
+
+
+def _threshold(values: Tensor, total: Data, axes: Axes) -> Tensor:
+    """The `t` at which `relu(values - t)` sums to `total` along the axes.
+
+    Newton's method from below drops entries until none is left to drop (Michelot, 1986). That
+    takes a few passes, and is many times quicker than sorting.
+    """
+    with torch.no_grad():
+        level = (values.amax(axes, keepdim=True) - total).maximum(
+            (values.sum(axes, keepdim=True) - total) * (1 / _count(values, axes))
+        )
+        counts = None
+        while True:
+            excess = (values - level).relu_()
+            sums, last = excess.sum(axes, keepdim=True), counts
+            counts = excess.sign_().sum(axes, keepdim=True).clamp_min_(1)
+            level += ((sums - total) / counts).relu_()
+            if last is not None and not (counts < last).any():
+                break
+    if not torch.is_grad_enabled():
+        return level
+    shortfall = ((values * excess).sum(axes, keepdim=True) - total) / counts
+    return level + (shortfall - shortfall.detach())
+
+
+def _count(values: Tensor, axes: Axes) -> int:
+    return torch.Size(values.shape[axis] for axis in axes).numel()
+
+
+def _rescaled(parts: Tensor, total: Data, axes: Axes) -> Tensor:
+    """The factor that undoes the threshold's rounding, which may be large beside the total."""
+    sums = parts.sum(axes, keepdim=True)
+    return total / torch.where(sums > 0, sums, 1)
+
+
+class _BoundedSum(Indicator):
+    """One bound for each slice along some axes. It is aligned as the weight of `_slices` is."""
+
+    _slices: L21
+    _bound_name: str
+
+    def _set_slices(self, dim: Dims | None) -> None:
+        self._slices = L2(1.0) if dim is None else L21(1.0, dim)
+        if dim is not None and not self._slices.dim:
+            raise ValueError(f"{type(self).__name__}'s dim names no axis. Name one, or pass None.")
+
+    def _summed_axes(self, ndim: int) -> Axes:
+        return distinct_axes(self, self._slices.dim, ndim) or self._slices._axes(ndim)
+
+    def _aligned(self, name: str, shape: Shape) -> Data:
+        self._summed_axes(len(shape))
+        slices = self._slices._with("weight", getattr(self, name))
+        return slices._with("_component_axes", self._component_axes)._aligned("weight", shape)
+
+    def _check_shapes(self, x: Tensor) -> None:
+        super()._check_shapes(x)
+        bound, axes = self._aligned(self._bound_name, x.shape), self._summed_axes(x.ndim)
+        if not axes or (isinstance(bound, Tensor) and not is_constant_along(bound, axes, x.ndim)):
+            raise ValueError(
+                f"{type(self).__name__} sums along the axes {axes} of shape {tuple(x.shape)}. It "
+                f"needs at least one such axis, and its {self._bound_name} must have size 1 there."
+            )
+
+    def _couples(self, axis: int, ndim: int) -> bool:
+        return axis in self._summed_axes(ndim)
+
+    def _signature(self) -> str:
+        return f"{type(self).__name__}{list(self._slices.dim)}"
+
+
+class Simplex(_BoundedSum):
+    """The simplex."""
+
+    total = Setting()
+    _bound_name = "total"
+
+    def __init__(self, dim: Dims | None = None, *, total: Data = 1.0) -> None:
+        self.total = total
+        self._set_slices(dim)
+
+    def project(self, x: Tensor) -> Tensor:
+        axes, total = self._summed_axes(x.ndim), self._like("total", x)
+        below_peak = x - x.detach().amax(axes, keepdim=True)  # or a large x would swamp the total
+        parts = (below_peak - _threshold(below_peak, total, axes)).relu()
+        return parts * _rescaled(parts, total, axes)
+
+    def check(self, x: Tensor) -> None:
+        if x.is_complex():
+            raise TypeError("Simplex orders numbers, but its argument is complex. Use L1Ball.")
+        super().check(x)
+
+
+class _BoundedNorm(_BoundedSum):
+    """The set where a sum of lengths is at most the bound."""
+
+    def _lengths(self, x: Tensor) -> Tensor:
+        return x.abs()
+
+    def _cut(self, lengths: Tensor, bound: Data) -> Tensor:
+        """How much each length must lose; 0 inside the set."""
+        return _threshold(lengths, bound, self._summed_axes(lengths.ndim)).relu()
+
+    def project(self, x: Tensor) -> Tensor:
+        lengths, bound = self._lengths(x), self._like(self._bound_name, x)
+        cut = self._cut(lengths, bound)
+        kept = (lengths - cut).relu()
+        kept = kept * _rescaled(kept, bound, self._summed_axes(x.ndim))
+        return torch.where(cut > 0, x * (kept / torch.where(lengths > 0, lengths, 1)), x)
+
+    def prox_conjugate(self, y: Tensor, step: StepSize) -> Tensor:
+        lengths = self._lengths(y)
+        return y * clip_factor(lengths, self._cut(lengths, step * self._like(self._bound_name, y)))
+
+
+class L1Ball(_BoundedNorm):
+    """The L1 ball."""
+
+    radius = Setting()
+    _bound_name = "radius"
+
+    def __init__(self, radius: Data, dim: Dims | None = None) -> None:
+        self.radius = radius
+        self._set_slices(dim)
+
+
+class BoundedLengths(_BoundedNorm):
+    """`sum(|x|) <= bound`, with lengths along `dim`. The sum spans all that shares one bound."""
+
+    bound = Setting()
+    _bound_name = "bound"
+
+    def __init__(self, bound: Data, dim: Dims) -> None:
+        self.bound, self._slices = bound, L21(1.0, dim)
+
+    def _lengths(self, x: Tensor) -> Tensor:
+        return self._slices._lengths(x)
+
+    def _aligned(self, name: str, shape: Shape) -> Data:
+        return getattr(self, name)
+
+    def _summed_axes(self, ndim: int) -> Axes:
+        shape = self.bound.shape if isinstance(self.bound, Tensor) else ()
+        own = [k for k, size in enumerate(shape, ndim - len(shape)) if size > 1]
+        return tuple(k for k in range(ndim) if k not in own or k in self._slices._axes(ndim))
