@@ -39,7 +39,9 @@ def error(name, weight, data, **options):
 
 
 @pytest.mark.filterwarnings("error::torch_apda.ConvergenceWarning")
-@pytest.mark.parametrize("name", PARTS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name == "bounded")) for name in PARTS]
+)
 def test_gradients_match_finite_differences(name):
     weight = torch.tensor(0.03, dtype=torch.float64, requires_grad=True)
     data, direction, step = DATA.clone().requires_grad_(), torch.randn_like(DATA), 1e-5

@@ -175,8 +175,8 @@ def _layout(problem: Problem) -> str:
 def _bases(problem: Problem, x: Variable) -> list[Fourier]:
     if (x, Fourier) not in problem.cache:
         block = next(block for block in problem.blocks if x in block.variables)
-        found = bases_for(block.backend, Space.of(x.value), problem.image_axes(x))
-        problem.cache[x, Fourier] = bases_of(block) if lone_lattice(problem, block) else found
+        found = bases_for(block.backend, Space.of(x.value), axes := problem.image_axes(x))
+        problem.cache[x, Fourier] = bases_of(block) if lone_lattice(block, axes) else found
     return problem.cache[x, Fourier]
 
 

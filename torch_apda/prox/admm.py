@@ -6,6 +6,7 @@ frame holds a bound on the TV's Laplacian too, so each iteration reaches across 
 """
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -13,7 +14,7 @@ from torch import Tensor
 from torch_apda.backends.base import ProxSums, Split
 from torch_apda.model import Primal
 from torch_apda.operators.lattice import Lattice
-from torch_apda.problem import Block, Problem
+from torch_apda.problem import Block
 from torch_apda.prox import accuracy, splitting
 from torch_apda.prox.frame import Frames, SpectralFrame
 from torch_apda.prox.parts import BlockSplitting, Effort
@@ -21,14 +22,10 @@ from torch_apda.storage import PartialSum
 from torch_apda.utils import as_tensor, in_metric
 
 
-def lone_lattice(problem: Problem, block: Block) -> Lattice | None:
-    """That of the block's TV, if it is one image with one TV along the image's axes.
-
-    It may have a constraint too.
-    """
+def lone_lattice(block: Block, axes: Sequence[int]) -> Lattice | None:
+    """That of the block's TV, if it is one image whose only penalty is a TV along these axes."""
     is_alone = len(block.variables) == len(block.terms) == 1
     lattice = splitting.lattice_of(block.terms[0]) if is_alone else None
-    axes = problem.image_axes(block.variables[0])
     return lattice if lattice and sorted(axis.dim for axis in lattice.axes) == [*axes] else None
 
 

@@ -37,6 +37,7 @@ class SpectralFrame(Frame):
     def __init__(self, basis: Fourier, spectrum: Tensor) -> None:
         curvature, weights = basis.as_rows(spectrum), basis.frequencies.weights
         self._basis, self.compliance = basis, (1 / curvature).flatten()
+        self.axes = basis.axes
         self.typical = float(spectrum.log().mean().exp())
         self._of_step = (curvature * weights).sqrt_()
         self._of_gradient = self._of_step / curvature

@@ -54,8 +54,9 @@ class _Errors(NamedTuple):
 
 def _splitting(given: Subproblem, block: Block, prefers_admm: bool) -> BlockSplitting:
     frames, tau = given.frames, given.tau
-    is_spectral = isinstance(frames.get(block.variables[0]), SpectralFrame)
-    lattice = admm.lone_lattice(given.problem, block) if prefers_admm and is_spectral else None
+    frame, lattice = frames.get(block.variables[0]), None
+    if prefers_admm and isinstance(frame, SpectralFrame):
+        lattice = admm.lone_lattice(block, frame.axes)
     if lattice and (roughness := admm.roughness(block.variables[0].metric, lattice)) <= _ROUGHEST:
         return Admm(block, frames, tau, roughness)
     has_prox = block.duals or any(x.proximals for x in block.variables)
