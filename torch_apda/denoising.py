@@ -35,26 +35,43 @@ def denoise(
     tol: float = 1e-4,
     max_sweeps: int = 20_000,
 ) -> Any:
-    """Return the `x` that minimises `0.5 * |x - data|^2 + weight * sum(|grad x|)`.
+    r"""Remove noise from a signal, an image or a volume, by total variation.
 
-    An array gives an array, and a tensor a tensor, with no gradient. Integers give floats on the
-    same scale.
+    .. math:: \arg\min_x \; \tfrac12 \|x - \text{data}\|^2 + \operatorname{TV}(x)
 
     Args:
-        data: A signal, an image or a volume; real or complex.
-        weight: In the data's own units, and typically near the noise's standard deviation. More
-            gives a flatter result. `"auto"` takes each image's `denoising_weight`, and follows
-            noise that grows with brightness. A tensor weighs each pixel, and a penalty such as
-            `TGV(0.1)` takes the place of the whole second term.
-        channel_dim: The colour axis, as -1 for `(H, W, 3)`. The channels share their edges.
-        ndim: How many of the last other axes to smooth along; earlier ones hold a batch. By
-            default all, except that `(N, C, H, W)` is a batch of images.
-        tol: The duality gap proves the objective to be within this fraction of its minimum, and the
-            error in `x` to be at most `sqrt(2 * tol) * |x - data|`. With TV, TGV, `L1`, `L21` and
-            `Huber` that holds for each image of a batch. For TGV one part of the gap is an
-            estimate. TGV with a weight map, sets and your own proxes have none; there it is
-            `solve`'s tolerance.
-        max_sweeps: The most work, counted in passes over the data, after which it warns.
+        data: A real or complex tensor or array.
+        weight: The weight of TV, in the data's own units. It is typically near the noise's standard
+            deviation, and more gives a flatter result. `"auto"` estimates it for each image, and
+            follows noise that grows with brightness. A tensor weighs each pixel. A whole penalty,
+            such as `TGV(0.1)` or `TV(0.1, dim=0)`, takes the place of TV.
+        channel_dim: The colour axis, such as -1 for the shape `(H, W, 3)`. The channels share their
+            edges. If two or more axes follow it, those before it hold a batch.
+        ndim: How many of the last other axes to smooth along; earlier ones hold a batch. By default
+            it smooths along all of them, except that four or more axes are read as `(N, C, ...)`.
+        tol: The relative accuracy. A duality gap proves that each image's objective is within this
+            fraction of its minimum, and that the error in `x` is at most `sqrt(2 * tol)` times
+            `|x - data|`. For TGV, one part of that gap is an estimate. There is no such gap for TGV
+            with a weight map, a set, an infinite weight or your own prox; those use `solve`'s test.
+        max_sweeps: The most work to do, counted in passes over the data.
+
+    Returns:
+        An array for an array, or a tensor with no gradient for a tensor. Integer data gives floats
+        on the same scale, and is not rescaled to the range from 0 to 1.
+
+    Raises:
+        ValueError: If the data is empty or not finite, or the axes do not fit its shape.
+
+    Warns:
+        ConvergenceWarning: If `max_sweeps` is reached first.
+        UserWarning: If noise cannot be told from fine detail. The image is then left as it is.
+
+    Example:
+        >>> import torch, torch_apda as ta
+        >>> truth = torch.eye(2).kron(torch.ones(32, 32))
+        >>> noisy = truth + 0.1 * torch.randn(64, 64)
+        >>> bool((ta.denoise(noisy) - truth).std() < 0.05)
+        True
     """
     tol, max_sweeps = checked_number("tol", tol), checked_count("max_sweeps", max_sweeps)
     given = as_tensor(data)
@@ -82,10 +99,30 @@ def denoise(
 def denoising_weight(
     data: Any, *, channel_dim: int | None = None, ndim: int | None = None
 ) -> float:
-    """The weight at which `denoise` is estimated to come nearest to the clean data.
+    """Estimate the weight at which `denoise` comes nearest to the clean data.
 
-    It measures the noise, white or correlated, where the data is flattest but not free of it. For
-    a batch this is the median weight. If noise cannot be told from texture, it warns and gives 0.
+    It measures the noise, whether white or correlated, where the data is flattest. This is the
+    weight that `denoise` takes by default.
+
+    Args:
+        data: A real or complex tensor or array.
+        channel_dim: The colour axis, as for `denoise`.
+        ndim: How many axes to smooth along, as for `denoise`. It must be 1, 2 or 3.
+
+    Returns:
+        The weight, in the data's units. For a batch it is the median of the images' weights.
+
+    Raises:
+        ValueError: If the data is empty or not finite, or the axes do not fit its shape.
+
+    Warns:
+        UserWarning: If noise cannot be told from fine detail. The weight is then 0.
+
+    Example:
+        >>> import torch, torch_apda as ta
+        >>> noisy = torch.eye(2).kron(torch.ones(32, 32)) + 0.1 * torch.randn(64, 64)
+        >>> 0.05 < ta.denoising_weight(noisy) < 0.5
+        True
     """
     values, is_marked = _without_markers(_as_floats(as_tensor(data)))
     ndim = _smoothed_axes(values, channel_dim, ndim)

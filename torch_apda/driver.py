@@ -32,7 +32,16 @@ _NOTHING_TO_DO = (
 
 @dataclass(frozen=True)
 class Result:
-    """How `solve` ended. The answer itself is in the parameters."""
+    """How `solve` has ended. The answer itself is in the parameters.
+
+    Attributes:
+        reason: `"converged"` means that both residuals are at most `tol`. `"precision"` means that
+            rounding prevents further gains; in float32 a weak penalty often ends so, with a good
+            answer. `"stalled"` means that a loss which is not smooth has stopped improving. The
+            other reasons are `"max_steps"` and `"callback"`.
+        message: The same in a sentence, with advice.
+        history: A `Record` for each check.
+    """
 
     reason: Reason
     message: str
@@ -40,10 +49,12 @@ class Result:
 
     @property
     def converged(self) -> bool:
+        """Whether the `reason` is `"converged"`."""
         return self.reason == "converged"
 
     @property
     def steps(self) -> int:
+        """The number of steps that this call took."""
         return self.history[-1].step
 
 
@@ -58,20 +69,43 @@ def solve(
     check_every: int | None = None,
     callback: Callable[[Record], bool | None] | None = None,
 ) -> Result:
-    """Step until both relative residuals are at most `tol`, or warn of why they never will be.
+    """Run an optimizer until the optimality conditions hold, or warn of why they never will.
 
-    The parameters are first projected onto their constraint. They never end at a point with a
-    higher objective than that start.
+    The parameters are first projected onto their constraint, and they end inside it. At an adaptive
+    optimizer's defaults they never end with a higher objective than they began with, provided that
+    every penalty has a finite value to compare.
 
     Args:
         optimizer: Any optimizer of this package, or a framework's wrapper of one.
-        closure: Returns the smooth loss. It may zero the gradients and call `backward()` itself,
-            or leave both to `solve`. `None` is a problem with no smooth term.
-        tol: The bound on `optimizer.residuals()`. With 0, all `max_steps` are taken, silently.
-        max_steps: The most steps to take.
-        progress: Show a progress bar.
-        check_every: Steps between checks. By default they thin out, since one costs several steps.
-        callback: Gets each check's record; returning `True` stops the run.
+        closure: A function of no arguments that returns the loss, without the penalties. It may
+            zero the gradients and call `backward()`, or leave both to `solve`. Pass `None` for a
+            problem that has only penalties.
+        tol: The bound on both of `optimizer.residuals()`. In float32, about 1e-5 is the least that
+            can be reached. With 0, all `max_steps` are taken, and there is no warning.
+        max_steps: The most steps to take. Calling `solve` again carries on from there.
+        progress: Whether to show a progress bar.
+        check_every: The number of steps between checks. By default checks become ever rarer, since
+            each costs as much as several steps.
+        callback: A function that gets each check's `Record`. If it returns `True`, the run stops.
+
+    Returns:
+        A `Result`, which has `converged`, `reason`, `message`, `steps` and `history`.
+
+    Raises:
+        FloatingPointError: If the loss or its gradient is not finite, even after a shorter step.
+            The parameters then hold the best point that was checked.
+
+    Warns:
+        ConvergenceWarning: If the run ends short of `tol`.
+
+    Example:
+        >>> import torch, torch_apda as ta
+        >>> x = torch.zeros(3, requires_grad=True)
+        >>> optimizer = ta.AcceleratedAPDA([x], constraint=ta.Box(0, 1))
+        >>> ta.solve(optimizer, lambda: (x - 2).square().sum()).converged
+        True
+        >>> x.detach()
+        tensor([1., 1., 1.])
     """
     run = monitor_of(unwrapped(optimizer))
     if closure is not None and not callable(closure):

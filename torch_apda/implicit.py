@@ -45,12 +45,46 @@ def differentiable_solve(
     tol: float = 1e-5,
     max_steps: int = 10_000,
 ) -> Tensor:
-    """Return the minimiser of `loss(x)` plus the penalties, as a tensor that autograd can cross.
+    r"""Minimise a loss plus penalties, and return the minimiser as a tensor that has gradients.
 
-    Gradients reach every tensor that requires them: in `loss`, which must be twice differentiable,
-    and in the penalties and the constraint. Memory does not grow with the number of steps. The
-    gradients hold where the minimiser is unique and no edge or zero is about to appear or vanish.
-    `tol` and `max_steps` apply to the solve; the backward pass has `10 * tol` and `max_steps` too.
+    .. math:: x^*(\theta) = \arg\min_x \; f(x, \theta) + h(x, \theta) + \sum_i g_i(A_i x, \theta)
+
+    Gradients flow to the weights, bounds and operators, and to what `loss` captures. They
+    come from the optimality conditions, so memory does not grow with the number of steps.
+
+    They are not valid if the minimiser is not unique, as often in inpainting; add a small
+    `SquaredL2` there. They are at best one-sided where an edge, a zero or an active bound is about
+    to appear or vanish. They also need a converged solve, a loss with no kink at the solution,
+    proxes written in PyTorch, and with `Nuclear` distinct singular values.
+
+    Args:
+        loss: A function of `x` that autograd can differentiate twice. To use an operator of NumPy
+            or PyLops in it, apply that as `Compose(operator)(x)`.
+        start: The starting tensor. It is not changed, and gets no gradient.
+        operator: A penalty or a linear operator, as for `AcceleratedAPDA`.
+        regularizer: The function that acts on the operator's output.
+        penalties: Further terms.
+        constraint: A set or a regularizer on `x` itself.
+        tol: The tolerance of the solve. The backward pass solves a linear system to `10 * tol`.
+        max_steps: The most steps in each direction. With `TGV` the backward pass takes thousands.
+
+    Returns:
+        The minimiser. It has no second derivatives.
+
+    Raises:
+        TypeError: If `loss` is no function, or `start` holds integers.
+
+    Warns:
+        ConvergenceWarning: If either direction runs out of steps.
+
+    Example:
+        >>> import torch, torch_apda as ta
+        >>> weight = torch.tensor(0.5, requires_grad=True)
+        >>> loss = lambda x: 0.5 * (x - 2).square().sum()
+        >>> x = ta.differentiable_solve(loss, torch.zeros(1), regularizer=ta.L1(weight))
+        >>> x.sum().backward()  # x is 2 - weight
+        >>> round(weight.grad.item(), 3)
+        -1.0
     """
     if not callable(loss) or not hasattr(start, "shape"):
         raise TypeError("differentiable_solve takes a function loss(x), then the starting tensor.")

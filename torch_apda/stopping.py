@@ -15,11 +15,29 @@ _ANNEALED = 0.02  # of a step's first length
 
 
 class ConvergenceWarning(RuntimeWarning):
-    """A solver stopped before it reached its tolerance."""
+    """The warning that a solver has stopped before it reached its tolerance.
+
+    Its message says why, and what to do.
+
+    Example:
+        >>> import warnings, torch_apda as ta
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", ta.ConvergenceWarning)  # raise it as an exception
+    """
 
 
 class Record(NamedTuple):
-    """One check of the stopping rule. `objective` is NaN if a term gives no value."""
+    """One check that `solve` has made.
+
+    Attributes:
+        step: The number of steps so far in this call.
+        seconds: The time so far.
+        objective: The loss plus the penalties, or NaN if a term has no value.
+        primal_residual: The first of `optimizer.residuals()`.
+        dual_residual: The second of those.
+        tau: The last primal step size.
+        sigma: The last dual step size.
+    """
 
     step: int
     seconds: float

@@ -46,7 +46,23 @@ class _Wrapper(Regularizer):
 
 
 class Shifted(_Wrapper):
-    """`g(x - shift)`. `Shifted(L1(1.0), observed)` is the L1 distance to the data."""
+    r"""Another regularizer or set, with its centre moved.
+
+    .. math:: g(x - \text{shift})
+
+    Args:
+        regularizer: The function `g`.
+        shift: A number, or a tensor that broadcasts against `x`.
+
+    Raises:
+        ValueError: If `shift` is not finite.
+
+    Example:
+        >>> import torch, torch_apda as ta
+        >>> distance = ta.Shifted(ta.L1(1.0), torch.tensor([1.0, 2.0]))
+        >>> distance(torch.zeros(2))
+        tensor(3.)
+    """
 
     shift = Setting(signed=True)
 
@@ -112,9 +128,25 @@ class Scaled(_Wrapper):
 
 
 class Prox(Regularizer):
-    """A regularizer from functions: `prox(x, step)` or `prox_conjugate(y, step)`, and `value(x)`.
+    """A regularizer of your own, made from functions. `Regularizer` defines the prox.
 
-    `value` may be left out; the optimizer's `penalty()` then cannot be read.
+    An optimizer tries the functions once on random input. It refuses a prox that contradicts its
+    value, or that ignores its step without being a projection.
+
+    Args:
+        prox: The function `prox(x, step)`.
+        value: The function `value(x)`. Without it, `optimizer.penalty()` cannot be read.
+        prox_conjugate: The prox of the convex conjugate, as `prox_conjugate(y, step)`. It may be
+            given in place of `prox`.
+
+    Raises:
+        TypeError: If neither `prox` nor `prox_conjugate` is a function.
+
+    Example:
+        >>> import torch, torch_apda as ta
+        >>> lasso = ta.Prox(lambda x, step: x - x.clamp(-step, step), lambda x: x.abs().sum())
+        >>> lasso.prox(torch.tensor([3.0, 0.5]), 1.0)
+        tensor([2., 0.])
     """
 
     def __init__(

@@ -64,10 +64,27 @@ class Setting:
 
 
 class Regularizer:
-    """A convex function `g`, known by its value and its proximal map.
+    r"""The base class of the convex functions and sets that an optimizer applies by their prox.
 
-    Subclass it and define `value` and one of `prox` and `prox_conjugate`; Moreau's identity
-    supplies the other. Calling the object gives its value.
+    .. math:: \operatorname{prox}(x, t) = \arg\min_u \; t \, g(u) + \tfrac12 \|u - x\|^2
+
+    Calling a regularizer gives its value. A set has the value 0 inside and infinity outside, so its
+    prox is a projection. Weights, bounds and shifts are attributes, which you may assign or edit in
+    place between steps.
+
+    To write your own, define `value`, and either `prox` or `prox_conjugate`. Moreau's identity
+    supplies the other.
+
+    Example:
+        >>> import torch, torch_apda as ta
+        >>> class Ridge(ta.Regularizer):
+        ...     def value(self, x):
+        ...         return x.square().sum() / 2
+        ...
+        ...     def prox(self, x, step):
+        ...         return x / (1 + step)
+        >>> Ridge().prox_conjugate(torch.tensor([4.0]), 1.0)
+        tensor([2.])
     """
 
     revision = 0  # counts assignments to settings, so that optimizers notice them

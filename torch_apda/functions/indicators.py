@@ -39,7 +39,22 @@ class Indicator(Regularizer):
 
 
 class Box(Indicator):
-    """`low <= x <= high` for each entry. A bound is a number, possibly infinite, or a tensor."""
+    r"""The set of real tensors whose entries lie between two bounds.
+
+    .. math:: \text{low}_i \le x_i \le \text{high}_i
+
+    Args:
+        low: A number, a tensor that broadcasts against `x`, or `None` for no lower bound.
+        high: The upper bound, in the same form. Where it equals `low`, the entry is held fixed.
+
+    Raises:
+        ValueError: If `low` is above `high` anywhere.
+
+    Example:
+        >>> import torch, torch_apda as ta
+        >>> ta.Box(0, 1).project(torch.tensor([-0.5, 0.5, 1.5]))
+        tensor([0.0000, 0.5000, 1.0000])
+    """
 
     low = Setting(signed=True, infinite=True)
     high = Setting(signed=True, infinite=True)
@@ -79,16 +94,37 @@ class Box(Indicator):
 
 
 class NonNegative(Box):
-    """`x >= 0` for each entry."""
+    r"""The set of real tensors with no negative entry. It takes no arguments.
+
+    .. math:: x_i \ge 0
+
+    Example:
+        >>> import torch, torch_apda as ta
+        >>> ta.NonNegative().project(torch.tensor([-1.0, 2.0]))
+        tensor([0., 2.])
+    """
 
     def __init__(self) -> None:
         super().__init__(0.0, None)
 
 
 class Ball(Indicator):
-    """`|x| <= radius`, for the Euclidean length of the whole tensor or of each slice along `dim`.
+    r"""The set of tensors whose Euclidean length is bounded. `Shifted` moves its centre.
 
-    `dim=()` bounds each entry's modulus. `Shifted` moves the centre.
+    .. math:: \|x\|_2 \le r
+
+    Args:
+        radius: A non-negative number, or with `dim` a tensor that has a radius for each slice.
+        dim: The axes along which each length is taken. `None` bounds the whole tensor, and `()`
+            bounds the modulus of each entry.
+
+    Raises:
+        ValueError: If `radius` is negative or not finite.
+
+    Example:
+        >>> import torch, torch_apda as ta
+        >>> ta.Ball(1.0).project(torch.tensor([3.0, 4.0]))
+        tensor([0.6000, 0.8000])
     """
 
     radius = Setting()
@@ -123,7 +159,26 @@ class Ball(Indicator):
 
 
 class Point(Indicator):
-    """`x == target`. As the regularizer of an operator `A`, it imposes `A x = target`."""
+    r"""The set that holds one tensor. On the output of an operator `A`, it imposes an equation.
+
+    .. math:: A x = \text{target}
+
+    The iterates satisfy that equation in the limit, and not at every step.
+
+    Args:
+        target: A number, or a tensor that broadcasts against the operator's output.
+
+    Raises:
+        ValueError: If `target` is not finite.
+
+    Example:
+        >>> import torch, torch_apda as ta
+        >>> x = torch.zeros(2, requires_grad=True)
+        >>> optimizer = ta.APDA([x], torch.ones(1, 2), ta.Point(1.0))  # the entries sum to 1
+        >>> _ = ta.solve(optimizer, lambda: x.square().sum())
+        >>> x.detach().round(decimals=2)
+        tensor([0.5000, 0.5000])
+    """
 
     target = Setting(signed=True)
     _has_entrywise_formula = True

@@ -131,7 +131,22 @@ class SumOfLengths(Norm):
 
 
 class L1(SumOfLengths):
-    """`sum(weight * |x|)`. `weight` is a number or a tensor that broadcasts against `x`."""
+    r"""The L1 norm, or lasso, which sets entries to exactly zero.
+
+    .. math:: g(x) = \sum_i w_i |x_i|
+
+    Args:
+        weight: A non-negative number, or a tensor that broadcasts against `x`. An infinite entry
+            of a tensor pins that entry of `x` at zero.
+
+    Raises:
+        ValueError: If `weight` is negative or NaN. Its shape is checked when it meets a tensor.
+
+    Example:
+        >>> import torch, torch_apda as ta
+        >>> ta.L1(0.5).prox(torch.tensor([2.0, -0.25]), step=1.0)
+        tensor([1.5000, 0.0000])
+    """
 
     _has_entrywise_formula = True
 
@@ -149,9 +164,24 @@ class L1(SumOfLengths):
 
 
 class L21(SumOfLengths):
-    """`sum(weight * |x|)`, with `|x|` the Euclidean length along `dim` (one axis or several).
+    r"""A sum of Euclidean lengths along some axes. As a group lasso, it sets whole slices to zero.
 
-    A tensor `weight` broadcasts against the lengths, whether their reduced axes are kept or not.
+    .. math:: g(x) = \sum_j w_j \, \|x_j\|_2, \quad \text{over the slices } x_j
+
+    Args:
+        weight: A non-negative number, or a tensor with a weight for each length. The tensor may
+            keep the axes of `dim` with size 1, or leave them out. An infinite entry pins its slice
+            at zero.
+        dim: The axis, or axes, along which each length is taken. For the filters of a `Conv2d`,
+            that is `(1, 2, 3)`.
+
+    Raises:
+        ValueError: If `weight` is negative or NaN. Its shape is checked when it meets a tensor.
+
+    Example:
+        >>> import torch, torch_apda as ta
+        >>> ta.L21(1.0, dim=1)(torch.tensor([[3.0, 4.0], [0.0, 1.0]]))
+        tensor(6.)
     """
 
     def __init__(self, weight: Data, dim: Dims = 0) -> None:
@@ -197,7 +227,21 @@ class L21(SumOfLengths):
 
 
 class L2(L21):
-    """`weight * |x|`, the Euclidean length of the whole tensor (not its square)."""
+    r"""The Euclidean length of the whole tensor. For its square, use `SquaredL2`.
+
+    .. math:: g(x) = w \, \|x\|_2
+
+    Args:
+        weight: A non-negative number.
+
+    Raises:
+        ValueError: If `weight` is negative or NaN. Its shape is checked when it meets a tensor.
+
+    Example:
+        >>> import torch, torch_apda as ta
+        >>> ta.L2(2.0)(torch.tensor([3.0, 4.0]))
+        tensor(10.)
+    """
 
     def __init__(self, weight: Data) -> None:
         super().__init__(weight, ())
@@ -210,9 +254,23 @@ class L2(L21):
 
 
 class Huber(L21):
-    """`sum(weight * h(|x|))`: `h(t) = t^2 / (2 delta)` up to `delta`, and `t - delta / 2` beyond.
+    r"""The Huber function, which is quadratic near zero and grows like `L1` beyond.
 
-    `|x|` is each entry's modulus or, given `dim`, the length along those axes.
+    .. math:: g(x) = \sum_j w_j \, h(\|x_j\|), \quad
+        h(t) = \begin{cases} t^2 / 2\delta & t \le \delta \\ t - \delta / 2 & t > \delta \end{cases}
+
+    Args:
+        weight: A finite non-negative number, or a tensor with a weight for each length.
+        delta: The length at which the function turns from quadratic to linear.
+        dim: The axes along which each length is taken. By default each entry counts alone.
+
+    Raises:
+        ValueError: If `weight` is negative or not finite, or `delta` is not positive.
+
+    Example:
+        >>> import torch, torch_apda as ta
+        >>> ta.Huber(1.0, delta=1.0)(torch.tensor([0.5, 3.0]))
+        tensor(2.6250)
     """
 
     def __init__(self, weight: Data, delta: float, dim: Dims = ()) -> None:
@@ -247,7 +305,21 @@ class Huber(L21):
 
 
 class SquaredL2(_Weighted):
-    """`sum(weight * |x|^2) / 2`."""
+    r"""Half the squared length. This is ridge regression's penalty, and Adam's `weight_decay`.
+
+    .. math:: g(x) = \tfrac12 \sum_i w_i |x_i|^2
+
+    Args:
+        weight: A finite non-negative number, or a tensor that broadcasts against `x`.
+
+    Raises:
+        ValueError: If `weight` is negative or NaN. Its shape is checked when it meets a tensor.
+
+    Example:
+        >>> import torch, torch_apda as ta
+        >>> ta.SquaredL2(1.0)(torch.tensor([3.0, 4.0]))
+        tensor(12.5000)
+    """
 
     _has_entrywise_formula = True
 
@@ -263,11 +335,22 @@ class SquaredL2(_Weighted):
 
 
 class GroupL1(SumOfLengths):
-    """The group lasso: the sum of `weight` times each group's Euclidean length.
+    r"""The group lasso, for groups of any shape. For groups along axes, `L21` is quicker.
 
-    `groups` holds each entry's group number, from 0, and broadcasts against the argument. `weight`
-    is a number, or a vector with an entry for each group. For groups that run along axes, as the
-    filters of a convolution do, `L21` is quicker.
+    .. math:: g(x) = \sum_k w_k \, \|x_{G_k}\|_2, \quad G_k = \text{the entries of group } k
+
+    Args:
+        weight: A non-negative number, or a vector with a weight for each group. An infinite entry
+            pins its group at zero.
+        groups: Each entry's group number, counted from 0. It broadcasts against `x`.
+
+    Raises:
+        ValueError: If `weight` is negative or NaN, or `groups` holds anything but whole numbers.
+
+    Example:
+        >>> import torch, torch_apda as ta
+        >>> ta.GroupL1(1.0, groups=[0, 1, 0])(torch.tensor([3.0, 1.0, 4.0]))
+        tensor(6.)
     """
 
     def __init__(self, weight: Data, groups: Tensor | Sequence[int]) -> None:
@@ -310,9 +393,20 @@ class GroupL1(SumOfLengths):
 
 
 class Nuclear(Norm):
-    """`weight` times the sum of singular values of the matrices in the last two axes.
+    r"""The nuclear norm of the matrices in the last two axes, which lowers their rank.
 
-    A tensor `weight` has size 1 on the last two axes.
+    .. math:: g(X) = w \sum_k \sigma_k(X), \quad \text{over the singular values } \sigma_k
+
+    Args:
+        weight: A non-negative number, or a tensor that has size 1 on the last two axes.
+
+    Raises:
+        ValueError: If `weight` is negative or NaN. Its shape is checked when it meets a tensor.
+
+    Example:
+        >>> import torch, torch_apda as ta
+        >>> ta.Nuclear(1.0)(torch.tensor([[2.0, 0.0], [0.0, -3.0]]))
+        tensor(5.)
     """
 
     def value(self, x: Tensor) -> Tensor:

@@ -10,7 +10,32 @@ _LEAST_RATIO = 1e-6  # of a mean to its count; below it the logarithm goes on al
 
 
 class Poisson(Regularizer):
-    """The Poisson loss."""
+    r"""The Poisson loss of photon counts. Call it on the predicted counts, inside your loss.
+
+    .. math:: g(x) = \sum_i m_i - c_i + c_i \log \frac{c_i}{m_i}, \quad m = x + \text{background}
+
+    This is the negative log-likelihood, less its least value. Where a count is zero, the term is
+    just the mean `m`. Where a mean is under a millionth of its count, the logarithm continues along
+    its tangent, so the value and the gradient are finite even at zero. Keep the predictions from
+    becoming negative, as with `constraint=NonNegative()`.
+
+    It also has a prox, which is that of the unmodified logarithm. So `Penalty(A, Poisson(counts))`
+    states the same term with no autograd.
+
+    Args:
+        counts: The measured counts, as a tensor or array that broadcasts against the predictions.
+        background: The known mean of stray counts, such as randoms, scatter or dark current.
+
+    Raises:
+        ValueError: If a count or the background is negative or not finite, or does not fit the
+            predictions' shape.
+
+    Example:
+        >>> import torch, torch_apda as ta
+        >>> misfit = ta.Poisson(torch.tensor([0, 3]), background=1.0)
+        >>> misfit(torch.tensor([0.0, 2.0]))
+        tensor(1.)
+    """
 
     counts = Setting()
     background = Setting()

@@ -81,7 +81,22 @@ class _BoundedSum(Indicator):
 
 
 class Simplex(_BoundedSum):
-    """The simplex."""
+    r"""The set of real tensors whose entries are shares of a total, as in unmixing or segmentation.
+
+    .. math:: x_i \ge 0, \quad \sum_i x_i = \text{total}
+
+    Args:
+        dim: The axis, or axes, along which the entries are summed. `None` sums the whole tensor.
+        total: A non-negative number, or a tensor that has a total for each sum.
+
+    Raises:
+        ValueError: If `total` is negative. `dim` is checked when the set meets a tensor.
+
+    Example:
+        >>> import torch, torch_apda as ta
+        >>> ta.Simplex(dim=-1).project(torch.tensor([[1.0, 0.5, -1.0]]))
+        tensor([[0.7500, 0.2500, 0.0000]])
+    """
 
     total = Setting()
     _bound_name = "total"
@@ -125,7 +140,22 @@ class _BoundedNorm(_BoundedSum):
 
 
 class L1Ball(_BoundedNorm):
-    """The L1 ball."""
+    r"""The set of tensors whose L1 norm is bounded.
+
+    .. math:: \sum_i |x_i| \le r
+
+    Args:
+        radius: A non-negative number, or with `dim` a tensor that has a radius for each sum.
+        dim: The axis, or axes, along which the moduli are summed. `None` sums the whole tensor.
+
+    Raises:
+        ValueError: If `radius` is negative. `dim` is checked when the set meets a tensor.
+
+    Example:
+        >>> import torch, torch_apda as ta
+        >>> ta.L1Ball(2.0).project(torch.tensor([3.0, -2.0, 0.5]))
+        tensor([ 1.5000, -0.5000,  0.0000])
+    """
 
     radius = Setting()
     _bound_name = "radius"

@@ -17,10 +17,18 @@ Output = Tensor | tuple[Tensor, ...]
 
 
 class LinearOperator(nn.Module):
-    """A linear map that composes with `@` and scales with `*`.
+    """The base class of linear maps. It is a module that composes with `@` and scales with `*`.
 
-    Subclasses define `forward`. They may define `adjoint(y)`, which autograd supplies otherwise,
-    and `norm_bound`, an upper bound on the operator's norm, which is estimated otherwise.
+    A subclass defines `forward`. If it has no method `adjoint(y)`, autograd supplies the adjoint.
+    If it has no attribute `norm_bound`, which is an upper bound on its norm, the norm is estimated.
+
+    Example:
+        >>> import torch, torch_apda as ta
+        >>> class Flip(ta.LinearOperator):
+        ...     def forward(self, x):
+        ...         return x.flip(-1)
+        >>> (2 * Flip())(torch.tensor([1.0, 2.0]))
+        tensor([4., 2.])
     """
 
     __array_ufunc__ = None  # so that `array @ operator` and `numpy_scalar * operator` come here
@@ -94,7 +102,15 @@ def is_library_code(operator: Any) -> bool:
 
 
 class Identity(LinearOperator):
-    """`x -> x`."""
+    """The operator that returns its input. It takes no arguments, and `None` means the same.
+
+    .. math:: A x = x
+
+    Example:
+        >>> import torch, torch_apda as ta
+        >>> ta.Identity()(torch.ones(2))
+        tensor([1., 1.])
+    """
 
     norm_bound = 1.0
 
@@ -142,7 +158,24 @@ class _Combination(LinearOperator):
 
 
 class Compose(_Combination):
-    """`Compose(A, B)(x) = A(B(x))`, the same as `A @ B`. Any kind of operator can take part."""
+    """Operators applied one after another, from right to left. `A @ B` is `Compose(A, B)`.
+
+    .. math:: (A B) x = A (B x)
+
+    `Compose(A)` alone turns a matrix, or an operator from SciPy, PyLops, SigPy or DeepInverse, into
+    a module that autograd can differentiate. Use that to apply such an operator in your loss.
+
+    Args:
+        *operators: One or more operators of any supported kind.
+
+    Raises:
+        TypeError: If an argument is no operator.
+
+    Example:
+        >>> import numpy, torch, torch_apda as ta
+        >>> ta.Compose(numpy.ones((1, 2)), 3 * ta.Identity())(torch.tensor([1.0, 2.0]))
+        tensor([9.])
+    """
 
     _joint_bound = staticmethod(lambda bounds: math.prod(bounds))
 
@@ -153,7 +186,23 @@ class Compose(_Combination):
 
 
 class Stack(_Combination):
-    """`Stack(A, B)(x) = (A(x), B(x))`."""
+    r"""Several operators on one input, whose outputs form a tuple.
+
+    .. math:: x \mapsto (A x, B x)
+
+    The parts share one dual step size. If their norms differ much, separate penalties are quicker.
+
+    Args:
+        *operators: One or more operators of any supported kind.
+
+    Raises:
+        TypeError: If an argument is no operator.
+
+    Example:
+        >>> import torch, torch_apda as ta
+        >>> ta.Stack(ta.Identity(), 2 * ta.Identity())(torch.ones(1))
+        (tensor([1.]), tensor([2.]))
+    """
 
     _joint_bound = staticmethod(lambda bounds: math.hypot(*bounds))
 

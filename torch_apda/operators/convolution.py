@@ -17,9 +17,26 @@ _LEAST_DIRECT_WIDTH = 32
 
 
 class Convolution(LinearOperator):
-    """Convolution of the last `kernel.ndim` axes with `kernel`, centred at index `size // 2`.
+    r"""Convolution with a kernel, such as a blur. The output has the shape of the input.
 
-    The output has the input's shape. `boundary` is `"periodic"` or `"zero"`.
+    .. math:: (A x)_i = \sum_j k_j \, x_{i + c - j}, \quad c = \lfloor \text{size} / 2 \rfloor
+
+    It acts on the last `kernel.ndim` axes, and treats earlier ones as a batch. So a colour image
+    needs its channels first, or else a kernel of shape `(height, width, 1)`.
+
+    Args:
+        kernel: A real or complex tensor, whose centre is at index `size // 2` on each axis.
+        boundary: `"periodic"` wraps the image round, and `"zero"` pads it with zeros. Neither fits
+            a real photograph's border; for that, solve for a larger image and crop the output.
+
+    Raises:
+        ValueError: If `kernel` is empty or not finite, or `boundary` is unknown.
+
+    Example:
+        >>> import torch, torch_apda as ta
+        >>> blur = ta.Convolution(torch.tensor([1.0, 2.0, 1.0]))
+        >>> blur(torch.tensor([0.0, 1.0, 0.0, 0.0])).round().abs()
+        tensor([1., 2., 1., 0.])
     """
 
     kernel: Tensor

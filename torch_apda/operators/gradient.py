@@ -11,7 +11,34 @@ from torch_apda.operators.lattice import Lattice
 
 
 class Gradient(Differences):
-    """Forward differences along some axes: `x.shape -> (number of axes, *x.shape)`."""
+    r"""Forward differences along some axes, stacked on a new first axis of the output.
+
+    .. math:: (D_k x)_i = a_k \, \frac{x_{i + e_k} - x_i}{h_k}
+
+    Here `h` is the `spacing`, and `a` the `axis_weights`. Each component has the shape of `x`, and
+    is zero where there is no difference to take.
+
+    Args:
+        ndim: How many of the last axes to take differences along; 2 by default. Earlier axes
+            hold separate images.
+        dim: The axis, or axes, to take differences along, in place of the last `ndim`.
+        channel_dim: An axis of channels, which the differences skip.
+        boundary: `"neumann"` takes no difference across the border, and `"periodic"` wraps round.
+            A sequence gives one of those for each axis.
+        spacing: The distance between neighbours, as one number or one for each axis.
+        axis_weights: A factor on the differences, as one number or one for each axis.
+        mask: A boolean tensor that broadcasts against `x`. A difference counts only if all the
+            entries that it reads are inside the mask. The mask is copied.
+
+    Raises:
+        ValueError: If a weight is negative, or the options contradict each other. Axes and shapes
+            are checked when an optimizer is built with it, or when it is called.
+
+    Example:
+        >>> import torch, torch_apda as ta
+        >>> ta.Gradient(ndim=1)(torch.tensor([1.0, 4.0, 9.0]))
+        tensor([[3., 5., 0.]])
+    """
 
     @property
     def norm_bound(self) -> float:

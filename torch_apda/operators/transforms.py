@@ -29,7 +29,21 @@ def last_axes(name: str, ndim: int, x: Tensor) -> tuple[int, ...]:
 
 
 class Mask(LinearOperator):
-    """`x -> mask * x`, for a boolean, real or complex `mask` that broadcasts to `x`."""
+    """Multiplication entry by entry, as by a sampling pattern or a coil's sensitivity.
+
+    .. math:: (A x)_i = m_i x_i
+
+    Args:
+        mask: A boolean, real or complex tensor that broadcasts to the shape of `x`.
+
+    Raises:
+        ValueError: If `mask` is empty or not finite.
+
+    Example:
+        >>> import torch, torch_apda as ta
+        >>> ta.Mask(torch.tensor([True, False]))(torch.tensor([2.0, 3.0]))
+        tensor([2., 0.])
+    """
 
     mask: Tensor
 
@@ -49,7 +63,21 @@ class Mask(LinearOperator):
 
 
 class FFT(LinearOperator):
-    """The unitary Fourier transform over the last `ndim` axes, with frequency zero first."""
+    r"""The unitary Fourier transform, with frequency zero first. Its `adjoint` is its inverse.
+
+    .. math:: (F x)_k = \frac{1}{\sqrt n} \sum_j x_j \, e^{-2 \pi i j k / n}
+
+    Args:
+        ndim: How many of the last axes to transform.
+
+    Raises:
+        ValueError: When it is called on a tensor with fewer than `ndim` axes.
+
+    Example:
+        >>> import torch, torch_apda as ta
+        >>> ta.FFT(ndim=1)(torch.ones(4)).real
+        tensor([2., 0., 0., 0.])
+    """
 
     norm_bound = 1.0
 

@@ -27,11 +27,33 @@ Filter = tuple[float, ...]
 
 
 class Wavelet(LinearOperator):
-    """An orthogonal wavelet transform of the last `ndim` axes, with PyWavelets' filters.
+    """An orthogonal, periodic wavelet transform. It needs the package PyWavelets for its filters.
 
-    It is periodic, and laid out as `pywt.coeffs_to_array` does, the coarsest band first. Other
-    sizes are mirrored up to a multiple of `2 ** levels`. Coarse coefficients then count in
-    proportion to the data that they cover, so that a penalty treats the border like the rest.
+    The coefficients are laid out as by `pywt.coeffs_to_array`, with the coarsest band first. An
+    image whose size is no multiple of `2 ** levels` is first mirrored up to one. Its coarse
+    coefficients then count in proportion to the data that they cover, so that a penalty treats the
+    border like the rest.
+
+    Args:
+        wavelet: The name of an orthogonal wavelet: `"haar"`, `"dbN"`, `"symN"` or `"coifN"`.
+        levels: How many times the image is halved.
+        ndim: How many of the last axes to transform.
+
+    Raises:
+        ImportError: If PyWavelets is not installed.
+        ValueError: If the wavelet is not orthogonal.
+
+    Example:
+        This solves for the coefficients, and leaves the coarsest level free.
+
+        >>> import torch, torch_apda as ta
+        >>> wavelet, data = ta.Wavelet("haar", levels=2), torch.ones(8, 8).triu()
+        >>> c = torch.zeros(8, 8, requires_grad=True)
+        >>> sparsity = ta.L1(wavelet.level_weights(c.shape, [0, 0.1, 2.0]))
+        >>> optimizer = ta.AcceleratedAPDA([c], regularizer=sparsity)
+        >>> _ = ta.solve(optimizer, lambda: (wavelet.adjoint(c) - data).square().sum())
+        >>> int(c.count_nonzero())  # of 64
+        9
     """
 
     def __init__(self, wavelet: str = "db4", levels: int = 3, ndim: int = 2) -> None:

@@ -17,27 +17,58 @@ def _checked_history_size(name: str, size: Any) -> int | None:
 
 
 class AcceleratedAPDA(CompositeOptimizer):
-    """APDA with momentum and several dual sweeps a gradient; it needs far fewer gradients.
+    r"""The optimizer to use by default. It finds its own step sizes, and needs few gradients.
 
-    It measures a metric that fits the loss, and takes quasi-Newton steps in it where they pay.
+    .. math:: \min_x \; f(x) + h(x) + \sum_i g_i(A_i x)
+
+    You compute the loss `f`, and call its `backward()`. The optimizer holds the constraint `h` and
+    the penalties, so leave those out of the loss. It extends `APDA` with momentum, with a metric
+    that it measures, and with quasi-Newton steps where they pay.
 
     Args:
-        params, operator, regularizer, penalties, constraint, operator_norm, lr, stochastic, fused:
-            As for `APDA`.
-        history_size: The most secant pairs for limited-memory BFGS. A positive number forces those
-            steps, and 0 forbids them. `None` takes them where they pay, up to 8 million entries.
+        params: The tensors to optimise, named tensors, or param groups. A group may set its own
+            `lr`, `operator`, `regularizer`, `penalties`, `constraint` and `operator_norm`.
+        operator: A whole penalty, such as `TV(0.1)`. Or else the linear operator that `regularizer`
+            acts through, of any kind that `Penalty` takes. It applies to each parameter in turn.
+        regularizer: A function such as `L1(0.1)`, which acts on the operator's output. With no
+            operator it acts on the parameters themselves.
+        penalties: Further terms, each of which is a `Penalty`, `TV`, `TGV` or `Hessian`.
+        constraint: A set such as `Box(0, 1)`, or any regularizer. It is applied by its prox, so
+            every iterate satisfies it. The start is projected when the optimizer is built.
+        operator_norm: A known upper bound on the operator's norm, which saves estimating it.
+        lr: A multiplier on the step that the optimizer finds, for schedulers. Leave it at 1; above
+            that the guarantees are lost. With `adam=True` it is Adam's rate, 0.001 by default.
+        stochastic: Pass `True` for minibatches, dropout or any other random loss.
+        fused: `None` uses the compiled kernels where they apply, `False` never uses them, and
+            `True` raises an error if they do not apply.
+        adam: Take the steps of `torch.optim.Adam`, and apply the penalties and the constraint by
+            their prox. It implies `stochastic=True`. A group may set it, and `betas` and `eps`.
+        betas: Adam's two averaging factors, `(0.9, 0.999)` by default. It needs `adam=True`.
+        eps: The term that Adam adds to its denominator, 1e-8 by default. It needs `adam=True`.
+        history_size: The most past steps that L-BFGS remembers. A positive number forces its steps,
+            and 0 forbids them. `None` takes them where they pay, on up to 8 million entries. They
+            need full batches, and unsharded parameters on one device.
         preconditioner: A non-negative diagonal that multiplies the gradient, as a tensor or as a
-            function of the parameter. A param group may have its own. It leaves the minimiser as
-            it is.
-        adam, betas, eps: As for `APDA`.
+            function of the parameter. A group may have its own. It changes the path, and not the
+            minimiser, and its scale does not matter.
+
+    Raises:
+        ValueError: If an option is out of range, an operator is not linear, or a shape does not
+            fit. The parameters are then left as they were.
+        TypeError: If an operator, a regularizer or a penalty is of no supported kind.
 
     Example:
-        >>> import torch
-        >>> import torch_apda as ta
-        >>> x = torch.zeros(2, requires_grad=True)
-        >>> optimizer = ta.AcceleratedAPDA([x], constraint=ta.Box(0, 1), history_size=10)
-        >>> ta.solve(optimizer, lambda: (x.sum() - 3) ** 2 + x.diff().square().sum()).converged
-        True
+        >>> import torch, torch_apda as ta
+        >>> data = torch.tensor([0.0, 0.1, 1.0, 0.9])
+        >>> x = torch.nn.Parameter(data.clone())
+        >>> optimizer = ta.AcceleratedAPDA([x], ta.TV(0.2, ndim=1))
+        >>> for _ in range(30):
+        ...     optimizer.zero_grad()
+        ...     (0.5 * (x - data).square().sum()).backward()
+        ...     optimizer.step()
+        >>> optimizer.eval()
+        >>> x.detach().round(decimals=2)
+        tensor([0.1500, 0.1500, 0.8500, 0.8500])
     """
 
     _algorithm = "AcceleratedAPDA"

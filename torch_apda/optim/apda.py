@@ -34,32 +34,53 @@ def _checked_c(name: str, c: Any) -> float:
 
 
 class APDA(CompositeOptimizer):
-    """The adaptive primal-dual algorithm: step sizes from the last two gradients.
+    r"""The adaptive primal-dual algorithm of Vladarean, Malitsky and Cevher (2021).
 
-    It minimises `f(x) + regularizer(operator(x))`, with autograd supplying the gradient of `f`.
+    .. math:: \min_x \; f(x) + h(x) + \sum_i g_i(A_i x)
+
+    You compute the loss `f`, and the optimizer holds the constraint `h` and the penalties. It takes
+    its step sizes from the last two gradients. Its steps are cheap and of equal cost, and come with
+    the paper's proofs, but `AcceleratedAPDA` usually needs far fewer of them.
 
     Args:
-        params: Tensors, named tensors or param groups. A group may set its own `lr`, `operator`,
-            `regularizer`, `penalties`, `constraint` and `operator_norm`.
-        operator: Applied to each parameter: a linear module or function, a matrix, or `None` for
-            the identity. A whole penalty such as `TV(weight)` may stand here too.
-        regularizer: Acts on the operator's output. `None` leaves adaptive gradient descent.
-        penalties: Further terms, each a `Penalty`, `TV` or `TGV`.
-        constraint: A set or regularizer applied by its prox, so that every iterate is feasible.
-        beta: The ratio `sigma / tau` of the dual and primal steps, or `"auto"`.
-        rule: `"paper"` for Algorithm 1, `"strongly_convex"` for the rule of the linear-rate
-            theorem, or `None` for the library's best.
-        operator_norm: A known upper bound on the operator's norm.
-        c: The paper's constant in (0, 1).
-        tau_init: The first step size; `None` suits it to the dtype and scale.
-        lr: A multiplier on the primal step, for schedulers; 1 by default. With `adam=True` it is
-            Adam's learning rate, and 0.001 by default.
-        stochastic: For minibatches, or any other random loss.
-        fused: `None` uses the fused kernels where they apply, `False` never, `True` insists.
-        average: Keep the ergodic averages of the paper's main theorem, for `averages()`.
-        adam: Take Adam's steps at the rate `lr`, and apply the penalties and the constraint by
-            their prox. It implies `stochastic=True`. A param group may set it, and the next two.
-        betas, eps: As for `torch.optim.Adam`, where `adam=True`.
+        params: The tensors to optimise, named tensors, or param groups. A group may set its own
+            `lr`, `operator`, `regularizer`, `penalties`, `constraint` and `operator_norm`.
+        operator: A whole penalty, such as `TV(0.1)`. Or else the linear operator that `regularizer`
+            acts through, of any kind that `Penalty` takes. It applies to each parameter in turn.
+        regularizer: A function such as `L1(0.1)`, which acts on the operator's output. With no
+            operator it acts on the parameters themselves.
+        penalties: Further terms, each of which is a `Penalty`, `TV`, `TGV` or `Hessian`.
+        constraint: A set such as `Box(0, 1)`, or any regularizer. It is applied by its prox, so
+            every iterate satisfies it. The start is projected when the optimizer is built.
+        operator_norm: A known upper bound on the operator's norm, which saves estimating it.
+        lr: A multiplier on the step that the optimizer finds, for schedulers. Leave it at 1; above
+            that the guarantees are lost. With `adam=True` it is Adam's rate, 0.001 by default.
+        stochastic: Pass `True` for minibatches, dropout or any other random loss.
+        fused: `None` uses the compiled kernels where they apply, `False` never uses them, and
+            `True` raises an error if they do not apply.
+        adam: Take the steps of `torch.optim.Adam`, and apply the penalties and the constraint by
+            their prox. It implies `stochastic=True`. A group may set it, and `betas` and `eps`.
+        betas: Adam's two averaging factors, `(0.9, 0.999)` by default. It needs `adam=True`.
+        eps: The term that Adam adds to its denominator, 1e-8 by default. It needs `adam=True`.
+        beta: The ratio of the dual step to the primal step, or `"auto"` to adapt it.
+        rule: `"paper"` takes the paper's Algorithm 1, and `"strongly_convex"` the rule of its
+            theorem on a linear rate. `None` takes longer steps, and measures a metric.
+        c: The paper's constant `c`, between 0 and 1.
+        tau_init: The first step size. `None` suits it to the dtype and the scale of the data.
+        average: Keep the running averages of the paper's main theorem, for `averages()`.
+
+    Raises:
+        ValueError: If an option is out of range, an operator is not linear, or a shape does not
+            fit. The parameters are then left as they were.
+        TypeError: If an operator, a regularizer or a penalty is of no supported kind.
+
+    Example:
+        >>> import torch, torch_apda as ta
+        >>> x = torch.zeros(2, requires_grad=True)
+        >>> optimizer = ta.APDA([x], regularizer=ta.L1(1.0))
+        >>> _ = ta.solve(optimizer, lambda: 0.5 * (x - torch.tensor([3.0, 0.5])).square().sum())
+        >>> x.detach().round(decimals=2).abs()
+        tensor([2., 0.])
     """
 
     _algorithm = "APDA"
@@ -123,7 +144,11 @@ class APDA(CompositeOptimizer):
         return progress.sigma / progress.tau if progress.tau else 0.0
 
     def averages(self) -> tuple[list[Tensor], list[Tensor]]:
-        """The ergodic averages `X_k` and `Y_k`: a tensor for each parameter, and for each dual."""
+        """Return the paper's ergodic averages, as a list by parameter and a list by dual variable.
+
+        Raises:
+            RuntimeError: Without `average=True`, or before the second step.
+        """
         if not self._engine.options["average"]:
             raise RuntimeError("No averages are kept. Build the optimizer with average=True.")
         if self._engine.progress.age < 2:

@@ -36,10 +36,10 @@ def parts(*values: Any) -> dict[str, Any]:
 
 
 class CompositeOptimizer(torch.optim.Optimizer):
-    """Base of the optimizers for `min f(x) + h(x) + sum_i g_i(A_i x)`.
+    """What all four optimizers have, beyond the methods of `torch.optim.Optimizer`.
 
-    A subclass defines `_stepper`. Options other than `lr` and the problem's parts hold for all
-    groups. Each group has a copy, which a checkpoint restores and the user may edit.
+    Options other than `lr` and the problem's parts hold for all param groups. Each group has a copy
+    of them, which a checkpoint restores and which you may edit.
     """
 
     _algorithm: str  # names the optimizer in checkpoints, whatever a subclass is called
@@ -73,7 +73,11 @@ class CompositeOptimizer(torch.optim.Optimizer):
 
     @uncompiled
     def add_param_group(self, param_group: dict[str, Any]) -> None:
-        """Add a group, which may set `lr` and its own parts of the problem."""
+        """Add parameters, which may have their own `lr`, penalties and constraint.
+
+        Args:
+            param_group: A dict with the key `"params"`. Other options default to the optimizer's.
+        """
         if not isinstance(param_group, dict):
             raise TypeError(f"A param group must be a dict, got {type(param_group).__name__}.")
         group = dict(param_group)
@@ -114,7 +118,23 @@ class CompositeOptimizer(torch.optim.Optimizer):
         problem.make_feasible(x for x in problem.variables if any(x.group is g for g in groups))
 
     def step(self, closure: Closure | None = None) -> Any:
-        """Take one step, and return the closure's result, if there is one."""
+        """Take one step.
+
+        Now and then a step *probes* the loss, with gradients at slightly displaced points. Given a
+        closure, it then calls that up to 14 more times. With no closure, a few steps leave such a
+        point in the parameters. Its objective is nearly the answer's, and `eval` takes it out.
+
+        Args:
+            closure: A function that zeroes the gradients, computes the loss, calls `backward()`,
+                and returns the loss. With it, a step that makes the loss infinite is taken back,
+                unless `rule` is named or the step sizes are fixed.
+
+        Returns:
+            What the closure returned, or `None` if there is no closure.
+
+        Raises:
+            FloatingPointError: If a gradient is not finite. Nothing is changed then.
+        """
         if is_compiling():  # the step sizes are Python floats that change each step
             return torch.compiler.disable(CompositeOptimizer.step)(self, closure)
         # torch.optim has wrapped a subclass's own step, and that wrapper runs the hooks.
@@ -183,17 +203,17 @@ class CompositeOptimizer(torch.optim.Optimizer):
 
     @uncompiled
     def restart(self) -> None:
-        """Carry on after the loss or an operator has changed: keep the duals, forget the steps."""
+        """Measure the step sizes afresh, and keep the duals. Call it when the loss has changed."""
         self._engine.restart()
 
     @uncompiled
     def eval(self) -> None:
-        """Before validating or saving the model: put the answer where a probe may be."""
+        """Put the answer into the parameters in place of any probe. Call it before reading them."""
         self._engine.pause()
 
     @uncompiled
     def train(self) -> None:
-        """Undo `eval`, before the next gradient. Leaving it out only wastes that gradient."""
+        """Undo `eval` before the next gradient. If you forget to, only that gradient is wasted."""
         self._engine.resume()
 
     @property
@@ -213,7 +233,7 @@ class CompositeOptimizer(torch.optim.Optimizer):
 
     @property
     def smoothness(self) -> float:
-        """The last estimate `L_k` of the gradient's local Lipschitz constant."""
+        """The last change of the gradient, over the length of its step. It is 0 on minibatches."""
         return self._engine.progress.smoothness
 
     @property
@@ -254,23 +274,34 @@ class CompositeOptimizer(torch.optim.Optimizer):
 
     @uncompiled
     def penalty(self) -> float:
-        """The value of the non-smooth terms at the parameters. Indicators of sets count as 0."""
+        """Return the value of all the penalties at the parameters. A set counts as 0."""
         return monitor_of(self).penalty()
 
     @uncompiled
     def residuals(self) -> Residuals:
-        """The relative primal and dual residuals of the last step; infinite if it gave none."""
+        """Return how far the optimality conditions are from holding, as the pair `(primal, dual)`.
+
+        Both are relative. They are infinite if the last step gave nothing to measure.
+        """
         return monitor_of(self).assess().residuals
 
     @uncompiled
     def state_dict(self) -> dict[str, Any]:
-        """As in `torch.optim`. It holds tensors and plain values only."""
+        """Return a copy of the state, which holds only tensors and plain values."""
         self._engine.snapshot()  # `torch.optim` cannot pack the state of a replaced parameter
         return _inherited("state_dict")(self)
 
     @uncompiled
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Copy in a saved state. One that does not fit is refused, and nothing changes."""
+        """Copy in a state that this release or an earlier one has saved.
+
+        Args:
+            state_dict: What `state_dict` returned. It does not hold the penalties or their weights.
+
+        Raises:
+            ValueError: If the state is that of other shapes, other kinds of penalty, another
+                optimizer or a newer release. Nothing is changed.
+        """
         state_dict = dict(state_dict)
         for hook in self._optimizer_load_state_dict_pre_hooks.values():
             state_dict = hook(self, state_dict) or state_dict

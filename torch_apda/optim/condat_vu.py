@@ -10,10 +10,42 @@ from torch_apda.utils import checked_number
 
 
 class CondatVu(CompositeOptimizer):
-    """The paper's fixed-step primal-dual baseline.
+    r"""The Condat-Vu algorithm, which is the iteration of `APDA` with fixed step sizes.
 
-    It converges if `(1 / tau - L) / sigma >= operator_norm ** 2`, where `L` is the gradient's
-    Lipschitz constant; that is for the caller to ensure. The other arguments are those of `APDA`.
+    It is a baseline for comparisons. If `L` is the Lipschitz constant of the gradient, it converges
+    under this condition, which you must ensure:
+
+    .. math:: 1 / \tau - L \ge \sigma \, \|A\|^2
+
+    Args:
+        params: The tensors to optimise, named tensors, or param groups. A group may set its own
+            `lr`, `operator`, `regularizer`, `penalties`, `constraint` and `operator_norm`.
+        operator: A whole penalty, such as `TV(0.1)`. Or else the linear operator that `regularizer`
+            acts through, of any kind that `Penalty` takes. It applies to each parameter in turn.
+        regularizer: A function such as `L1(0.1)`, which acts on the operator's output. With no
+            operator it acts on the parameters themselves.
+        penalties: Further terms, each of which is a `Penalty`, `TV`, `TGV` or `Hessian`.
+        constraint: A set such as `Box(0, 1)`, or any regularizer. It is applied by its prox, so
+            every iterate satisfies it. The start is projected when the optimizer is built.
+        operator_norm: A known upper bound on the operator's norm, which saves estimating it.
+        tau: The primal step size.
+        sigma: The dual step size.
+        lr: A multiplier on the primal step, for schedulers.
+        fused: `None` uses the compiled kernels where they apply, `False` never uses them, and
+            `True` raises an error if they do not apply.
+
+    Raises:
+        ValueError: If an option is out of range, an operator is not linear, or a shape does not
+            fit. The parameters are then left as they were.
+        TypeError: If an operator, a regularizer or a penalty is of no supported kind.
+
+    Example:
+        >>> import torch, torch_apda as ta
+        >>> x = torch.zeros(2, requires_grad=True)
+        >>> optimizer = ta.CondatVu([x], regularizer=ta.L1(1.0), tau=0.5, sigma=1.0)
+        >>> _ = ta.solve(optimizer, lambda: 0.5 * (x - torch.tensor([3.0, 0.5])).square().sum())
+        >>> x.detach().round(decimals=2).abs()
+        tensor([2., 0.])
     """
 
     _algorithm = "CondatVu"

@@ -68,14 +68,33 @@ class Summand(NamedTuple):
 
 
 class Penalty:
-    """The term `regularizer(operator(x))`.
+    """A term of the objective that applies a regularizer `g` to the output of an operator `A`.
 
-    It applies to each parameter of its group in turn. With `params`, it applies once, as
-    `operator(*params)`. If the operator returns a tuple, the regularizer acts on each part, or is
-    itself a tuple with one regularizer a part. `operator_norm` is a known bound on the norm.
-    `reduction="mean"` divides by the number of the input's entries, as `F.mse_loss` does.
+    .. math:: g(A x)
 
-    Calling a penalty gives its value as a loss term, as for a network's output.
+    Give it to an optimizer, or call it on tensors to get its value as a term of your loss. That
+    value is in single precision at least, and its gradient is zero wherever a length is zero.
+
+    Args:
+        operator: A linear module or function, a matrix, an operator of SciPy, PyLops, SigPy or
+            DeepInverse, or `None` for the identity.
+        regularizer: The function `g`. If the operator returns a tuple, it acts on each part, or is
+            itself a tuple with one regularizer for each part.
+        params: The tensors to pass to the operator together, as `operator(*params)`. By default
+            the penalty acts on each parameter of its group in turn.
+        operator_norm: A known upper bound on the operator's norm, which saves estimating it.
+        reduction: `"mean"` divides by the number of the input's entries, as `F.mse_loss` does.
+
+    Raises:
+        TypeError: If the operator or the regularizer is of no supported kind, or if a penalty
+            whose regularizer is a set is called.
+
+    Example:
+        >>> import torch, torch_apda as ta
+        >>> a, b = torch.ones(3, requires_grad=True), torch.zeros(3, requires_grad=True)
+        >>> alike = ta.Penalty(lambda a, b: a - b, ta.L1(0.5), params=[a, b])
+        >>> ta.AcceleratedAPDA([a, b], alike).penalty()
+        1.5
     """
 
     def __init__(
@@ -126,14 +145,17 @@ class Penalty:
 
     @property
     def reduction(self) -> str:
+        """Whether the value is a `"sum"` or a `"mean"`."""
         return self._reduction
 
     @property
     def operator(self) -> LinearOperator:
+        """The operator, as a module."""
         return self._summands[0].operator
 
     @property
     def regularizer(self) -> Any:
+        """The regularizer, or a tuple of them if there are several."""
         parts = self._summands[0].regularizers
         return parts[0] if len(parts) == 1 else parts
 

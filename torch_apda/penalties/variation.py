@@ -33,7 +33,46 @@ class _Variation(Penalty):
 
 
 class TV(_Variation):
-    """Total variation."""
+    r"""Total variation: the summed length of the differences between neighbours.
+
+    .. math:: \operatorname{TV}(x) = \sum_i w_i \sqrt{\textstyle\sum_k |D_k x|_i^2}
+
+    Here `D` is the `Gradient`. TV removes noise and keeps edges. Give it to an optimizer to apply
+    it to the parameters, or call it on a tensor to get its value as a term of your loss.
+
+    Args:
+        weight: A non-negative number, or a tensor with a weight for each pixel. More weight gives
+            a flatter result. It can be assigned between steps.
+        ndim: How many of the last axes to take differences along; 2 by default. Earlier axes
+            hold separate images.
+        bound: Given in place of `weight`, it imposes `TV(1)(x) <= bound`, which the iterates
+            satisfy in the limit. A tensor of a shape such as `(N, 1, 1)` bounds each image.
+        isotropic: `False` sums the absolute differences, in place of their lengths.
+        dim: The axis, or axes, to take differences along, in place of the last `ndim`.
+        channel_dim: An axis of channels, which the differences skip. The channels share one length
+            at each pixel, which keeps their edges aligned.
+        boundary: `"neumann"` takes no difference across the border, and `"periodic"` wraps round.
+            A sequence gives one of those for each axis.
+        spacing: The distance between neighbours, as one number or one for each axis.
+        axis_weights: A factor on the differences, as one number or one for each axis.
+        mask: A boolean tensor that broadcasts against `x`. A difference counts only if all the
+            entries that it reads are inside the mask. The mask is copied.
+        params: The one parameter to act on. By default it acts on each parameter of its group.
+        reduction: `"mean"` divides by the number of entries, to match a loss that is a mean.
+
+    Raises:
+        ValueError: If a weight is negative, or the options contradict each other. Axes and shapes
+            are checked when an optimizer is built with it, or when it is called.
+        TypeError: Unless exactly one of `weight` and `bound` is given.
+
+    Example:
+        >>> import torch, torch_apda as ta
+        >>> image = torch.tensor([[0.0, 1.0], [0.0, 1.0]])
+        >>> ta.TV(0.5)(image)
+        tensor(1.)
+        >>> ta.TV(0.5, dim=0)(image)
+        tensor(0.)
+    """
 
     def __init__(
         self,
@@ -85,7 +124,39 @@ class TV(_Variation):
 
 
 class Hessian(_Variation):
-    """The Hessian's norm."""
+    r"""The summed Frobenius norm of the second differences. Unlike `TV`, it makes no staircases.
+
+    .. math:: \operatorname{Hessian}(x) = \sum_i w_i \sqrt{\textstyle\sum_{k,l} |D_{kl} x|_i^2}
+
+    A second difference along one axis is centred. A mixed one is a forward difference along each of
+    its two axes. None reaches past the border, so a ramp costs nothing. Give the penalty to an
+    optimizer, or call it on a tensor to get its value as a term of your loss.
+
+    Args:
+        weight: A non-negative number, or a tensor with a weight for each pixel.
+        ndim: How many of the last axes to take differences along; 2 by default. Earlier axes
+            hold separate images.
+        dim: The axis, or axes, to take differences along, in place of the last `ndim`.
+        channel_dim: An axis of channels, which the differences skip. The channels share one length
+            at each pixel, which keeps their edges aligned.
+        boundary: `"neumann"` takes no difference across the border, and `"periodic"` wraps round.
+            A sequence gives one of those for each axis.
+        spacing: The distance between neighbours, as one number or one for each axis.
+        axis_weights: A factor on the differences, as one number or one for each axis.
+        mask: A boolean tensor that broadcasts against `x`. A difference counts only if all the
+            entries that it reads are inside the mask. The mask is copied.
+        params: The one parameter to act on. By default it acts on each parameter of its group.
+        reduction: `"mean"` divides by the number of entries, to match a loss that is a mean.
+
+    Raises:
+        ValueError: If a weight is negative, or the options contradict each other. Axes and shapes
+            are checked when an optimizer is built with it, or when it is called.
+
+    Example:
+        >>> import torch, torch_apda as ta
+        >>> ta.Hessian(1.0, ndim=1)(torch.tensor([0.0, 1.0, 2.0, 4.0]))
+        tensor(1.)
+    """
 
     def __init__(
         self,
@@ -110,7 +181,42 @@ class Hessian(_Variation):
 
 
 class TGV(_Variation):
-    """Second-order total generalised variation."""
+    r"""Total generalised variation of second order, which keeps edges and also keeps ramps.
+
+    .. math:: \operatorname{TGV}(x) = \min_v \sum_i w_i \|D x - v\|_i + w'_i \|E v\|_i
+
+    Here `D` is the `Gradient`, and `E v` is the symmetric part of the gradient of the vector field
+    `v`. The field is left out of the first term where there is no difference to match, so a ramp
+    costs nothing. The optimizer holds the field, so TGV cannot be called as a term of a loss.
+
+    Args:
+        weight: The weight of the first term, as a number or a tensor with one for each pixel.
+        second_weight: The weight of the second term. It starts at twice `weight` by default.
+        ndim: How many of the last axes to take differences along; 2 by default. Earlier axes
+            hold separate images.
+        dim: The axis, or axes, to take differences along, in place of the last `ndim`.
+        channel_dim: An axis of channels, which the differences skip. The channels share one length
+            at each pixel, which keeps their edges aligned.
+        boundary: `"neumann"` takes no difference across the border, and `"periodic"` wraps round.
+            A sequence gives one of those for each axis.
+        spacing: The distance between neighbours, as one number or one for each axis.
+        axis_weights: A factor on the differences, as one number or one for each axis.
+        mask: A boolean tensor that broadcasts against `x`. A difference counts only if all the
+            entries that it reads are inside the mask. The mask is copied.
+        params: The one parameter to act on. By default it acts on each parameter of its group.
+        reduction: `"mean"` divides by the number of entries, to match a loss that is a mean.
+
+    Raises:
+        ValueError: If a weight is negative, or the options contradict each other. Axes and shapes
+            are checked when an optimizer is built with it.
+
+    Example:
+        >>> import torch, torch_apda as ta
+        >>> ramp = torch.linspace(0, 1, 8).expand(8, 8)
+        >>> noisy = ramp + 0.05 * (-1) ** torch.arange(8)
+        >>> bool((ta.denoise(noisy, ta.TGV(0.1)) - ramp).abs().max() < 0.03)
+        True
+    """
 
     def __init__(
         self,

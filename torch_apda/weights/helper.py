@@ -27,17 +27,35 @@ def find_weight(
     tol: float = 1e-3,
     max_steps: int = 2000,
 ) -> Any:
-    """Solve at several weights, each from the last solution, and keep and return the right one.
+    """Choose a penalty's weight for any problem, from a noise level or from held-out measurements.
 
-    The parameters end at that weight's solution. If it fails, they and the weight are as they were.
+    It solves the problem at several weights, each time from the last solution. It then sets the
+    chosen weight, and leaves that weight's solution in the parameters.
 
     Args:
-        optimizer, closure, tol, max_steps: As for `solve`.
+        optimizer: Any optimizer of this package.
+        closure: A function that returns the loss, as for `solve`.
         penalty: The optimizer's penalty or regularizer. The search starts from its weight.
-        residual: Returns predictions minus measurements, at the present parameters.
-        noise: The measurements' standard deviation. With it, `residual` covers those in the loss,
-            and is made this large in root mean square. Without it, `residual` covers measurements
-            held out of the loss, and is made as small as it can be.
+        residual: A function of no arguments that returns the predictions minus the measurements.
+        noise: The standard deviation of the measurements. With it, `residual` must cover those in
+            the loss, and its root mean square is made this large. Without it, `residual` must cover
+            measurements that the loss leaves out, and it is made as small as it can be.
+        tol: The tolerance of each solve.
+        max_steps: The most steps of each solve.
+
+    Returns:
+        The chosen weight.
+
+    Raises:
+        ValueError: If no weight fits. The parameters and the weight are then as they were.
+
+    Example:
+        >>> import torch, torch_apda as ta
+        >>> noisy = torch.eye(2).kron(torch.ones(8, 8)) + 0.1 * torch.randn(16, 16)
+        >>> x, tv = torch.nn.Parameter(noisy.clone()), ta.TV(0.01)
+        >>> optimizer, loss = ta.AcceleratedAPDA([x], tv), lambda: (x - noisy).square().sum() / 2
+        >>> 0.02 < ta.find_weight(optimizer, loss, tv, lambda: x - noisy, noise=0.1) < 0.5
+        True
     """
     inner = unwrapped(optimizer)
     level = None if noise is None else checked_number("noise", noise)
