@@ -71,16 +71,13 @@ class AdamMetric:
     def descend(self, step: Step, readings: Readings, sweeps: int) -> None:
         """Update the running means, and take the proximal step."""
         for variable in moving_parameters(step.blocks):
-            least, adam = (
-                torch.finfo(variable.value.dtype).tiny ** 0.5,
-                given_rate.settings(variable.group),
-            )
+            least = torch.finfo(variable.value.dtype).tiny ** 0.5
+            adam = given_rate.settings(variable.group)
             for tensor, reading in map(readings.__getitem__, variable.members):
                 square = reading.sums.direction_norm_sq / reading.entries
                 memory = adam.square_memory if adam else _SQUARE_MEMORY
-                tensor.mean_square += (square - tensor.mean_square) * mean_weight(
-                    tensor.steps, memory
-                )
+                weight = mean_weight(tensor.steps, memory)
+                tensor.mean_square += (square - tensor.mean_square) * weight
                 if adam:  # its bias correction takes the momentum to have been constant
                     tensor.momentum_mass = 1 - adam.momentum * (1 - tensor.momentum_mass)
                     tensor.length = tensor.momentum_mass / (1 - adam.momentum ** (tensor.steps + 1))
