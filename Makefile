@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 
 CPP := $(wildcard csrc/*.?pp csrc/kernels/*.hpp)
 
-.PHONY: test test-slow test-gpu gpu-counts test-lowest demo bench lint notebooks wheel-check sanitize
+.PHONY: test test-slow test-gpu gpu-counts test-lowest demo bench lint docs notebooks wheel-check sanitize
 .PRECIOUS: $(VENV)/.has-%
 
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadgroup --no-loadscope-reorder
@@ -54,6 +54,9 @@ lint: $(VENV)/.has-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/clang-format --dry-run --Werror $(CPP)
+
+docs: $(VENV)/.has-docs
+	$(BIN)/sphinx-build -q -E -W --keep-going -c docs -d build/site/doctrees . site
 
 # ARGS=--inplace saves the outputs.
 notebooks: $(VENV)/.has-dev

@@ -3,7 +3,7 @@
 import torch
 
 from common import compare, gaussian_blur, option_parser, photograph
-from torch_apda import TV, AcceleratedAPDA, NonNegative, solve
+from torch_apda import TV, AcceleratedAPDA, NonNegative, Poisson, solve
 
 PEAK, BACKGROUND = 50, 0.5
 
@@ -15,12 +15,9 @@ def main(arguments=None):
     counts = torch.poisson(PEAK * blur(truth) + BACKGROUND)
 
     x = torch.nn.Parameter(counts.clone())
-
-    def loss():
-        mean = blur(x) + BACKGROUND
-        return (mean - counts * mean.log()).sum()
-
-    print(solve(AcceleratedAPDA([x], TV(0.04), constraint=NonNegative()), loss, tol=1e-3).message)
+    misfit = Poisson(counts, BACKGROUND)
+    optimizer = AcceleratedAPDA([x], TV(0.04), constraint=NonNegative())
+    print(solve(optimizer, lambda: misfit(blur(x)), tol=1e-3).message)
     return compare(options.out / "poisson.png", truth, {"counts": counts / PEAK, "TV": x / PEAK})
 
 

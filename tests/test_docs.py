@@ -29,10 +29,14 @@ def test_examples_run(page, tmp_path, monkeypatch):
 
 def test_the_reference_names_everything_public():
     text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    assert [name for name in torch_apda.__all__ if not re.search(rf"`{name}\b", text)] == []
+    assert [name for name in torch_apda.__all__ if not re.search(rf":: {name}\b", text)] == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text(encoding="utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_citation_has_the_packages_version():
+    assert f"\nversion: {torch_apda.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")

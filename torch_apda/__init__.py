@@ -35,7 +35,7 @@ from torch_apda.penalties import TGV, TV, Hessian, Penalty
 from torch_apda.stopping import ConvergenceWarning
 from torch_apda.weights.helper import find_weight
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "APDA",

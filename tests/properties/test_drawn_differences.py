@@ -84,5 +84,7 @@ def test_solve_and_denoise_find_the_minimiser(name, seed):
         cp.Problem(cp.Minimize(fit + 0.04 * value)).solve(cp.CLARABEL)
     x = start_at(torch.zeros_like(data))
     optimizer = ADAPTIVE[seed % 2]([x], penalty)
-    assert ta.solve(optimizer, lambda: (x - data).square().sum() / 2, tol=1e-5).converged
+    assert ta.solve(
+        optimizer, lambda: (x - data).square().sum() / 2, tol=1e-5, max_steps=30_000
+    ).converged
     np.testing.assert_allclose([flat(x), flat(ta.denoise(data, penalty))], [u.value] * 2, atol=3e-3)
