@@ -79,6 +79,8 @@ def test_a_bound_can_be_assigned_and_is_no_loss_term():
     for tv.bound in (5.0, 2.0):
         assert ta.solve(optimizer, lambda: (x - data).square().sum()).converged
         assert ta.TV(1.0)(x).item() == pytest.approx(tv.bound, rel=1e-3)
+    with pytest.raises(AttributeError, match="mask is fixed"):
+        tv.mask = data > 0
     with pytest.raises(TypeError, match="is a constraint"):
         tv(x)
 
@@ -86,3 +88,32 @@ def test_a_bound_can_be_assigned_and_is_no_loss_term():
 def test_the_hessian_leaves_a_ramp_alone():
     ramp = torch.arange(6.0)[:, None] + 2 * torch.arange(7.0)
     assert ta.Hessian(1.0)(ramp) == 0
+
+
+@pytest.mark.parametrize("options", [{}, {"fused": False}, {"stochastic": True}])
+@pytest.mark.parametrize("kind", [ta.L1, ta.L21, ta.SquaredL2])
+def test_a_mean_on_the_parameters_themselves_is_a_sum_with_less_weight(kind, options):
+    def result(penalty):
+        xs = [blocky(4, 3, seed=seed).requires_grad_() for seed in range(2)]
+        optimizer = ta.AcceleratedAPDA(xs, penalty, **options)
+        run(optimizer, lambda: sum((x - 1).square().sum() for x in xs), 12)
+        return xs, optimizer.penalty()
+
+    mean = ta.Penalty(None, kind(6.0), reduction="mean")
+    torch.testing.assert_close(result(mean), result(ta.Penalty(None, kind(0.5))))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("operator", [None, 1 * ta.Identity()], ids=["by its prox", "by a dual"])
+@pytest.mark.parametrize(
+    "function", [ta.Poisson([0, 3]), ta.Shifted(ta.L1([torch.inf, 0.1]), 1.0)], ids=repr
+)
+def test_a_start_outside_a_penaltys_domain_is_not_taken_for_the_best_point(function, operator):
+    data = torch.tensor([-1.0, 2.0], dtype=torch.float64)
+    found = ta.denoise(data, ta.Penalty(operator, function))
+    torch.testing.assert_close(found, function.prox(data, 1.0), atol=1e-3, rtol=0)
+
+
+def test_a_gradient_skips_its_channel_axis_only_if_the_input_has_it():
+    x = blocky(4, 5)
+    assert torch.equal(ta.Gradient(channel_dim=-3)(x), ta.Gradient()(x))

@@ -52,7 +52,8 @@ def denoise(
         tol: The relative accuracy. A duality gap proves that each image's objective is within this
             fraction of its minimum, and that the error in `x` is at most `sqrt(2 * tol)` times
             `|x - data|`. For TGV, one part of that gap is an estimate. There is no such gap for TGV
-            with a weight map, a set, an infinite weight or your own prox; those use `solve`'s test.
+            with a weight map, a set, `Poisson`, an infinite weight or your own prox. Those use
+            the test of `solve`.
         max_sweeps: The most work to do, counted in passes over the data.
 
     Returns:

@@ -33,7 +33,8 @@ class Record(NamedTuple):
         step: The number of steps so far in this call.
         seconds: The time so far.
         objective: The loss plus the penalties, or NaN if a term has no value.
-        primal_residual: The first of `optimizer.residuals()`.
+        primal_residual: The first of `optimizer.residuals()`. Both are infinite after a step
+            that has only measured the loss, or has been taken back.
         dual_residual: The second of those.
         tau: The last primal step size.
         sigma: The last dual step size.

@@ -155,3 +155,13 @@ def test_an_infinite_weight_costs_nothing_at_zero_and_forbids_all_else(norm):
     assert torch.autograd.grad(norm(x), x)[0].tolist() == [[0.5, 0]]
     assert norm(x + 1) == np.inf
     assert norm.prox(x + 1, 3.0).tolist() == [[1.5, 0]]
+
+
+@pytest.mark.parametrize(
+    "function", [ta.Simplex(total=2e4), ta.L1Ball(100.0), ta.Poisson(300.0)], ids=repr
+)
+def test_a_prox_does_not_overflow_in_half_precision(function):
+    x = 300 * torch.rand(70_000).half()
+    torch.testing.assert_close(
+        function.prox(x, 1.0), function.prox(x.float(), 1.0).half(), atol=0.3, rtol=0.01
+    )

@@ -58,3 +58,9 @@ def test_the_prox_is_the_best_point_of_a_fine_grid(count, start):
 def test_bad_input(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+def test_it_compiles_into_one_graph():
+    misfit, x = ta.Poisson(torch.arange(4), 0.5), torch.rand(4)
+    compiled = torch.compile(lambda x: misfit(x), fullgraph=True, backend="eager")
+    torch.testing.assert_close(compiled(x), misfit(x))

@@ -98,6 +98,7 @@ PARTS = {
     "only True and False": lambda: {"operator": ta.TV(0.1, mask=torch.ones(6, 7) / 2)},
     "either a weight": lambda: {"operator": ta.TV(0.1, bound=3.0)},
     "bound is on a sum": lambda: {"operator": ta.TV(bound=3.0, reduction="mean")},
+    "takes one constraint": lambda: {"constraint": [ta.Simplex(0), ta.Box(0, 1)]},
     "whole penalty": lambda: {"constraint": ta.TV(bound=3.0)},
     r"Simplex's dim=\(2,\).*out of range": lambda: {"constraint": ta.Simplex(2)},
     "radius must have size 1": lambda: {"constraint": ta.L1Ball(torch.ones(6, 7), 0)},

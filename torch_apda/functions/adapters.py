@@ -29,6 +29,9 @@ class _Wrapper(Regularizer):
     def _is_set(self) -> bool:
         return self._inner._is_set()
 
+    def _has_domain(self) -> bool:
+        return self._inner._has_domain()
+
     def _is_foreign(self) -> bool:
         return super()._is_foreign() or self._inner._is_foreign()
 

@@ -20,8 +20,9 @@ _NEGLIGIBLE_STEP = 1e-12
 class Setting:
     """An attribute that holds a number or a tensor, and is checked whenever it is assigned."""
 
-    def __init__(self, *, signed: bool = False, infinite: bool = False) -> None:
+    def __init__(self, *, signed: bool = False, infinite: bool = False, cure: str = "") -> None:
         self._signed, self._infinite = signed, infinite
+        self._cure = cure or "A negative one is not convex. Pass values of at least 0."
 
     def __set_name__(self, owner: type, name: str) -> None:
         self.name = name
@@ -47,10 +48,7 @@ class Setting:
         if values.isnan().any() or not (self._infinite or values.isfinite().all()):
             raise ValueError(f"{label} must be finite, but holds NaN or infinity.")
         if not self._signed and (values.is_complex() or (values < 0).any()):
-            raise ValueError(
-                f"{label} must be real and non-negative, or the function is not convex. "
-                "Pass values of at least 0."
-            )
+            raise ValueError(f"{label} must be real and non-negative. {self._cure}")
 
     def _converted(self, instance: "Regularizer", value: Any) -> Data:
         try:
@@ -184,9 +182,9 @@ class Regularizer:
         """The value, less the infinity that a pinned entry adds until it has reached zero."""
         return self.value(x)
 
-    def _may_be_violated(self) -> bool:
-        """Whether it is infinite on a part of the space, which a dual leaves only in the limit."""
-        return self._is_set() or any(part._has_pins for part in self._parts())
+    def _has_domain(self) -> bool:
+        """Whether its prox confines its argument, though it is no set."""
+        return self._has_pins
 
     def _couples(self, axis: int, ndim: int) -> bool:
         """Whether entries that differ along `axis` affect each other's prox."""
@@ -216,7 +214,7 @@ class Regularizer:
         data = self._aligned(name, x.shape)
         if not isinstance(data, Tensor):
             return data
-        return placed(data, x.dtype if data.is_complex() else x.dtype.to_real(), x.device)
+        return placed(data, (x if data.is_complex() else x.real).dtype, x.device)
 
     def _with(self, name: str, value: Any) -> Self:
         """A copy with one attribute replaced, unchecked."""

@@ -37,8 +37,8 @@ class Poisson(Regularizer):
         tensor(1.)
     """
 
-    counts = Setting()
-    background = Setting()
+    counts = Setting(cure="Do not subtract the background; pass it as background=.")
+    background = Setting(cure="It is the mean of the stray counts.")
     _has_entrywise_formula = True
 
     def __init__(self, counts: Data, background: Data = 0.0) -> None:
@@ -65,6 +65,9 @@ class Poisson(Regularizer):
     def project(self, x: Tensor) -> Tensor:
         return x.clamp(min=-self._like("background", x))
 
+    def _has_domain(self) -> bool:
+        return True
+
     def _counts(self, x: Tensor) -> Tensor:
         counts = self._like("counts", x)
         return counts if isinstance(counts, Tensor) else x.new_full((), counts)
@@ -79,5 +82,6 @@ class Poisson(Regularizer):
 
 def _positive_root(b: Tensor, c: Tensor) -> Tensor:
     """Of `u^2 = b u + c`, in the form that does not cancel."""
+    dtype, b = b.dtype, b.to(working_dtype(b.dtype))
     larger = (b.abs() + (b.square() + 4 * c).clamp_min(torch.finfo(b.dtype).tiny).sqrt()) / 2
-    return torch.where(b > 0, larger, c / larger)
+    return torch.where(b > 0, larger, c / larger).to(dtype)

@@ -7,8 +7,10 @@ from torch_apda.functions.base import Data, Setting, StepSize
 from torch_apda.functions.broadcasting import Shape, is_constant_along
 from torch_apda.functions.indicators import Indicator
 from torch_apda.functions.norms import L2, L21, Dims, clip_factor, distinct_axes
+from torch_apda.utils import working_dtype
 
 Axes = tuple[int, ...]
+_EMPTY = "With a negative one the set is empty."
 
 
 def _threshold(values: Tensor, total: Data, axes: Axes) -> Tensor:
@@ -73,6 +75,12 @@ class _BoundedSum(Indicator):
                 f"needs at least one such axis, and its {self._bound_name} must have size 1 there."
             )
 
+    def project(self, x: Tensor) -> Tensor:
+        return self._nearest(x.to(working_dtype(x.dtype))).to(x.dtype)  # a half sum would overflow
+
+    def _nearest(self, x: Tensor) -> Tensor:
+        raise NotImplementedError
+
     def _couples(self, axis: int, ndim: int) -> bool:
         return axis in self._summed_axes(ndim)
 
@@ -98,14 +106,14 @@ class Simplex(_BoundedSum):
         tensor([[0.7500, 0.2500, 0.0000]])
     """
 
-    total = Setting()
+    total = Setting(cure=_EMPTY)
     _bound_name = "total"
 
     def __init__(self, dim: Dims | None = None, *, total: Data = 1.0) -> None:
         self.total = total
         self._set_slices(dim)
 
-    def project(self, x: Tensor) -> Tensor:
+    def _nearest(self, x: Tensor) -> Tensor:
         axes, total = self._summed_axes(x.ndim), self._like("total", x)
         below_peak = x - x.detach().amax(axes, keepdim=True)  # or a large x would swamp the total
         parts = (below_peak - _threshold(below_peak, total, axes)).relu()
@@ -127,7 +135,7 @@ class _BoundedNorm(_BoundedSum):
         """How much each length must lose; 0 inside the set."""
         return _threshold(lengths, bound, self._summed_axes(lengths.ndim)).relu()
 
-    def project(self, x: Tensor) -> Tensor:
+    def _nearest(self, x: Tensor) -> Tensor:
         lengths, bound = self._lengths(x), self._like(self._bound_name, x)
         cut = self._cut(lengths, bound)
         kept = (lengths - cut).relu()
@@ -135,8 +143,9 @@ class _BoundedNorm(_BoundedSum):
         return torch.where(cut > 0, x * (kept / torch.where(lengths > 0, lengths, 1)), x)
 
     def prox_conjugate(self, y: Tensor, step: StepSize) -> Tensor:
-        lengths = self._lengths(y)
-        return y * clip_factor(lengths, self._cut(lengths, step * self._like(self._bound_name, y)))
+        lengths = self._lengths(y.to(working_dtype(y.dtype)))
+        cut = self._cut(lengths, step * self._like(self._bound_name, y))
+        return (y * clip_factor(lengths, cut)).to(y.dtype)
 
 
 class L1Ball(_BoundedNorm):
@@ -157,7 +166,7 @@ class L1Ball(_BoundedNorm):
         tensor([ 1.5000, -0.5000,  0.0000])
     """
 
-    radius = Setting()
+    radius = Setting(cure=_EMPTY)
     _bound_name = "radius"
 
     def __init__(self, radius: Data, dim: Dims | None = None) -> None:
@@ -168,7 +177,7 @@ class L1Ball(_BoundedNorm):
 class BoundedLengths(_BoundedNorm):
     """`sum(|x|) <= bound`, with lengths along `dim`. The sum spans all that shares one bound."""
 
-    bound = Setting()
+    bound = Setting(cure=_EMPTY)
     _bound_name = "bound"
 
     def __init__(self, bound: Data, dim: Dims) -> None:

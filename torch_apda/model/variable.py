@@ -182,8 +182,8 @@ class Variable:
         self.write()
 
     def project(self, x: Tensor) -> Tensor:
-        """The nearest point at which the constraint is finite, and pinned entries are zero."""
-        if self.shrinkage is not None and self.shrinkage.regularizer._has_pins:
+        """The nearest point at which the constraint is finite, and the shrinkage too."""
+        if self.shrinkage is not None and self.shrinkage.regularizer._has_domain():
             x = self.shrinkage.project(x)
         return x if self.constraint is None else self.constraint.project(x)
 

@@ -261,5 +261,6 @@ def _adapted(source: Any) -> LinearOperator:
         return (_Physics if hasattr(source, "A_adjoint") else _Callable)(source)
     raise TypeError(
         f"{source!r} is not a linear operator. The arguments are (params, operator, regularizer): "
-        "pass a linear module, a function, a matrix, or None for the identity."
+        "pass a linear module, a function, a matrix, or None for the identity. Pass a function "
+        "such as L1(weight) as regularizer=."
     )

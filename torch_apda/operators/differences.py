@@ -57,17 +57,15 @@ class Differences(LinearOperator):
 
     def _spatial_axes(self, ndim: int) -> tuple[int, ...]:
         channel = self.channel_dim
-        if channel is not None and not (-ndim <= channel < ndim and ndim > self.ndim):
-            raise ValueError(
-                f"channel_dim={channel} must name an axis of an input with {ndim} axes, and leave "
-                f"{self.ndim} more for the differences. Change channel_dim or ndim."
-            )
+        if channel is not None and channel >= ndim:
+            raise ValueError(f"channel_dim={channel} must name one of the input's {ndim} axes.")
         free = [axis for axis in range(-ndim, 0) if channel not in (axis, axis + ndim)]
         if self.dim is None:
             if len(free) < self.ndim:
                 raise ValueError(
-                    f"{type(self).__name__}(ndim={self.ndim}) needs at least {self.ndim} axes, but "
-                    f"its input has {ndim}. Lower ndim, or move that tensor to another param group."
+                    f"Differences with ndim={self.ndim} need at least {self.ndim} axes beside any "
+                    f"channels, but the input has {len(free)}. Lower ndim, or move that tensor to "
+                    "another param group."
                 )
             return tuple(free[-self.ndim :])
         axes = tuple(axis - ndim if 0 <= axis < ndim else axis for axis in self.dim)
@@ -88,9 +86,9 @@ class Differences(LinearOperator):
     def _aligned_mask(self, shape: Shape) -> Tensor | None:
         if self._mask is None:
             return None
-        mask = self._mask
-        if self.channel_dim is not None and mask.ndim < len(shape):
-            mask = one_for_each_group(mask, shape, [self.channel_dim % len(shape)], 0)
+        mask, channel = self._mask, self.channel_dim
+        if channel is not None and mask.ndim < len(shape) >= -channel:
+            mask = one_for_each_group(mask, shape, [channel % len(shape)], 0)
         if not broadcasts(mask.shape, shape):
             raise ValueError(
                 f"The mask has shape {tuple(self._mask.shape)}, which does not broadcast to the "

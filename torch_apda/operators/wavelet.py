@@ -88,12 +88,15 @@ class Wavelet(LinearOperator):
         return self._weighted(self._differentiable(x, is_inverse=False), sizes)
 
     def adjoint(self, y: Tensor, shape: Sequence[int] | None = None) -> Tensor:
-        """Return the image that has the coefficients `y`. Autograd can differentiate it.
+        """Return the adjoint transform of the coefficients `y`. Autograd can differentiate it.
+
+        If the image's sizes are multiples of `2 ** levels`, this is the inverse. To solve for the
+        coefficients of any other image, round its size up, and crop what this returns.
 
         Args:
             y: Coefficients, laid out as the transform returns them.
-            shape: The image's shape. It is needed only if the transform has mirrored the image up
-                to a larger size; the result is then the adjoint, but no longer the inverse.
+            shape: The image's shape. Pass it to get the exact adjoint of a transform that has
+                mirrored the image up to a larger size. That adjoint is not the inverse.
         """
         last_axes("Wavelet", self.ndim, y)
         sizes = (y.shape if shape is None else shape)[-self.ndim :]
@@ -110,7 +113,7 @@ class Wavelet(LinearOperator):
         return x
 
     def level_weights(self, shape: Sequence[int], weights: Sequence[float]) -> Tensor:
-        """Return a weight for each coefficient, to give to `L1`.
+        """Return a weight for each coefficient, in the coefficients' shape, to give to `L1`.
 
         Args:
             shape: The shape of the image, or of its coefficients.

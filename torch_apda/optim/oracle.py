@@ -205,7 +205,7 @@ def _not_finite(found: Measurement, closure_helps: bool, tried: str = "") -> Flo
     has_moved = any(block.has_started() for block in found.blocks)
     if not math.isfinite(found.secant.x_norm_sq):
         what, suspects = "A parameter", {variable: variable.value for variable in variables}
-        cure = "The problem may be unbounded, or a fixed step too long."
+        cure = "The problem may be unbounded, an adjoint wrong, or a fixed step too long."
         if not has_moved:
             cure = "It was so at the start: fill in missing values, as with torch.nan_to_num."
     else:

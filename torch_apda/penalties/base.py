@@ -136,7 +136,8 @@ class Penalty:
         (summand,) = self._summands_for([x.shape for x in inputs])
         if any(part._is_set() for part in summand.regularizers):
             raise TypeError(
-                f"{self!r} is a constraint and has no gradient. Give it to the optimizer."
+                f"This {type(self).__name__} is a constraint, and has no gradient. Give it "
+                "to the optimizer. To measure what it bounds, call a penalty with a weight of 1."
             )
         if self._takes_any_precision:
             inputs = tuple(x.to(working_dtype(x.dtype)) for x in inputs)

@@ -15,6 +15,8 @@ from torch_apda.operators.gradient import (
 from torch_apda.penalties.base import Penalty, Summand
 from torch_apda.utils import checked_flag
 
+_FIXED = "dim", "mask", "axis_weights"
+
 
 def _channel_axes(differences: Differences, added: int) -> tuple[int, ...]:
     """The channel axis, after an operator has put `added` axes in front."""
@@ -25,10 +27,23 @@ def _channel_axes(differences: Differences, added: int) -> tuple[int, ...]:
 class _Variation(Penalty):
     _differences: Differences
 
+    def __setattr__(self, name: str, value: object) -> None:
+        if name in _FIXED:
+            raise AttributeError(
+                f"{name} is fixed when a {type(self).__name__} is made. Make a new one, and put it "
+                "in the old one's place in the param group."
+            )
+        super().__setattr__(name, value)
+
     def _summands_for(self, shapes: Sequence[Sequence[int]]) -> list[Summand]:
         if len(shapes) != 1:
             raise ValueError(f"{type(self).__name__} takes one tensor. Make one for each.")
-        self._differences._spatial_axes(len(shapes[0]))
+        axis, count, ndim = self._differences.channel_dim, self._differences.ndim, len(shapes[0])
+        if axis is not None and not (-ndim <= axis < ndim and ndim > count):
+            raise ValueError(
+                f"channel_dim={axis} must name an axis of shape {tuple(shapes[0])}, and leave "
+                f"{count} more for the differences. Change channel_dim or ndim."
+            )
         return super()._summands_for(shapes)
 
 

@@ -107,7 +107,10 @@ class Assembly:
             )
         if isinstance(operator, Penalty) or isinstance(regularizer, Penalty):
             if operator is not None and regularizer is not None:
-                raise TypeError("A Penalty has its own operator and regularizer. Pass it alone.")
+                raise TypeError(
+                    "A Penalty has its own operator and regularizer. Pass it alone; to add a "
+                    "regularizer, pass penalties=[penalty, Penalty(None, regularizer)]."
+                )
             penalties.insert(0, operator or regularizer)
         elif operator is not None or regularizer is not None:
             linear = self._adapted(operator, as_operator)
@@ -122,6 +125,11 @@ class Assembly:
                 )
             penalties[0] = penalties[0]._with_norm(group["operator_norm"])
         signatures = [penalty._signature() for penalty in penalties]
+        if isinstance(group["constraint"], list | tuple):
+            raise TypeError(
+                "A param group takes one constraint. Pass each further set among its penalties, "
+                "as Penalty(None, the_set); the iterates then satisfy that one in the limit."
+            )
         if group["constraint"] is not None:
             self._constraints[id(group)] = self._adapted(group["constraint"], as_regularizer)
             signatures.append(f"constraint {self._constraints[id(group)]._signature()}")

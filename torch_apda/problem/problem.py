@@ -60,7 +60,7 @@ class Problem:
         self.duals = [dual for term in self.terms for dual in term.duals]
         # Whether iterates may violate a term, which the objective then leaves out.
         self.has_soft_sets = any(
-            dual.regularizer._is_set() or (dual.regularizer._may_be_violated() and not term.shrinks)
+            dual.regularizer._is_set() or (dual.regularizer._has_domain() and not term.shrinks)
             for term in self.terms
             for dual in term.duals
         )

@@ -20,7 +20,7 @@ def assign_shrinkage(terms: list[Term]) -> None:
             fits = _compose(regularizer, variable.constraint.regularizer)
         if fits:
             term.shrinks, gathers = True, variable.layout.axis != dual.layout.axis
-            variable.shrinkage = Proximal(regularizer, variable.layout, gathers)
+            variable.shrinkage = Proximal(dual.regularizer, variable.layout, gathers)
 
 
 def _compose(penalty: Regularizer, constraint: Regularizer) -> bool:

@@ -109,7 +109,9 @@ class Denoiser:
         parts = [part for summand in penalty._summands for part in summand.regularizers]
         is_even_tgv = type(penalty) is TGV and not any(part._tensors() for part in parts)
         is_known = len(penalty._summands) == 1 or is_even_tgv
-        return is_known and not any(p._may_be_violated() or p._is_foreign() for p in parts)
+        return is_known and not any(
+            p._is_set() or p._has_domain() or p._is_foreign() for p in parts
+        )
 
     def solve(self, tol: float, max_sweeps: int) -> Denoised:
         """Stop once the gap is at most `tol` of each image's objective and `|x - data|^2`."""

@@ -29,8 +29,8 @@ def find_weight(
 ) -> Any:
     """Choose a penalty's weight for any problem, from a noise level or from held-out measurements.
 
-    It solves the problem at several weights, each time from the last solution. It then sets the
-    chosen weight, and leaves that weight's solution in the parameters.
+    It solves the problem at about five to ten weights, each time from the last solution. It sets
+    the chosen weight, and leaves that weight's solution in the parameters.
 
     Args:
         optimizer: Any optimizer of this package.
@@ -41,7 +41,7 @@ def find_weight(
             the loss, and its root mean square is made this large. Without it, `residual` must cover
             measurements that the loss leaves out, and it is made as small as it can be.
         tol: The tolerance of each solve.
-        max_steps: The most steps of each solve.
+        max_steps: The most steps of each solve. For a large image, pass `tol=0` and about 30.
 
     Returns:
         The chosen weight.
