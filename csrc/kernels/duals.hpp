@@ -99,8 +99,7 @@ void each_image(const Pass<T> &job, const Term<T> &term, SourceOf source_of, Cel
       small(row, image_of<1, 1>(job, term, source_of, row, cell, scratch));
     } else if (rows == 2 && !has_sums) {
       const auto image = image_of<2, 1>(job, term, source_of, row, cell, scratch);
-      const auto plane = as_plane(image, term, scratch);
-      plane ? small(row, *plane) : small(row, image);
+      as_plane(image, term, scratch, [&](const auto &form) { small(row, form); });
     } else if (rows == 2) {
       small(row, image_of<2, 2>(job, term, source_of, row, cell, scratch));
     } else if (rows == 3) {

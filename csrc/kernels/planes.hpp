@@ -1,4 +1,5 @@
-// Plain 2-D TV, away from the first and last rows. Its loops then fit in the processor's registers.
+// 2-D TV with one weight, away from the first and last rows. Its loops then fit in the processor's
+// registers.
 
 template <class T> struct Uniform {
   T value;
@@ -16,45 +17,56 @@ auto row_of(Scratch<T> &scratch, typename Scratch<T>::Constant which, const Valu
   }
 }
 
-template <class T, class Source> struct PlaneImage {
+// `Inside` is a row of the gate on the way down, or else `One`.
+template <class T, class Source, class Inside> struct PlaneImage {
   static constexpr Index rows = 2;
   static constexpr bool is_uniform = true;
   Source x;
+  Inside down_inside;
   const T *inside;
   Index stride;
   T down, across;
 
   template <Index row> T at(Index i) const {
-    if constexpr (row == 0) return down * (x[i + stride] - x[i]);
+    if constexpr (row == 0) return down * down_inside[i] * (x[i + stride] - x[i]);
     return row == 1 ? across * inside[i] * (x[i + 1] - x[i]) : 0;
   }
 };
 
-template <class T, class Source>
-std::optional<PlaneImage<T, Source>> as_plane(const Image<2, 1, T, Source> &image,
-                                              const Term<T> &term, const Scratch<T> &scratch) {
-  const auto &[down, across] = image.taps;
+struct One {
+  constexpr int operator[](Index) const { return 1; }
+};
+
+// Call visit(the image), as a plane if it is one.
+template <class T, class Source, class Visit>
+void as_plane(const Image<2, 1, T, Source> &image, const Term<T> &term, const Scratch<T> &scratch,
+              Visit visit) {
+  const auto &down = image.taps[0], &across = image.taps[1];
   const bool is_gradient = down.x.x == across.x.x && down.shift > 0 && across.shift == 1;
-  const bool is_uniform = !term.radius.entries && !term.metric.entries;
-  if (!is_gradient || !is_uniform || down.inside != scratch.interior.ones()) return {};
-  return PlaneImage<T, Source>{down.x, across.inside, down.shift, down.factor, across.factor};
+  if (!is_gradient || term.radius.entries || term.metric.entries) return visit(image);
+  const auto plane = [&](auto inside) {
+    return PlaneImage<T, Source, decltype(inside)>{down.x,     inside,      across.inside,
+                                                   down.shift, down.factor, across.factor};
+  };
+  down.inside == scratch.interior.ones() ? visit(plane(One{})) : visit(plane(down.inside));
 }
 
-template <class T> struct PlaneDirection : Direction<T> {
+template <bool is_gated, class T> struct PlaneDirection : Direction<T> {
   static constexpr bool is_uniform = true;
   T at(Index i) const {
     const auto &down = this->taps[0], &across = this->taps[1];
-    return this->start[i] + down.factor * (down.y_before[i] - down.y[i]) +
+    const T before = is_gated ? down.inside_before[i] : 1, here = is_gated ? down.inside[i] : 1;
+    return this->start[i] + down.factor * (before * down.y_before[i] - here * down.y[i]) +
            across.factor *
                (across.inside_before[i] * across.y[i - 1] - across.inside[i] * across.y[i]);
   }
 };
 
-template <class T>
-bool is_plane(const Direction<T> &along, const Variable<T> &variable, const Scratch<T> &scratch) {
+template <class T> bool is_plane(const Direction<T> &along, const Variable<T> &variable) {
   if (along.count != 2 || variable.metric.entries) return false;
-  const auto &down = along.taps[0], &across = along.taps[1];
-  const T *ones = scratch.interior.ones();
-  return down.inside == ones && down.inside_before == ones && down.keep == 1 &&
-         across.y - across.y_before == 1;
+  return along.taps[0].keep == 1 && along.taps[1].y - along.taps[1].y_before == 1;
+}
+
+template <class T> bool is_gated(const InlineAdjointTap<T> &tap, const Scratch<T> &scratch) {
+  return tap.inside != scratch.interior.ones() || tap.inside_before != scratch.interior.ones();
 }

@@ -57,8 +57,10 @@ void descend(T *out, const Direction<T> &along, const Variable<T> &variable, boo
                                            move_along<KnownDirection<2, T>, remembers, T>,
                                            move_along<KnownDirection<3, T>, remembers, T>,
                                            move_along<KnownDirection<4, T>, remembers, T>};
-  const auto move = is_plane(along, variable, scratch) ? move_along<PlaneDirection<T>, remembers, T>
-                                                       : by_tap_count[along.count];
+  const auto move = !is_plane(along, variable) ? by_tap_count[along.count]
+                    : is_gated(along.taps[0], scratch)
+                        ? move_along<PlaneDirection<true, T>, remembers, T>
+                        : move_along<PlaneDirection<false, T>, remembers, T>;
   move(out, along, variable, cell, at, scratch);
   const T tau = variable.tau;
   if (tau == 0) return;
