@@ -18,7 +18,7 @@ PARTS = {
     "tgv": lambda weight: {"penalties": [ta.TGV(weight, 0.7 * weight)]},  # both terms are active
     "boxed": lambda weight: {"penalties": [ta.TV(weight)], "constraint": ta.Box(weight, 0.5)},
     "Hessian": lambda weight: {"penalties": [ta.Hessian(weight / 3)]},
-    "bounded": lambda weight: {"operator": ta.TV(bound=100 * weight)},
+    "ball": lambda weight: {"constraint": ta.L1Ball(100 * weight)},
     "simplex": lambda weight: {"constraint": ta.Simplex(0, total=30 * weight)},
     "lasso": lambda weight: {"constraint": ta.L1(weight)},
     "spectrum": lambda weight: {"operator": ta.FFT(), "regularizer": ta.L1(weight)},
@@ -39,9 +39,7 @@ def error(name, weight, data, **options):
 
 
 @pytest.mark.filterwarnings("error::torch_apda.ConvergenceWarning")
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name == "bounded")) for name in PARTS]
-)
+@pytest.mark.parametrize("name", PARTS)
 def test_gradients_match_finite_differences(name):
     weight = torch.tensor(0.03, dtype=torch.float64, requires_grad=True)
     data, direction, step = DATA.clone().requires_grad_(), torch.randn_like(DATA), 1e-5

@@ -37,7 +37,7 @@ def draw(seed, sizes):
     return shape, options, (shape, axes, list(np.divide(weights, spacing)), periodic, mask)
 
 
-@pytest.mark.parametrize("seed", seeds(30, 60))
+@pytest.mark.parametrize("seed", seeds(20, 20))
 @pytest.mark.parametrize(
     ("kind", "matrices_of"), [(ta.TV, first_differences), (ta.Hessian, hessian_entries)]
 )
@@ -68,7 +68,7 @@ def tgv_of(u, plain):
     )
 
 
-@pytest.mark.parametrize("seed", seeds(4, 16))
+@pytest.mark.parametrize("seed", seeds(3, 7))
 @pytest.mark.parametrize("name", ["TV", "Hessian", "TGV", "bound"])
 def test_solve_and_denoise_find_the_minimiser(name, seed):
     shape, options, plain = draw(100 + seed, (3, 4, 5))

@@ -56,6 +56,7 @@ def objectives(steps, **options):
 
 MAP = torch.linspace(5e-4, 2e-3, 11, dtype=torch.float64)
 SMALL = (10, 11)
+HOLED = np.arange(110).reshape(SMALL) != 37
 AGAINST_CVXPY = {
     "periodic blur": ({}, lambda x: 1e-3 * cp.sum(tv(x, SMALL))),
     "zero border": ({"blur": padded_blur("constant")}, lambda x: 1e-3 * cp.sum(tv(x, SMALL))),
@@ -72,8 +73,8 @@ AGAINST_CVXPY = {
         lambda x: 1e-3 * cp.sum(tv(x, SMALL, periodic=True, spacing=(2, 0.5))),
     ),
     "by axis, in a mask": (
-        {"operator": ta.TV(1e-3, dim=(1, 0), boundary=("periodic", "neumann"), mask=MAP < 1.9e-3)},
-        lambda x: 1e-3 * total_length(x, first_differences(SMALL, (1, 0), None, [1], MAP < 1.9e-3)),
+        {"operator": ta.TV(1e-3, dim=(1, 0), boundary=("periodic", "neumann"), mask=HOLED)},
+        lambda x: 1e-3 * total_length(x, first_differences(SMALL, (1, 0), None, [1], HOLED)),
     ),
     "Hessian": (
         {"operator": ta.Hessian(1e-3)},
