@@ -4,7 +4,9 @@ import pytest
 import torch
 from torch.utils._pytree import tree_map_only
 
+import torch_apda as ta
 from layouts import F64, LAYOUTS, block_of, passes_of, state_of
+from support import blocky, start_at
 from torch_apda.backends.choice import choose_backend
 from torch_apda.backends.triton import walk
 
@@ -36,6 +38,20 @@ def test_the_kernels_equal_plain_pytorch(name, on_device, unchecked):
 @torch.no_grad()
 def test_sound_kernels_pass_their_own_checks(name, on_device):
     compare(name, on_device)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("kind", [ta.TV, ta.Hessian])
+def test_a_masked_loss_term_passes_its_own_checks(kind, on_device):
+    penalty = kind(0.1, mask=torch.rand(9, 11) > 0.2, boundary=("periodic", "neumann"))
+
+    def gradient(device):
+        x = start_at(blocky(2, 9, 11).to(device))
+        return torch.autograd.grad(penalty(x), x)[0].cpu()
+
+    with on_device() as device:
+        found = gradient(device)
+    torch.testing.assert_close(found, gradient("cpu"))
 
 
 @torch.no_grad()
