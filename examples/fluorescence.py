@@ -1,4 +1,4 @@
-"""Deconvolve a fluorescence stack. The Hessian's norm leaves no steps in filaments, as TV does."""
+"""Deconvolve a fluorescence stack. TV leaves steps in filaments; the Hessian's norm does not."""
 
 import torch
 

@@ -62,12 +62,12 @@ class _PinningWeight(Setting):
     """A tensor's infinite entries hold their groups at zero."""
 
     def check(self, instance: Regularizer, value: Data) -> None:
-        may_pin = isinstance(value, Tensor) and value.ndim and not instance._is_smooth()
-        pins = as_tensor(value).detach() == math.inf
-        has_pins = bool(may_pin and not pins.is_meta and pins.any())
-        super().check(
-            instance, as_tensor(value).detach().masked_fill(pins, 0) if has_pins else value
-        )
+        has_pins = False
+        if isinstance(value, Tensor) and value.ndim and not instance._is_smooth():
+            pins = value.detach() == math.inf
+            if not pins.is_meta and pins.any():
+                has_pins, value = True, value.detach().masked_fill(pins, 0)
+        super().check(instance, value)
         instance._has_pins = has_pins
 
 

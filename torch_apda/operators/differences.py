@@ -16,7 +16,7 @@ from torch_apda.utils import (
     checked_axis,
     checked_count,
     checked_number,
-    is_traced,
+    may_keep,
     placed,
 )
 
@@ -87,7 +87,7 @@ class Differences(LinearOperator):
         if self._mask is None:
             return None
         mask, channel = self._mask, self.channel_dim
-        if channel is not None and mask.ndim < len(shape) >= -channel:
+        if channel is not None and mask.ndim < len(shape) and channel >= -len(shape):
             mask = one_for_each_group(mask, shape, [channel % len(shape)], 0)
         if not broadcasts(mask.shape, shape):
             raise ValueError(
@@ -102,7 +102,7 @@ class Differences(LinearOperator):
 
     def _gates(self, lattice: Lattice) -> Tensor | None:
         """For each component, where the mask lets it count."""
-        if lattice.mask is None or is_traced() or torch._C._are_functorch_transforms_active():
+        if lattice.mask is None or not may_keep():
             return self._make_gates(lattice)
         key = lattice.axes, lattice.mask.shape
         if key not in self._known_gates:

@@ -208,11 +208,9 @@ def _warn_if_colour(operator: LinearOperator, shape: Sequence[int]) -> None:
     if is_traced() or len(shape) < 3 or shape[-1] not in (3, 4) or min(shape[-3:-1]) < 8:
         return
     options = gradient_within(operator) or operator
-    is_told = isinstance(options, Differences) and (options.dim, options.channel_dim) != (
-        None,
-        None,
-    )
-    if not is_told and operator._spatial_axes(len(shape)) == (-2, -1):
+    if isinstance(options, Differences) and (options.dim, options.channel_dim) != (None, None):
+        return
+    if operator._spatial_axes(len(shape)) == (-2, -1):
         warn(
             f"The shape {tuple(shape)} looks like a colour image with its channels last, but the "
             "penalty runs along the last two axes, across the channels. Pass channel_dim=-1, or "

@@ -9,7 +9,7 @@ from torch_apda.utils.autograd import (
     is_untransformed,
     uncompiled,
 )
-from torch_apda.utils.constants import constant, placed
+from torch_apda.utils.constants import constant, may_keep, placed
 from torch_apda.utils.forks import release_threads_at_forks, was_forked
 from torch_apda.utils.modes import is_autocasting, recording_gradients, without_autocast
 from torch_apda.utils.numbers import (

@@ -15,7 +15,7 @@ _copies = WeakTensorKeyDictionary()
 def placed(data: Tensor, dtype: torch.dtype, device: torch.device) -> Tensor:
     """`data` in that precision and place, not to be written to. Any edit of `data` is noticed."""
     stays = not data.is_cpu or device.type == "cpu"
-    if stays or data.requires_grad or not _may_keep():
+    if stays or data.requires_grad or not may_keep():
         return data.to(dtype).to(device)
     copies = _copies.setdefault(data if data._base is None else data._base, {})
     key = data.shape, data.stride(), data.storage_offset(), dtype, device
@@ -28,7 +28,7 @@ def placed(data: Tensor, dtype: torch.dtype, device: torch.device) -> Tensor:
 
 def constant(values: tuple[Any, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
     """A tensor of these numbers, not to be written to."""
-    if _may_keep():
+    if may_keep():
         return _kept(values, dtype, device)
     return torch.tensor(values, dtype=dtype, device=device)
 
@@ -39,6 +39,6 @@ def _kept(values: tuple[Any, ...], dtype: torch.dtype, device: torch.device) -> 
         return torch.tensor(values, dtype=dtype, device=device)
 
 
-def _may_keep() -> bool:
+def may_keep() -> bool:
     """What a tracer or a transform makes must not outlive it."""
     return not (is_traced() or torch._C._are_functorch_transforms_active())
