@@ -6,7 +6,6 @@ Usage: python benchmarks/race.py [--full] [--data FOLDER] [--only WORD ...] [--e
 
 import argparse
 import json
-import math
 import warnings
 from dataclasses import asdict
 from pathlib import Path
@@ -16,22 +15,10 @@ import race_report
 import race_timing
 import torch
 from devices import checked_device
-from race_entrants import ENTRANTS
+from race_data import Published
+from race_peers import ENTRANTS
 from race_problems import PROBLEMS
-from race_timing import Heat, Scorer, Stopwatch, drive
-
-
-def reference_optimum(problem, target):
-    """The lowest objective of a float64 run that goes on until it gains under 1% of `target`."""
-    values = []
-
-    def gain(x):
-        values.append(min([problem.objective(np.asarray(x)), *values[-1:]]))
-        return values[max(len(values) - 15, 0)] / values[-1] - 1 if len(values) > 15 else 1
-
-    entrant = next((e for e in ENTRANTS if e.reference and e.applies(problem)), ENTRANTS[0])
-    drive(entrant, problem, np.float64, entrant.middle, Scorer(gain, target / 100, math.inf))
-    return values[-1]
+from race_timing import Heat, Stopwatch, drive, reference_optimum
 
 
 def run_heat(heat, entrants, known_settings):
@@ -85,9 +72,9 @@ def main(arguments=None):
     for name, (build, size) in PROBLEMS.items():
         if not is_chosen(name, options.only) or (size == 1024 and not options.full):
             continue
-        problem = build(size, options.data)
+        problem = build(size, Published(options.data))
         torch.set_num_threads(getattr(problem, "threads", None) or threads)
-        optimum, known = reference_optimum(problem, targets[-1][1]), {}
+        optimum, known = reference_optimum(problem, ENTRANTS, targets[-1][1]), {}
         for dtype, target in targets:
             print(f"{name} to {target:g} of {optimum:.9g}", flush=True)
             known = settings.setdefault((build, target), dict(known))

@@ -1,15 +1,14 @@
 """The race's entrants. Each is `solver(problem, dtype, watch, *settings)`, and never returns.
 
 It calls `watch(x)` after each gradient or iteration, and `watch` ends the run by raising.
+Those listed here need only PyTorch; `race_peers.py` lists the others.
 """
 
 import itertools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import race_peers as peers
-from pyproximal.optimization.primaldual import AdaptivePrimalDual, PrimalDual
-from race_problems import Imaging, Lensless, Logistic, Mri, Pet, TgvDenoising
+from race_problems import Imaging, Lensless, Pet
 from race_specialists import lensless_admm, spdhg, split_bregman
 from race_torch import adam, at_defaults, condat_vu, lbfgs, one_call, training_loop
 
@@ -74,42 +73,11 @@ def is_isotropic_denoising(problem):
     return is_denoising(problem) and problem.isotropic
 
 
-TAUS = half_decades(-4, 2)
-INNER_TAUS = half_decades(-3, 0)
-ENTRANTS = [
+IN_PYTORCH = [
     Entrant("AcceleratedAPDA", at_defaults(ta.AcceleratedAPDA), ours=True),
     Entrant("APDA", at_defaults(ta.APDA), ours=True),
     Entrant("denoise", from_scratch(one_call), applies=is_denoising, ours=True),
     Entrant("CondatVu, tuned", training_loop(condat_vu), [half_decades(-3, 3)], is_imaging, True),
-    Entrant("PyProximal PrimalDual", peers.pyproximal_solver(PrimalDual), [TAUS], is_imaging),
-    Entrant("PyProximal PrimalDual", peers.pyproximal_tgv, [TAUS], is_a(TgvDenoising)),
-    Entrant(
-        "PyProximal AdaptivePrimalDual",
-        peers.pyproximal_solver(AdaptivePrimalDual),
-        [TAUS],
-        is_imaging,
-    ),
-    Entrant(
-        "DeepInverse FISTA",
-        peers.deepinverse_fista,
-        [[1, 3, 10, 30, 100], half_decades(-2, 0)],
-        is_imaging,
-    ),
-    Entrant(
-        "DeepInverse TVDenoiser",
-        from_scratch(peers.tv_denoiser),
-        [INNER_TAUS],
-        is_isotropic_denoising,
-    ),
-    Entrant(
-        "scikit-image Chambolle", from_scratch(peers.chambolle), applies=is_isotropic_denoising
-    ),
-    Entrant(
-        "proxTV",
-        from_scratch(peers.prox_tv_solver),
-        [["dr", "kolmogorov", "yang"]],
-        lambda problem: peers.prox_tv and is_anisotropic(problem),
-    ),
     Entrant("ADMM, FFT solve", split_bregman, [half_decades(-3, 0), [1.0, 1.8]], is_deblurring),
     Entrant(
         "ADMM, FFT solve",
@@ -121,10 +89,6 @@ ENTRANTS = [
     Entrant(
         "SPDHG, preconditioned", spdhg, [[1, 2, 5, 10, 20, 40, 120], half_decades(-1, 2)], is_a(Pet)
     ),
-    Entrant("SigPy", peers.sigpy_primal_dual, [half_decades(-2, 2)], is_a(Mri)),
-    Entrant(
-        "copt primal-dual", peers.copt_primal_dual, [half_decades(-3, 3), [True, False]], is_imaging
-    ),
     Entrant(
         "Adam, smoothed TV",
         adam,
@@ -132,19 +96,4 @@ ENTRANTS = [
         is_imaging,
     ),
     Entrant("L-BFGS, smoothed TV", lbfgs, [half_decades(-7, -2)], is_imaging),
-    *(
-        Entrant("SciPy L-BFGS-B, smoothed TV", peers.lbfgsb_smoothed, [softnesses], applies)
-        for applies, softnesses in [
-            (is_deblurring, half_decades(-6, -2)),
-            (is_tomography, half_decades(-7, -2)),
-            (is_a(Pet), half_decades(-5, -2)),
-            (is_a(Lensless), half_decades(-5, -1)),
-        ]
-    ),
-    Entrant("SciPy L-BFGS-B, split signs", peers.lbfgsb_split, applies=is_a(Logistic)),
-    Entrant(
-        "copt proximal gradient", peers.copt_proximal_gradient, [[True, False]], is_a(Logistic)
-    ),
-    Entrant("liblinear", from_scratch(peers.liblinear), applies=is_a(Logistic)),
-    Entrant("skglm", from_scratch(peers.skglm_newton), applies=is_a(Logistic)),
 ]

@@ -15,7 +15,20 @@ import scipy.special
 import sigpy
 import skglm
 import torch
-from pyproximal.optimization.primaldual import PrimalDual
+from pyproximal.optimization.primaldual import AdaptivePrimalDual, PrimalDual
+from race_entrants import (
+    IN_PYTORCH,
+    Entrant,
+    from_scratch,
+    half_decades,
+    is_a,
+    is_anisotropic,
+    is_deblurring,
+    is_imaging,
+    is_isotropic_denoising,
+    is_tomography,
+)
+from race_problems import Lensless, Logistic, Mri, Pet, TgvDenoising
 from race_torch import (
     FOREVER,
     in_precision,
@@ -294,3 +307,52 @@ def sigpy_primal_dual(problem, dtype, watch, tau):
     while True:
         app.alg.update()
         watch(app.x)
+
+
+TAUS = half_decades(-4, 2)
+INNER_TAUS = half_decades(-3, 0)
+ENTRANTS = [
+    *IN_PYTORCH,
+    Entrant("PyProximal PrimalDual", pyproximal_solver(PrimalDual), [TAUS], is_imaging),
+    Entrant("PyProximal PrimalDual", pyproximal_tgv, [TAUS], is_a(TgvDenoising)),
+    Entrant(
+        "PyProximal AdaptivePrimalDual",
+        pyproximal_solver(AdaptivePrimalDual),
+        [TAUS],
+        is_imaging,
+    ),
+    Entrant(
+        "DeepInverse FISTA",
+        deepinverse_fista,
+        [[1, 3, 10, 30, 100], half_decades(-2, 0)],
+        is_imaging,
+    ),
+    Entrant(
+        "DeepInverse TVDenoiser",
+        from_scratch(tv_denoiser),
+        [INNER_TAUS],
+        is_isotropic_denoising,
+    ),
+    Entrant("scikit-image Chambolle", from_scratch(chambolle), applies=is_isotropic_denoising),
+    Entrant(
+        "proxTV",
+        from_scratch(prox_tv_solver),
+        [["dr", "kolmogorov", "yang"]],
+        lambda problem: prox_tv and is_anisotropic(problem),
+    ),
+    Entrant("SigPy", sigpy_primal_dual, [half_decades(-2, 2)], is_a(Mri)),
+    Entrant("copt primal-dual", copt_primal_dual, [half_decades(-3, 3), [True, False]], is_imaging),
+    *(
+        Entrant("SciPy L-BFGS-B, smoothed TV", lbfgsb_smoothed, [softnesses], applies)
+        for applies, softnesses in [
+            (is_deblurring, half_decades(-6, -2)),
+            (is_tomography, half_decades(-7, -2)),
+            (is_a(Pet), half_decades(-5, -2)),
+            (is_a(Lensless), half_decades(-5, -1)),
+        ]
+    ),
+    Entrant("SciPy L-BFGS-B, split signs", lbfgsb_split, applies=is_a(Logistic)),
+    Entrant("copt proximal gradient", copt_proximal_gradient, [[True, False]], is_a(Logistic)),
+    Entrant("liblinear", from_scratch(liblinear), applies=is_a(Logistic)),
+    Entrant("skglm", from_scratch(skglm_newton), applies=is_a(Logistic)),
+]

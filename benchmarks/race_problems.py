@@ -1,20 +1,16 @@
-"""The race's problems. Their objectives are in NumPy and float64, and use nothing of ours."""
+"""The race's problems. Their objectives are in NumPy and float64, and use nothing of ours.
+
+Each is built from a size, and from `data`, a source in `race_data.py`.
+"""
 
 import functools
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
-import pywt
 import scipy.fft
 import scipy.ndimage
 import scipy.sparse as sp
 import scipy.special
-import skimage.data
-import skimage.transform
-from PIL import Image
-from sklearn.datasets import load_digits, load_svmlight_file
-from sklearn.preprocessing import normalize
 
 
 @dataclass
@@ -58,6 +54,15 @@ def rises(x):
 
 def periodic_variation(x):
     return sum(abs(np.roll(x, -1, axis) - x).sum() for axis in (0, 1))
+
+
+def haar_norm(x, levels):
+    """The sum of the moduli of Haar's coefficients."""
+    if not levels:
+        return abs(x).sum()
+    a, b, c, d = (x[row::2, column::2] / 2 for row in (0, 1) for column in (0, 1))
+    details = a + b - c - d, a - b + c - d, a - b - c + d
+    return np.abs(details).sum() + haar_norm(a + b + c + d, levels - 1)
 
 
 def lengths(components):
@@ -129,9 +134,8 @@ class Mri:
 
     def objective(self, x):
         x = np.asarray(x, np.complex128)
-        bands = pywt.coeffs_to_array(pywt.wavedec2(x, "haar", level=3))[0]
         fit = (abs(self.scan(x) - self.samples) ** 2).sum() / 2
-        return fit + self.weight * periodic_variation(x) + self.wavelet_weight * abs(bands).sum()
+        return fit + self.weight * periodic_variation(x) + self.wavelet_weight * haar_norm(x, 3)
 
 
 @dataclass
@@ -175,26 +179,18 @@ class Logistic:
         return np.logaddexp(0, -(self.signed @ x)).sum() + self.weight * abs(x).sum()
 
 
-def cameraman(size, data):
-    """The paper's photograph if the data folder is given, else scikit-image's."""
-    image = (
-        Image.open(Path(data, "cameraman.tiff")) if data else Image.fromarray(skimage.data.camera())
-    )
-    return np.asarray(image.resize((size, size), Image.BICUBIC).convert("L"), float) / 255
-
-
 def noise(shape):
     return np.random.RandomState(0).standard_normal(shape)
 
 
 def inpainting(size, data):
-    truth = cameraman(size, data)
+    truth = data.photograph(size)
     mask = np.random.RandomState(10).random_sample(truth.shape) <= 0.4
     return Imaging(mask * truth, mask * truth, 0.01, mask=mask)
 
 
 def denoising(size, data):
-    noisy = cameraman(size, data) + 0.1 * noise((size, size))
+    noisy = data.photograph(size) + 0.1 * noise((size, size))
     return Imaging(noisy, noisy, 0.1)
 
 
@@ -213,21 +209,21 @@ def tgv(size, data):
     return TgvDenoising(denoising(size, data).observed, 0.1)
 
 
-def mri(size, data, count=8):
+def mri(size, data, count=8, wavelet_weight=0.001):
     down, across = np.indices((size, size)) / size - 0.5
-    truth = skimage.transform.resize(skimage.data.shepp_logan_phantom(), (size, size))
+    truth = data.phantom(size)
     turns = np.exp(2j * np.pi * np.arange(count) / count)[:, None, None]
     offsets = down + 1j * across - 0.75 * turns
     coils = offsets / abs(offsets) ** 2
     frequencies = np.hypot(*np.meshgrid(*2 * [scipy.fft.fftfreq(size)]))
     mask = np.random.RandomState(1).rand(size, size) < 1.45 / (1 + (frequencies / 0.12) ** 2)
     coils /= np.linalg.norm(coils, axis=0)
-    return Mri(coils, mask, truth * np.exp(2j * down), 0.002, 0.001)
+    return Mri(coils, mask, truth * np.exp(2j * down), 0.002, wavelet_weight)
 
 
 def deblurring(size, data):
     line = np.exp(-(np.arange(-6, 7) ** 2) / (2 * 1.5**2))
-    truth = cameraman(size, data)
+    truth = data.photograph(size)
     problem = Imaging(truth, truth, 1e-3, kernel=np.outer(line, line) / line.sum() ** 2)
     problem.start = problem.observed = problem.measure(truth) + 0.01 * noise(truth.shape)
     return problem
@@ -249,7 +245,7 @@ def projector(size, views):
 
 
 def tomography(size, data, views=30):
-    truth = skimage.transform.resize(skimage.data.shepp_logan_phantom(), (size, size))
+    truth = data.phantom(size)
     rays = projector(size, views)
     return Imaging(0 * truth, rays @ truth.ravel() + 0.4 * noise(rays.shape[0]), 1.0, rays=rays)
 
@@ -285,7 +281,7 @@ def caustic(size, rays_per_pixel=8):
 
 def lensless(size, data):
     """A picture on a screen in a dark room."""
-    return Lensless(np.pad(cameraman(size // 2, data), size // 4), caustic(size // 2), 3e-5)
+    return Lensless(np.pad(data.photograph(size // 2), size // 4), caustic(size // 2), 3e-5)
 
 
 def volume(size, data):
@@ -297,13 +293,7 @@ def volume(size, data):
 
 
 def logistic(size, data):
-    """a9a if the data folder is given, else odd against even in scikit-learn's digits."""
-    if data:
-        features, labels = load_svmlight_file(str(Path(data, "a9a")))
-    else:
-        features, digits = load_digits(return_X_y=True)
-        labels = 2.0 * (digits % 2) - 1
-    features = normalize(sp.csr_matrix(features))
+    features, labels = data.classes()
     features.indices, features.indptr = (
         x.astype(np.int32) for x in (features.indices, features.indptr)
     )

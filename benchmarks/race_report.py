@@ -3,9 +3,9 @@
 import math
 
 import matplotlib.pyplot as plt
-from race_entrants import ENTRANTS
+from race_entrants import IN_PYTORCH
 
-OURS = [entrant.name for entrant in ENTRANTS if entrant.ours]
+OURS = [entrant.name for entrant in IN_PYTORCH if entrant.ours]
 
 
 def duration(outcome):

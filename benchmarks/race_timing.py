@@ -1,18 +1,14 @@
 """Running one entrant on one problem: scoring off the clock, sweeping settings, peak memory."""
 
 import contextlib
-import ctypes
-import gc
 import itertools
 import math
-import re
 import time
 from dataclasses import dataclass, field
-from pathlib import Path
 
 import numpy as np
 import torch
-from devices import clock, on_host
+from devices import clock, on_host, peak_megabytes
 
 device = torch.device("cpu")  # of the entrants that run in PyTorch
 
@@ -52,7 +48,7 @@ class Scorer(Stopwatch):
         late = time.perf_counter() - self.began > self.limit
         if self.count >= self.due or late:  # only then does it wait for the device
             self.seconds = clock(device) - self.began
-            error = self.error_of(on_host(x))
+            error = self.error_of(x)
             self.curve.append((self.seconds, error if math.isfinite(error) else math.inf))
             self.steps, self.due = steps or self.count, self.count + 1 + self.count // 33
             # A solver that starts afresh may stop improving without ever taking longer.
@@ -81,6 +77,27 @@ def drive(entrant, problem, dtype, setting, watch):
     return watch
 
 
+def scored_on_host(problem):
+    return lambda x: problem.objective(np.asarray(on_host(x)))
+
+
+def reference_optimum(problem, entrants, target, score=None, seconds=math.inf):
+    """The lowest objective of a float64 run that goes on until it gains under 1% of `target`."""
+    values, score = [], score or scored_on_host(problem)
+
+    def gain(x):
+        values.append(min([score(x), *values[-1:]]))
+        return values[max(len(values) - 15, 0)] / values[-1] - 1 if len(values) > 15 else 1
+
+    entrant = next((e for e in entrants if e.reference and e.applies(problem)), entrants[0])
+    scorer = drive(
+        entrant, problem, np.float64, entrant.middle, Scorer(gain, target / 100, seconds)
+    )
+    if scorer.seconds > seconds:
+        raise TimeoutError(f"the minimum was not found in {seconds:.0f} s")
+    return values[-1]
+
+
 def around(grid, setting):
     """The setting itself, then those at most one place away along every axis."""
     yield setting
@@ -92,11 +109,12 @@ def around(grid, setting):
 class Heat:
     """One problem, in one precision, to one relative accuracy."""
 
-    def __init__(self, problem, optimum, dtype, target):
+    def __init__(self, problem, optimum, dtype, target, score=None):
         self.problem, self.optimum, self.dtype, self.target = problem, optimum, dtype, target
+        self.score = score or scored_on_host(problem)
 
     def error_of(self, x):
-        error = float(self.problem.objective(np.asarray(x)) / self.optimum - 1)
+        error = float(self.score(x) / self.optimum - 1)
         if error < -self.target / 10:
             raise RuntimeError(f"An entrant beat the reference optimum by {-error:.1e}.")
         return error
@@ -113,37 +131,22 @@ class Heat:
         lowest = min(error for _, error in curve)
         return Outcome(setting, seconds, getattr(scorer, "steps", 0), lowest, limit, curve)
 
-    def best_setting(self, entrant, limit, first):
-        """Walk the entrant's grid from `first` until every neighbouring setting is worse."""
+    def best_setting(self, entrant, limit, first, deadline=math.inf):
+        """Walk the grid from `first` until every neighbouring setting is worse, or time is up."""
         best, tried = first, {}
         while entrant.grid and (
             untried := [s for s in around(entrant.grid, best) if s not in tried]
         ):
+            if time.time() > deadline:
+                break
             seconds = min(limit, 1.1 * tried[best].seconds) if tried else limit
             tried[untried[0]] = self.run(entrant, untried[0], seconds)
             best = min(tried, key=lambda setting: tried[setting].rank())
         return best
 
     def peak_megabytes(self, entrant, setting):
-        """How far the resident size rises over set-up and the first steps. Linux and glibc only."""
-
-        def megabytes(name):
-            return (
-                int(re.search(rf"{name}:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
-            )
-
-        try:
-            gc.collect()
-            ctypes.CDLL("libc.so.6").malloc_trim(0)
-            Path("/proc/self/clear_refs").write_text("5")
-        except OSError:
-            return math.nan
-        before = megabytes("VmRSS")
-        drive(
-            entrant,
-            self.problem,
-            self.dtype,
-            setting,
-            Stopwatch(6 if entrant.grid or entrant.ours else 1),
+        """Over the set-up and the first steps."""
+        watch = Stopwatch(6 if entrant.grid or entrant.ours else 1)
+        return peak_megabytes(
+            device, lambda: drive(entrant, self.problem, self.dtype, setting, watch)
         )
-        return megabytes("VmHWM") - before

@@ -1,5 +1,7 @@
 """The entrants that run in PyTorch on the same loss: ours, Adam and L-BFGS."""
 
+import functools
+
 import numpy as np
 import race_timing
 import torch
@@ -66,8 +68,10 @@ def penalties_of(problem):
     if isinstance(problem, Lensless):
         return [ta.TV(weight, isotropic=False, boundary="periodic")]
     if isinstance(problem, Mri):
-        wavelets = ta.Penalty(ta.Wavelet("haar"), ta.L1(problem.wavelet_weight))
-        return [ta.TV(weight, isotropic=False, boundary="periodic"), wavelets]
+        penalties = [ta.TV(weight, isotropic=False, boundary="periodic")]
+        if problem.wavelet_weight:
+            penalties.append(ta.Penalty(ta.Wavelet("haar"), ta.L1(problem.wavelet_weight)))
+        return penalties
     return [
         ta.TGV(weight) if isinstance(problem, TgvDenoising) else ta.Penalty(None, ta.L1(weight))
     ]
@@ -91,12 +95,13 @@ def training_loop(make_optimizer):
     return solver
 
 
-def at_defaults(kind):
-    def make_optimizer(params, penalties, problem):
-        constraint = ta.NonNegative() if is_non_negative(problem) else None
-        return kind(params, penalties=penalties, constraint=constraint)
+def default_optimizer(params, penalties, problem, kind=ta.AcceleratedAPDA, **options):
+    constraint = ta.NonNegative() if is_non_negative(problem) else None
+    return kind(params, penalties=penalties, constraint=constraint, **options)
 
-    return training_loop(make_optimizer)
+
+def at_defaults(kind):
+    return training_loop(functools.partial(default_optimizer, kind=kind))
 
 
 def one_call(problem, dtype, effort):

@@ -7,10 +7,10 @@ Rivals take turns, and each figure is the median of the turns, so that noise hit
 
 import argparse
 import functools
+import importlib.util
 import statistics
 
 import torch
-import torchvision
 from devices import checked_device, clock
 
 from torch_apda import (
@@ -27,7 +27,6 @@ from torch_apda import (
     Wavelet,
 )
 
-WAVELETS = Penalty(Wavelet(), L1(0.01))
 PENALTIES = {
     "TV": {"operator": TV(0.1)},
     "periodic TV": {"operator": TV(0.1, boundary="periodic")},
@@ -35,16 +34,30 @@ PENALTIES = {
     "TV with L1": {"penalties": [TV(0.1), Penalty(None, L1(0.01))]},
     "complex TV": {"operator": TV(0.1)},
     "TGV": {"operator": TGV(0.1)},
-    "wavelets": {"operator": WAVELETS},
-    "TV with wavelets": {"penalties": [TV(0.1), WAVELETS]},
     "TV, `fused=False`": {"operator": TV(0.1), "fused": False},
 }
+if importlib.util.find_spec("pywt"):
+    WAVELETS = Penalty(Wavelet(), L1(0.01))
+    PENALTIES["wavelets"] = {"operator": WAVELETS}
+    PENALTIES["TV with wavelets"] = {"penalties": [TV(0.1), WAVELETS]}
 
 
-def stepper(params, make, device):
+def resnet18(width=64):
+    """Random tensors in the shapes of that network's 62 parameters."""
+    layers, last = [(width, 3, 7, 7)], width
+    for channels in (width, 2 * width, 4 * width, 8 * width):
+        layers += [(channels, last, 3, 3), *[(channels, channels, 3, 3)] * 3]
+        if channels != last:
+            layers.append((channels, last, 1, 1))
+        last = channels
+    shapes = [shape for layer in layers for shape in (layer, layer[:1], layer[:1])]
+    return [0.05 * torch.randn(shape) for shape in (*shapes, (1000, last), (1000,))]
+
+
+def stepper(params, make, device, curvatures=lambda shape: 0.1 + torch.rand(shape)):
     """A function that times one step on a real problem; the gradient is made outside the clock."""
     targets = [torch.rand_like(param).to(device) for param in params]
-    weights = [(0.1 + torch.rand(param.shape)).to(device) for param in params]
+    weights = [curvatures(param.shape).to(device) for param in params]
     params = [torch.nn.Parameter(param.detach().to(device, copy=True)) for param in params]
     for param in params:
         param.grad = torch.empty_like(param)
@@ -57,6 +70,7 @@ def stepper(params, make, device):
         optimizer.step()
         return clock(device) - began
 
+    timed_step.optimizer = optimizer
     return timed_step
 
 
@@ -116,7 +130,7 @@ def main(arguments=None):
     for size in (4, 256, 1024, 4096):
         image, calls = torch.rand(size, size), min(20_000 // size, 200)
         beside_adam(f"`APDA`, TV at {size}²", [image], lambda x: APDA(x, TV(0.1)), calls)
-    resnet = list(torchvision.models.resnet18().parameters())
+    resnet = resnet18()
     for title, make in {
         "`APDA`": lambda x: APDA(x, None, L1(1e-5)),
         "`AcceleratedAPDA`": lambda x: AcceleratedAPDA(x, None, L1(1e-5)),

@@ -1,6 +1,6 @@
 """An emulated accelerator, which computes on the CPU but is as strict as a real one.
 
-It refuses what CUDA or MPS would: mixed devices, NumPy views and, if asked, double precision.
+It refuses what CUDA or MPS would: mixed devices, NumPy views and, if asked, what Apple's GPUs lack.
 `COUNTS` has what it was asked for. Importing this registers the device for the whole process.
 """
 
@@ -89,11 +89,14 @@ class Kernels(TorchDispatchMode):
                     x.ndim or name.rstrip("_") not in TAKE_HOST_SCALARS
                 ):
                     raise RuntimeError(f"{operation} got tensors on two devices")
+        if remotes and not self.has_double and "adaptive_avg_pool" in name:
+            raise NotImplementedError("Apple's GPUs pool only between sizes that divide")
         stays = bool(remotes) if kwargs.get("device") is None else is_emulated(kwargs["device"])
         if is_emulated(kwargs.get("device")):
             kwargs["device"] = torch.device("cpu")
         args, kwargs = mapped(Remote, lambda x: x.contents, (args, kwargs))
-        result = operation(*args, **kwargs)
+        is_conjugate = remotes and name == "_conj"  # a wrapper would hide the lazy one's flag
+        result = (torch.conj_physical if is_conjugate else operation)(*args, **kwargs)
         if remotes or stays:
             count(operation, tensors, result, stays)
         if operation._schema.is_mutable:

@@ -9,7 +9,13 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin on t
 
 RANKS = {"test_distributed.py", "test_sharded_volume.py"}
 # Every test in these is marked slow. Elsewhere, a slow test carries the mark itself.
-SLOW_FILES = {*RANKS, "test_devices.py", "test_frameworks.py", "test_transparency.py"}
+SLOW_FILES = {
+    *RANKS,
+    "test_device_report.py",
+    "test_devices.py",
+    "test_frameworks.py",
+    "test_transparency.py",
+}
 
 
 def pytest_configure(config):

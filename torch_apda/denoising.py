@@ -16,6 +16,7 @@ from torch_apda.utils import (
     checked_axis,
     checked_count,
     checked_number,
+    full_precision,
     recording_gradients,
     sum_dtype,
     uncompiled,
@@ -209,7 +210,7 @@ def _automatic_weights(
         marks = channels_first(is_marked).reshape(images.shape)
     if images.is_complex():
         images = torch.cat([images.real, images.imag], 1)
-    with torch.no_grad():
+    with torch.no_grad(), full_precision(data.device.type):
         typical, weights, is_ambiguous = automatic_weights(images, marks)
     if is_ambiguous:
         warn(

@@ -22,6 +22,7 @@ from torch_apda.problem import Block, Needs, Problem
 from torch_apda.stopping import ConvergenceWarning
 from torch_apda.storage import Space
 from torch_apda.utils import (
+    ComparingOnce,
     Loss,
     as_real,
     as_tensor,
@@ -30,6 +31,7 @@ from torch_apda.utils import (
     recording_gradients,
     uncompiled,
     warn,
+    without_tf32,
 )
 
 
@@ -107,7 +109,8 @@ def differentiable_solve(
         return solution
     groups, cache = optimizer.param_groups, monitor_of(optimizer).problem().cache
     problem = Problem(groups, optimizer.state, Needs(shrinkage=False), fused=False, cache=cache)
-    step = _RecordedStep(problem.blocks[0], loss)
+    with without_tf32(x.device.type), ComparingOnce():
+        step = _RecordedStep(problem.blocks[0], loss)
     if not step.has_inputs:
         return solution
     return _Solution.apply(
@@ -228,4 +231,5 @@ class _Solution(torch.autograd.Function):
     @staticmethod
     @once_differentiable
     def backward(context: Any, outer: Tensor) -> tuple[Tensor | None, ...]:
-        return None, None, *context.backward_solve(outer)
+        with without_tf32(outer.device.type), ComparingOnce():
+            return None, None, *context.backward_solve(outer)

@@ -20,6 +20,10 @@ HOST = np.linspace(0.05, 0.2, 64).reshape(8, 8)
 # Data on the host, as arrays or CPU tensors, must follow the parameter.
 PARTS = {
     "TV": lambda device: {"operator": ta.TV(HOST), "constraint": ta.Box(HOST - 1, 0.6)},
+    "one bound on the host": lambda device: {
+        "constraint": ta.Box(HOST, torch.full((8,), 0.5).to(device)),
+        "regularizer": ta.GroupL1([0.1, 0.2], torch.tensor([0, 1] * 4).to(device)),
+    },
     "periodic mean": lambda device: {
         "operator": ta.TV(3.0, 1, boundary="periodic", channel_dim=-1, reduction="mean")
     },
@@ -128,10 +132,22 @@ CHECKS = {
     "quasi-Newton steps": deblurring,
     "the spectral metric alone": functools.partial(deblurring, history_size=0),
     "a preconditioner": functools.partial(deblurring, preconditioner=lambda x: x + 1),
-    "loss terms": loss_terms,
+    "a preconditioner on the host": functools.partial(
+        deblurring, preconditioner=np.linspace(1, 2, 20)
+    ),
+    "TV and wavelets as loss terms": loss_terms,
     "denoise": denoising,
     "differentiable_solve": differentiating,
 }
+
+
+def compare(check, on_device):
+    expected = check(torch.device("cpu"))
+    with on_device() as device:
+        results = check(device)
+        assert results[0].device == device
+        found = [x.detach().cpu() for x in results]
+    torch.testing.assert_close(found, [x.detach() for x in expected], atol=5e-3, rtol=5e-2)
 
 
 def main(has_double, path):
@@ -145,12 +161,7 @@ def main(has_double, path):
     outcomes = {}
     for name, check in CHECKS.items():
         try:
-            expected = check(torch.device("cpu"))
-            with accelerator.running(has_double) as device:
-                results = check(device)
-                assert results[0].device == device
-                found = [x.detach().cpu() for x in results]
-            torch.testing.assert_close(found, [x.detach() for x in expected], atol=5e-3, rtol=5e-2)
+            compare(check, lambda: accelerator.running(has_double))
             outcomes[name] = "passed"
         except Exception:
             outcomes[name] = traceback.format_exc()

@@ -1,5 +1,6 @@
 """The fused kernels against their plain twins, and their manners towards threads and forks."""
 
+import importlib.util
 import os
 import subprocess
 import sys
@@ -33,6 +34,11 @@ F32, F64 = torch.float32, torch.float64
 
 def spread(*shape):
     return torch.rand(shape, generator=torch.Generator().manual_seed(2))
+
+
+def wavelets(*arguments):
+    """Without PyWavelets the layouts must still load. `iterate` skips those that need it."""
+    return ta.Wavelet(*arguments) if importlib.util.find_spec("pywt") else None
 
 
 SPARSITY = ta.Penalty(None, ta.L1(0.05))
@@ -104,16 +110,18 @@ LAYOUTS = {
         {"operator": ta.Hessian(0.05, channel_dim=2, boundary=MIXED, mask=spread(40, 70) > 0.1)},
     ),
     "pinned L1": ((30, 40), F64, {"regularizer": ta.L1(0.05 / (spread(30, 40) > 0.2))}),
-    "wavelets": ((2, 136, 72), F64, {"operator": ta.Wavelet(), "regularizer": ta.L1(0.05)}),
+    "wavelets": ((2, 136, 72), F64, {"operator": wavelets(), "regularizer": ta.L1(0.05)}),
     "TV and wavelets": (
         (13, 18),
         torch.complex128,
-        {"penalties": [ta.TV(0.1), ta.Penalty(ta.Wavelet("db2", 2), ta.L1(0.05))]},
+        {"penalties": [ta.TV(0.1), ta.Penalty(wavelets("db2", 2), ta.L1(0.05))]},
     ),
 }
 
 
 def iterate(kind, name, fused, threads, steps=8):
+    if "wavelets" in name:
+        pytest.importorskip("pywt")
     shape, dtype, parts = LAYOUTS[name]
     data = blocky(*shape, dtype=dtype) if shape else torch.tensor(0.4, dtype=dtype)
     x, loss = start_at(data / 2), weighted_fit(data)
@@ -454,6 +462,7 @@ def test_a_worker_that_is_the_first_to_import_the_package_can_work_and_fork():
 @pytest.mark.parametrize("shape", [(1, 2), (2, 1), (3, 7), (5, 33), (2, 37, 65), (40, 1031)])
 def test_odd_shapes_through_the_other_kernels(shape, monkeypatch):
     """Levelled regions, exact lines, loss terms, wavelets and small convolutions."""
+    pytest.importorskip("pywt")
 
     def results():
         x = blocky(*shape).requires_grad_()
@@ -483,6 +492,8 @@ def test_a_minibatch_step_equals_plain_whatever_the_thread_count(name):
 
 @pytest.mark.parametrize("stochastic", [False, True])
 def test_tensors_at_odd_addresses_as_in_a_mapped_file(stochastic):
+    pytest.importorskip("pywt")
+
     def misplaced(x):
         moved = torch.frombuffer(bytearray(x.nbytes + 1), dtype=x.dtype, offset=1).view(x.shape)
         return moved.copy_(x)

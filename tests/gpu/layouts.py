@@ -1,5 +1,6 @@
 """Blocks of every kind that the GPU's kernels cover, in a random state, and the passes on them."""
 
+import importlib.util
 from typing import NamedTuple
 
 import torch
@@ -116,7 +117,9 @@ LAYOUTS = {
         ta.Hessian(0.3, 3, boundary=(*MIXED, "periodic"), mask=spread(5, 1, 7) > 0.3),
         constraint=ta.NonNegative(),
     ),
-    "wavelets": layout((16, 24), F64, ta.TV(0.3), ta.Penalty(ta.Wavelet("db2", 2), ta.L1(0.2))),
+    "blurred L1": layout(
+        (9, 14), F32, ta.TV(0.3), ta.Penalty(ta.Convolution(spread(3, 2) / 4), ta.L1(0.2))
+    ),
     "group lasso": layout((40, 5, 3), F64, ta.Penalty(None, ta.L21(0.9, (1, 2))), shrinkage=False),
     "filters": layout((11, 5, 3, 10), F32, ta.Penalty(None, ta.L21(30 * spread(11), (1, 2, 3)))),
     "channels": layout(
@@ -132,6 +135,10 @@ LAYOUTS = {
     "network": layout(NETWORK, F32, SPARSITY),
     "boxed network": layout(NETWORK, F64, constraint=ta.Box(-0.5, 0.5)),
 }
+if importlib.util.find_spec("pywt"):
+    LAYOUTS["wavelets"] = layout(
+        (16, 24), F64, ta.TV(0.3), ta.Penalty(ta.Wavelet("db2", 2), ta.L1(0.2))
+    )
 
 
 def block_of(name, device, title=""):

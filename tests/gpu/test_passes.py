@@ -28,9 +28,11 @@ def compare(name, on_device):
         )
 
 
-@pytest.mark.parametrize("name", LAYOUTS)
+@pytest.mark.parametrize("name", dict.fromkeys([*LAYOUTS, "wavelets"]))
 @torch.no_grad()
 def test_the_kernels_equal_plain_pytorch(name, on_device, unchecked):
+    if name == "wavelets":
+        pytest.importorskip("pywt")
     compare(name, on_device)
 
 

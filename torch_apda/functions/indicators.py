@@ -69,6 +69,8 @@ class Box(Indicator):
         low, high = self.low, self.high
         if any(bound.is_complex() for bound in self._tensors()):
             raise TypeError("Complex numbers have no order, so a Box needs real bounds.")
+        if len({bound.device for bound in self._tensors()}) > 1:
+            low, high = low.cpu(), high.cpu()
         try:
             empty = (low > high) | (low == math.inf) | (high == -math.inf)
         except RuntimeError as error:

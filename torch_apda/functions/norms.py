@@ -14,7 +14,18 @@ from torch_apda.functions.broadcasting import (
     is_constant_along,
     one_for_each_group,
 )
-from torch_apda.utils import as_tensor, checked_axes, checked_number, inner, placed, squared_modulus
+from torch_apda.utils import (
+    as_tensor,
+    at_least_single,
+    checked_axes,
+    checked_number,
+    derived,
+    full_precision,
+    inner,
+    is_traced,
+    placed,
+    squared_modulus,
+)
 
 Dims = int | Sequence[int]
 
@@ -362,25 +373,36 @@ class GroupL1(SumOfLengths):
         self._count = int(self.groups.max()) + 1
 
     def _group_lengths(self, x: Tensor) -> Tensor:
-        squares, labels = squared_modulus(x).flatten(), self._labels(x).expand(x.shape).flatten()
-        return _root(squares.new_zeros(self._count).index_add(0, labels, squares))
+        """On a GPU `index_add` would sum in any order, so the groups are gathered into rows."""
+        squares = squared_modulus(x).sum_to_size(self.groups.shape).flatten()
+        if is_traced():  # a graph cannot depend on the groups' sizes
+            labels = self.groups.flatten().to(x.device)
+            return _root(squares.new_zeros(self._count).index_add(0, labels, squares))
+        key = _in_rows, self._count, x.device
+        tables, places = derived(self.groups, key, lambda: _in_rows(self.groups, *key[1:]))
+        squares = torch.cat([squares, squares.new_zeros(1)])
+        return _root(torch.cat([squares[table].sum(1) for table in tables])[places])
 
     def _lengths(self, x: Tensor) -> Tensor:
-        return self._group_lengths(x)[self._labels(x)]
+        return self._by_entry(self._group_lengths(x))
 
-    def _labels(self, x: Tensor) -> Tensor:
-        return placed(self.groups, self.groups.dtype, x.device)
+    def _by_entry(self, by_group: Data) -> Any:
+        if not isinstance(by_group, Tensor):
+            return by_group
+        return by_group.expand(self._count)[placed(self.groups, torch.long, by_group.device)]
 
     def _aligned(self, name: str, shape: Shape) -> Data:
-        weight = getattr(self, name)
-        if not isinstance(weight, Tensor):
-            return weight
-        return weight.expand(self._count)[self._labels(weight)]
+        return self._by_entry(getattr(self, name))
+
+    def _like(self, name: str, x: Tensor) -> Data:
+        return self._by_entry(self._by_group(x))
+
+    def _by_group(self, x: Tensor) -> Data:
+        is_number = not isinstance(self.weight, Tensor)
+        return self.weight if is_number else placed(self.weight, x.real.dtype, x.device)
 
     def _total(self, x: Tensor) -> Tensor:
-        lengths = self._group_lengths(x)
-        weight = self.weight.to(lengths) if isinstance(self.weight, Tensor) else self.weight
-        return (weight * lengths).sum()
+        return (self._by_group(x) * self._group_lengths(x)).sum()
 
     def _check_shapes(self, x: Tensor) -> None:
         check_fits("GroupL1's groups", self.groups, x)
@@ -390,6 +412,28 @@ class GroupL1(SumOfLengths):
                 f"to its {self._count} groups. Give one number, or one for each group."
             )
         super()._check_shapes(x)
+
+
+def _in_rows(groups: Tensor, count: int, device: torch.device) -> tuple[list[Tensor], Tensor]:
+    """Tables with a row of entries for each group, and each group's place among all the rows.
+
+    Groups of like size share a table. A short row is filled with the index after the last entry.
+    """
+    labels = groups.flatten().cpu()
+    entries, sizes = labels.argsort(stable=True), labels.bincount(minlength=count)
+    starts, classes = sizes.cumsum(0) - sizes, sizes.clamp_min(1).double().log2().ceil()
+    tables = []
+    for members in (classes == each for each in classes.unique()):
+        columns = torch.arange(int(sizes[members].max()), device="cpu")
+        table = entries[(starts[members, None] + columns).clamp_max(len(labels) - 1)]
+        tables.append(table.masked_fill(columns >= sizes[members, None], len(labels)).to(device))
+    return tables, classes.argsort(stable=True).argsort().to(device)
+
+
+def _with_singular_values(x: Tensor, change: Callable[[Tensor], Tensor]) -> Tensor:
+    with full_precision(x.device.type):
+        left, values, right = torch.linalg.svd(at_least_single(x), full_matrices=False)
+        return ((left * change(values.unsqueeze(-2))) @ right).to(x.dtype)
 
 
 class Nuclear(Norm):
@@ -410,15 +454,14 @@ class Nuclear(Norm):
     """
 
     def value(self, x: Tensor) -> Tensor:
+        x = at_least_single(x)
         return (self._like("weight", x) * torch.linalg.svdvals(x).unsqueeze(-2)).sum()
 
     def prox(self, x: Tensor, step: StepSize) -> Tensor:
-        left, values, right = torch.linalg.svd(x, full_matrices=False)
-        return (left * (values.unsqueeze(-2) - step * self._like("weight", x)).relu()) @ right
+        return _with_singular_values(x, lambda s: (s - step * self._like("weight", s)).relu())
 
     def prox_conjugate(self, y: Tensor, step: StepSize) -> Tensor:
-        left, values, right = torch.linalg.svd(y, full_matrices=False)
-        return (left * values.unsqueeze(-2).clamp(max=self._like("weight", y))) @ right
+        return _with_singular_values(y, lambda s: s.clamp(max=self._like("weight", s)))
 
     def _check_shapes(self, x: Tensor) -> None:
         if x.ndim < 2:

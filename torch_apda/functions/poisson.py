@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torch_apda.functions.base import Data, Regularizer, Setting, StepSize
-from torch_apda.utils import working_dtype
+from torch_apda.utils import at_least_single
 
 _LEAST_RATIO = 1e-6  # of a mean to its count; below it the logarithm goes on along its tangent
 
@@ -46,7 +46,7 @@ class Poisson(Regularizer):
 
     def value(self, x: Tensor) -> Tensor:
         self._check_shapes(x)
-        x = x.to(working_dtype(x.dtype))
+        x = at_least_single(x)
         mean, counts = x + self._like("background", x), self._counts(x)
         is_seen = counts > 0
         ratio = mean / torch.where(is_seen, counts, 1)
@@ -82,6 +82,6 @@ class Poisson(Regularizer):
 
 def _positive_root(b: Tensor, c: Tensor) -> Tensor:
     """Of `u^2 = b u + c`, in the form that does not cancel."""
-    dtype, b = b.dtype, b.to(working_dtype(b.dtype))
+    dtype, b = b.dtype, at_least_single(b)
     larger = (b.abs() + (b.square() + 4 * c).clamp_min(torch.finfo(b.dtype).tiny).sqrt()) / 2
     return torch.where(b > 0, larger, c / larger).to(dtype)

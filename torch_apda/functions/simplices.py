@@ -7,7 +7,7 @@ from torch_apda.functions.base import Data, Setting, StepSize
 from torch_apda.functions.broadcasting import Shape, is_constant_along
 from torch_apda.functions.indicators import Indicator
 from torch_apda.functions.norms import L2, L21, Dims, clip_factor, distinct_axes
-from torch_apda.utils import working_dtype
+from torch_apda.utils import at_least_single
 
 Axes = tuple[int, ...]
 _EMPTY = "With a negative one the set is empty."
@@ -76,7 +76,7 @@ class _BoundedSum(Indicator):
             )
 
     def project(self, x: Tensor) -> Tensor:
-        return self._nearest(x.to(working_dtype(x.dtype))).to(x.dtype)  # a half sum would overflow
+        return self._nearest(at_least_single(x)).to(x.dtype)  # a half sum would overflow
 
     def _nearest(self, x: Tensor) -> Tensor:
         raise NotImplementedError
@@ -143,7 +143,7 @@ class _BoundedNorm(_BoundedSum):
         return torch.where(cut > 0, x * (kept / torch.where(lengths > 0, lengths, 1)), x)
 
     def prox_conjugate(self, y: Tensor, step: StepSize) -> Tensor:
-        lengths = self._lengths(y.to(working_dtype(y.dtype)))
+        lengths = self._lengths(at_least_single(y))
         cut = self._cut(lengths, step * self._like(self._bound_name, y))
         return (y * clip_factor(lengths, cut)).to(y.dtype)
 

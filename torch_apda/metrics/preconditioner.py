@@ -49,10 +49,10 @@ def _diagonal(x: Variable) -> Tensor:
     given, value = x.group["preconditioner"], x.layout.gathered(x.value)
     if callable(given):
         given = given(value.to(x.space.dtype, copy=True))
-    diagonal = _checked(given, value).to(value.device)
+    diagonal = _checked(given, value)
     if not diagonal.any():  # as x / sensitivity is at a start from zero
         return torch.ones_like(value.real)
-    diagonal = (diagonal / diagonal.max()).to(value.dtype.to_real())
+    diagonal = (diagonal / diagonal.max()).to(value.dtype.to_real()).to(value.device)
     # A function's small values follow x, which could then never leave an edge.
     is_held = (diagonal == 0) | callable(x.group["preconditioner"])
     diagonal = diagonal.maximum((is_held * (_LEAST * diagonal.mean())).clamp_min_(_RANGE))

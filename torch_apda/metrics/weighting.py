@@ -130,10 +130,19 @@ def _back(lines: Tensor, like: Tensor, axis: int) -> Tensor:
     return lines.view(*like.movedim(axis, -1).shape[:-1], -1).movedim(-1, axis)
 
 
+def _cell_means(like: Tensor, size: int) -> Tensor:
+    """Adaptive pooling as a matrix. Apple's GPUs pool only between sizes that divide."""
+    count = max(min(_CELLS, size // 2), 1)
+    pixels, cells = (torch.arange(n, device=like.device) for n in (size, count))
+    offsets = pixels[:, None] * count - cells * size
+    overlaps = ((offsets > -count) & (offsets < size)).to(like.dtype)
+    return overlaps / overlaps.sum(0)
+
+
 def _coarse(x: Tensor, axes: Sequence[int]) -> Tensor:
     """Means over cells, blurred into their neighbours."""
     for axis in reversed(axes):
-        lines = F.adaptive_avg_pool1d(_along(x, axis), max(min(_CELLS, x.shape[axis] // 2), 1))
+        lines = _along(x, axis) @ _cell_means(x, x.shape[axis])
         for _ in range(2):
             lines = F.avg_pool1d(F.pad(lines, (1, 1), "replicate"), 3, 1)
         x = _back(lines, x, axis)

@@ -19,10 +19,15 @@ from torch_apda.operators.base import (
     as_operator,
     as_tuple,
     norm_bound_of,
+)
+from torch_apda.utils import (
+    apply_with_adjoint,
+    as_tensor,
+    at_least_single,
+    placed,
+    same_axes,
     version_of,
 )
-from torch_apda.operators.transforms import in_precision_of
-from torch_apda.utils import apply_with_adjoint, as_tensor, same_axes
 
 _BLOCKED = (torch.sparse_bsr, torch.sparse_bsc)
 
@@ -84,9 +89,12 @@ class _Matrix(LinearOperator):
                 f"The matrix has dtype {self.matrix.dtype}, but its input has dtype {x.dtype}. "
                 "Convert one with .to(dtype)."
             )
-        x = x.to(x.dtype.to_complex()) if self.matrix.is_complex() else x
+        x = x.to(torch.promote_types(x.dtype, torch.complex64)) if self.matrix.is_complex() else x
         if self.matrix.layout == torch.strided:
-            return in_precision_of(self.matrix, x, x.dtype) @ x
+            # Reading all of a host's matrix would take far longer than a device's product.
+            device = x.device if self.matrix.is_cpu else self.matrix.device
+            return placed(self.matrix, x.dtype, device, may_glance=True) @ x
+        x = at_least_single(x)
         matrix, transposed = self._compressed(x.dtype, x.device)
         return apply_with_adjoint(x, matrix.matmul, transposed.matmul)
 
@@ -203,7 +211,7 @@ class _ArrayOperator(_Foreign):
             )
         _check_dims(getattr(self.source, "dims", x.shape), x)
         maps = (partial(self._through, f) for f in (self.source.matvec, self.source.rmatvec))
-        y = apply_with_adjoint(x.flatten(), *maps)
+        y = apply_with_adjoint(at_least_single(x).flatten(), *maps)
         return y.reshape(tuple(getattr(self.source, "dimsd", [-1])))
 
     def _through(self, function: Any, x: Tensor) -> Tensor:

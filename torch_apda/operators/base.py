@@ -8,7 +8,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor, nn
 
 from torch_apda.model import Term
@@ -80,16 +79,6 @@ def norm_bound_of(operator: Any) -> float | None:
 
 def tensors_of(module: nn.Module) -> list[Tensor]:
     return [*module.parameters(), *module.buffers()]
-
-
-def version_of(x: Tensor) -> int:
-    """How often `x` has been edited in place. Inference tensors keep no count."""
-    return 0 if x.is_inference() else x._version
-
-
-def stamp_of(x: Tensor) -> tuple[int, int]:
-    """Something that changes when `x` is edited in place, or given other memory by `x.data = `."""
-    return version_of(x), x.data_ptr() if x.layout is torch.strided else 0
 
 
 def is_library_code(operator: Any) -> bool:

@@ -1,6 +1,5 @@
 """Convolution: by FFT, or directly where a small kernel on the CPU makes that quicker."""
 
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -8,9 +7,9 @@ from torch import Tensor
 
 from torch_apda.backends.base import SeparableFilter
 from torch_apda.backends.choice import choose_backend
-from torch_apda.operators.base import LinearOperator, stamp_of
+from torch_apda.operators.base import LinearOperator
 from torch_apda.operators.transforms import finite_tensor, in_precision_of, last_axes
-from torch_apda.utils import apply_with_adjoint, checked_count, is_plain
+from torch_apda.utils import apply_with_adjoint, at_least_single, checked_count, derived, is_plain
 
 _MOST_DIRECT_TAPS = 64  # a pixel; beyond this the FFT wins
 _LEAST_DIRECT_WIDTH = 32
@@ -48,7 +47,6 @@ class Convolution(LinearOperator):
         self.register_buffer("kernel", finite_tensor("The kernel", kernel))
         checked_count("The kernel's number of axes", self.kernel.ndim)
         self.boundary = boundary
-        self._cache: dict[str, tuple[Any, Tensor, Any]] = {}
 
     @property
     def norm_bound(self) -> float:
@@ -64,9 +62,15 @@ class Convolution(LinearOperator):
         return self._convolve(y, conjugate=True)
 
     def _convolve(self, x: Tensor, conjugate: bool = False) -> Tensor:
+        result = self._in_working_precision(at_least_single(x), conjugate)
+        return result.to(x.dtype) if x.is_floating_point() and not result.is_complex() else result
+
+    def _in_working_precision(self, x: Tensor, conjugate: bool) -> Tensor:
         axes = last_axes("Convolution", self.kernel.ndim, x)
         if self._may_be_direct(x) and (kernels := choose_backend(x).filters) is not None:
-            filters = self._cached("filters", x.dtype, lambda: _separated(self.kernel, x.dtype))
+            filters = derived(
+                self.kernel, (_separated, x.dtype), lambda: _separated(self.kernel, x.dtype)
+            )
             if filters is not None:
                 return kernels.correlate(x, filters[conjugate], self.boundary == "periodic")
         sizes = padded = x.shape[-self.kernel.ndim :]
@@ -75,9 +79,9 @@ class Convolution(LinearOperator):
         real = not (x.is_complex() or self.kernel.is_complex())
         fft = torch.fft.rfftn if real else torch.fft.fftn
         ifft = torch.fft.irfftn if real else torch.fft.ifftn
-        responses = self._cached(
-            "responses",
-            (padded, x.dtype, x.device),
+        responses = derived(
+            self.kernel,
+            (_responses, padded, x.dtype, x.device),
             lambda: _responses(in_precision_of(self.kernel, x), padded, fft),
         )
         result = ifft(fft(x, padded, axes).mul_(responses[conjugate]), padded, axes)
@@ -89,19 +93,6 @@ class Convolution(LinearOperator):
         is_fixed = kernel.is_cpu and not kernel.requires_grad
         return suits and is_fixed and is_plain(x) and not x.is_complex()
 
-    def _cached(self, name: str, key: Any, make: Callable[[], Any]) -> Any:
-        """Something derived from the kernel, made again when the kernel or `key` changes."""
-        kernel = self.kernel
-        if kernel.requires_grad or not is_plain(kernel) or kernel.is_inference():
-            return make()
-        key = (key, stamp_of(kernel), torch.is_inference_mode_enabled())
-        known, values, made = self._cache.get(name, (None, kernel, None))
-        # An edit through `.data` bumps no version. Off the CPU, comparing would make the host wait.
-        if known != key or (kernel.is_cpu and not torch.equal(values, kernel)):
-            made = make()
-            self._cache[name] = key, kernel.clone(), made
-        return made
-
     def _signature(self) -> str:
         return f"Convolution({self.boundary})"
 
@@ -110,11 +101,11 @@ def _responses(kernel: Tensor, sizes: torch.Size, fft: Any) -> tuple[Tensor, Ten
     """The kernel's transform on a grid of `sizes`, and its conjugate."""
     for axis, size in enumerate(sizes):
         width = kernel.shape[axis]
-        places = (torch.arange(width, device=kernel.device) - width // 2) % size
-        shape = (*kernel.shape[:axis], size, *kernel.shape[axis + 1 :])
-        kernel = kernel.new_zeros(shape).index_add(axis, places, kernel)
+        padded = torch.nn.functional.pad(kernel.movedim(axis, -1), (0, -width % size))
+        wrapped = padded.reshape(*padded.shape[:-1], -1, size).sum(-2)
+        kernel = wrapped.roll(-(width // 2), -1).movedim(-1, axis)
     response = fft(kernel)
-    return response, response.conj().resolve_conj()
+    return response, response.conj_physical()
 
 
 def _separated(kernel: Tensor, dtype: torch.dtype) -> list[SeparableFilter] | None:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_apda.operators.base import LinearOperator
-from torch_apda.utils import as_tensor, checked_count, placed
+from torch_apda.utils import as_tensor, at_least_single, checked_count, placed, working_dtype
 
 
 def finite_tensor(label: str, values: Any) -> Tensor:
@@ -16,9 +16,9 @@ def finite_tensor(label: str, values: Any) -> Tensor:
     return tensor
 
 
-def in_precision_of(data: Tensor, x: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+def in_precision_of(data: Tensor, x: Tensor) -> Tensor:
     """`data` in the precision of `x`, and on its device if it is on the host."""
-    dtype = dtype or (x.dtype.to_complex() if data.is_complex() else x.dtype.to_real())
+    dtype = working_dtype(x.dtype).to_complex() if data.is_complex() else x.dtype.to_real()
     return placed(data, dtype, x.device if data.is_cpu else data.device)
 
 
@@ -86,7 +86,7 @@ class FFT(LinearOperator):
         self.ndim = checked_count("FFT's ndim", ndim)
 
     def forward(self, x: Tensor) -> Tensor:
-        return torch.fft.fftn(x, dim=last_axes("FFT", self.ndim, x), norm="ortho")
+        return torch.fft.fftn(at_least_single(x), dim=last_axes("FFT", self.ndim, x), norm="ortho")
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return torch.fft.ifftn(y, dim=last_axes("FFT", self.ndim, y), norm="ortho")
+        return torch.fft.ifftn(at_least_single(y), dim=last_axes("FFT", self.ndim, y), norm="ortho")

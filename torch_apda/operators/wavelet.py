@@ -18,9 +18,9 @@ from torch_apda.utils import (
     as_tensor,
     checked_count,
     constant,
+    full_precision,
     is_plain,
     is_traced,
-    without_autocast,
 )
 
 Filter = tuple[float, ...]
@@ -83,8 +83,8 @@ class Wavelet(LinearOperator):
     def forward(self, x: Tensor) -> Tensor:
         last_axes("Wavelet", self.ndim, x)
         sizes = x.shape[-self.ndim :]
-        for axis, mirror in self._mirrors(sizes):
-            x = x.index_select(axis, constant(mirror.sources, torch.long, x.device))
+        for axis, length in zip(self._axes, self._extended(sizes), strict=True):
+            x = _mirrored(x, axis, length)
         return self._weighted(self._differentiable(x, is_inverse=False), sizes)
 
     def adjoint(self, y: Tensor, shape: Sequence[int] | None = None) -> Tensor:
@@ -107,9 +107,8 @@ class Wavelet(LinearOperator):
                 "the image's shape to adjoint."
             )
         x = self._differentiable(self._weighted(y, sizes), is_inverse=True)
-        for axis, mirror in self._mirrors(sizes):
-            folded = torch.zeros_like(x.narrow(axis, 0, sizes[axis]))
-            x = folded.index_add(axis, constant(mirror.sources, torch.long, x.device), x)
+        for axis in self._axes:
+            x = _folded(x, axis, sizes[axis])
         return x
 
     def level_weights(self, shape: Sequence[int], weights: Sequence[float]) -> Tensor:
@@ -137,7 +136,7 @@ class Wavelet(LinearOperator):
         return tuple(size + -size % 2**self.levels for size in sizes)
 
     def _differentiable(self, x: Tensor, is_inverse: bool) -> Tensor:
-        if choose_backend(x).filters is None or is_traced() or is_plain(x):
+        if is_traced() or is_plain(x):
             return self._transform(x, is_inverse)
         ways = is_inverse, not is_inverse
         return apply_with_adjoint(
@@ -149,7 +148,7 @@ class Wavelet(LinearOperator):
         if kernels is not None and is_plain(x):
             bank = FilterBank(self._low, self._high, self.levels, self.ndim)
             return kernels.wavelet(bank, x, is_inverse)
-        with without_autocast(x.device.type):
+        with full_precision(x.device.type):
             return (self._compose if is_inverse else self._decompose)(x, self.levels)
 
     def _mirrors(self, sizes: Sequence[int]) -> list[tuple[int, "_Mirror"]]:
@@ -212,6 +211,23 @@ class Wavelet(LinearOperator):
         return f"Wavelet({self.wavelet}, {self.levels}, {self.ndim})"
 
 
+def _mirrored(x: Tensor, axis: int, length: int) -> Tensor:
+    while (size := x.shape[axis]) < length:
+        added = min(size, length - size)
+        x = torch.cat([x, x.narrow(axis, size - added, added).flip(axis)], axis)
+    return x
+
+
+def _folded(x: Tensor, axis: int, size: int) -> Tensor:
+    """The adjoint of `_mirrored`. On a GPU, `index_add` would sum in any order."""
+    if (added := x.shape[axis] - size) == 0:
+        return x
+    if added > size:
+        x, added = _folded(x, axis, 2 * size), size
+    inner, edge, image = x.split([size - added, added, added], axis)
+    return torch.cat([inner, edge + image.flip(axis)], axis)
+
+
 class _Mirror:
     """The extension of one axis."""
 
@@ -222,7 +238,7 @@ class _Mirror:
         for _ in range(levels):
             taps = enumerate(low, 1 - len(low) // 2)
             fractions = sum(tap * np.roll(fractions, -k)[::2] for k, tap in taps) / math.sqrt(2)
-        self.sources, self.weights = tuple(sources.tolist()), tuple(fractions.tolist())
+        self.weights = tuple(fractions.tolist())
         self.norm = math.sqrt(copies.max()) * max(abs(fractions).max(), 1.0)
 
 

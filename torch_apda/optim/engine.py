@@ -27,7 +27,7 @@ from torch_apda.problem import (
 from torch_apda.run import Options, Progress, Step, watch_rates
 from torch_apda.steppers.base import Status, Stepper
 from torch_apda.storage import ALONE, Replicas
-from torch_apda.utils import sum_dtype
+from torch_apda.utils import ComparingOnce, sum_dtype
 
 
 class Engine:
@@ -59,16 +59,17 @@ class Engine:
 
     def step(self, closure: Closure | None) -> Any:
         hides_trials = closure is not None and self.oracle.caller.closure_makes_gradient
-        try:
-            if hides_trials:
-                self.resume()
-            loss, has_stepped = self._take_gradient(closure)
-            if hides_trials and self.stepper.is_probing():
-                self._take_probes(closure)
-            self.progress.steps += has_stepped
-        finally:
-            if hides_trials:
-                self.pause()
+        with ComparingOnce():
+            try:
+                if hides_trials:
+                    self.resume()
+                loss, has_stepped = self._take_gradient(closure)
+                if hides_trials and self.stepper.is_probing():
+                    self._take_probes(closure)
+                self.progress.steps += has_stepped
+            finally:
+                if hides_trials:
+                    self.pause()
         return loss
 
     def _take_probes(self, closure: Closure | None) -> None:
@@ -105,22 +106,28 @@ class Engine:
                     problem.replicas = self.replicas()
                     query = query._replace(problem=problem)
                     found = self.oracle.measure(query, loss, earlier) or found
-                if not found.is_finite():
-                    found = self.oracle.backtrack(query, found, closure)
-                if found.operator_readings:
-                    problem.follow_operators(found.operator_readings)
-                if self.needs.takes_preconditioners and self._precondition(problem, found):
-                    again = self.oracle.measure(query, loss, blocks=found.blocks) or found
-                    found = again._replace(loss_value=found.loss_value, kept=found.kept)
-                self._is_changing = True
-                self._advance(query, found)
-                self._is_changing = False
+                if is_finite := found.is_finite():
+                    self._step_from(query, found)
+            if not is_finite:  # the closure must run under the caller's own autocast and TF32
+                found = self.oracle.backtrack(query, found, closure)
+                with problem.step_context():
+                    self._step_from(query, found)
         finally:
             problem.replicas = ALONE
         self.oracle.count_step(closure)
         if self.needs.is_guarded:
             watch_rates(self.progress, found.blocks, self.groups)
         return found.loss, True
+
+    def _step_from(self, query: Query, found: Measurement) -> None:
+        if found.operator_readings:
+            query.problem.follow_operators(found.operator_readings)
+        if self.needs.takes_preconditioners and self._precondition(query.problem, found):
+            again = self.oracle.measure(query, found.loss, blocks=found.blocks) or found
+            found = again._replace(loss_value=found.loss_value, kept=found.kept)
+        self._is_changing = True
+        self._advance(query, found)
+        self._is_changing = False
 
     def _precondition(self, problem: Problem, found: Measurement) -> bool:
         """Ever more seldom, since the steps must learn each new metric. Return whether it did."""

@@ -12,6 +12,7 @@ from torch_apda.problem import largest_entry, penalty_sums, set_rates
 from torch_apda.run import Progress
 from torch_apda.steppers.base import Stepper
 from torch_apda.storage import whole
+from torch_apda.utils import ComparingOnce
 
 
 class Monitor:
@@ -79,5 +80,5 @@ class Monitor:
             progress.least_x_norm(),
             progress.longest_step(),
         )
-        with problem.exact_arithmetic():
+        with problem.exact_arithmetic(), ComparingOnce():
             return assess(problem, blocks, scales)

@@ -132,6 +132,7 @@ class Oracle:
             found = Secant(*secant) if needs.has_secant else _stand_in(sums)
             return Measurement(loss, blocks, found, sums, value, readings)
 
+    @torch.no_grad()
     def backtrack(self, query: Query, failed: Measurement, closure: Closure | None) -> Measurement:
         """Shorten the last step until the loss and its gradient are finite, or else raise.
 
@@ -161,7 +162,9 @@ class Oracle:
                     variable.write()
                 for param in query.problem.state:
                     param.grad = None
-                found = self.measure(query, self.evaluate(closure, ()))
+                loss = self.evaluate(closure, ())
+                with query.problem.step_context():
+                    found = self.measure(query, loss)
                 if found is not None and found.is_finite():
                     query.progress.avoids_edges |= fraction == 1
                     return found._replace(kept=fraction)

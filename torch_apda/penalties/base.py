@@ -20,10 +20,10 @@ from torch_apda.operators.gradient import (
 from torch_apda.operators.stencils import stencil_of
 from torch_apda.utils import (
     as_tensor,
+    at_least_single,
     checked_number,
     is_traced,
     warn,
-    working_dtype,
 )
 
 _STENCILS = Gradient, SecondDifferences  # those that put one axis of components in front
@@ -63,7 +63,7 @@ class Summand(NamedTuple):
             part = parts[index % len(parts)]
             if not is_traced():
                 part._check_shapes(image)
-            values.append(part.value(image.to(working_dtype(image.dtype))))
+            values.append(part.value(at_least_single(image)))
         return sum(values[1:], values[0])
 
 
@@ -140,7 +140,7 @@ class Penalty:
                 "to the optimizer. To measure what it bounds, call a penalty with a weight of 1."
             )
         if self._takes_any_precision:
-            inputs = tuple(x.to(working_dtype(x.dtype)) for x in inputs)
+            inputs = tuple(map(at_least_single, inputs))
         count = max(sum(x.numel() for x in inputs), 1)
         return summand.value(inputs, count if self._reduction == "mean" else None)
 

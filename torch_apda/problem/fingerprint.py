@@ -7,9 +7,9 @@ from typing import Any
 from torch import Tensor
 
 from torch_apda.functions import Regularizer
-from torch_apda.operators.base import version_of
 from torch_apda.problem.assembly import PARTS, Group, State, has_no_values
 from torch_apda.storage import is_distributed
+from torch_apda.utils import version_of
 
 _parts_of = operator.itemgetter(*PARTS)
 

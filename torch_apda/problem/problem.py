@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -15,7 +15,7 @@ from torch_apda.problem.fingerprint import Fingerprint
 from torch_apda.problem.layers import roles
 from torch_apda.problem.packing import apparent_axes
 from torch_apda.storage import ALONE, Buffer, PartialSum
-from torch_apda.utils import is_autocasting, is_matrix, without_autocast
+from torch_apda.utils import ComparingOnce, full_precision, is_coarse, is_matrix
 
 _RATE_AT_ZERO = 1e-14  # Adam takes in its gradient even where a scheduler's warm-up starts from 0
 _LEAST_PIXELS = 64  # of an image; a probe tells nothing of a smaller one's spectrum
@@ -36,7 +36,7 @@ class Problem:
         self.groups = groups
         self.replicas = ALONE  # but for the calls that every rank makes, such as a step
         self.device = params[0].device if params else torch.device("cpu")
-        with self.exact_arithmetic(), torch.inference_mode(False), torch.no_grad():
+        with self.exact_arithmetic(), torch.inference_mode(False), torch.no_grad(), ComparingOnce():
             built = Assembly(groups, state, needs, fused, cache or {})
             self.variables, self.terms, self.blocks = built.variables, built.terms, built.blocks
             self.packs, self.stores, self._alike = built.packs, built.stores, built.alike
@@ -196,16 +196,14 @@ class Problem:
             block.set_metric({variable: variable.buffers[METRIC.key] for variable in holders})
 
     def exact_arithmetic(self) -> AbstractContextManager[Any]:
-        """Switch off autograd and autocast, whatever the caller has on."""
-        if any(map(is_autocasting, self._device_types)):
-            return self._without_autocast()
+        """Switch off autograd, autocast and TF32, whatever the caller has on."""
+        if is_coarse(self._device_types):
+            return self._in_full_precision()
         return torch.no_grad()  # alone it costs half as much, which shows in a small step
 
     @contextmanager
-    def _without_autocast(self) -> Iterator[None]:
-        with ExitStack() as stack, torch.no_grad():
-            for kind in self._device_types:
-                stack.enter_context(without_autocast(kind))
+    def _in_full_precision(self) -> Iterator[None]:
+        with full_precision(*self._device_types), torch.no_grad():
             yield
 
     def step_context(self) -> Any:

@@ -17,7 +17,7 @@ from torch_apda.prox.accuracy import Batches, gap_rounding
 from torch_apda.prox.field_splitting import FieldSplitting
 from torch_apda.prox.image_gaps import image_axes, worst_relative_gap
 from torch_apda.prox.inner import NEEDS
-from torch_apda.utils import sum_dtype
+from torch_apda.utils import ComparingOnce, sum_dtype
 
 _LEAST_BATCH = 8
 _SPLITTING_COST = 16  # of one iteration, in sweeps
@@ -115,7 +115,7 @@ class Denoiser:
 
     def solve(self, tol: float, max_sweeps: int) -> Denoised:
         """Stop once the gap is at most `tol` of each image's objective and `|x - data|^2`."""
-        with self._problem.exact_arithmetic():
+        with self._problem.exact_arithmetic(), ComparingOnce():
             solver: _Solver = _Sweeps(self._problem)
             if self._has_field:  # sweeps hold a field back, so their gap is another problem's
                 solver.advance(_LEAST_BATCH)

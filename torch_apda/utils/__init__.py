@@ -7,15 +7,17 @@ from torch_apda.utils.autograd import (
     is_plain,
     is_traced,
     is_untransformed,
+    may_keep,
     uncompiled,
 )
-from torch_apda.utils.constants import constant, may_keep, placed
+from torch_apda.utils.constants import ComparingOnce, constant, derived, placed, version_of
 from torch_apda.utils.forks import release_threads_at_forks, was_forked
-from torch_apda.utils.modes import is_autocasting, recording_gradients, without_autocast
+from torch_apda.utils.modes import full_precision, is_coarse, recording_gradients, without_tf32
 from torch_apda.utils.numbers import (
     aligned,
     as_real,
     as_tensor,
+    at_least_single,
     checked_axes,
     checked_axis,
     checked_count,

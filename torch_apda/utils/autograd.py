@@ -41,9 +41,14 @@ def _has_dispatch_mode() -> bool:
     return torch._C._len_torch_dispatch_stack() > 0
 
 
+def may_keep() -> bool:
+    """What a tracer or a transform makes must not outlive it."""
+    return not (is_traced() or torch._C._are_functorch_transforms_active())
+
+
 def is_untransformed(x: Tensor) -> bool:
     """Whether no tracer and no part of autograd must see what is done to `x`."""
-    if is_traced() or torch._C._are_functorch_transforms_active():
+    if not may_keep():
         return False
     is_recorded = x.requires_grad and torch.is_grad_enabled()
     has_tangent = torch.autograd.forward_ad._current_level >= 0

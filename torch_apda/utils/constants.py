@@ -1,29 +1,111 @@
-"""Constants that are kept on the host, and go to a device once."""
+"""Constants that are kept on the host: they go to a device once, and again after an edit.
+
+An edit through NumPy or `.data` bumps no version, so only a comparison with a copy finds it.
+"""
 
 import functools
-from typing import Any
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, TypeVar
 
 import torch
 from torch import Tensor
 from torch.utils.weak import WeakTensorKeyDictionary
 
-from torch_apda.utils.autograd import is_traced
+from torch_apda.utils.autograd import is_untransformed, may_keep
 
-_copies = WeakTensorKeyDictionary()
+_T = TypeVar("_T")
+_GLANCES = 32  # that together cover a tensor, row by row
+_MOST_KEPT = 4  # of the things made from one tensor, such as a kernel's spectra at several sizes
 
 
-def placed(data: Tensor, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """`data` in that precision and place, not to be written to. Any edit of `data` is noticed."""
-    stays = not data.is_cpu or device.type == "cpu"
-    if stays or data.requires_grad or not may_keep():
-        return data.to(dtype).to(device)
-    copies = _copies.setdefault(data if data._base is None else data._base, {})
-    key = data.shape, data.stride(), data.storage_offset(), dtype, device
-    # Edits through NumPy or `.data` bump no version, and comparing on the host makes no one wait.
-    if key not in copies or not torch.equal(copies[key][0], data):
+class ComparingOnce:
+    """A stretch of work, such as a step, in which each constant is compared at most once."""
+
+    epoch = 0  # rises at each beginning and end
+    under_way: ClassVar[list["ComparingOnce"]] = []
+
+    def __enter__(self) -> None:
+        ComparingOnce.epoch += 1
+        self.under_way.append(self)
+
+    def __exit__(self, *error: object) -> None:
+        self.under_way.remove(self)
+        ComparingOnce.epoch += 1
+
+
+@dataclass
+class _Seen:
+    """A tensor as it was, and what has been made from it."""
+
+    stamp: tuple[int, int]
+    values: Tensor | None  # none off the host, where comparing would make the host wait
+    epoch: int
+    made: dict[Hashable, Any] = field(default_factory=dict)
+    glances: int = 0
+
+    def matches(self, data: Tensor, may_glance: bool) -> bool:
+        if self.stamp != stamp_of(data):
+            return False
+        is_known, self.epoch = self.epoch == ComparingOnce.epoch, ComparingOnce.epoch
+        if self.values is None or (is_known and ComparingOnce.under_way):
+            return True
+        if is_known and may_glance and len(data) >= _GLANCES:
+            self.glances += 1
+            rows = slice(self.glances % _GLANCES, None, _GLANCES)
+            return torch.equal(self.values[rows], data[rows])
+        return torch.equal(self.values, data)
+
+
+_seen = WeakTensorKeyDictionary()
+
+
+def version_of(x: Tensor) -> int:
+    """How often `x` has been edited in place. Inference tensors keep no count."""
+    return 0 if x.is_inference() else x._version
+
+
+def stamp_of(x: Tensor) -> tuple[int, int]:
+    """Something that changes when `x` is edited in place, or given other memory by `x.data = `."""
+    return version_of(x), x.data_ptr() if x.layout is torch.strided else 0
+
+
+def derived(data: Tensor, key: Hashable, make: Callable[[], _T], may_glance: bool = False) -> _T:
+    """What `make` returns, kept until `data` is edited. It must not be written to, or view `data`.
+
+    With `may_glance`, repeated uses between two steps compare only some rows, each time others.
+    """
+    if (
+        data.requires_grad
+        or not is_untransformed(data)
+        or (data.is_inference() and not data.is_cpu)
+    ):
+        return make()
+    views = _seen.setdefault(data if data._base is None else data._base, {})
+    view = data.shape, data.stride(), data.storage_offset(), data.dtype, data.is_conj()
+    seen = views.get(view)
+    if seen is None or not seen.matches(data, may_glance):
+        with torch.inference_mode(False):
+            values = data.clone() if data.is_cpu else None
+        seen = views[view] = _Seen(stamp_of(data), values, ComparingOnce.epoch)
+    made = seen.made
+    if key not in made:
+        made = seen.made = made if len(made) < _MOST_KEPT else {}
         with torch.inference_mode(False), torch.no_grad():
-            copies[key] = data.clone(), data.to(dtype).to(device)
-    return copies[key][1]
+            made[key] = make()
+    return made[key]
+
+
+def placed(
+    data: Tensor, dtype: torch.dtype, device: torch.device, may_glance: bool = False
+) -> Tensor:
+    """`data` in that precision and place, not to be written to."""
+
+    def convert() -> Tensor:
+        return data.to(dtype).to(device)  # in this order, for a device that lacks float64
+
+    stays = not data.is_cpu or device.type == "cpu"
+    return convert() if stays else derived(data, (dtype, device), convert, may_glance)
 
 
 def constant(values: tuple[Any, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
@@ -37,8 +119,3 @@ def constant(values: tuple[Any, ...], dtype: torch.dtype, device: torch.device) 
 def _kept(values: tuple[Any, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
     with torch.inference_mode(False):
         return torch.tensor(values, dtype=dtype, device=device)
-
-
-def may_keep() -> bool:
-    """What a tracer or a transform makes must not outlive it."""
-    return not (is_traced() or torch._C._are_functorch_transforms_active())

@@ -98,6 +98,11 @@ def working_dtype(dtype: torch.dtype) -> torch.dtype:
     return torch.promote_types(dtype, torch.float32)
 
 
+def at_least_single(x: Tensor) -> Tensor:
+    """FFTs, SVDs and sparse products refuse half precision, and autocast does not widen it."""
+    return x.to(working_dtype(x.dtype))
+
+
 @functools.cache
 def sum_dtype(device: torch.device) -> torch.dtype:
     """The widest real dtype of the device."""
