@@ -74,7 +74,7 @@ def test_tf32_does_not_reach_direct_calls_or_their_gradients(tf32):
             lambda y: (y - x.detach()).square().sum(), x, regularizer=ta.Nuclear(weight)
         )
         low_rank.square().sum().backward()
-        return x.grad, ta.Nuclear(0.2).prox(x.detach(), 1.0), weight.grad
+        return x.grad, ta.Nuclear(0.2).prox(x.detach(), 1.0), weight.grad.item()
 
     with Gpu():
         *found, slope = results()
