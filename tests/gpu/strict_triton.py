@@ -161,6 +161,13 @@ def make_current(device):
         current_device.pop()
 
 
+def patch_tensors(tensor, scope, original=interpreter._patch_lang_tensor):
+    """Triton 3.6 takes `int` of an array of one entry, which NumPy 2.4 refuses."""
+    original(tensor, scope)
+    scope.set_attr(tensor, "__index__", lambda self: self.handle.data.item())
+
+
+interpreter._patch_lang_tensor = patch_tensors
 # For speed alone: nothing reads its checks for overflow.
 BUILDER.options = dataclasses.replace(BUILDER.options, sanitize_overflow=False)
 accelerator.Backend.device = staticmethod(make_current)
