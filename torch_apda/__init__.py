@@ -33,9 +33,8 @@ from torch_apda.optim.condat_vu import CondatVu
 from torch_apda.optim.fista import FISTA
 from torch_apda.penalties import TGV, TV, Hessian, Penalty
 from torch_apda.stopping import ConvergenceWarning
+from torch_apda.utils import __version__ as __version__
 from torch_apda.weights.helper import find_weight
-
-__version__ = "0.2.0"
 
 __all__ = [
     "APDA",

@@ -32,12 +32,15 @@ class Adaptive(Stepper):
     kinked: Kinked = field(default_factory=Kinked)
     probing: ProbeRound = field(default_factory=ProbeRound)
     schedule: ProbeSchedule = field(default_factory=ProbeSchedule)
-    mode: Mode = Mode.SMOOTH
     stepping_mode: Mode = Mode.SMOOTH  # the last other than `PROBING`
     defers_kinks: bool = False  # whether probes have found some, which the smooth steps survive
     is_round_planned: bool = False  # at the next iterate
     shows_answer: bool = False  # whether the parameters hold the answer in place of a trial
     misses: int = 0  # gradients in a row that were taken at the answer, and not at the probe
+
+    @property
+    def mode(self) -> Mode:
+        return Mode.PROBING if self.probing.indices else self.stepping_mode
 
     @property
     def _stepper(self) -> Stepper:
@@ -78,7 +81,6 @@ class Adaptive(Stepper):
                 self._end_round(problem, step.progress, Mode.KINKED)
             elif step.progress.age and not self.schedule.had_better_wait(step):
                 probing.begin(step)
-                self._enter(Mode.PROBING, problem)
             return Held(step.loss, step.kept)
 
     def step(self, step: Step) -> None:
@@ -103,15 +105,13 @@ class Adaptive(Stepper):
         return is_due and is_free and self.smooth.take_on_kinks(step)
 
     def _enter(self, mode: Mode, problem: Problem) -> None:
-        if mode is not Mode.PROBING:
-            if mode.is_rough != self.stepping_mode.is_rough:
-                self.kinked, self.defers_kinks = Kinked(), False
-                problem.release(METRIC, *kinked.BUFFERS)
-                for buffer in kinked.MEANS if mode.is_rough else ():
-                    problem.allocate(buffer)
-                problem.use_metric()
-            self.stepping_mode = mode
-        self.mode = mode
+        if mode.is_rough != self.stepping_mode.is_rough:
+            self.kinked, self.defers_kinks = Kinked(), False
+            problem.release(METRIC, *kinked.BUFFERS)
+            for buffer in kinked.MEANS if mode.is_rough else ():
+                problem.allocate(buffer)
+            problem.use_metric()
+        self.stepping_mode = mode
 
     def _probes_are_due(self, step: Step) -> bool:
         problem, progress = step.problem, step.progress
@@ -120,7 +120,10 @@ class Adaptive(Stepper):
         if self.defers_kinks:
             return self.schedule.is_requested or not self.smooth.survives_kinks()
         if self.mode.is_rough:
-            return progress.steps >= self.schedule.earliest and not step.is_stationary
+            has_waited = progress.age >= _FIRST_ROUGH_SPELL
+            return (
+                has_waited and progress.steps >= self.schedule.earliest and not step.is_stationary
+            )
         wants_probe = self._metrics is not None and self._metrics.wants_probe(problem)
         return self.schedule.is_due(step, wants_probe)
 
@@ -186,7 +189,6 @@ class Adaptive(Stepper):
         is_probes_metric = problem.has_metric() and not (self._metrics and self._metrics.chosen())
         may_be_stale = mode.is_rough or (is_probes_metric and self.probing.may_rescale)
         self.schedule.postpone(progress.steps, 2 if may_be_stale else 10)
-        self.schedule.earliest += _FIRST_ROUGH_SPELL * mode.is_rough
         self._enter(mode, problem)
         if mode is Mode.NOISY:
             self.kinked.trusts_objective = False
@@ -205,7 +207,7 @@ class Adaptive(Stepper):
         self.lose_buffers(problem, progress)
 
     def lose_buffers(self, problem: Problem, progress: Progress) -> None:
-        problem.release(*probe_round.BUFFERS)
+        self.probing.abandon(problem)
         self.is_round_planned = self.defers_kinks = False
         self.smooth.restart(problem, progress)
         self.schedule, self.shows_answer = ProbeSchedule.starting_at(progress.steps), False

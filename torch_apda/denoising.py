@@ -8,7 +8,6 @@ from torch import Tensor
 from torch_apda.driver import solve
 from torch_apda.optim.accelerated import AcceleratedAPDA
 from torch_apda.penalties import TV, Penalty
-from torch_apda.problem import is_in_range
 from torch_apda.prox.denoiser import Denoiser
 from torch_apda.stopping import ConvergenceWarning
 from torch_apda.utils import (
@@ -17,6 +16,7 @@ from torch_apda.utils import (
     checked_count,
     checked_number,
     full_precision,
+    is_in_range,
     recording_gradients,
     sum_dtype,
     uncompiled,

@@ -112,6 +112,8 @@ def solve(
         raise TypeError(
             "closure must be a function that returns the loss, such as lambda: loss(x)."
         )
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function of one Record, got {callback!r}.")
     tol, max_steps = checked_number("tol", tol, zero_ok=True), checked_count("max_steps", max_steps)
     check_every = None if check_every is None else checked_count("check_every", check_every)
 
@@ -142,13 +144,13 @@ def solve(
                 if ending is not None:
                     break
         except FloatingPointError as error:
-            unwrapped(optimizer).eval()
+            run.pause()
             if not objective.go_back():
                 raise
             ending_now = "The parameters hold the best point that solve has checked."
             raise FloatingPointError(str(error).replace(UNCHANGED, ending_now)) from None
         finally:
-            unwrapped(optimizer).eval()
+            run.pause()
             run.make_feasible()  # a callback may have tightened a constraint
         assert ending is not None
         reason, message = objective.settle(*ending)
@@ -164,7 +166,9 @@ def unwrapped(optimizer: Any) -> CompositeOptimizer:
     inner = optimizer
     while not isinstance(inner, CompositeOptimizer):
         if not isinstance(inner := getattr(inner, "optimizer", None), torch.optim.Optimizer):
-            raise TypeError(f"solve needs a torch_apda optimizer, got {type(optimizer).__name__}.")
+            raise TypeError(
+                f"optimizer must be a torch_apda optimizer, got {type(optimizer).__name__}."
+            )
     return inner
 
 

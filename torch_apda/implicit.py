@@ -90,7 +90,7 @@ def differentiable_solve(
     """
     if not callable(loss) or not hasattr(start, "shape"):
         raise TypeError("differentiable_solve takes a function loss(x), then the starting tensor.")
-    start = as_tensor(start)
+    start = as_tensor(start, "start")
     if not (start.is_floating_point() or start.is_complex()):
         raise TypeError(f"start has dtype {start.dtype}. Convert it, as with start.float().")
     with recording_gradients():

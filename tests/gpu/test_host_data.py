@@ -13,11 +13,17 @@ pytestmark = pytest.mark.usefixtures("unchecked")
 
 
 class HostReads(TorchDispatchMode):
-    """Counts the entries that operations read from an array on the host."""
+    """Counts the entries that PyTorch's operations, and NumPy's comparisons, read of an array."""
 
-    def __init__(self, array):
+    def __init__(self, array, monkeypatch):
         super().__init__()
         self.address, self.entries = array.ctypes.data, 0
+
+        def compare(first, second):
+            self.entries += first.size
+            return (first == second).all()
+
+        monkeypatch.setattr(np, "array_equal", compare)
 
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
         for x in args if not operation.is_view else ():
@@ -45,7 +51,7 @@ PARTS = {
 
 @pytest.mark.parametrize("fused", [None, False])
 @pytest.mark.parametrize("name", PARTS)
-def test_a_step_reads_it_once_and_sees_the_edit_of_one_entry(name, fused, on_device):
+def test_a_step_reads_it_once_and_sees_the_edit_of_one_entry(name, fused, on_device, monkeypatch):
     def result(device):
         data, fit = np.random.RandomState(0).rand(*SHAPE) / 20, Fit([SHAPE], device)
         optimizer = ta.FISTA(fit.params, **PARTS[name](data), tau=0.5, fused=fused)
@@ -53,26 +59,26 @@ def test_a_step_reads_it_once_and_sees_the_edit_of_one_entry(name, fused, on_dev
         data[7, 5] = 0.9
         fit.run(optimizer, 1)
         fit.set_gradients()
-        with HostReads(data) as reads:
+        with HostReads(data, monkeypatch) as reads:
             optimizer.step()
         return fit.run(optimizer, 0)[0], reads.entries / data.size
 
     with on_device() as device:
         found, reads = result(device)
     torch.testing.assert_close(found, result(torch.device("cpu"))[0], atol=1e-6, rtol=0)
-    assert reads <= 1
+    assert reads == 1
 
 
-def test_products_with_a_matrix_read_little_of_it_and_follow_its_edits(on_device):
+def test_products_with_a_matrix_read_little_of_it_and_follow_its_edits(on_device, monkeypatch):
     matrix = np.random.RandomState(0).rand(128, 9)
     operator = ta.Compose(matrix)
     with on_device() as device:
         x = torch.ones(9, dtype=torch.float64).to(device)
         operator(x)
-        with HostReads(matrix) as reads:
+        with HostReads(matrix, monkeypatch) as reads:
             for _ in range(10):
                 operator(x)
-        assert reads.entries < matrix.size
+        assert 0 < reads.entries < matrix.size
         matrix[:, 2] = 5
         np.testing.assert_allclose(operator(x).cpu(), matrix.sum(1))
         matrix[77, 3] = -4

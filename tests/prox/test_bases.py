@@ -7,6 +7,7 @@ import torch
 
 import torch_apda as ta
 from torch_apda.backends.choice import choose_backend
+from torch_apda.operators.differences import lattice_for
 from torch_apda.prox.bases import Cosine, Fourier
 from torch_apda.storage.space import Space
 
@@ -26,7 +27,7 @@ GRIDS = [
 
 def basis_and_gradient(kind, x, options):
     gradient = ta.Gradient(boundary="periodic" if "Fourier" in kind else "neumann", **options)
-    axes, scales, _ = zip(*gradient._lattice(x.shape).axes, strict=True)
+    axes, scales, _ = zip(*lattice_for(gradient, x.shape).axes, strict=True)
     grid = Space.of(x), axes, scales
     if "Fourier" in kind:
         return Fourier(*grid), gradient

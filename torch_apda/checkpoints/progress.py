@@ -21,11 +21,6 @@ class Contents(NamedTuple):
 
 
 def encode(contents: Contents) -> tuple[str, ...]:
-    return as_strings(*serialised(contents))
-
-
-def serialised(contents: Contents) -> tuple[str, Tensor]:
-    """The text, and the buffers' bytes."""
     listed = [
         [[key, str(x.dtype).removeprefix("torch."), list(x.shape)] for key, x in buffers.items()]
         for buffers in contents.buffers
@@ -33,7 +28,7 @@ def serialised(contents: Contents) -> tuple[str, Tensor]:
     text = json.dumps(contents._asdict() | {"buffers": listed})
     tensors = [x for buffers in contents.buffers for x in buffers.values()]
     parts = [x.cpu().reshape(-1).view(torch.uint8) for x in tensors]
-    return text, torch.cat([torch.zeros(0, dtype=torch.uint8, device="cpu"), *parts])
+    return as_strings(text, torch.cat([torch.zeros(0, dtype=torch.uint8, device="cpu"), *parts]))
 
 
 def as_strings(text: str, data: Tensor) -> tuple[str, ...]:
@@ -52,6 +47,6 @@ def decode(entry: Sequence[str]) -> Contents:
         for key, dtype_name, shape in listed:
             x = torch.empty(shape, dtype=getattr(torch, dtype_name), device="cpu")
             x.view(-1).view(torch.uint8).copy_(data[start : start + x.nbytes])
-            contents.buffers[-1] |= {key: x} if key else {}  # a migration has retired it
+            contents.buffers[-1][key] = x
             start += x.nbytes
     return contents

@@ -1,6 +1,7 @@
 """Saving and loading a `state_dict`. `format.py` describes it."""
 
 import copy
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -9,14 +10,16 @@ from torch import Tensor
 
 from torch_apda.checkpoints import scalars
 from torch_apda.checkpoints.caller import Caller
-from torch_apda.checkpoints.format import FORMAT_VERSION
+from torch_apda.checkpoints.format import FORMAT_VERSION, LASTING_BUFFERS, LASTING_SCALARS
 from torch_apda.checkpoints.migration import Entries, contents_of
 from torch_apda.checkpoints.progress import Contents, encode
 from torch_apda.model import VALUE
-from torch_apda.problem import PARTS, Group, History, Problem, Stage
+from torch_apda.penalties.base import in_public_terms
+from torch_apda.problem import PARTS, Group, History, Needs, Problem, Stage
 from torch_apda.run import Options, Progress
 from torch_apda.steppers.base import Stepper
 from torch_apda.storage import whole
+from torch_apda.utils import __version__
 
 # These decide which buffers exist, so a checkpoint cannot change them.
 _STRUCTURAL_OPTIONS = ("stochastic", "average")
@@ -53,6 +56,7 @@ def export(packed: dict[str, Any], algorithm: str, snapshot: Snapshot) -> dict[s
     """Turn what `torch.optim` has packed into a copy in our format."""
     problem, groups, state = snapshot.problem, [], {}
     common = scalars.read(snapshot.progress, snapshot.stepper, snapshot.caller)
+    common["writer"] = _writer(snapshot.stepper)
     for live, group, signatures in zip(
         problem.groups, packed["param_groups"], problem.signatures, strict=True
     ):
@@ -99,19 +103,45 @@ def assembled(common: scalars.Scalars, parts: dict[Tensor, Saved], target: Targe
     """A new optimizer's records and buffers, filled from a checkpoint's and checked."""
     options = target.options | dict(common.get("caller.options", ()))
     progress, stepper, caller = Progress(), target.make_stepper(options), Caller()
-    histories = {param: History() for param in parts}
+    histories, needs = {param: History() for param in parts}, stepper.needs(options)
+    if is_foreign := common.get("writer") != _writer(stepper):
+        common, parts = _lasting(common, parts, needs)
     with _reading():
         scalars.write(common | {"caller.options": options.items()}, progress, stepper, caller)
         for param, part in parts.items():
             scalars.write(part.history, histories[param])
+
     state, last = {param: _copied(part.entries) for param, part in parts.items()}, target.problem
-    loaded = Problem(last.groups, state, stepper.needs(options), target.fused, last.cache)
+    loaded = Problem(last.groups, state, needs, target.fused, last.cache)
     for param, entries in loaded.state.items():
         saved = state.get(param, {})  # empty for a parameter that had always been frozen
         if saved or histories.get(param, History()).stage != Stage.UNSTARTED:
             unsaved = loaded.stores[param].on_demand - saved.keys()
             _check_entries(saved, {k: entries[k] for k in entries if k not in unsaved}, param)
+    if is_foreign and needs.on_demand:  # it has steps in a metric, which is measured afresh
+        progress.change_metric()
     return Snapshot(loaded, histories, progress, stepper, caller)
+
+
+def _writer(stepper: Stepper) -> str:
+    """The release, and a checksum of its fields, which also tells most commits apart."""
+    keys = sorted(key for key, *_ in scalars.places(Progress(), Caller(), History(), stepper))
+    return f"{__version__} {zlib.crc32(' '.join(keys).encode()):08x}"
+
+
+def _lasting(
+    common: scalars.Scalars, parts: dict[Tensor, Saved], needs: Needs
+) -> tuple[scalars.Scalars, dict[Tensor, Saved]]:
+    """All but what another release's heuristics have measured."""
+
+    def kept(saved: scalars.Scalars) -> scalars.Scalars:
+        return {key: saved[key] for key in LASTING_SCALARS if key in saved}
+
+    measured = {buffer.key for buffer in needs.on_demand} - {*LASTING_BUFFERS}
+    return kept(common), {
+        param: Saved({k: x for k, x in entries.items() if k not in measured}, kept(history))
+        for param, (entries, history) in parts.items()
+    }
 
 
 @contextmanager
@@ -176,7 +206,8 @@ def _check_groups(saved_groups: list[Group], algorithm: str, problem: Problem) -
     ):
         ours = _description(algorithm, signatures)
         if saved.get("penalties") != ours:
-            raise _refusal(f"its penalties are [{saved.get('penalties')}], and ours are [{ours}]")
+            both = f"its penalties are [{saved.get('penalties')}], and ours are [{ours}]"
+            raise _refusal(in_public_terms(both))
         for name in _STRUCTURAL_OPTIONS:
             if saved.get(name) != live.get(name):
                 raise _refusal(f"it has {name}={saved.get(name)}, and we have {live.get(name)}")
@@ -184,9 +215,8 @@ def _check_groups(saved_groups: list[Group], algorithm: str, problem: Problem) -
 
 def _check_entries(saved: dict[str, Any], expected: dict[str, Any], param: Tensor) -> None:
     label = f"the parameter of shape {tuple(param.shape)}"
-    different = sorted((saved.keys() ^ expected.keys()) - {VALUE.key})
-    if different:
-        raise _refusal(f"for {label}, only one side has {', '.join(different)}")
+    if missing := sorted(expected.keys() - saved.keys() - {VALUE.key}):
+        raise _refusal(f"for {label}, only one side has {', '.join(missing)}")
     for key in filter(saved.__contains__, expected):  # in order: the first has the shape of param
         theirs, ours = (
             f"{'complex' if x.is_complex() else 'real'} with shape {tuple(x.shape)}"

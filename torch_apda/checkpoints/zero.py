@@ -15,6 +15,7 @@ from torch_apda.checkpoints.state_dict import Saved, Snapshot, Target, assembled
 from torch_apda.problem import State
 
 _MODULE = "torch.distributed.optim.zero_redundancy_optimizer"
+_SHARED = "progress.steps", "progress.peak_rate", "caller.options"  # by all ranks
 _KEY, _LENGTHS = "progress", "adam_metric.tensors"
 
 
@@ -63,7 +64,5 @@ def load(state: State, target: Target) -> Snapshot:
         for param, part in parts.items():
             part.entries.update(on_demand[param])
     else:
-        common = {
-            key: common[key] for key in ("progress.steps", "progress.peak_rate", "caller.options")
-        }
+        common = {key: common[key] for key in _SHARED}
     return assembled(common | {_LENGTHS: lengths}, parts, target)

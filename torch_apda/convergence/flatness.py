@@ -1,5 +1,6 @@
 """A converged run may still have solved the wrong problem: a weight that flattens the image."""
 
+from torch_apda.operators.differences import lattice_for
 from torch_apda.operators.gradient import gradient_within
 from torch_apda.problem import Problem
 from torch_apda.utils import warn
@@ -14,7 +15,7 @@ def warn_if_flat(problem: Problem, smoothness: float) -> None:
         if term.duals[0].regularizer._is_set() or not variable.space.shape.numel():
             continue
         with problem.exact_arithmetic():
-            unit = gradient._lattice(variable.space.shape).unit()
+            unit = lattice_for(gradient, variable.space.shape).unit()
             differences = term.forward({variable: variable.previous})[0] * unit
             parts = variable.previous_gradient, variable.previous, differences
             layouts = variable.layout, variable.layout, term.duals[0].layout

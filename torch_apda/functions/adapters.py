@@ -1,6 +1,7 @@
 """Regularizers made from other things: shifted ones, plain functions, and PyProximal's."""
 
 import inspect
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any, Self
@@ -126,7 +127,7 @@ class Scaled(_Wrapper):
     def _gap(self, x: Tensor, y: Tensor, touch: Callable[[], Tensor]) -> Tensor:
         return self._inner._gap(x, y / self._factor, touch) * self._factor
 
-    def _unscaled(self) -> tuple[Regularizer, float]:
+    def _without_factor(self) -> tuple[Regularizer, float]:
         return self._inner, self._factor
 
 
@@ -166,6 +167,10 @@ class Prox(Regularizer):
     def _is_foreign(self) -> bool:
         return True
 
+    def __repr__(self) -> str:
+        function = self._prox or self._prox_conjugate
+        return f"{type(self).__name__}({getattr(function, '__qualname__', function)})"
+
     # The functions get copies, since a prox is often written to work in place.
     def value(self, x: Tensor) -> Tensor:
         if self._value is None:
@@ -185,47 +190,74 @@ class _DeepInverse(Prox):
     """A DeepInverse prior or potential: its step is the keyword `gamma`; its value is by image."""
 
     def __init__(self, potential: Any) -> None:
-        explicit = getattr(potential, "explicit_prior", True)
-        super().__init__(
-            lambda x, step: potential.prox(x, gamma=step),
-            (lambda x: potential(x).sum()) if explicit else None,
-        )
+        self._potential = potential
+        is_explicit = getattr(potential, "explicit_prior", True)
+        super().__init__(self._its_prox, self._its_value if is_explicit else None)
+
+    def _its_prox(self, x: Tensor, step: float) -> Tensor:
+        """Some have a further factor on the step, `ths`, which their value lacks."""
+        has_factor = "ths" in inspect.signature(self._potential.prox).parameters
+        return self._potential.prox(x, gamma=step, **({"ths": 1.0} if has_factor else {}))
+
+    def _its_value(self, x: Tensor) -> Tensor:
+        return self._potential(x).sum()
 
     def _signature(self) -> str:
         return "Prox"
 
+    def __repr__(self) -> str:
+        return type(self._potential).__name__
+
 
 class _PyProximal(Regularizer):
-    """A `pyproximal.ProxOperator`. Most take flat NumPy arrays; a few go by the array's axes."""
+    """A `pyproximal.ProxOperator`. Most take flat NumPy arrays; some go by the array's axes."""
 
     def __init__(self, function: Any) -> None:
         self._function = function
-        self._keeps_axes = _goes_by_axes(function)
 
     def value(self, x: Tensor) -> Tensor:
-        value = self._call(self._function, x)
-        if isinstance(value, bool | np.bool_):  # indicators answer whether x is in the set
-            value = 0.0 if value else math.inf
-        return torch.tensor(float(np.real(value)), dtype=x.dtype.to_real(), device=x.device)
+        try:
+            value = self._call(self._function, x, size=1)
+        except ValueError as error:  # some have a prox, and no value, for an array with axes
+            raise NotImplementedError(str(error)) from error
+        if value.dtype == bool:  # indicators answer whether x is in the set
+            value = np.where(value, 0.0, math.inf)
+        return torch.tensor(float(value.real.item()), dtype=x.dtype.to_real(), device=x.device)
 
     def prox(self, x: Tensor, step: StepSize) -> Tensor:
-        return as_tensor(self._call(self._function.prox, x, step)).to(x).reshape(x.shape)
+        found = as_tensor(self._call(self._function.prox, x, step, size=x.numel()))
+        return found.to(x.dtype).to(x.device).reshape(x.shape)
 
     def check(self, x: Tensor) -> None:
         """Flattening must not hide that the function was made for other axes."""
-        for name in ("dims", "dim"):
-            declared = getattr(self._function, name, None)
+        for part, name in itertools.product(_wrapped_in(self._function), ("dims", "dim")):
+            declared = getattr(part, name, None)
             if isinstance(declared, tuple | list) and not same_axes(declared, x.shape):
                 raise ValueError(
-                    f"{self._signature()} has {name}={tuple(declared)}, but its argument has "
-                    f"shape {tuple(x.shape)}. Build it for that shape."
+                    f"{self!r} has {name}={tuple(declared)}, but its argument has shape "
+                    f"{tuple(x.shape)}. Build it for that shape."
                 )
 
-    def _call(self, function: Any, x: Tensor, *arguments: float) -> Any:
+    def _call(self, function: Any, x: Tensor, *arguments: float, size: int) -> np.ndarray:
+        """On the flat array, which is the library's convention; if that fails, on its axes."""
         if x.requires_grad and torch.is_grad_enabled():
             raise TypeError("Autograd cannot pass through a PyProximal function. Use Prox instead.")
-        array = x.numpy(force=True)
-        return function(array.copy() if self._keeps_axes else array.flatten(), *arguments)
+        array, cause = x.numpy(force=True), "it returns another number of entries"
+        sums_columns = any(
+            _is_from(f, "pyproximal", "L21_plus_L1") for f in _wrapped_in(self._function)
+        )
+        for shape in [array.shape] if sums_columns else [(array.size,), array.shape]:
+            try:
+                found = np.asarray(function(array.reshape(shape).copy(), *arguments))
+            except (ValueError, IndexError, TypeError) as error:
+                cause = str(error)
+            else:
+                if found.size == size:
+                    return found
+        raise ValueError(
+            f"{self!r} takes an array of shape {array.shape} neither flat nor with its axes: "
+            f"{cause}. Build it for that shape."
+        )
 
     def _is_foreign(self) -> bool:
         return True
@@ -233,18 +265,16 @@ class _PyProximal(Regularizer):
     def _signature(self) -> str:
         return f"pyproximal.{type(self._function).__name__}"
 
+    def __repr__(self) -> str:
+        names = (type(part).__name__ for part in _wrapped_in(self._function))
+        return f"pyproximal.{max(names, key=lambda name: name[0] != '_').lstrip('_')}"
 
-def _goes_by_axes(function: Any) -> bool:
-    """Whether it sums along an axis, or holds weights or data that have axes; or wraps such."""
-    if _is_from(function, "pyproximal", "L21_plus_L1"):
-        return True
-    if any(hasattr(function, name) for name in ("dims", "dim", "ndim", "Op", "Q")):
-        return False
-    return any(
-        _goes_by_axes(part) if hasattr(part, "proxdual") else np.ndim(part) > 1
-        for part in vars(function).values()
-        if hasattr(part, "proxdual") or isinstance(part, np.ndarray)
-    )
+
+def _wrapped_in(function: Any) -> list[Any]:
+    """It, and any functions that it scales, shifts or chains."""
+    parts = [getattr(function, name, None) for name in ("f", "g")]
+    inner = [x for part in parts if hasattr(part, "proxdual") for x in _wrapped_in(part)]
+    return [function, *inner]
 
 
 def _is_from(source: Any, package: str, name: str) -> bool:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_apda.functions.broadcasting import Shape, check_fits
-from torch_apda.utils import as_tensor, inner, placed, squared_norm
+from torch_apda.utils import as_tensor, inner, is_our_class, placed, squared_norm
 
 Data = float | Tensor
 StepSize = Any  # a float; for the library's own functions also a tensor, constant where they couple
@@ -41,7 +41,7 @@ class Setting:
             instance.revision += 1
 
     def check(self, instance: "Regularizer", value: Data) -> None:
-        label = f"{type(instance).__name__}'s {self.name}"
+        label = instance._label_of(self.name)
         values = as_tensor(value).detach()
         if values.is_meta:
             return
@@ -55,8 +55,7 @@ class Setting:
             tensor = as_tensor(value)
         except TypeError as error:
             raise TypeError(
-                f"{type(instance).__name__}'s {self.name} must be a number or a tensor, "
-                f"got {value!r}."
+                f"{instance._label_of(self.name)} must be a number or a tensor, got {value!r}."
             ) from error
         return tensor if tensor.ndim or tensor.is_complex() else float(tensor)
 
@@ -88,6 +87,7 @@ class Regularizer:
     revision = 0  # counts assignments to settings, so that optimizers notice them
     _component_axes = 0  # that its penalty's operator puts in front of the image's
     _has_entrywise_formula = False
+    _written_as = ""  # the argument that its setting came from, if another object has made it
     _has_pins = False  # whether infinite weights hold some entries at zero
 
     def __call__(self, x: Tensor) -> Tensor:
@@ -124,7 +124,10 @@ class Regularizer:
         for setting in self._settings():
             data = self._aligned(setting.name, x.shape)
             if isinstance(data, Tensor):
-                check_fits(f"{type(self).__name__}'s {setting.name}", data, x)
+                check_fits(self._label_of(setting.name), data, x)
+
+    def _label_of(self, setting: str) -> str:
+        return self._written_as or f"{type(self).__name__}'s {setting}"
 
     def _require(self, method: str) -> None:
         if getattr(type(self), method) is getattr(Regularizer, method):
@@ -148,10 +151,9 @@ class Regularizer:
 
     def _is_foreign(self) -> bool:
         """Whether any of its code is the user's, or another library's."""
-        kind = type(self)
-        return kind is Regularizer or not kind.__module__.startswith("torch_apda.functions.")
+        return type(self) is Regularizer or not is_our_class(self)
 
-    def _unscaled(self) -> tuple["Regularizer", float]:
+    def _without_factor(self) -> tuple["Regularizer", float]:
         """The function that this is a multiple of, and the factor."""
         return self, 1.0
 

@@ -8,15 +8,15 @@ from torch import Tensor
 
 from torch_apda.functions.base import Data, Regularizer, Setting, StepSize, gap_by_distance
 from torch_apda.functions.broadcasting import Shape
-from torch_apda.functions.norms import L2, L21, Dims
+from torch_apda.functions.norms import L2, L21, Dims, distinct_axes
 from torch_apda.utils import as_tensor, inner, squared_modulus
 
 _ROUNDING_UNITS = 16
 
 
-def within_rounding(x: Tensor, nearest: Tensor) -> Tensor:
-    """Whether `x` equals `nearest` up to the rounding of a projection."""
-    slack = _ROUNDING_UNITS * torch.finfo(x.dtype).eps
+def within_rounding(x: Tensor, nearest: Tensor, stored_as: torch.dtype | None = None) -> Tensor:
+    """Whether `x` equals `nearest` up to the rounding of a projection, or of its storage."""
+    slack = max(_ROUNDING_UNITS * torch.finfo(x.dtype).eps, torch.finfo(stored_as or x.dtype).eps)
     return squared_modulus(x - nearest).sum() <= slack**2 * squared_modulus(x).sum()
 
 
@@ -137,7 +137,7 @@ class Ball(Indicator):
 
     def _conjugate(self) -> L21:
         """The support function of a ball is its radius times the norm."""
-        norm = self._norm._with("weight", self.radius)
+        norm = self._norm._with("weight", self.radius)._with("_written_as", "Ball's radius")
         return norm._with("_component_axes", self._component_axes)
 
     def project(self, x: Tensor) -> Tensor:
@@ -151,6 +151,7 @@ class Ball(Indicator):
         self._conjugate().check(x)
 
     def _aligned(self, name: str, shape: Shape) -> Data:
+        distinct_axes(self, self._norm.dim, len(shape))
         return self._conjugate()._aligned("weight", shape)
 
     def _couples(self, axis: int, ndim: int) -> bool:

@@ -79,7 +79,7 @@ class _PinningWeight(Setting):
             if not pins.is_meta and pins.any():
                 has_pins, value = True, value.detach().masked_fill(pins, 0)
         super().check(instance, value)
-        instance._has_pins = has_pins
+        vars(instance)["_has_pins"] = has_pins
 
 
 class SumOfLengths(Norm):
@@ -87,21 +87,30 @@ class SumOfLengths(Norm):
 
     weight = _PinningWeight()
 
+    @property
+    def _has_pins(self) -> bool:  # type: ignore[override]
+        """Whether infinite weights hold some entries at zero. An edit in place may change that."""
+        weight = self.weight
+        if not isinstance(weight, Tensor) or weight.requires_grad or weight.is_meta or is_traced():
+            return vars(self).get("_has_pins", False)
+        return derived(weight, math.inf, lambda: bool(weight.ndim and weight.isposinf().any()))
+
     def _lengths(self, x: Tensor) -> Tensor:
         """Each group's Euclidean length, shaped to broadcast against `x`."""
         raise NotImplementedError
 
     def value(self, x: Tensor) -> Tensor:
         if not self._has_pins:
-            return self._total(x)
+            return self._weighted_sum(x)
         return self._finite_value(x) + torch.where((self.project(x) == x).all(), 0, math.inf)
 
     def _finite_value(self, x: Tensor) -> Tensor:
         if not self._has_pins:
             return self.value(x)
-        return self._with("weight", self.weight.nan_to_num(posinf=0.0))._total(x)
+        weight = placed(self.weight, x.real.dtype, x.device).nan_to_num(posinf=0.0)
+        return self._with("weight", weight)._weighted_sum(x)
 
-    def _total(self, x: Tensor) -> Tensor:
+    def _weighted_sum(self, x: Tensor) -> Tensor:
         return self._group_values(x).sum()
 
     def _group_values(self, x: Tensor) -> Tensor:
@@ -222,7 +231,7 @@ class L21(SumOfLengths):
         weight, axes = self._aligned("weight", x.shape), self._axes(x.ndim)
         if isinstance(weight, Tensor) and not is_constant_along(weight, axes, x.ndim):
             raise ValueError(
-                f"{type(self).__name__}'s weight has shape {tuple(weight.shape)}, which does not "
+                f"{self._label_of('weight')} has shape {tuple(self.weight.shape)}, which does not "
                 f"broadcast to the lengths taken along axes {axes} of {tuple(x.shape)}. Give it "
                 "size 1 on those axes."
             )
@@ -299,10 +308,10 @@ class Huber(L21):
 
     def prox(self, x: Tensor, step: StepSize) -> Tensor:
         radius = step * self._like("weight", x)
-        return x - self._clipped(x, radius, self.delta)
+        return x - self._damp_and_clip(x, radius, self.delta)
 
     def prox_conjugate(self, y: Tensor, step: StepSize) -> Tensor:
-        return self._clipped(y, self._like("weight", y), step * self.delta)
+        return self._damp_and_clip(y, self._like("weight", y), step * self.delta)
 
     def _gap(self, x: Tensor, y: Tensor, touch: Callable[[], Tensor]) -> Tensor:
         return super()._gap(x, y, touch) + self._conjugate_values(y).sum()
@@ -310,7 +319,7 @@ class Huber(L21):
     def _is_smooth(self) -> bool:
         return True
 
-    def _clipped(self, x: Tensor, radius: Data, softness: StepSize) -> Tensor:
+    def _damp_and_clip(self, x: Tensor, radius: Data, softness: StepSize) -> Tensor:
         damped = x * (radius / (radius + softness))
         return damped * clip_factor(self._lengths(damped), radius)
 
@@ -366,7 +375,7 @@ class GroupL1(SumOfLengths):
 
     def __init__(self, weight: Data, groups: Tensor | Sequence[int]) -> None:
         super().__init__(weight)
-        labels = as_tensor(groups)
+        labels = as_tensor(groups, "GroupL1's groups")
         if labels.is_floating_point() or labels.is_complex() or (labels < 0).any():
             raise ValueError("GroupL1's groups must be whole numbers from 0, one for each entry.")
         self.groups = labels.long()
@@ -401,7 +410,7 @@ class GroupL1(SumOfLengths):
         is_number = not isinstance(self.weight, Tensor)
         return self.weight if is_number else placed(self.weight, x.real.dtype, x.device)
 
-    def _total(self, x: Tensor) -> Tensor:
+    def _weighted_sum(self, x: Tensor) -> Tensor:
         return (self._by_group(x) * self._group_lengths(x)).sum()
 
     def _check_shapes(self, x: Tensor) -> None:

@@ -189,6 +189,9 @@ class BoundedLengths(_BoundedNorm):
     def _aligned(self, name: str, shape: Shape) -> Data:
         return getattr(self, name)
 
+    def __repr__(self) -> str:
+        return super().__repr__().replace(type(self).__name__, "TV")
+
     def _summed_axes(self, ndim: int) -> Axes:
         shape = self.bound.shape if isinstance(self.bound, Tensor) else ()
         own = [k for k, size in enumerate(shape, ndim - len(shape)) if size > 1]

@@ -34,7 +34,8 @@ def precondition(problem: Problem, blocks: list[Block]) -> bool:
     Each tensor keeps its metric's geometric mean, so a preconditioner's own scale does not matter.
     """
     members = (x for each in moving_parameters(blocks) if is_given(each) for x in each.members)
-    found = {x: _diagonal(x) for x in members if x.value.numel()}  # it may raise, so it comes first
+    # It may raise, so it comes first. A rank whose own shard is empty must join its gathers too.
+    found = {x: _diagonal(x) for x in members if x.space.shape.numel()}
     if found:
         problem.allocate(METRIC)
         for x, diagonal in found.items():

@@ -160,6 +160,7 @@ class Variable:
             self.memory.copy_(self.value)
         self._is_in_place = False
         torch.autograd.graph.increment_version(self.parameter)
+        torch.clear_autocast_cache()  # it would keep its copy of the parameter until its block ends
         self.gradient = self.previous_gradient  # lets `zero_grad` free the user's tensor
 
     def remember(self) -> None:
@@ -255,4 +256,5 @@ class Variable:
 
 def is_laid_out_as(x: Tensor, value: Tensor) -> bool:
     """Whether the memory of `x` can be read as if it were that of `value`."""
-    return x.dtype is value.dtype and x.is_contiguous() and not x.is_neg()
+    is_lazy = x.is_neg() or x.is_conj() or x._is_zerotensor()
+    return x.dtype is value.dtype and x.is_contiguous() and not is_lazy

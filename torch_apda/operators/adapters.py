@@ -120,6 +120,10 @@ class _Matrix(LinearOperator):
         is_edited = version_of(self.matrix) or self.matrix is not self._original[0]
         return None if is_edited else self._transposed
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A load restarts the count of edits, so what was made from the matrix may be stale."""
+        super().__setstate__(state | {"_cached": None, "_transposed": None, "_original": (None,)})
+
     def __deepcopy__(self, memo: dict[int, Any]) -> "_Matrix":
         # PyTorch cannot deep-copy a CSR tensor.
         strided = self.matrix.layout == torch.strided
@@ -147,6 +151,11 @@ class _Callable(_Foreign):
     def __init__(self, source: Any) -> None:
         super().__init__(source)
         self.adjoint = getattr(source, "adjoint", None)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if state.pop("_physics", False):  # the first release had one class for both
+            self.__class__ = _Physics
+        super().__setstate__(state)
 
     @property
     def norm_bound(self) -> float | None:

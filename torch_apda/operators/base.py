@@ -11,6 +11,7 @@ import numpy as np
 from torch import Tensor, nn
 
 from torch_apda.model import Term
+from torch_apda.utils import is_our_class
 
 Output = Tensor | tuple[Tensor, ...]
 
@@ -44,6 +45,10 @@ class LinearOperator(nn.Module):
         return Compose(_Scale(factor), self)
 
     __rmul__ = __mul__
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state.pop("_spatial_axes", None)  # an earlier release's tuple, which would hide the method
+        super().__setstate__(state)
 
     def _spatial_axes(self, ndim: int) -> tuple[int, ...]:
         """Those along which it mixes neighbours, if known, counted from the end of its input's."""
@@ -84,7 +89,7 @@ def tensors_of(module: nn.Module) -> list[Tensor]:
 def is_library_code(operator: Any) -> bool:
     """Whether the operator is made only of this package's classes, which need no checking."""
     return all(
-        type(module).__module__.startswith("torch_apda.") and getattr(module, "_vetted", True)
+        is_our_class(module) and getattr(module, "_vetted", True)
         for module in operator.modules()
         if not isinstance(module, nn.ModuleList)
     )

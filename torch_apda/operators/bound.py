@@ -15,6 +15,7 @@ from torch_apda.operators.base import (
     norm_bound_of,
     tensors_of,
 )
+from torch_apda.operators.differences import lattice_for
 from torch_apda.operators.gradient import Gradient, SecondDifferences, gradient_within
 from torch_apda.operators.norm import (
     dot,
@@ -115,10 +116,10 @@ class BoundOperator(Operator):
             return torch.stack([metric.max() for metric in metrics]).max()
         gradient, metric = gradient_within(self.module), metrics[-1]  # a field has its parameter's
         if isinstance(self.module, SecondDifferences):
-            return self.module._lattice(metric.shape).largest_around(metric)
+            return lattice_for(self.module, metric.shape).largest_around(metric)
         if gradient is None:
             return metric
-        return gradient._lattice(metric.shape).largest_nearby(metric, gradient(metric))
+        return lattice_for(gradient, metric.shape).largest_nearby(metric, gradient(metric))
 
     def _adjoint_by_autograd(self, ys: Vector) -> tuple[Tensor, ...]:
         differentiable = torch.is_grad_enabled()

@@ -6,7 +6,13 @@ import torch
 from torch import Tensor, nn
 
 from torch_apda.operators.base import LinearOperator
-from torch_apda.operators.differences import Differences, as_inexact
+from torch_apda.operators.differences import (
+    Differences,
+    as_inexact,
+    gated,
+    lattice_for,
+    length_bound,
+)
 from torch_apda.operators.lattice import Lattice
 
 
@@ -42,18 +48,18 @@ class Gradient(Differences):
 
     @property
     def norm_bound(self) -> float:
-        return self._length_bound()
+        return length_bound(self)
 
     def forward(self, x: Tensor) -> Tensor:
-        lattice = self._lattice(x.shape)
-        return self._gated(lattice.differences(as_inexact(x)), lattice)
+        lattice = lattice_for(self, x.shape)
+        return gated(self, lattice.differences(as_inexact(x)), lattice)
 
     def adjoint(self, y: Tensor) -> Tensor:
         return self._add_adjoint_(y.new_zeros(y.shape[1:]), y)
 
     def _add_adjoint_(self, x: Tensor, y: Tensor) -> Tensor:
-        lattice = self._lattice(x.shape)
-        return lattice.add_adjoint_(x, self._gated(y, lattice))
+        lattice = lattice_for(self, x.shape)
+        return lattice.add_adjoint_(x, gated(self, y, lattice))
 
     def _make_gates(self, lattice: Lattice) -> Tensor | None:
         return lattice.gates()
@@ -64,15 +70,15 @@ class SecondDifferences(Differences):
 
     @property
     def norm_bound(self) -> float:
-        return self._length_bound() ** 2
+        return length_bound(self) ** 2
 
     def forward(self, x: Tensor) -> Tensor:
-        lattice = self._lattice(x.shape)
-        return self._gated(lattice.second_differences(as_inexact(x)), lattice)
+        lattice = lattice_for(self, x.shape)
+        return gated(self, lattice.second_differences(as_inexact(x)), lattice)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        lattice = self._lattice(y.shape[1:])
-        return lattice.second_adjoint(self._gated(y, lattice))
+        lattice = lattice_for(self, y.shape[1:])
+        return lattice.second_adjoint(gated(self, y, lattice))
 
     def _make_gates(self, lattice: Lattice) -> Tensor | None:
         return lattice.second_gates()
@@ -96,10 +102,10 @@ class GradientMinusField(LinearOperator):
         return self.gradient.adjoint(y), -self._trimmed(y)
 
     def _trimmed(self, field: Tensor) -> Tensor:
-        scaled, lattice = field * self.field_scale, self.gradient._lattice(field.shape[1:])
+        scaled, lattice = field * self.field_scale, lattice_for(self.gradient, field.shape[1:])
         for index, axis in enumerate(lattice.axes):
             axis.trim_(scaled[index])
-        return self.gradient._gated(scaled, lattice)
+        return gated(self.gradient, scaled, lattice)
 
 
 class SymmetrizedGradient(LinearOperator):
@@ -130,3 +136,8 @@ def gradient_within(operator: nn.Module) -> Gradient | None:
     if type(operator) is GradientMinusField or type(operator) is SymmetrizedGradient:
         return operator.gradient
     return None
+
+
+def differences_of(operator: nn.Module) -> Differences | None:
+    """Those whose options the operator follows."""
+    return operator if isinstance(operator, Differences) else gradient_within(operator)

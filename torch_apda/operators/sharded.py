@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from torch_apda.model import Operator, Vector
 from torch_apda.operators.bound import BoundOperator
+from torch_apda.operators.differences import lattice_for
 from torch_apda.operators.gradient import Gradient
 from torch_apda.storage import Layout
 from torch_apda.utils import as_real
@@ -45,7 +46,7 @@ class ShardedGradient(Operator):
         """Whether it is a gradient along the last axes, with no mask."""
         if type(module) is not Gradient:
             return False
-        axes, mask = module._lattice(layout.shape)
+        axes, mask = lattice_for(module, layout.shape)
         return mask is None and [axis.dim for axis in axes] == [*range(-len(axes), 0)]
 
     def __init__(self, operator: BoundOperator, layout: Layout) -> None:
@@ -53,7 +54,7 @@ class ShardedGradient(Operator):
         assert isinstance(gradient, Gradient)
         assert layout.axis is not None
         self.module, self.name, self.stencil = gradient, operator.name, operator.stencil
-        self._lattice, self._group = gradient._lattice(layout.shape), layout.ranks.group
+        self._lattice, self._group = lattice_for(gradient, layout.shape), layout.ranks.group
         self._device_type = layout.ranks.device_type
         self._axis = layout.axis - len(layout.shape)
         self._crosses = -self._axis <= gradient.ndim  # whether differences cross between ranks

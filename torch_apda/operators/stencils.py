@@ -3,6 +3,7 @@
 from torch_apda.functions.broadcasting import Shape
 from torch_apda.model import IDENTITY, Stencil, Tap, TapKind
 from torch_apda.operators.base import Identity, LinearOperator
+from torch_apda.operators.differences import gates_of, lattice_for
 from torch_apda.operators.gradient import (
     GradientMinusField,
     SecondDifferences,
@@ -22,7 +23,7 @@ def stencil_of(operator: LinearOperator, shape: Shape) -> Stencil | None:
     differences = operator if type(operator) is SecondDifferences else gradient_within(operator)
     if differences is None:
         return None
-    lattice = differences._lattice(shape[type(operator) is SymmetrizedGradient :])
+    lattice = lattice_for(differences, shape[type(operator) is SymmetrizedGradient :])
     scales = [axis.scale for axis in lattice.axes]
     components: tuple[int, ...] = (len(scales),)
     if isinstance(operator, SecondDifferences):
@@ -33,7 +34,7 @@ def stencil_of(operator: LinearOperator, shape: Shape) -> Stencil | None:
         field_scale = operator.field_scale if isinstance(operator, GradientMinusField) else 0.0
         taps = _gradient_taps(scales, field_scale)
     axes = tuple((axis.dim, axis.is_periodic) for axis in lattice.axes)
-    gates = differences._gates(lattice)
+    gates = gates_of(differences, lattice)
     return Stencil(tuple(tap for tap in taps if tap.factor), components, axes, gates)
 
 

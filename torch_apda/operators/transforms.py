@@ -1,16 +1,18 @@
 """Masks and Fourier transforms."""
 
+import importlib
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torch_apda.functions.broadcasting import broadcasts
 from torch_apda.operators.base import LinearOperator
 from torch_apda.utils import as_tensor, at_least_single, checked_count, placed, working_dtype
 
 
 def finite_tensor(label: str, values: Any) -> Tensor:
-    tensor = as_tensor(values)
+    tensor = as_tensor(values, label)
     if not tensor.numel() or not tensor.isfinite().all():
         raise ValueError(f"{label} is empty or holds NaN or infinity. Pass finite values.")
     return tensor
@@ -56,7 +58,12 @@ class Mask(LinearOperator):
         return float((self.mask.detach() * 1.0).abs().max())
 
     def forward(self, x: Tensor) -> Tensor:
-        return x * in_precision_of(self.mask, x).expand(x.shape)
+        if not broadcasts(self.mask.shape, x.shape):
+            raise ValueError(
+                f"Mask's mask has shape {tuple(self.mask.shape)}, which does not broadcast to the "
+                f"input's shape {tuple(x.shape)}. Reshape it, with size 1 where it is constant."
+            )
+        return x * in_precision_of(self.mask, x)
 
     def adjoint(self, y: Tensor) -> Tensor:
         return y * in_precision_of(self.mask, y).conj()
@@ -90,3 +97,10 @@ class FFT(LinearOperator):
 
     def adjoint(self, y: Tensor) -> Tensor:
         return torch.fft.ifftn(at_least_single(y), dim=last_axes("FFT", self.ndim, y), norm="ortho")
+
+
+def __getattr__(name: str) -> Any:
+    """The first release had `Wavelet` here, and its pickles say so."""
+    if name != "Wavelet":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return importlib.import_module("torch_apda.operators.wavelet").Wavelet

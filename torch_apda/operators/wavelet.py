@@ -58,34 +58,39 @@ class Wavelet(LinearOperator):
 
     def __init__(self, wavelet: str = "db4", levels: int = 3, ndim: int = 2) -> None:
         super().__init__()
-        try:
-            import pywt
-        except ImportError as error:
-            raise ImportError("Wavelet needs PyWavelets: pip install PyWavelets") from error
-        bank = pywt.Wavelet(wavelet)
-        self._low, self._high = tuple(bank.dec_lo[::-1]), tuple(bank.dec_hi[::-1])
-        if not bank.orthogonal or abs(sum(tap * tap for tap in self._low) - 1) > 1e-8:
-            raise ValueError(f"{wavelet!r} is not orthogonal. Use haar, dbN, symN or coifN.")
         self.wavelet = wavelet
         self.levels = checked_count("Wavelet's levels", levels)
         self.ndim = checked_count("Wavelet's ndim", ndim)
-        self._axes = tuple(range(-self.ndim, 0))
+        self.__set_up(*_filters(wavelet))
+
+    def __set_up(self, low: Sequence[float], high: Sequence[float]) -> None:
+        self.__low, self.__high = tuple(low), tuple(high)
+        self.__axes = tuple(range(-self.ndim, 0))
         self.norm_bound = 1.0  # mirroring raises it, once such a size has been seen
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Earlier releases kept the filters in a buffer, and then under other names."""
+        super().__setstate__(state)
+        if "_Wavelet__low" not in state:
+            buffer = self._buffers.pop("filters", None)
+            self.__set_up(
+                *((state["_low"], state["_high"]) if buffer is None else buffer.T.tolist())
+            )
+
     def _spatial_axes(self, ndim: int) -> tuple[int, ...]:
-        return self._axes[-ndim:] if ndim else ()
+        return self.__axes[-ndim:] if ndim else ()
 
     @property
     def filters(self) -> Tensor:
         """The low-pass and the high-pass filter, as two columns."""
-        return torch.tensor([self._low, self._high], dtype=torch.float64, device="cpu").T
+        return torch.tensor([self.__low, self.__high], dtype=torch.float64, device="cpu").T
 
     def forward(self, x: Tensor) -> Tensor:
         last_axes("Wavelet", self.ndim, x)
         sizes = x.shape[-self.ndim :]
-        for axis, length in zip(self._axes, self._extended(sizes), strict=True):
+        for axis, length in zip(self.__axes, self.__extended(sizes), strict=True):
             x = _mirrored(x, axis, length)
-        return self._weighted(self._differentiable(x, is_inverse=False), sizes)
+        return self.__weighted(self.__differentiable(x, is_inverse=False), sizes)
 
     def adjoint(self, y: Tensor, shape: Sequence[int] | None = None) -> Tensor:
         """Return the adjoint transform of the coefficients `y`. Autograd can differentiate it.
@@ -100,14 +105,14 @@ class Wavelet(LinearOperator):
         """
         last_axes("Wavelet", self.ndim, y)
         sizes = (y.shape if shape is None else shape)[-self.ndim :]
-        if y.shape[-self.ndim :] != self._extended(sizes):
+        if y.shape[-self.ndim :] != self.__extended(sizes):
             raise ValueError(
-                f"An image of size {tuple(sizes)} has {self._extended(sizes)} coefficients, but "
+                f"An image of size {tuple(sizes)} has {self.__extended(sizes)} coefficients, but "
                 f"these have shape {tuple(y.shape)}. Make them by calling the Wavelet, and pass "
                 "the image's shape to adjoint."
             )
-        x = self._differentiable(self._weighted(y, sizes), is_inverse=True)
-        for axis in self._axes:
+        x = self.__differentiable(self.__weighted(y, sizes), is_inverse=True)
+        for axis in self.__axes:
             x = _folded(x, axis, sizes[axis])
         return x
 
@@ -119,96 +124,109 @@ class Wavelet(LinearOperator):
             weights: `levels + 1` numbers: one for the coarsest approximation, and then one for
                 each level of detail from coarse to fine. A weight of 0 leaves its level free.
         """
-        values = as_tensor(weights)
+        values = as_tensor(weights, "weights")
         if values.shape != (self.levels + 1,) or len(shape) < self.ndim:
             raise ValueError(
                 f"level_weights needs a shape with {self.ndim} or more axes, and {self.levels + 1} "
                 "weights: the coarsest approximation's, and then each level's. Got the shape "
                 f"{tuple(shape)} and the weights {weights}."
             )
-        levels = torch.empty(self._extended(shape[-self.ndim :]), dtype=torch.long, device="cpu")
+        levels = torch.empty(self.__extended(shape[-self.ndim :]), dtype=torch.long, device="cpu")
         for halvings in range(self.levels + 1):
-            levels[self._corner(levels, halvings)] = self.levels - halvings
+            levels[self.__corner(levels, halvings)] = self.levels - halvings
         found = values[levels.to(values.device)]
         return found if isinstance(weights, Tensor) else found.double()
 
-    def _extended(self, sizes: Sequence[int]) -> tuple[int, ...]:
+    def __extended(self, sizes: Sequence[int]) -> tuple[int, ...]:
         return tuple(size + -size % 2**self.levels for size in sizes)
 
-    def _differentiable(self, x: Tensor, is_inverse: bool) -> Tensor:
+    def __differentiable(self, x: Tensor, is_inverse: bool) -> Tensor:
         if is_traced() or is_plain(x):
-            return self._transform(x, is_inverse)
+            return self.__transform(x, is_inverse)
         ways = is_inverse, not is_inverse
         return apply_with_adjoint(
-            x, *(functools.partial(self._transform, is_inverse=i) for i in ways)
+            x, *(functools.partial(self.__transform, is_inverse=i) for i in ways)
         )
 
-    def _transform(self, x: Tensor, is_inverse: bool) -> Tensor:
+    def __transform(self, x: Tensor, is_inverse: bool) -> Tensor:
         kernels = choose_backend(x).filters
         if kernels is not None and is_plain(x):
-            bank = FilterBank(self._low, self._high, self.levels, self.ndim)
+            bank = FilterBank(self.__low, self.__high, self.levels, self.ndim)
             return kernels.wavelet(bank, x, is_inverse)
         with full_precision(x.device.type):
-            return (self._compose if is_inverse else self._decompose)(x, self.levels)
+            return (self.__compose if is_inverse else self.__decompose)(x, self.levels)
 
-    def _mirrors(self, sizes: Sequence[int]) -> list[tuple[int, "_Mirror"]]:
+    def __mirrors(self, sizes: Sequence[int]) -> list[tuple[int, "_Mirror"]]:
         mirrors = [
-            (axis, _mirror(size, self._low, self.levels))
-            for axis, size in zip(self._axes, sizes, strict=True)
+            (axis, _mirror(size, self.__low, self.levels))
+            for axis, size in zip(self.__axes, sizes, strict=True)
             if size % 2**self.levels
         ]
         self.norm_bound = max(self.norm_bound, math.prod(mirror.norm for _, mirror in mirrors))
         return mirrors
 
-    def _weighted(self, y: Tensor, sizes: Sequence[int]) -> Tensor:
-        mirrors = self._mirrors(sizes)
+    def __weighted(self, y: Tensor, sizes: Sequence[int]) -> Tensor:
+        mirrors = self.__mirrors(sizes)
         if not mirrors:
             return y
-        y, coarse = y.clone(), self._corner(y, self.levels)
+        y, coarse = y.clone(), self.__corner(y, self.levels)
         for axis, mirror in mirrors:
             weights = constant(mirror.weights, y.dtype.to_real(), y.device)
             y[coarse] = y[coarse] * weights.view(-1, *[1] * (-axis - 1))
         return y
 
-    def _corner(self, x: Tensor, levels: int) -> Any:
-        return ..., *(slice(x.shape[axis] >> levels) for axis in self._axes)
+    def __corner(self, x: Tensor, levels: int) -> Any:
+        return ..., *(slice(x.shape[axis] >> levels) for axis in self.__axes)
 
-    def _decompose(self, x: Tensor, levels: int) -> Tensor:
-        for axis in self._axes:
-            x = self._split(x.movedim(axis, -1)).movedim(-1, axis)
+    def __decompose(self, x: Tensor, levels: int) -> Tensor:
+        for axis in self.__axes:
+            x = self.__split(x.movedim(axis, -1)).movedim(-1, axis)
         if levels > 1:
-            coarse = self._corner(x, 1)
-            x[coarse] = self._decompose(x[coarse], levels - 1)
+            coarse = self.__corner(x, 1)
+            x[coarse] = self.__decompose(x[coarse], levels - 1)
         return x
 
-    def _compose(self, y: Tensor, levels: int) -> Tensor:
+    def __compose(self, y: Tensor, levels: int) -> Tensor:
         if levels > 1:
-            y, coarse = y.clone(), self._corner(y, 1)
-            y[coarse] = self._compose(y[coarse].clone(), levels - 1)
-        for axis in self._axes:
-            y = self._merge(y.movedim(axis, -1)).movedim(-1, axis)
+            y, coarse = y.clone(), self.__corner(y, 1)
+            y[coarse] = self.__compose(y[coarse].clone(), levels - 1)
+        for axis in self.__axes:
+            y = self.__merge(y.movedim(axis, -1)).movedim(-1, axis)
         return y
 
-    def _split(self, x: Tensor) -> Tensor:
+    def __split(self, x: Tensor) -> Tensor:
         """One level along the last axis: the low band, then the high band."""
-        size, taps = x.shape[-1], len(self._low)
+        size, taps = x.shape[-1], len(self.__low)
         wrapped = (torch.arange(size + taps - 2, device=x.device) + 1 - taps // 2) % size
-        filters = constant((self._low, self._high), x.dtype, x.device)
+        filters = constant((self.__low, self.__high), x.dtype, x.device)
         bands = x.index_select(-1, wrapped).unfold(-1, taps, 2) @ filters.T
         return torch.cat(bands.unbind(-1), -1)
 
-    def _merge(self, y: Tensor) -> Tensor:
+    def __merge(self, y: Tensor) -> Tensor:
         """The inverse of `_split`."""
-        half, reach = y.shape[-1] // 2, len(self._low) // 2
+        half, reach = y.shape[-1] // 2, len(self.__low) // 2
         wrapped = (torch.arange(half + reach - 1, device=y.device) + 1 - reach) % half
         bands = y.reshape(*y.shape[:-1], 2, half)  # batched backward passes cannot unflatten
         windows = bands.index_select(-1, wrapped).unfold(-1, reach, 1)
-        filters = constant((self._low, self._high), y.dtype, y.device)
+        filters = constant((self.__low, self.__high), y.dtype, y.device)
         pairs = (windows @ filters.view(2, reach, 2).flip(1)).sum(-3)
         return pairs.reshape(y.shape).roll(1 - reach, -1)
 
     def _signature(self) -> str:
         return f"Wavelet({self.wavelet}, {self.levels}, {self.ndim})"
+
+
+def _filters(wavelet: str) -> tuple[Filter, Filter]:
+    try:
+        import pywt
+    except ImportError as error:
+        raise ImportError("Wavelet needs PyWavelets: pip install PyWavelets") from error
+    if str(wavelet).lower() not in pywt.wavelist(kind="discrete"):
+        raise ValueError(f"Wavelet knows no wavelet={wavelet!r}. Use haar, dbN, symN or coifN.")
+    bank = pywt.Wavelet(wavelet)
+    if not bank.orthogonal or abs(sum(tap * tap for tap in bank.dec_lo) - 1) > 1e-8:
+        raise ValueError(f"wavelet={wavelet!r} is not orthogonal. Use haar, dbN, symN or coifN.")
+    return tuple(bank.dec_lo[::-1]), tuple(bank.dec_hi[::-1])
 
 
 def _mirrored(x: Tensor, axis: int, length: int) -> Tensor:

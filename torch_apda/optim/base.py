@@ -2,7 +2,7 @@
 
 import copy
 import sys
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import torch
@@ -147,7 +147,7 @@ class CompositeOptimizer(torch.optim.Optimizer):
         ):
             observed: Any = self.profile_hook_step(CompositeOptimizer._step)
             return observed(self) if closure is None else observed(self, closure=closure)
-        return self._step(closure)
+        return CompositeOptimizer._step(self, closure)  # a subclass may count steps in `_step`
 
     # torch.optim would wrap every call for hooks and the profiler, a third of a small step's time.
     step.hooked = True  # type: ignore[attr-defined]
@@ -160,7 +160,7 @@ class CompositeOptimizer(torch.optim.Optimizer):
             if closure is not None and not engine.needs.same_batch:
                 with torch.enable_grad():
                     loss = closure()
-                self._step()
+                CompositeOptimizer._step(self)
                 return loss
             if closure is not None and not engine.progress.age:
                 replay(problem, closure, watch=False)  # as every later step does
@@ -302,6 +302,10 @@ class CompositeOptimizer(torch.optim.Optimizer):
             ValueError: If the state is that of other shapes, other kinds of penalty, another
                 optimizer or a newer release. Nothing is changed.
         """
+        if not isinstance(state_dict, Mapping):
+            raise TypeError(
+                f"state_dict must be what state_dict() returned, got {state_dict!r:.60}."
+            )
         state_dict = dict(state_dict)
         for hook in self._optimizer_load_state_dict_pre_hooks.values():
             state_dict = hook(self, state_dict) or state_dict

@@ -19,7 +19,6 @@ from torch_apda.problem import (
     History,
     Problem,
     State,
-    is_in_range,
     largest_entry,
     moving_parameters,
     widen,
@@ -27,7 +26,7 @@ from torch_apda.problem import (
 from torch_apda.run import Options, Progress, Step, watch_rates
 from torch_apda.steppers.base import Status, Stepper
 from torch_apda.storage import ALONE, Replicas
-from torch_apda.utils import ComparingOnce, sum_dtype
+from torch_apda.utils import ComparingOnce, is_in_range, sum_dtype
 
 
 class Engine:
@@ -176,7 +175,9 @@ class Engine:
     def replicas(self) -> Replicas:
         """The first call communicates, so every rank must make it."""
         if self._replicas is None:
-            self._replicas = ALONE if self.is_under_zero else Replicas.of(list(self.state))
+            is_given = "tau" in self.options or all(group.get("adam") for group in self.groups)
+            params = [] if self.is_under_zero else list(self.state)
+            self._replicas = Replicas.of(params, needs_agreement=not is_given)
         return self._replicas
 
     def _advance(self, query: Query, found: Measurement) -> None:

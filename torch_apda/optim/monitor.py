@@ -27,6 +27,10 @@ class Monitor:
     def stepper(self) -> Stepper:
         return self._engine.stepper
 
+    def pause(self) -> None:
+        """What `eval` does. A subclass from before that method may have its own of that name."""
+        self._engine.pause()
+
     def make_feasible(self) -> None:
         self.problem().make_feasible(self.problem().variables)
 

@@ -2,31 +2,48 @@
 
 import copy
 import math
+import re
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from torch_apda.backends.choice import choose_backend
 from torch_apda.functions import Data, Regularizer, Scaled, as_regularizer
-from torch_apda.operators.base import LinearOperator, as_operator, as_tuple, is_library_code
-from torch_apda.operators.differences import Differences
+from torch_apda.operators.base import (
+    LinearOperator,
+    as_operator,
+    as_tuple,
+    is_library_code,
+    norm_bound_of,
+)
 from torch_apda.operators.gradient import (
     Gradient,
     GradientMinusField,
     SecondDifferences,
-    gradient_within,
+    differences_of,
 )
 from torch_apda.operators.stencils import stencil_of
 from torch_apda.utils import (
     as_tensor,
     at_least_single,
     checked_number,
+    is_in_range,
+    is_our_class,
     is_traced,
+    sum_dtype,
     warn,
 )
 
 _STENCILS = Gradient, SecondDifferences  # those that put one axis of components in front
+_PUBLIC_NAMES = {
+    r"L21(\[[^]]*]) of GradientMinusField \+ [^;]*?SymmetrizedGradient": r"TGV\1",
+    r"L21(\[[^]]*]) of SecondDifferences": r"Hessian\1",
+    r"BoundedLengths(\[[^]]*]) of": r"bounded TV\1 of",
+    r"\b_Scale\b": "a factor",
+    r"\._(\w+)Operator\b": r".\1",
+}
 
 
 class Summand(NamedTuple):
@@ -108,7 +125,7 @@ class Penalty:
     ) -> None:
         if reduction not in ("sum", "mean"):
             raise ValueError(f"reduction must be 'sum' or 'mean', got {reduction!r}.")
-        self._reduction = reduction
+        self._is_mean = reduction == "mean"
         linear = as_operator(operator)
         if regularizer is None:
             raise ValueError(
@@ -116,19 +133,31 @@ class Penalty:
             )
         parts = regularizer if isinstance(regularizer, tuple | list) else [regularizer]
         self._summands = [Summand(linear, tuple(map(as_regularizer, parts)))]
-        if type(linear) in (*_STENCILS, GradientMinusField):
-            for part in (x for whole in self._summands[0].regularizers for x in whole._parts()):
-                part._component_axes = 1
-        self._takes_any_precision = is_library_code(linear) and not any(
-            getattr(part, "_strict_dtype", False) for part in linear.modules()
-        )
+        self._read_operator()
         self._params = None
         if params is not None:
-            self._params = (params,) if isinstance(params, Tensor) else tuple(params)
+            is_several = isinstance(params, Iterable) and not isinstance(params, Tensor)
+            self._params = tuple(params) if is_several else (params,)
             if not self._params or not all(isinstance(param, Tensor) for param in self._params):
                 raise TypeError("A penalty's params must be a tensor or several tensors.")
         is_bounded = operator_norm is not None
         self._norm = checked_number("operator_norm", operator_norm) if is_bounded else None
+
+    def _read_operator(self) -> None:
+        linear, regularizers, _ = self._summands[0]
+        if type(linear) in (*_STENCILS, GradientMinusField):
+            for part in (x for whole in regularizers for x in whole._parts()):
+                part._component_axes = 1
+        self._takes_any_precision = is_library_code(linear) and not any(
+            getattr(part, "_strict_dtype", False) for part in linear.modules()
+        )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An earlier release's pickle has other attributes."""
+        vars(self).update(state)
+        if "_is_mean" not in state:
+            self._is_mean = vars(self).pop("_reduction", None) == "mean"
+            self._read_operator()
 
     def __call__(self, *inputs: Tensor) -> Tensor:
         """The value, in single precision at least. Its gradient is zero where a length is."""
@@ -141,13 +170,30 @@ class Penalty:
             )
         if self._takes_any_precision:
             inputs = tuple(map(at_least_single, inputs))
-        count = max(sum(x.numel() for x in inputs), 1)
-        return summand.value(inputs, count if self._reduction == "mean" else None)
+        count = max(sum(x.numel() for x in inputs), 1) if self._is_mean else None
+        if not self._has_extreme_spacing():
+            return summand.value(inputs, count)
+        widened = [x.to(torch.promote_types(x.dtype, sum_dtype(x.device))) for x in inputs]
+        return summand.value(widened, count).to(inputs[0].dtype.to_real())
+
+    def _has_extreme_spacing(self) -> bool:
+        """Whether the squares of its differences would leave the range of single precision."""
+        return not all(
+            is_in_range(norm_bound_of(summand.operator) or 0.0, torch.float32)
+            for summand in self._summands
+            if differences_of(summand.operator)
+        )
 
     @property
     def reduction(self) -> str:
         """Whether the value is a `"sum"` or a `"mean"`."""
-        return self._reduction
+        return vars(self).get("reduction", "mean" if self._is_mean else "sum")
+
+    @reduction.setter
+    def reduction(self, reduction: str) -> None:
+        if is_our_class(self):
+            raise AttributeError(f"reduction is fixed when a {type(self).__name__} is made.")
+        vars(self)["reduction"] = reduction  # a subclass's own, from before a penalty had one
 
     @property
     def operator(self) -> LinearOperator:
@@ -163,6 +209,8 @@ class Penalty:
     @property
     def weight(self) -> Data:
         """The regularizer's weight. It can be assigned between steps."""
+        if not hasattr(self.regularizer, "weight"):
+            raise AttributeError(f"{self.regularizer!r} has no weight.")
         return self.regularizer.weight
 
     @weight.setter
@@ -184,7 +232,7 @@ class Penalty:
     def _for_shapes(self, shapes: Sequence[Sequence[int]]) -> list[Summand]:
         """`_summands_for`, with the reduction."""
         summands = self._summands_for(shapes)
-        if self._reduction == "sum":
+        if not self._is_mean:
             return summands
         factor = 1 / max(sum(map(math.prod, shapes)), 1)
         return [Summand(a, tuple(Scaled(g, factor) for g in gs), at) for a, gs, at in summands]
@@ -201,15 +249,23 @@ class Penalty:
         )
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({self._signature()})"
+        return f"{type(self).__name__}({in_public_terms(self._signature())})"
+
+
+def in_public_terms(signature: str) -> str:
+    """For messages. Checkpoints hold the signatures, so those keep their private names."""
+    for pattern, name in _PUBLIC_NAMES.items():
+        signature = re.sub(pattern, name, signature)
+    return signature
 
 
 def _warn_if_colour(operator: LinearOperator, shape: Sequence[int]) -> None:
     if is_traced() or len(shape) < 3 or shape[-1] not in (3, 4) or min(shape[-3:-1]) < 8:
         return
-    options = gradient_within(operator) or operator
-    if isinstance(options, Differences) and (options.dim, options.channel_dim) != (None, None):
-        return
+    if differences := differences_of(operator):
+        options = differences._axis_options
+        if options.dim is not None or options.channel_dim is not None:
+            return
     if operator._spatial_axes(len(shape)) == (-2, -1):
         warn(
             f"The shape {tuple(shape)} looks like a colour image with its channels last, but the "

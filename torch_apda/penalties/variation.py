@@ -1,44 +1,57 @@
 """The ready penalties on an image's differences: TV, TGV and the Hessian's norm."""
 
 from collections.abc import Sequence
+from typing import TypeVar
 
 from torch import Tensor
 
 from torch_apda.functions import L1, L21, BoundedLengths, Data, Regularizer
-from torch_apda.operators.differences import Differences, Numbers
+from torch_apda.operators.differences import Differences, Numbers, scales_of
 from torch_apda.operators.gradient import (
     Gradient,
     GradientMinusField,
     SecondDifferences,
     SymmetrizedGradient,
+    differences_of,
 )
 from torch_apda.penalties.base import Penalty, Summand
-from torch_apda.utils import checked_flag
+from torch_apda.utils import checked_flag, is_our_class
 
+_Part = TypeVar("_Part", bound=Regularizer)
 _FIXED = "dim", "mask", "axis_weights"
 
 
 def _channel_axes(differences: Differences, added: int) -> tuple[int, ...]:
     """The channel axis, after an operator has put `added` axes in front."""
-    axis = differences.channel_dim
+    axis = differences._axis_options.channel_dim
     return () if axis is None else (axis + added if axis >= 0 else axis,)
 
 
-class _Variation(Penalty):
-    _differences: Differences
+def _made_for(penalty: Penalty, part: _Part, name: str, value: Data, argument: str = "") -> _Part:
+    """Assign a setting of the penalty's regularizer, whose errors then name the user's argument."""
+    part._written_as = f"{type(penalty).__name__}'s {argument or name}"
+    setattr(part, name, value)
+    return part
 
+
+class _Variation(Penalty):
     def __setattr__(self, name: str, value: object) -> None:
-        if name in _FIXED:
+        if name in _FIXED and is_our_class(self):  # a subclass may have its own of that name
             raise AttributeError(
                 f"{name} is fixed when a {type(self).__name__} is made. Make a new one, and put it "
                 "in the old one's place in the param group."
             )
         super().__setattr__(name, value)
 
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({repr(self.regularizer).partition('(')[2]}"
+
     def _summands_for(self, shapes: Sequence[Sequence[int]]) -> list[Summand]:
         if len(shapes) != 1:
             raise ValueError(f"{type(self).__name__} takes one tensor. Make one for each.")
-        axis, count, ndim = self._differences.channel_dim, self._differences.ndim, len(shapes[0])
+        differences, ndim = differences_of(self._summands[0].operator), len(shapes[0])
+        assert differences is not None
+        axis, count = differences._axis_options.channel_dim, differences.ndim
         if axis is not None and not (-ndim <= axis < ndim and ndim > count):
             raise ValueError(
                 f"channel_dim={axis} must name an axis of shape {tuple(shapes[0])}, and leave "
@@ -105,14 +118,14 @@ class TV(_Variation):
         params: Tensor | None = None,
         reduction: str = "sum",
     ) -> None:
-        self._differences = gradient = Gradient(
+        gradient = Gradient(
             ndim, dim=dim, channel_dim=channel_dim, boundary=boundary, spacing=spacing,
             axis_weights=axis_weights, mask=mask,
         )  # fmt: skip
         axes = (0,) * checked_flag("isotropic", isotropic) + _channel_axes(gradient, 1)
         norm: Regularizer
         if weight is not None and bound is None:
-            norm = L21(weight, axes) if axes else L1(weight)
+            norm = _made_for(self, L21(1.0, axes) if axes else L1(1.0), "weight", weight)
         elif weight is not None or bound is None:
             raise TypeError(
                 "TV needs either a weight, as in TV(0.1), or else bound=, and not both."
@@ -123,19 +136,22 @@ class TV(_Variation):
                 "number of entries."
             )
         else:
-            norm = BoundedLengths(bound, axes)
+            norm = _made_for(self, BoundedLengths(1.0, axes), "bound", bound)
         super().__init__(gradient, norm, params=params, reduction=reduction)
 
     @property
     def bound(self) -> Data | None:
         """The bound on the total variation, if it has one. It can be assigned between steps."""
-        return getattr(self.regularizer, "bound", None)
+        return vars(self).get("bound", getattr(self.regularizer, "bound", None))
 
     @bound.setter
     def bound(self, bound: Data) -> None:
-        if self.bound is None:
+        if "_summands" in vars(self) and isinstance(self.regularizer, BoundedLengths):
+            self.regularizer.bound = bound
+        elif is_our_class(self):
             raise AttributeError("This TV has a weight, and no bound. Make it as TV(bound=...).")
-        self.regularizer.bound = bound
+        else:  # a subclass's own, from before TV had one
+            vars(self)["bound"] = bound
 
 
 class Hessian(_Variation):
@@ -187,11 +203,11 @@ class Hessian(_Variation):
         params: Tensor | None = None,
         reduction: str = "sum",
     ) -> None:
-        self._differences = operator = SecondDifferences(
+        operator = SecondDifferences(
             ndim, dim=dim, channel_dim=channel_dim, boundary=boundary, spacing=spacing,
             axis_weights=axis_weights, mask=mask,
         )  # fmt: skip
-        norm = L21(weight, (0, *_channel_axes(operator, 1)))
+        norm = _made_for(self, L21(1.0, (0, *_channel_axes(operator, 1))), "weight", weight)
         super().__init__(operator, norm, params=params, reduction=reduction)
 
 
@@ -248,15 +264,16 @@ class TGV(_Variation):
         params: Tensor | None = None,
         reduction: str = "sum",
     ) -> None:
-        self._differences = gradient = Gradient(
+        gradient = Gradient(
             ndim, dim=dim, channel_dim=channel_dim, boundary=boundary, spacing=spacing,
             axis_weights=axis_weights, mask=mask,
         )  # fmt: skip
-        first = L21(weight, (0, *_channel_axes(gradient, 1)))
+        first = _made_for(self, L21(1.0, (0, *_channel_axes(gradient, 1))), "weight", weight)
         second_weight = 2 * first.weight if second_weight is None else second_weight
-        second = L21(second_weight, (0, 1, *_channel_axes(gradient, 2)))
+        second = L21(1.0, (0, 1, *_channel_axes(gradient, 2)))
+        second = _made_for(self, second, "weight", second_weight, "second_weight")
         # The field is held in the units of x, so that the steps do not depend on the spacing.
-        field_scale = max(gradient._scales())
+        field_scale = max(scales_of(gradient))
         difference = GradientMinusField(gradient, field_scale)
         super().__init__(difference, first, params=params, reduction=reduction)
         symmetrized = SymmetrizedGradient(gradient, field_scale)
@@ -279,4 +296,4 @@ class TGV(_Variation):
         self._summands[1].regularizers[0].weight = weight  # type: ignore[attr-defined]
 
     def _field_shapes(self, shape: Sequence[int]) -> list[tuple[int, ...]]:
-        return [(self._differences.ndim, *shape)]
+        return [(len(self.operator._spatial_axes(len(shape))), *shape)]

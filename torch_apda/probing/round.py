@@ -156,6 +156,9 @@ class ProbeRound:
         for x in self._variables(problem):
             x.previous.copy_(x.buffers[_EARLIER.key])
             x.previous_gradient.copy_(x.buffers[_EARLIER_GRADIENT.key])
+        self.abandon(problem)
+
+    def abandon(self, problem: Problem) -> None:
         self.indices = ()
         problem.release(*BUFFERS)
 

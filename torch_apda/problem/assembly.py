@@ -68,6 +68,8 @@ class Assembly:
         self._slots: dict[Tensor, int] = dict.fromkeys(self._groups, 0)
 
         penalties = [self._penalties(group) for group in groups]
+        if any(penalty._has_extreme_spacing() for each in penalties for penalty in each):
+            self.is_wide = all(sum_dtype(x.device) is torch.float64 for x in self._groups)
         named = {id(p) for each in penalties for penalty in each for p in penalty._params or ()}
         trainable = any(param.requires_grad for param in self._groups)
         for index, param in enumerate(self._groups):
@@ -252,7 +254,7 @@ class Assembly:
         regularizer = source._mapped(shape, whole) if self.ranks.count > 1 else source
         regularizer.check(space.example())
         if regularizer._is_foreign():
-            unscaled, _ = regularizer._unscaled()
+            unscaled, _ = regularizer._without_factor()
             self._cached((id(source), space), lambda: (source, vet(unscaled, space.random)))
         return regularizer if layout.axis is None else regularizer._mapped(shape, layout.local)
 

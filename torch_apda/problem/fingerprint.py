@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_apda.functions import Regularizer
 from torch_apda.problem.assembly import PARTS, Group, State, has_no_values
 from torch_apda.storage import is_distributed
-from torch_apda.utils import version_of
+from torch_apda.utils import derived, version_of
 
 _parts_of = operator.itemgetter(*PARTS)
 
@@ -56,6 +56,8 @@ class Fingerprint:
             values.append(part.revision)
             for x in tensors:
                 values += version_of(x), _address(x)
+                if x.is_cpu and not (x.requires_grad or is_distributed(x)):
+                    objects.append(derived(x, object, object))  # new after an edit through NumPy
         for param in self._dormant:
             is_blank = has_no_values(param)
             values += is_blank, param.requires_grad, is_blank or param.grad is None

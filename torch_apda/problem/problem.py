@@ -7,6 +7,8 @@ from typing import Any
 
 import torch
 
+from torch_apda.functions import Box, Norm
+from torch_apda.functions.indicators import within_rounding
 from torch_apda.model import METRIC, PackedVariable, Variable
 from torch_apda.operators.base import spatial_axes_of
 from torch_apda.problem.assembly import Assembly, Group, Needs, State
@@ -129,7 +131,7 @@ class Problem:
             for variable in variables:
                 if variable.proximals and variable.parameter.requires_grad:
                     variable.read_value()
-                    if not torch.equal(variable.project(variable.value), variable.value):
+                    if not _is_feasible(variable):
                         variable.place(variable.value)
 
     def largest_units(self, indices: Sequence[int]) -> list[Variable]:
@@ -255,6 +257,22 @@ class Problem:
         """The `total` of each. Together they take one all-reduce and one wait for the device."""
         totals = self.ranks.totals(quantities, self.device)
         return totals if self.replicas is ALONE else self.replicas.averaged(totals)
+
+
+def _is_feasible(variable: Variable) -> bool:
+    """A second projection onto a simplex or a ball moves by rounding, which would spoil a resume.
+
+    All ranks find the same wherever a projection makes them communicate.
+    """
+    x, nearest = variable.value, variable.project(variable.value)
+    if any(part.gathers for part in variable.proximals):
+        x, nearest = map(variable.layout.gathered, (x, nearest))
+    if torch.equal(x, nearest):
+        return True
+    if all(isinstance(part.regularizer, Box | Norm) for part in variable.proximals):
+        return False
+    keeps_signs = x.is_complex() or torch.equal(x.sign(), nearest.sign())
+    return keeps_signs and bool(within_rounding(x, nearest, variable.space.dtype))
 
 
 def group_name(groups: Sequence[Group], group: Group) -> str:

@@ -12,7 +12,7 @@ def assign_shrinkage(terms: list[Term]) -> None:
         variable, dual = term.variables[0], term.duals[0]
         if term.operator.stencil is not IDENTITY or len(term.duals) > 1 or variable.shrinkage:
             continue
-        regularizer, _ = dual.regularizer._unscaled()
+        regularizer, _ = dual.regularizer._without_factor()
         if variable.constraint is None:
             is_norm = isinstance(regularizer, Norm) and not regularizer._is_foreign()
             fits = is_norm or len(terms) == 1

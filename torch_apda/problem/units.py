@@ -15,12 +15,6 @@ from torch_apda.problem.problem import Problem
 from torch_apda.utils import sum_dtype
 
 
-def is_in_range(size: float, dtype: torch.dtype) -> bool:
-    """Whether this size, its rounding errors and its ratios to others can all be squared."""
-    least = 1e-12 if dtype.to_real() is torch.float32 else 1e-70
-    return not size or least < size < 1 / least
-
-
 def largest_entry(problem: Problem, tensors: Iterable[Tensor]) -> float:
     """Within a factor of their number, for when their sum of squares says nothing."""
     with problem.exact_arithmetic():

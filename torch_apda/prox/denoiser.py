@@ -91,6 +91,8 @@ class Denoiser:
 
     def __init__(self, data: Tensor, penalty: Penalty) -> None:
         self._penalty = penalty
+        if penalty._has_extreme_spacing():
+            data = data.to(torch.promote_types(data.dtype, sum_dtype(data.device)))
         self._set_up(data, {})
 
     def _set_up(self, data: Tensor, state: dict[str, Any]) -> None:
@@ -154,7 +156,9 @@ class Denoiser:
     def _splitting_pays(self, done: int, excess: float, left: int) -> bool:
         """Sweeps narrow the gap about as the inverse square of their number."""
         needed = min(done * (excess**0.5 - 1), left)
-        is_anisotropic = any(type(x.regularizer._unscaled()[0]) is L1 for x in self._block.duals)
+        is_anisotropic = any(
+            type(x.regularizer._without_factor()[0]) is L1 for x in self._block.duals
+        )
         trial = _ANISOTROPIC_TRIAL_SWEEPS if is_anisotropic else _TRIAL_SWEEPS
         is_slow = done >= trial and needed > _SPLITTING_COST * _SPLITTING_ITERATIONS
         return is_slow and splitting.can_split(self._problem)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torch_apda.backends.base import ProxSums, Split
 from torch_apda.model import Primal
+from torch_apda.operators.differences import lattice_for
 from torch_apda.operators.gradient import GradientMinusField
 from torch_apda.problem import Problem
 from torch_apda.prox.bases import Fourier
@@ -41,7 +42,7 @@ class FieldSplitting:
         operator = problem.terms[0].operator.module
         assert isinstance(operator, GradientMinusField)
         axes, scales, _ = zip(
-            *operator.gradient._lattice(self._image.space.shape).axes, strict=True
+            *lattice_for(operator.gradient, self._image.space.shape).axes, strict=True
         )
         self._basis = Fourier(Space.of(self._image.value), axes, scales)
         self._field_scale, self._differences = operator.field_scale, self._basis.differences()

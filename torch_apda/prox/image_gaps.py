@@ -14,7 +14,7 @@ from torch_apda.utils import squared_modulus, sum_dtype
 
 def image_axes(problem: Problem) -> tuple[int, ...]:
     """The batch's axes, if the penalty's gap can be told apart along them."""
-    kinds = {type(dual.regularizer._unscaled()[0]) for dual in problem.duals}
+    kinds = {type(dual.regularizer._without_factor()[0]) for dual in problem.duals}
     axes = batch_axes(problem, problem.variables[0], problem.terms)
     return axes if kinds <= {L1, L21, Huber} else ()
 
@@ -39,7 +39,7 @@ def worst_relative_gap(problem: Problem, points: Primal, earlier: Primal) -> flo
     objective = moved / 2
     for term in problem.terms:
         for dual, differences in zip(term.duals, term.forward(points), strict=True):
-            lengths, factor = dual.regularizer._unscaled()
+            lengths, factor = dual.regularizer._without_factor()
             assert isinstance(lengths, L1 | L21)
             penalty = factor * by_image(lengths._group_values(differences))
             objective += penalty

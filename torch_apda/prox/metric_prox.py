@@ -57,8 +57,10 @@ def _splitting(given: Subproblem, block: Block, prefers_admm: bool) -> BlockSpli
     frame, lattice = frames.get(block.variables[0]), None
     if prefers_admm and isinstance(frame, SpectralFrame):
         lattice = admm.lone_lattice(block, frame.axes)
-    if lattice and (roughness := admm.roughness(block.variables[0].metric, lattice)) <= _ROUGHEST:
-        return Admm(block, frames, tau, roughness)
+    if lattice:
+        roughness = admm.roughness(block.variables[0].metric, lattice)
+        if not given.problem.replicas.any(roughness > _ROUGHEST):
+            return Admm(block, frames, tau, roughness)
     has_prox = block.duals or any(x.proximals for x in block.variables)
     return (DouglasRachford if has_prox else BlockSplitting)(block, frames, tau)
 

@@ -14,6 +14,7 @@ from torch import Tensor
 from torch_apda.backends.base import ProxSums, SpectralModel, SpectralSums, Split
 from torch_apda.functions import L1, L21, Huber
 from torch_apda.model import Primal, Term
+from torch_apda.operators.differences import lattice_for
 from torch_apda.operators.gradient import gradient_within
 from torch_apda.operators.lattice import Lattice
 from torch_apda.problem import Block, Problem
@@ -36,10 +37,10 @@ class Solution(NamedTuple):
 def lattice_of(term: Term) -> Lattice | None:
     """The term's differences, if it is a sum of lengths of them on one rank."""
     (dual, *others), operator = term.duals, term.operator
-    is_lengths = type(dual.regularizer._unscaled()[0]) in (L1, L21, Huber) and not others
+    is_lengths = type(dual.regularizer._without_factor()[0]) in (L1, L21, Huber) and not others
     is_whole = all(x.layout.mesh is None for x in term.variables)
     gradient = gradient_within(operator.module) if is_lengths and is_whole else None
-    return None if gradient is None else gradient._lattice(term.variables[0].space.shape)
+    return None if gradient is None else lattice_for(gradient, term.variables[0].space.shape)
 
 
 def can_split(problem: Problem) -> bool:

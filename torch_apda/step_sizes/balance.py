@@ -31,7 +31,8 @@ class Balance:
         self, problem: Problem, progress: Progress, options: Options
     ) -> list[list[PartialSum]]:
         """When an update is due, this rank's part of the sketches of `x` and `y`."""
-        is_due = progress.age == 1 or progress.age == self.next_update != 0
+        is_first = progress.age == 1 or (progress.age > 1 and not self.updates)  # as after a load
+        is_due = is_first or progress.age == self.next_update != 0
         if not (is_due and options["beta"] == "auto" and problem.norm):
             return []
         with problem.exact_arithmetic():
@@ -79,7 +80,7 @@ class Balance:
     def _rebalance(self, step: Step, position: list[float]) -> None:
         """Update `beta` from the distances between the last sketches and these."""
         problem, progress, secant = step.problem, step.progress, step.secant
-        if progress.age > 1:
+        if progress.age > 1 and self.updates:
             primal_distance = math.dist(position[:SIZE], self.anchor[:SIZE])
             dual_distance = math.dist(position[SIZE:], self.anchor[SIZE:])
             if secant.step_norm_sq < problem.roundoff**2 * secant.x_norm_sq:

@@ -149,8 +149,8 @@ class QuasiNewton(Stepper):
         return True
 
     def _move(self, step: Step, points: Primal, modelled: float) -> None:
-        for point in points.values():  # the pairs would magnify any difference in rounding
-            step.problem.replicas.broadcast_(point)
+        for x, point in points.items():  # the pairs would magnify any difference in rounding
+            step.problem.replicas.share_(point, [member.parameter for member in x.members])
         moves = {x: in_metric(point - x.value, x.metric, -0.5) for x, point in points.items()}
         (square,) = step.problem.total([squared_length(d, x.layout) for x, d in moves.items()])
         fraction = self.trust.allow(math.sqrt(square), modelled, step.progress.peak_x_norm)

@@ -25,6 +25,7 @@ from torch_apda.utils.numbers import (
     checked_number,
     in_metric,
     inner,
+    is_in_range,
     is_matrix,
     random_state_kept,
     same_axes,
@@ -35,4 +36,6 @@ from torch_apda.utils.numbers import (
     working_dtype,
 )
 from torch_apda.utils.second_derivatives import Loss, check_hessian, differentiable_gradient
+from torch_apda.utils.subclasses import is_our_class
+from torch_apda.utils.version import __version__
 from torch_apda.utils.warning import warn

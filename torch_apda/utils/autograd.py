@@ -52,7 +52,8 @@ def is_untransformed(x: Tensor) -> bool:
         return False
     is_recorded = x.requires_grad and torch.is_grad_enabled()
     has_tangent = torch.autograd.forward_ad._current_level >= 0
-    return torch._C._has_storage(x) and not is_recorded and not has_tangent  # none if batched
+    has_memory = torch._C._has_storage(x) and not x._is_zerotensor()  # none if batched
+    return has_memory and not is_recorded and not has_tangent
 
 
 def is_plain(x: Tensor) -> bool:

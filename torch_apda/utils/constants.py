@@ -8,6 +8,7 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.weak import WeakTensorKeyDictionary
@@ -50,11 +51,18 @@ class _Seen:
         is_known, self.epoch = self.epoch == ComparingOnce.epoch, ComparingOnce.epoch
         if self.values is None or (is_known and ComparingOnce.under_way):
             return True
-        if is_known and may_glance and len(data) >= _GLANCES:
+        if is_known and may_glance and data.ndim and len(data) >= _GLANCES:
             self.glances += 1
             rows = slice(self.glances % _GLANCES, None, _GLANCES)
-            return torch.equal(self.values[rows], data[rows])
-        return torch.equal(self.values, data)
+            return _are_equal(self.values[rows], data[rows])
+        return _are_equal(self.values, data)
+
+
+def _are_equal(first: Tensor, second: Tensor) -> bool:
+    """`torch.equal` takes six times as long as NumPy, which lacks bfloat16."""
+    if first.dtype is torch.bfloat16:
+        return torch.equal(first, second)
+    return np.array_equal(first.numpy(force=True), second.numpy(force=True))
 
 
 _seen = WeakTensorKeyDictionary()
@@ -82,6 +90,7 @@ def derived(data: Tensor, key: Hashable, make: Callable[[], _T], may_glance: boo
     ):
         return make()
     views = _seen.setdefault(data if data._base is None else data._base, {})
+    key, data = (key, data.shape), data.squeeze()  # so that one comparison serves such views too
     view = data.shape, data.stride(), data.storage_offset(), data.dtype, data.is_conj()
     seen = views.get(view)
     if seen is None or not seen.matches(data, may_glance):

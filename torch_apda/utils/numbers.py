@@ -12,19 +12,19 @@ import torch
 from torch import Tensor
 
 
-def as_tensor(values: Any) -> Tensor:
+def as_tensor(values: Any, name: str = "The input") -> Tensor:
     """A tensor as it is, and an array in its own memory if it can be; all else as a CPU copy."""
     if isinstance(values, Tensor):
         return values
     array = np.asanyarray(values.compute() if hasattr(values, "__dask_graph__") else values)
     if np.ma.is_masked(array):
-        raise ValueError("An array has masked entries. Fill them first, as with array.filled(0).")
+        raise ValueError(f"{name} has masked entries. Fill them first, as with array.filled(0).")
     array = np.asarray(array)
     if array.dtype == object:
         array = np.array(array.tolist())
     kind, size = array.dtype.kind, array.dtype.itemsize
     if kind not in "biufc":
-        raise TypeError(f"Expected numbers, as a tensor or an array, got {values!r:.60}.")
+        raise TypeError(f"{name} must be numbers, as a tensor or an array, got {values!r:.60}.")
     if kind == "u" and size > 1:  # PyTorch has few operations on these
         kind, size = "i", 8
     dtype = np.dtype(f"{kind}{min(size, 16 if kind == 'c' else 8)}")
@@ -112,6 +112,12 @@ def sum_dtype(device: torch.device) -> torch.dtype:
         except (TypeError, RuntimeError):
             return torch.float32
     return torch.float64
+
+
+def is_in_range(size: float, dtype: torch.dtype) -> bool:
+    """Whether this size, its rounding errors and its ratios to others can all be squared."""
+    least = 1e-12 if dtype.to_real() is torch.float32 else 1e-70
+    return not size or least < size < 1 / least
 
 
 def random_state_kept(devices: Sequence[torch.device]) -> AbstractContextManager[None]:

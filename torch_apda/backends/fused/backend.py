@@ -56,7 +56,7 @@ class FusedBackend(PlainBackend):
     def loss_term(
         self, x: Tensor, stencil: Stencil, regularizer: Regularizer, plain: Callable[..., Tensor]
     ) -> Tensor:
-        unscaled, _ = regularizer._unscaled()
+        unscaled, _ = regularizer._without_factor()
         learns_weight = any(weight.requires_grad for weight in unscaled._tensors())
         if learns_weight or not self._is_plain(x.detach()):
             return plain(x)

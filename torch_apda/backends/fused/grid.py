@@ -69,9 +69,9 @@ class GridTerm:
 
     def __init__(self, stencil: Stencil, regularizer: Regularizer, grid: Grid) -> None:
         """Raises `NoKernel` for any other kind of term."""
-        inner, self._factor = regularizer._unscaled()
+        inner, self._factor = regularizer._without_factor()
         if type(inner) not in (L1, L21, Huber):
-            raise NoKernel(f"it has no kernel for {inner._signature()}")
+            raise NoKernel(f"it has no kernel for {inner!r}")
         if inner._has_pins:
             raise NoKernel("an infinite weight has a kernel only in L1 as a prox")
         self._stencil, self.gates = stencil, stencil.gates
@@ -180,7 +180,7 @@ class VariableProx:
         self._shrinkage: Any = None
         self._shape, self.groups = variable.value.shape, _groups_of(variable)
         for part in variable.proximals:
-            inner, factor = part.regularizer._unscaled()
+            inner, factor = part.regularizer._without_factor()
             shrinks = self.groups or (type(inner) is L1 and not variable.value.is_complex())
             if type(inner) in (Box, NonNegative) and part is variable.constraint:
                 self._box = inner
@@ -223,7 +223,7 @@ def _groups_of(variable: Variable) -> Groups | None:
     part, x = variable.shrinkage, variable.value
     if part is None or part.gathers or x.is_complex():
         return None
-    inner: Any = part.regularizer._unscaled()[0]
+    inner: Any = part.regularizer._without_factor()[0]
     has_kernel = type(inner) in (L2, L21, Huber) and not inner._has_pins
     return Groups.along(inner._axes(x.ndim), x.shape) if has_kernel else None
 

@@ -167,8 +167,8 @@ def _kernel_inputs(term: Term, values: Primal) -> Vector:
 
 def _prox_without_kernel(variable: Variable) -> str:
     for part in variable.proximals:
-        if type(part.regularizer._unscaled()[0]) not in VariableProx.KINDS:
-            return f"it has no kernel for {part.regularizer._signature()} as a prox"
+        if type(part.regularizer._without_factor()[0]) not in VariableProx.KINDS:
+            return f"it has no kernel for {part.regularizer._without_factor()[0]!r} as a prox"
     return ""
 
 
