@@ -21,7 +21,8 @@ def save_comparison(path, images):
         views.append(
             (..., *(slice((n - _DETAIL) // 2, (n + _DETAIL) // 2) for n in last.shape[1:]))
         )
-    low, high = np.percentile(last[views[0]].numpy(), [0.5, 99.5])
+    samples = last[views[0]][last[views[0]].isfinite()].numpy()
+    low, high = np.percentile(samples, [0.5, 99.5]) if samples.size else (0, 1)
     size = 6.5 * len(images), 6.8 * len(views)
     figure, axes = plt.subplots(
         len(views), len(images), figsize=size, squeeze=False, layout="constrained"

@@ -13,6 +13,8 @@ import imagecodecs
 import numpy as np
 from PIL import ExifTags, Image
 
+import metadata
+import png_chunks
 import tiff_files
 from picture import MOST_PIXELS, ImageError, Picture, check_size
 
@@ -21,7 +23,8 @@ FORMATS[".npy"] = "NPY"
 
 _PILLOW_MODES = {"1": "L", "L": "L", "LA": "L", "CMYK": "CMYK"}  # all others become RGB
 _DENSITIES = {"JPEG": (1, 2**16 - 1), "PNG": (1 / 0.0254, 2**31 - 1)}  # inches a unit; most dots
-_PNG_HEADER = 33  # bytes, up to the end of its first chunk
+_LONGEST_SIDES = {"JPEG": 65_500, "PNG": 1_000_000}  # the limits of libjpeg and libpng
+_COLOUR_CHUNKS = ("gAMA", "cHRM", "sRGB", "cICP")  # they say what light a sample stands for
 
 
 def read(path):
@@ -31,9 +34,13 @@ def read(path):
             header = file.read(26)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            if header[:2] in (b"II", b"MM"):
-                return tiff_files.read(path)
-            return _read_array(path) if header[1:6] == b"NUMPY" else _read_photo(path, header)
+            if header[1:6] == b"NUMPY":
+                return _read_array(path)
+            is_tiff = header[:2] in (b"II", b"MM")
+            picture = tiff_files.read(path) if is_tiff else _read_photo(path, header)
+            with open(path, "rb") as file:
+                picture.metadata_names = metadata.names(file)
+            return picture
     except ImageError as error:
         raise ImageError(f"{path}: {error}") from None
     except Image.DecompressionBombError:
@@ -74,6 +81,10 @@ def _read_photo(path, header):
         picture = Picture(pixels, mode, image.info.get("icc_profile"), image.info.get("dpi"))
         picture.dpi = tuple(map(float, picture.dpi)) if min(picture.dpi or [0]) > 0 else None
         picture.notes += ["its palette becomes RGB"] * (image.mode == "P")
+        if image.format == "PNG":
+            with open(path, "rb") as file:
+                chunks = dict(png_chunks.read(file))
+            picture.png_chunks = {kind: chunks[kind] for kind in _COLOUR_CHUNKS if kind in chunks}
         return picture.turn_upright(image.getexif().get(ExifTags.Base.Orientation))
 
 
@@ -84,7 +95,11 @@ def check_writable(picture, path):
         raise ImageError(f"{path}: the name must end in one of {', '.join(FORMATS)}")
     if path.is_dir():
         raise ImageError(f"{path}: this is a folder; name a file")
+    if kind not in ("PNG", "JPEG"):
+        return
+    longest = _LONGEST_SIDES[kind]
     lacks = {
+        f"more than {longest:,} pixels a side": max(pixels.shape[-3:-1]) > longest,
         "a stack": pixels.ndim > 3,
         f"{pixels.dtype} samples": pixels.dtype not in (np.uint8, np.uint16),
         f"{picture.bits}-bit samples": picture.bits,
@@ -95,16 +110,15 @@ def check_writable(picture, path):
         "alpha": kind == "JPEG" and mode.endswith("A"),
     }
     lost = [what for what, is_lost in lacks.items() if is_lost]
-    if lost and kind in ("PNG", "JPEG"):
+    if lost:
         raise ImageError(f"{path}: {kind} does not hold {' or '.join(lost)}; use .tif")
 
 
 def rehearse(picture, path):
-    """Fail now, and not after the restoration, if the picture cannot be written there."""
-    _encoded(picture, path)
-    kind = FORMATS[path.suffix.lower()]
-    if picture.dpi and kind in _DENSITIES and not _density(picture, kind):
-        picture.notes.append(f"{kind} cannot hold its pixel size; use .tif to keep that")
+    """Fail now, and not after the restoration, if it cannot be written; and note what is lost."""
+    written = metadata.names(io.BytesIO(_encoded(picture, path)))
+    if lost := sorted(picture.metadata_names - written, key=str.lower):
+        picture.notes.append(f"this metadata is not copied: {', '.join(lost)}")
     check_place(path)
 
 
@@ -143,8 +157,7 @@ def _encoded(picture, path):
     elif kind == "NPY":
         np.save(encoded, pixels)
     elif kind == "PNG":
-        png = imagecodecs.png_encode(pixels)
-        encoded.write(png[:_PNG_HEADER] + b"".join(_png_chunks(picture)) + png[_PNG_HEADER:])
+        encoded.write(png_chunks.added(imagecodecs.png_encode(pixels), _png_chunks(picture)))
     else:
         image = Image.frombytes(picture.mode, pixels.shape[1::-1], pixels.tobytes())
         options = {"icc_profile": picture.profile, "dpi": _density(picture, kind) or (0, 0)}
@@ -161,18 +174,19 @@ def _density(picture, kind):
 
 
 def _png_chunks(picture):
-    """The profile and the pixel size, since no encoder takes them with 16-bit colour."""
-    chunks = [b"iCCPICC\0\0" + zlib.compress(picture.profile)] if picture.profile else []
+    chunks = dict(picture.png_chunks)
+    if picture.profile:
+        chunks["iCCP"] = b"ICC\0\0" + zlib.compress(picture.profile)
     if density := _density(picture, "PNG"):
-        chunks.append(b"pHYs" + struct.pack(">IIB", *density, 1))
-    for chunk in chunks:
-        yield struct.pack(">I", len(chunk) - 4) + chunk + struct.pack(">I", zlib.crc32(chunk))
+        chunks["pHYs"] = struct.pack(">IIB", *density, 1)
+    return chunks
 
 
 def read_mask(path):
     """Where pixels are missing: white on black, strokes on a clear layer, or erased areas."""
     mask = read(path)
-    levels = mask.colours.max(-1) / max(mask.colours.max(), 1e-30)
+    shown = mask.colours if mask.display_table is None else mask.display_table[mask.pixels[..., 0]]
+    levels = shown.max(-1) / max(shown.max(), 1e-30)
     is_clear = mask.pixels[..., -1] < mask.peak / 2 if mask.mode.endswith("A") else False
     if np.any(is_clear):
         are_strokes = 0.5 < is_clear.mean() < 1 and np.ptp(levels[~is_clear]) < 0.1

@@ -24,7 +24,11 @@ class Picture:
     bits: int | None = None  # if fewer than the dtype has
     is_premultiplied: bool = False
     keeps_channel_axis: bool = False  # in an array, even with one channel
+    no_data: float | np.ndarray | None = None  # the sample, or the whole colour, declared as none
+    display_table: np.ndarray | None = None  # the colour in which each intensity is shown
     tiff_options: dict = field(default_factory=dict)  # what only a TIFF can hold
+    png_chunks: dict = field(default_factory=dict)  # what only a PNG can hold
+    metadata_names: set[str] = field(default_factory=set)  # of all that its file held
     notes: list[str] = field(default_factory=list)  # on whatever reading has changed
 
     @property
@@ -38,20 +42,46 @@ class Picture:
             return 1.0
         return 2**self.bits - 1 if self.bits else np.iinfo(self.pixels.dtype).max
 
+    def declared_empty(self):
+        """Which of `colours` hold the no-data value, or are wholly transparent."""
+        if self.no_data is None:
+            is_empty = np.zeros(self.colours.shape, bool)
+        elif np.ndim(self.no_data):
+            is_empty = np.zeros(self.colours.shape, bool)
+            is_empty |= (self.colours[..., :3] == self.no_data).all(-1, keepdims=True)
+        elif math.isnan(self.no_data):
+            is_empty = np.isnan(self.colours)
+        else:
+            is_empty = self.colours == self.no_data
+        if self.mode.endswith("A"):
+            is_empty |= self.pixels[..., -1:] == 0
+        return is_empty
+
     def layers(self):
         """Indices of the parts that are restored separately: slices, and bands beyond colour."""
         count = len(self.mode.rstrip("XA"))
         bands = [slice(count), *(slice(k, k + 1) for k in range(count, self.colours.shape[-1]))]
         return [(*at, ..., band) for at in np.ndindex(self.pixels.shape[:-3]) for band in bands]
 
-    def assign(self, index, values):
-        """Store values that have white at 1."""
+    def assign(self, index, values, where):
+        """Store values that have white at 1, where `where` is true."""
         values, dtype = values * np.float64(self.peak), self.pixels.dtype
         if self.is_premultiplied and dtype.kind == "u" and index[-1].start is None:
             values = np.minimum(values, self.pixels[(*index[:-1], slice(-1, None))])
         if dtype.kind != "f":
             values = values.round().clip(np.iinfo(dtype).min, np.nextafter(self.peak + 1.0, 0))
-        self.pixels[index] = values
+        self.pixels[index][where] = self._beside_no_data(values.astype(dtype)[where])
+
+    def _beside_no_data(self, samples):
+        """A restored sample must not turn into a hole, as clipping at 0 would make it."""
+        if self.no_data is None or np.ndim(self.no_data):
+            return samples
+        is_hole = samples == self.no_data
+        if samples.dtype.kind == "f":
+            samples[is_hole] = np.nextafter(samples[is_hole], np.inf)
+        elif is_hole.any():
+            samples[is_hole] = self.no_data + (1 if self.no_data < self.peak else -1)
+        return samples
 
     def turn_upright(self, orientation):
         mirror, turns = _UPRIGHT.get(orientation, (0, 0))

@@ -19,6 +19,7 @@ from before_after import save_comparison
 from common import gaussian_blur, psnr
 from picture import MOST_PIXELS, ImageError, Picture
 from torch_apda import TV, AcceleratedAPDA, denoise, denoising_weight, solve
+from torch_apda.weights.automatic import no_data_markers
 
 
 def parse(arguments):
@@ -51,11 +52,15 @@ def parse(arguments):
 
 
 def missing_pixels(options, picture):
-    missing = ~np.isfinite(picture.colours).all(-1)
+    """The pixels to fill in."""
+    is_unknown = ~np.isfinite(picture.colours)
     if options.task != "inpaint":
-        if missing.any():
-            raise ImageError(f"{options.image}: it holds NaN or infinity; inpaint it first")
-        return missing
+        if picture.no_data is None and is_unknown.all():
+            raise ImageError(f"{options.image}: it holds only NaN or infinity; choose another file")
+        return np.zeros(is_unknown.shape[:-1], bool)
+    if options.mask or options.simulate:  # these say what to fill, so declared holes stay
+        is_unknown &= ~picture.declared_empty()
+    missing = is_unknown.any(-1)
     if options.mask:
         marked = image_files.read_mask(options.mask)
         if marked.shape not in (missing.shape, missing.shape[-2:]):
@@ -64,7 +69,8 @@ def missing_pixels(options, picture):
             )
         missing |= marked
     elif options.simulate:
-        missing |= torch.rand(missing.shape).numpy() < 0.6
+        has_data = ~picture.declared_empty().any(-1)
+        missing |= has_data & (torch.rand(missing.shape).numpy() < 0.6)
     elif picture.mode.endswith("A"):
         missing |= picture.pixels[..., -1] < picture.peak / 2
     if not missing.any() or missing.all((-2, -1)).any():
@@ -79,29 +85,51 @@ def noise_after_blur(image):
     return math.sqrt(math.pi / 2) * float(detail.abs().nanmean().nan_to_num())
 
 
+def filled(image, known):
+    """Put ordinary values where none is known, so that what stood there reaches no estimate."""
+    if known.all():
+        return image
+    nearby = torch.nn.functional.avg_pool2d(torch.where(known, image, 0), 3, 1, 1)
+    shares = torch.nn.functional.avg_pool2d(known.to(image), 3, 1, 1)
+    guesses = torch.where(shares > 0, nearby / shares, image[known].median())
+    return torch.where(known, image, guesses)
+
+
+def denoised(options, observed, known):
+    observed = filled(observed, known)
+    weight = options.weight or denoising_weight(observed, channel_dim=0)
+    print(f"Weight {weight:.2g}.")
+    penalty = TV(weight, channel_dim=0, mask=None if known.all() else known)
+    return denoise(observed, penalty, tol=1e-3)
+
+
 def restore(options, image, known):
-    """Return what is observed, and its restoration. Both have channels first, and white at 1."""
+    """Return what is observed, and its restoration from the known samples alone.
+
+    All have channels first, and white at 1.
+    """
     noise = torch.randn_like(image) if options.simulate else 0
     if options.task == "denoise":
         observed = image + 0.1 * noise
-        weight = options.weight or denoising_weight(observed, channel_dim=0)
-        print(f"Weight {weight:.2g}.")
-        return observed, denoise(observed, weight, channel_dim=0, tol=1e-3)
-    spread = float(image[:, known].max() - image[:, known].min())
+        return observed, denoised(options, observed, known)
+    spread = float(image[known].max() - image[known].min())
     if options.task == "inpaint":
         margin, forward, observed = 0, known.to(image).mul, torch.where(known, image, 0)
-        start, weight = torch.where(known, image, image[:, known].mean()), 0.005 * spread
+        start, weight = torch.where(known, image, image[known].mean()), 0.005 * spread
     else:  # the scene goes on beyond the frame, so solve for a margin too
         blur = gaussian_blur(options.blur)
         margin = len(blur.kernel) // 2
 
         def forward(x):
-            return blur(x)[:, margin:-margin, margin:-margin]
+            return known * blur(x)[:, margin:-margin, margin:-margin]
 
-        start = torch.nn.functional.pad(image, [margin] * 4, mode="replicate")
-        observed = forward(start) + 0.01 * noise if options.simulate else image
-        start = torch.nn.functional.pad(observed, [margin] * 4, mode="replicate")
-        weight = 0.08 * noise_after_blur(observed) + 2e-4 * spread
+        def padded(x):
+            return torch.nn.functional.pad(filled(x, known), [margin] * 4, mode="replicate")
+
+        observed = forward(padded(image)) + 0.01 * noise if options.simulate else image
+        observed = torch.where(known, observed, 0)
+        start = padded(observed)
+        weight = 0.08 * noise_after_blur(torch.where(known, observed, math.nan)) + 2e-4 * spread
     x, penalty = torch.nn.Parameter(start), TV(options.weight or weight, channel_dim=0)
     optimizer = AcceleratedAPDA([x], penalty)
     result = solve(
@@ -110,6 +138,26 @@ def restore(options, image, known):
     print(f"{result.message} Weight {penalty.weight:.2g}.")
     restored = x.detach()[:, margin : x.shape[1] - margin, margin : x.shape[2] - margin]
     return observed, torch.where(known, image, restored) if options.task == "inpaint" else restored
+
+
+def restore_layer(options, picture, index, missing, is_empty):
+    """Restore one layer in place. Return it as it was, as observed and as restored."""
+    precision = np.result_type(picture.pixels.dtype, np.float32)
+    samples = np.moveaxis(picture.pixels[index], -1, 0) / precision.type(picture.peak)
+    image = torch.tensor(samples).contiguous()
+    is_empty = torch.tensor(is_empty).movedim(-1, 0).contiguous()
+    is_automatic = options.task == "denoise" and not (options.weight or options.simulate)
+    if is_automatic and not is_empty.all():  # spare undeclared markers, as `denoise(data)` does
+        is_marked = no_data_markers(image[~is_empty])
+        if is_marked is not None:
+            is_empty = is_empty.masked_scatter(~is_empty, is_marked)
+    known = ~is_empty & ~torch.tensor(missing)
+    observed = restored = image
+    if known.any():
+        observed, restored = restore(options, image, known)
+        restored = restored.masked_fill(is_empty, 0)
+        picture.assign(index, restored.movedim(0, -1).numpy(), ~is_empty.movedim(0, -1).numpy())
+    return [x.masked_fill(is_empty, math.nan) for x in (image, observed, restored)]
 
 
 def run(options):
@@ -128,17 +176,22 @@ def run(options):
     missing, layers = missing_pixels(options, picture), picture.layers()
     if picture.mode.endswith("A"):  # what is filled in is no longer erased
         picture.pixels[..., -1][missing] = picture.peak
-    precision = np.result_type(picture.pixels.dtype, np.float32)
+    is_empty = picture.declared_empty() | ~np.isfinite(picture.colours)
+    is_empty[missing] = False
+    if is_empty.any():
+        print(f"Leaving {is_empty.mean():.1%} of the samples as they are, since they hold no data.")
     for index in layers:
-        image = torch.tensor(
-            np.moveaxis(picture.pixels[index], -1, 0) / precision.type(picture.peak)
-        ).contiguous()
-        observed, restored = restore(options, image, torch.tensor(~missing[index[:-1]]))
-        picture.assign(index, restored.movedim(0, -1).numpy())
+        image, observed, restored = restore_layer(
+            options, picture, index, missing[index[:-1]], is_empty[index]
+        )
         if index is layers[0]:
             views = {"before": observed, "after": restored}
             if options.simulate:
-                views = {f"{name}: {psnr(x, image):.1f} dB": x for name, x in views.items()}
+                scored = image.isfinite()
+                views = {
+                    f"{name}: {psnr(x[scored], image[scored]):.1f} dB": x
+                    for name, x in views.items()
+                }
                 print("PSNR", ", ".join(views))
     image_files.write(picture, options.output)
     print(f"Wrote {options.output}")

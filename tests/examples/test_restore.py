@@ -113,7 +113,7 @@ def test_simulated_damage_is_undone(tmp_path, capsys, task):
         ("denoise huge.png", "over the limit of 25,000,000"),
         ("denoise float.tif -o out.png", "does not hold float32"),
         ("denoise stack.tif -o out.png", "does not hold a stack"),
-        ("denoise nan.npy", "inpaint it first"),
+        ("denoise nan.npy", "only NaN"),
         ("denoise unlike.tif", "2 images of unlike kinds"),
         ("inpaint in.png --mask in.png", "it is no mask"),
         ("denoise in.png -o in.png", "is an input"),
@@ -267,3 +267,92 @@ def test_every_way_to_mark_missing_pixels(tmp_path, capsys, marked_by):
     np.testing.assert_allclose(
         picture.pixels / picture.peak, clean[..., : len(picture.mode)], atol=0.01
     )
+
+
+HOLES = np.zeros((24, 36), bool)
+HOLES[10:16, 22:30] = HOLES[3, 5] = HOLES[:, 0] = True
+
+
+def task_options(task, folder):
+    marks = np.zeros((24, 36), np.uint8)
+    marks[16:19, 22:30] = 255  # beside a hole
+    Image.fromarray(marks).save(folder / "mask.png")
+    return ["--mask", str(folder / "mask.png")] if task == "inpaint" else []
+
+
+@pytest.fixture
+def no_comparison(monkeypatch):
+    """Drawing it takes longer than restoring these small pictures."""
+    monkeypatch.setattr(restore, "save_comparison", lambda *_: None)
+
+
+@pytest.mark.usefixtures("no_comparison")
+@pytest.mark.parametrize("task", ["denoise", "deblur", "inpaint"])
+def test_no_data_comes_back_and_its_value_changes_nothing_else(tmp_path, task):
+    results = []
+    for value, sample in [("-3.40282e+38", np.finfo(np.float32).min), ("nan", np.nan), ("0", 0)]:
+        heights = np.where(HOLES, sample, 100 * NOISY[..., 0]).astype(np.float32)
+        tifffile.imwrite(tmp_path / "in.tif", heights, extratags=[(42113, "s", 0, value)])
+        output = restored(tmp_path / "in.tif", *task_options(task, tmp_path), task=task)
+        with tifffile.TiffFile(output) as file:
+            assert file.pages[0].tags.valueof(42113) == value
+            results.append(file.asarray())
+        np.testing.assert_array_equal(results[-1][HOLES], heights[HOLES])
+        np.testing.assert_array_equal(results[-1][~HOLES], results[0][~HOLES])
+    assert results[0][16, 22:30].mean() == pytest.approx(25, abs=3)
+
+
+@pytest.mark.parametrize("marker", [np.nan, -9999])
+def test_denoising_spares_undeclared_holes(tmp_path, marker):
+    np.save(tmp_path / "in.npy", np.where(HOLES, marker, NOISY[..., 0]))
+    found = np.load(restored(tmp_path / "in.npy"))
+    np.testing.assert_array_equal(found[HOLES], marker)
+    assert_denoised(found[~HOLES], NOISY[~HOLES, 0], CLEAN[~HOLES, 0])
+
+
+@pytest.mark.usefixtures("no_comparison")
+def test_dark_samples_do_not_become_holes_and_an_empty_slice_stays(tmp_path):
+    dark = np.where(HOLES, 0, (255 * NOISY[..., 0] - 60).clip(1))
+    stack = np.stack([0 * dark, dark]).astype(np.uint8)
+    tifffile.imwrite(tmp_path / "in.tif", stack, extratags=[(42113, "s", 0, "0")])
+    found = tifffile.imread(restored(tmp_path / "in.tif", task="deblur"))
+    assert np.array_equal(found == 0, stack == 0)
+
+
+@pytest.mark.usefixtures("no_comparison")
+@pytest.mark.parametrize("dtype", [np.uint8, np.uint16])
+def test_a_transparent_grey_is_no_data(tmp_path, dtype):
+    noisy, clean = (quantised(x, "L", dtype)[..., 0] for x in (NOISY, CLEAN))
+    Image.fromarray(noisy * ~HOLES).save(tmp_path / "in.png", transparency=0)
+    found = image_files.read(restored(tmp_path / "in.png")).pixels
+    assert not found[HOLES].any()
+    assert_denoised(found[~HOLES, 0], noisy[~HOLES], clean[~HOLES].astype(float))
+
+
+RAMP = np.outer([257, 100, 0], np.arange(256)).astype(np.uint16)
+
+
+@pytest.mark.usefixtures("no_comparison")
+@pytest.mark.parametrize(
+    ("dtype", "kind"),
+    [(np.uint8, "imagej"), (np.uint16, "imagej"), (np.uint8, "ome"), (np.uint8, "bigtiff")],
+)
+def test_intensities_keep_their_display_table(tmp_path, capsys, dtype, kind):
+    noisy, clean = (quantised(x, "L", dtype)[..., 0] for x in (NOISY, CLEAN))
+    tifffile.imwrite(tmp_path / "in.tif", noisy, colormap=RAMP, **{kind: True})
+    with tifffile.TiffFile(restored(tmp_path / "in.tif")) as file:
+        assert_denoised(file.asarray(), noisy, clean.astype(float))
+        assert np.array_equal(file.pages[0].colormap, RAMP)
+    assert "Note" not in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("colours", [2, 16, 256])
+def test_a_true_palette_becomes_rgb(tmp_path, colours):
+    image = Image.fromarray(quantised(NOISY, "RGB", np.uint8)).quantize(colours)
+    image.save(tmp_path / "in.tif")
+    assert np.array_equal(image_files.read(tmp_path / "in.tif").pixels, image.convert("RGB"))
+
+
+def test_a_mask_is_read_as_its_table_shows_it(tmp_path):
+    tifffile.imwrite(tmp_path / "mask.tif", np.uint8(255) * ~HOLES, colormap=RAMP[:, ::-1])
+    assert np.array_equal(image_files.read_mask(tmp_path / "mask.tif"), HOLES)

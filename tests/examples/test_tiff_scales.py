@@ -16,6 +16,7 @@ TURNED = [(274, "H", 1, 6, True)]
 
 def converted(folder):
     picture = image_files.read(folder / "in.tif")
+    image_files.rehearse(picture, folder / "out.tif")
     image_files.write(picture, folder / "out.tif")
     with tifffile.TiffFile(folder / "out.tif") as file:
         return picture, file.pages[0].description, [series.shape for series in file.series]
