@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 import skimage.data
 import torch
+from scipy.ndimage import distance_transform_edt
 
 import image_files
 from before_after import save_comparison
@@ -86,13 +87,21 @@ def noise_after_blur(image):
 
 
 def filled(image, known):
-    """Put ordinary values where none is known, so that what stood there reaches no estimate."""
+    """Mirror the known samples into the holes' rims. A smooth filling would hide the noise."""
     if known.all():
         return image
-    nearby = torch.nn.functional.avg_pool2d(torch.where(known, image, 0), 3, 1, 1)
-    shares = torch.nn.functional.avg_pool2d(known.to(image), 3, 1, 1)
-    guesses = torch.where(shares > 0, nearby / shares, image[known].median())
-    return torch.where(known, image, guesses)
+    result = torch.where(known, image, image[known].median())
+    for plane, is_known in zip(result.numpy(), known.numpy(), strict=True):
+        if not is_known.any():
+            continue
+        distances, nearest = distance_transform_edt(~is_known, return_indices=True)
+        is_rim = ~is_known & (distances <= 3)  # the estimate passes over a flat interior
+        nearest = nearest[:, is_rim]
+        last = np.array(plane.shape)[:, None] - 1
+        mirrored = (2 * nearest - np.nonzero(is_rim)).clip(0, last)
+        sources = np.where(is_known[tuple(mirrored)], mirrored, nearest)
+        plane[is_rim] = plane[tuple(sources)]
+    return result
 
 
 def denoised(options, observed, known):

@@ -42,6 +42,8 @@ def read(path):
         mode = _mode(page)
         pixels = np.stack([series.asarray() for series in images])
         pixels, axes = (pixels, f"Q{first.axes}") if len(images) > 1 else (pixels[0], first.axes)
+        if page.samplesperpixel > 1 and "S" not in axes:  # ImageJ calls colour planes channels
+            axes = axes.replace("C", "S")
         if page.samplesperpixel == 1:
             pixels = pixels[..., None] if axes[-1] != "S" else pixels
         elif "S" in axes:

@@ -311,6 +311,14 @@ def test_denoising_spares_undeclared_holes(tmp_path, marker):
 
 
 @pytest.mark.usefixtures("no_comparison")
+def test_stripes_of_no_data_do_not_hide_the_noise(tmp_path):
+    noisy = 1 + np.random.RandomState(0).randn(64, 64)
+    noisy[np.arange(64) % 8 < 3] = np.nan
+    np.save(tmp_path / "in.npy", noisy)
+    assert np.nanstd(np.load(restored(tmp_path / "in.npy"))) < 0.5
+
+
+@pytest.mark.usefixtures("no_comparison")
 def test_dark_samples_do_not_become_holes_and_an_empty_slice_stays(tmp_path):
     dark = np.where(HOLES, 0, (255 * NOISY[..., 0] - 60).clip(1))
     stack = np.stack([0 * dark, dark]).astype(np.uint8)

@@ -89,6 +89,15 @@ def test_imagej_colour_of_48_bits_keeps_its_unit(tmp_path, slices):
         assert file.imagej_metadata["unit"] == "mm"
 
 
+def test_imagej_colour_may_be_stored_in_planes(tmp_path):
+    planes = np.arange(960, dtype=np.uint16).reshape(3, 16, 20)
+    options = {"photometric": "rgb", "planarconfig": "separate", "metadata": None}
+    text = "ImageJ=1.54f\nimages=3\nchannels=3\n"
+    tifffile.imwrite(tmp_path / "in.tif", planes, description=text, **options)
+    assert not_copied(tmp_path / "in.tif", tmp_path / "out.tif") == []
+    assert np.array_equal(tifffile.imread(tmp_path / "out.tif"), np.moveaxis(planes, 0, -1))
+
+
 def test_what_an_ome_file_loses_is_listed(tmp_path):
     source = tmp_path / "in.tif"
     metadata = {"Name": "cell", "PhysicalSizeX": 0.5, "Channel": {"Name": ["DAPI"]}}
