@@ -71,3 +71,37 @@ def test_every_layout_of_colour_and_batch():
 def test_mistakes_are_named(call, kind, message):
     with pytest.raises(kind, match=message):
         call()
+
+
+MASKED = {
+    "TV": lambda **options: ta.TV(0.1, **options),
+    "TGV": lambda **options: ta.TGV(0.1, **options),
+    "Hessian": lambda **options: ta.Hessian(0.1, **options),
+    "Gradient": lambda **options: ta.Penalty(ta.Gradient(**options), ta.L1(0.1)),
+    "multiple": lambda **options: ta.Penalty(2 * ta.Gradient(**options), ta.L1(0.05)),
+}
+
+
+@pytest.mark.parametrize("name", MASKED)
+@pytest.mark.parametrize(
+    ("shape", "dtype", "channel_dim"),
+    [
+        ((10, 12), torch.float32, None),
+        ((2, 10, 12), torch.complex64, None),
+        ((10, 12, 3), torch.float64, -1),
+    ],
+)
+def test_missing_values_outside_the_mask_are_returned(name, shape, dtype, channel_dim):
+    data, is_valid = torch.randn(shape, dtype=dtype), torch.ones(10, 12, dtype=torch.bool)
+    is_valid[:, 9:] = False
+    penalty, axis = MASKED[name](mask=is_valid, channel_dim=channel_dim), -2 if channel_dim else -1
+    holed = data.clone()
+    for column, value in zip(range(9, 12), [np.nan, np.inf, -np.inf], strict=True):
+        holed.select(axis, column).fill_(value)
+    inside, outside = ta.denoise(holed, penalty).split(9, axis)
+    expected = ta.denoise(data, penalty).narrow(axis, 0, 9)
+    torch.testing.assert_close(inside, expected, atol=0.01, rtol=0)
+    torch.testing.assert_close(outside, holed.narrow(axis, 9, 3), equal_nan=True)
+    holed.view(-1)[0] = np.nan
+    with pytest.raises(ValueError, match="NaN or infinity inside the penalty's mask"):
+        ta.denoise(holed, penalty)

@@ -6,6 +6,9 @@ import torch
 from torch import Tensor
 
 from torch_apda.driver import solve
+from torch_apda.operators.base import Compose
+from torch_apda.operators.differences import Differences
+from torch_apda.operators.gradient import gradient_within
 from torch_apda.optim.accelerated import AcceleratedAPDA
 from torch_apda.penalties import TV, Penalty
 from torch_apda.prox.denoiser import Denoiser
@@ -41,7 +44,8 @@ def denoise(
     .. math:: \arg\min_x \; \tfrac12 \|x - \text{data}\|^2 + \operatorname{TV}(x)
 
     Args:
-        data: A real or complex tensor or array.
+        data: A real or complex tensor or array. It may hold NaN or infinity outside a penalty's
+            mask, as with `TV(0.1, mask=valid)`. Those entries are returned as they were.
         weight: The weight of TV, in the data's own units. It is typically near the noise's standard
             deviation, and more gives a flatter result. `"auto"` estimates it for each image, and
             follows noise that grows with brightness. A tensor weighs each pixel. A whole penalty,
@@ -62,7 +66,8 @@ def denoise(
         on the same scale, and is not rescaled to the range from 0 to 1.
 
     Raises:
-        ValueError: If the data is empty or not finite, or the axes do not fit its shape.
+        ValueError: If the data is empty, or not finite where it is smoothed, or the axes do not
+            fit its shape.
 
     Warns:
         ConvergenceWarning: If `max_sweeps` is reached first.
@@ -77,8 +82,8 @@ def denoise(
     """
     tol, max_sweeps = checked_number("tol", tol), checked_count("max_sweeps", max_sweeps)
     given = as_tensor(data)
-    original = values = _as_floats(given)
-    is_marked = None
+    original = _as_floats(given)
+    values, is_marked = _without_missing(original, weight)
     if not isinstance(weight, Penalty):
         ndim = _smoothed_axes(values, channel_dim, ndim)
         if isinstance(weight, str):
@@ -126,9 +131,34 @@ def denoising_weight(
         >>> 0.05 < ta.denoising_weight(noisy) < 0.5
         True
     """
-    values, is_marked = _without_markers(_as_floats(as_tensor(data)))
+    values, _ = _without_missing(_as_floats(as_tensor(data)))
+    values, is_marked = _without_markers(values)
     ndim = _smoothed_axes(values, channel_dim, ndim)
     return _automatic_weights(values, is_marked, channel_dim, ndim)[0]
+
+
+def _without_missing(data: Tensor, weight: Any = None) -> tuple[Tensor, Tensor | None]:
+    """Zeros stand in for NaN and infinity, provided that a penalty's mask keeps them unread."""
+    is_missing = ~data.isfinite()
+    if not is_missing.any():
+        return data, None
+    mask = _mask_of(weight, data.shape) if isinstance(weight, Penalty) else None
+    if mask is None or (is_missing & mask.to(data.device)).any():
+        where = "" if mask is None else " inside the penalty's mask"
+        raise ValueError(
+            f"The data holds NaN or infinity{where}. Fill those entries in; or leave them out, as "
+            "in denoise(data, TV(weight, mask=is_finite)); or inpaint them, with solve and a loss "
+            "that leaves them out."
+        )
+    return data.masked_fill(is_missing, 0), is_missing
+
+
+def _mask_of(penalty: Penalty, shape: torch.Size) -> Tensor | None:
+    operator: torch.nn.Module = penalty.operator
+    while isinstance(operator, Compose):  # only the one that acts first reads the data
+        operator = operator.operators[-1]
+    operator = gradient_within(operator) or operator
+    return operator._aligned_mask(shape) if isinstance(operator, Differences) else None
 
 
 def _without_markers(data: Tensor) -> tuple[Tensor, Tensor | None]:
@@ -153,11 +183,6 @@ def _as_floats(data: Tensor) -> Tensor:
     values = data.detach().to(torch.float64 if needs_double else working_dtype(data.dtype))
     if not values.ndim or not values.numel():
         raise ValueError(f"The data has shape {tuple(data.shape)}, so there is nothing to denoise.")
-    if not values.isfinite().all():
-        raise ValueError(
-            "The data holds NaN or infinity. Fill those entries in; or inpaint them, with solve "
-            "and a loss that leaves them out."
-        )
     return values
 
 
