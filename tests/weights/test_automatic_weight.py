@@ -126,6 +126,17 @@ def with_noise(truth, level):
     return np.random.default_rng(0).normal(truth, level)
 
 
+@pytest.mark.parametrize(
+    ("blur", "contrast"), [((0, 0.45), 1), ((0.5, 0.35), 1), ((0.4, 0.4), 10), ((0.55, 0), 0.2)]
+)
+def test_slightly_correlated_noise_gets_most_of_the_best_gain(blur, contrast):
+    rows, columns = np.mgrid[:160, :160]
+    truth = torch.tensor(contrast * (np.hypot(rows - 70, columns - 90) < 45)).float()
+    noise = scipy.ndimage.gaussian_filter(np.random.RandomState(1).randn(160, 160), blur)
+    noisy = truth + 0.15 * torch.tensor(noise / noise.std()).float()
+    assert gain(ta.denoise(noisy, tol=1e-2), noisy, truth) > 0.85 * best_gain(noisy, truth)
+
+
 def small_print(side, mode="L"):
     page = Image.new("L", (side, side), 255)
     pen = ImageDraw.Draw(page)

@@ -26,7 +26,7 @@ _BANDS = 8  # of brightness
 _LEAST_GROWTH = 1.45  # of the variance over the bands; chance and texture give up to 1.3
 _LOW_CEILING = 0.8  # chance seldom puts a ceiling under this share of Gaussian noise
 _NEARLY_WHITE, _CORRELATED = 1.6, 2.5  # a spectrum's peak over its mean
-_LEVEL, _NEARLY_LEVEL = 1.25, 1.5  # the measured spectrum's peak over the noise's
+_LEVEL, _NEARLY_LEVEL, _MOST_PLAIN = 1.25, 1.5, 1.6  # the measured spectrum's peak over the noise's
 _LEAST_CONTRAST = 1.5  # the data's deviation over that of its flattest patches
 _BLOCKY, _CODED_WEIGHT = 1.25, 2.0  # the last is fitted to half of the PolyU scenes
 
@@ -73,9 +73,11 @@ def believed_noise(patches: Patches, deviation: float) -> Noise | None:
         if belief >= _LEAST_BELIEF:
             return Noise(belief * _white_part(even), belief, growth=growth)
     readings = [_white(patches, flat, deviation)]
-    if readings[0].belief < 1:
+    looks_white = readings[0].belief >= 1
+    if not looks_white:
         readings.append(_white(patches, flattest, deviation, luck=_LUCK))
-        readings.append(_correlated(patches, flattest, deviation))
+    # Slightly correlated noise has a floor too, which holds only a part of it.
+    readings.append(_correlated(patches, flattest, deviation, looks_white))
     believed = [noise for noise in readings if noise.belief >= _LEAST_BELIEF]
     return max(believed, key=lambda noise: float(noise.spectrum.mean()), default=None)
 
@@ -102,28 +104,28 @@ def _white(patches: Patches, measured: Tensor, deviation: float, luck: float = 0
     return Noise(share * spectrum, max(on_floor, between_edges))
 
 
-def _correlated(patches: Patches, measured: Tensor, deviation: float) -> Noise:
+def _correlated(patches: Patches, measured: Tensor, deviation: float, looks_white: bool) -> Noise:
     """Unlike most detail it is Gaussian, and level at low frequencies."""
-    spectrum, count = _without_texture(measured), len(patches.power)
+    spectrum, by_chance = _without_texture(measured), 8 / math.sqrt(len(patches.power))
     if not spectrum.any():
         return Noise(0 * spectrum, 0.0)
     level = math.sqrt(measured.mean())
     colour, texture = _peak(spectrum) / float(spectrum.mean()), _peak(measured) / _peak(spectrum)
-    # If noise is all there is to see, it must be beyond doubt.
-    is_plain = count >= 8 * LEAST_PATCHES and texture <= _LEVEL and colour >= _CORRELATED
-    if deviation < _LEAST_CONTRAST * level and not is_plain:
+    # If white noise would do, or noise is all there is to see, it must be beyond doubt. Strongly
+    # correlated noise is the easier to mistake for texture.
+    is_plain = texture + by_chance <= _MOST_PLAIN and (colour <= _CORRELATED or texture <= _LEVEL)
+    if (looks_white or deviation < _LEAST_CONTRAST * level) and not is_plain:
         return Noise(0 * spectrum, 0.0)
     varied = _ramp(float((spectrum * (patches.orders <= 1)).sum() / spectrum.sum()), _SLOPE)
     # Two empirical allowances. A patch hides part of correlated noise's slow variation. And a
     # camera's coding wipes the noise off some patches, and leaves blotches on the rest.
     allowance = max(colour / _NEARLY_WHITE / max(texture / _NEARLY_LEVEL, 1) ** 1.5, 1) ** 0.55
-    by_chance = 8 / math.sqrt(count)
     if measured.ndim == 3 and colour > _CORRELATED and _blockiness(patches) > _BLOCKY + by_chance:
         belief = varied * _ramp(min(noise_ceilings(patches, spectrum)), _CODED_GAUSSIAN)
         least_weight = belief * _CODED_WEIGHT * level * math.sqrt(len(measured))
         return Noise(belief * spectrum, belief, allowance, least_weight)
-    if _floor_share(measured) > _FLOOR[1] / 2:  # what rises above a white floor is detail
-        return Noise(0 * spectrum, 0.0)
+    if colour > _CORRELATED and not is_plain and _floor_share(measured) > _FLOOR[1] / 2:
+        return Noise(0 * spectrum, 0.0)  # what rises far above a white floor is detail
     faint = _ramp(deviation / level, _FAINT)
     belief = (1 - faint) * _ramp(texture, _UNTEXTURED) + faint * _ramp(texture, _FAINT_UNTEXTURED)
     belief *= varied * _ramp(min(noise_ceilings(patches, spectrum)), _GAUSSIAN)
