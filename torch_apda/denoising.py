@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torch_apda.driver import solve
 from torch_apda.operators.base import Compose
-from torch_apda.operators.differences import Differences
-from torch_apda.operators.gradient import gradient_within
+from torch_apda.operators.differences import lattice_for
+from torch_apda.operators.gradient import differences_of
 from torch_apda.optim.accelerated import AcceleratedAPDA
 from torch_apda.penalties import TV, Penalty
 from torch_apda.prox.denoiser import Denoiser
@@ -81,7 +81,7 @@ def denoise(
         True
     """
     tol, max_sweeps = checked_number("tol", tol), checked_count("max_sweeps", max_sweeps)
-    given = as_tensor(data)
+    given = as_tensor(data, "data")
     original = _as_floats(given)
     values, is_marked = _without_missing(original, weight)
     if not isinstance(weight, Penalty):
@@ -131,7 +131,7 @@ def denoising_weight(
         >>> 0.05 < ta.denoising_weight(noisy) < 0.5
         True
     """
-    values, _ = _without_missing(_as_floats(as_tensor(data)))
+    values, _ = _without_missing(_as_floats(as_tensor(data, "data")))
     values, is_marked = _without_markers(values)
     ndim = _smoothed_axes(values, channel_dim, ndim)
     return _automatic_weights(values, is_marked, channel_dim, ndim)[0]
@@ -157,8 +157,8 @@ def _mask_of(penalty: Penalty, shape: torch.Size) -> Tensor | None:
     operator: torch.nn.Module = penalty.operator
     while isinstance(operator, Compose):  # only the one that acts first reads the data
         operator = operator.operators[-1]
-    operator = gradient_within(operator) or operator
-    return operator._aligned_mask(shape) if isinstance(operator, Differences) else None
+    differences = differences_of(operator)
+    return None if differences is None else lattice_for(differences, shape).mask
 
 
 def _without_markers(data: Tensor) -> tuple[Tensor, Tensor | None]:

@@ -19,12 +19,12 @@ from support import assert_identical, run, snapshot
 from torch_apda.adaptive import Adaptive
 from torch_apda.checkpoints import scalars
 from torch_apda.checkpoints.caller import Caller
-from torch_apda.checkpoints.migration import contents_of
+from torch_apda.checkpoints.format import LASTING_SCALARS
+from torch_apda.checkpoints.progress import decode, encode
+from torch_apda.problem import History
 from torch_apda.run.progress import Progress
-from torch_apda.step_sizes.step_length import StepLength
 from torch_apda.steppers.fista import FixedMomentum
 from torch_apda.steppers.minibatch import Minibatch
-from torch_apda.steppers.primal_dual import PrimalDual
 from torch_apda.steppers.quasi_newton import QuasiNewton
 from torch_apda.steppers.unassisted import Unassisted
 
@@ -159,17 +159,29 @@ def test_a_new_optimizer_resumes_after_its_parameters_are_swapped(device):
     assert_identical(snapshot(resumed), snapshot(optimizer))
 
 
-def saved_groups(saved):
-    if "param_groups" in saved:
-        return saved["param_groups"]
-    return [x for part in saved.values() if isinstance(part, dict) for x in saved_groups(part)]
+def test_every_name_in_the_format_is_that_of_a_field():
+    """Renaming one needs a migration. Any other field may come and go."""
+    steppers = Adaptive(QuasiNewton()), Unassisted(), Minibatch(), FixedMomentum()
+    known = {key for key, *_ in scalars.places(Progress(), Caller(), History(), *steppers)}
+    assert known.issuperset(LASTING_SCALARS)
 
 
-@pytest.mark.parametrize("path", sorted(FIXTURES.glob("*_[3-9].pt")), ids=lambda path: path.stem)
-def test_no_field_is_renamed_without_a_migration(path):
-    steppers = Adaptive(QuasiNewton()), PrimalDual(), Unassisted(), Minibatch(), FixedMomentum()
-    known = {key for key, *_ in scalars.places(Progress(), Caller(), StepLength(), *steppers)}
-    for group in saved_groups(torch.load(path)):
-        found = contents_of(group["format_version"], group, []).scalars
-        tensors = [tensor for _, tensor in found.get("adam_metric.tensors", [])]
-        assert set(found).union(*tensors) <= known
+@pytest.mark.parametrize("name", KINDS)
+def test_what_another_writer_has_measured_is_never_read(name):
+    model, optimizer, loss = set_up(name)
+    run(optimizer, loss, 20)
+    saved = optimizer.state_dict()
+    contents = decode(saved["param_groups"][0]["progress"])
+    contents.scalars.update(dict.fromkeys(contents.scalars.keys() - {*LASTING_SCALARS}, "other"))
+    contents.buffers[0].update(metric=torch.zeros(4, 5), since_deleted=torch.ones(3))
+    saved["param_groups"][0]["progress"] = encode(contents)
+    saved["state"][0]["since_idle"] = torch.ones(4, 5)
+
+    twin, resumed, twins_loss = set_up(name)
+    twin.load_state_dict(model.state_dict())
+    resumed.load_state_dict(saved)
+    assert_identical((resumed.steps, resumed.duals), (20, optimizer.duals))
+    run(optimizer, loss, 60)
+    run(resumed, twins_loss, 60)
+    tolerance = 1e-3 if name == "accelerated" else 0
+    torch.testing.assert_close(twin["x"], model["x"], atol=tolerance, rtol=0)

@@ -49,3 +49,39 @@ def test_a_foreign_set_that_rejects_its_own_projection_is_still_convex(role):
     x, part = torch.zeros(3, requires_grad=True), ta.Prox(lambda x, _: x.clamp(-1, 1), value)
     assert ta.solve(ta.APDA([x], **{role: part}), lambda: (x - 3).square().sum()).converged
     torch.testing.assert_close(x.detach(), torch.ones(3), atol=1e-3, rtol=0)
+
+
+SHAPE = 4, 6
+MAP = np.random.RandomState(0).rand(*SHAPE)
+# By name: the function, and the shape of array that its own library's users pass to it.
+PYPROXIMAL = {
+    "a multiple": (2.0 * pyproximal.L21_plus_L1(0.5, 0.2), SHAPE),
+    "moved": (pyproximal.L21_plus_L1(0.5, 0.2).precomposition(2.0, 0.1), SHAPE),
+    "a weight map": (pyproximal.L1(MAP), SHAPE),
+    "a weight for each column": (pyproximal.L1(MAP[0]), SHAPE),
+    "a centre": (0.5 * pyproximal.L1(g=MAP), SHAPE),
+    "a tilt": (pyproximal.L1(0.3) + MAP, SHAPE),
+    "a flat tilt": (pyproximal.L1(0.3) + MAP.ravel(), -1),
+    "bounds": (pyproximal.Box(MAP / 4, MAP / 2), SHAPE),
+    "a ball": (pyproximal.EuclideanBall(MAP, 1.0), SHAPE),
+    "flat data": (pyproximal.L2(b=MAP.ravel()), -1),
+    "a stack": (pyproximal.VStack([pyproximal.L1(), pyproximal.L2()], nn=[3, 21]), -1),
+    "low rank": (2.0 * pyproximal.Nuclear(SHAPE, 0.3), -1),
+}
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("name", PYPROXIMAL)
+def test_pyproximal_functions_on_a_matrix_agree_with_their_library(name):
+    data, (function, shape) = 2 * blocky(*SHAPE), PYPROXIMAL[name]
+    expected = function.prox(data.numpy().reshape(shape).copy(), 1 / 3).reshape(SHAPE)
+    np.testing.assert_allclose(minimiser(data, constraint=function), expected, atol=1e-3)
+
+
+@pytest.mark.parametrize("place", ["regularizer", "constraint"])
+def test_deepinverses_wavelet_prior_has_the_weight_of_its_value(place):
+    pytest.importorskip("ptwt")
+    data = 8 * blocky(1, 1, 8, 8, dtype=torch.float32)
+    prior = deepinv.optim.WaveletPrior(level=1, wv="haar")
+    expected = prior.prox(data, ths=1.0, gamma=1 / 3)
+    torch.testing.assert_close(minimiser(data, **{place: prior}), expected, atol=3e-3, rtol=0)

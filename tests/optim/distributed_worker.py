@@ -177,6 +177,51 @@ def ddp_replicas_that_round_differently_stay_together(mesh, folder):
 
 
 @check
+def ddp_shares_only_what_it_keeps_alike(mesh, folder):
+    """The bias is the module's, but DDP is told to ignore it. The offset belongs to no module."""
+    rank, inputs, layer = dist.get_rank(), torch.randn(16, 4), nn.Linear(4, 1)
+    layer._ddp_params_and_buffers_to_ignore = ["bias"]
+    model, offset = nn.parallel.DistributedDataParallel(layer), nn.Parameter(torch.zeros(5))
+    inputs -= inputs.mean(0)
+
+    def loss():
+        misfit = model(inputs) - inputs[:, :1] - 2 * rank
+        return misfit.square().mean() + (offset + rank).square().sum()
+
+    ta.solve(ta.AcceleratedAPDA([*model.parameters(), offset], history_size=5), loss)
+    found = torch.cat([layer.weight[0], layer.bias, offset[:1]]).tolist()
+    assert found == pytest.approx([1, 0, 0, 0, 2 * rank, -rank], abs=5e-3)
+
+
+@check
+def ddp_refuses_own_parameters_that_would_part_the_replicas(mesh, folder):
+    model = nn.parallel.DistributedDataParallel(nn.Linear(4, 1))
+    own = nn.Parameter(torch.ones(2 + dist.get_rank()))
+
+    def steps(**options):
+        optimizer = ta.AcceleratedAPDA([*model.parameters(), own], **options)
+        run(optimizer, lambda: model(torch.ones(4)).square().sum() + own.square().sum(), 2)
+
+    with pytest.raises(ValueError, match="an optimizer of their own"):
+        steps()
+    steps(adam=True)
+
+
+@check
+def a_rank_with_nothing_to_change_still_joins_the_gathers(mesh, folder):
+    def sharded(x):
+        return start_at(distribute_tensor(x, mesh, [Shard(0)]))
+
+    xs = [sharded(torch.ones(4, 3)), sharded(torch.ones(1))]
+    optimizer = ta.AcceleratedAPDA(xs, preconditioner=lambda x: x.abs() + 1)
+    ta.solve(optimizer, lambda: sum((x - 3).square().sum().full_tensor() for x in xs))
+    assert xs[1].full_tensor().item() == pytest.approx(3, abs=1e-2)
+    shares = sharded(torch.tensor([0.0, 0.0, 2.0, 2.0]))  # only the second rank's must move
+    ta.APDA([shares], constraint=ta.Simplex())
+    assert shares.full_tensor().tolist() == [0, 0, 0.5, 0.5]
+
+
+@check
 def ddp_join_with_a_closure(mesh, folder):
     for stochastic in (False, True):
         model = nn.parallel.DistributedDataParallel(nn.Linear(3, 1))

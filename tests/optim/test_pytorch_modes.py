@@ -118,3 +118,31 @@ def test_the_solvers_run_in_a_compiled_function():
     found, expected = (f(blocky(16, 16)) for f in (torch.compile(layer, backend="eager"), layer))
     assert found == expected
     assert torch.autograd.grad(found, weight) == torch.autograd.grad(expected, weight)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("options", [{}, {"stochastic": True}])
+def test_steps_inside_one_autocast_block_reach_the_layers_copy_of_its_weight(options):
+    inputs, layer = torch.randn(40, 6), torch.nn.Linear(6, 1, bias=False)
+    targets = inputs[:, :1] + 0.3 * torch.randn(40, 1)
+    least = (inputs @ torch.linalg.lstsq(inputs, targets).solution - targets).square().mean()
+    optimizer = ta.AcceleratedAPDA(layer.parameters(), **options)
+    with torch.autocast("cpu"):
+        ta.solve(optimizer, lambda: (layer(inputs) - targets).square().mean(), max_steps=150)
+        assert (layer(inputs) - targets).square().mean() < 1.05 * least
+
+
+@pytest.mark.parametrize("options", [{}, {"stochastic": True}, {"fused": False}])
+@pytest.mark.parametrize("count", [1, 3])
+def test_a_gradient_of_zeros_may_have_no_memory(count, options):
+    def ending(gradient_of):
+        xs = [torch.linspace(0, 1, 12).sin().requires_grad_() for _ in range(count)]
+        optimizer = ta.AcceleratedAPDA(xs, regularizer=ta.L1(0.1), **options)
+        for _ in range(3):
+            for x in xs:
+                x.grad = gradient_of(x)
+            optimizer.step()
+        return xs
+
+    lazy = ending(lambda x: torch.autograd.grad(x.sgn().sum(), x)[0])
+    torch.testing.assert_close(lazy, ending(torch.zeros_like), atol=0, rtol=0)

@@ -5,7 +5,7 @@ import torch
 
 import torch_apda as ta
 from drawn import Axes, Drawn, Units
-from support import ADAPTIVE, run
+from support import ADAPTIVE, blocky, run, start_at
 
 
 def deblurring(**fixed):
@@ -60,3 +60,21 @@ def test_units_beyond_double_precision_are_warned_of(scale):
     with pytest.warns(RuntimeWarning, match="Rescale the data") as caught:
         run(optimizer, loss, 5)
     assert len(caught) == 1
+
+
+@pytest.mark.parametrize("metre", [1e-10, 1e10])
+@pytest.mark.parametrize("kind", [ta.Hessian, ta.TGV, ta.TV])
+def test_a_spacing_in_any_units_gives_the_same_answer(kind, metre):
+    data = blocky(7, 8, dtype=torch.float32)
+
+    def results(unit):
+        weights = {ta.TV: [unit], ta.Hessian: [unit**2], ta.TGV: [unit, 2 * unit**2]}[kind]
+        penalty, x = kind(*(0.1 * w for w in weights), spacing=(2 * unit, unit)), start_at(data)
+        optimizer = ta.AcceleratedAPDA([x], penalty)
+        ta.solve(optimizer, lambda: (x - data).square().sum() / 2, tol=1e-3)
+        found = [x.detach(), ta.denoise(data, penalty), torch.tensor(optimizer.penalty())]
+        if kind is not ta.TGV:
+            found += [value := penalty(y := start_at(data)), *torch.autograd.grad(value, y)]
+        return found
+
+    torch.testing.assert_close(results(metre), results(1.0), atol=5e-3, rtol=0)

@@ -29,7 +29,7 @@ _BY_FIELD = {
     "is_measured": "balance.is_measured",
     "t": "fixed_momentum.t",
 }
-# Their step lengths do not convert. With warm duals the first gradients all agree, which would
+# Format 2's step lengths do not convert. With its duals the first gradients all agree, which would
 # pass for a reason to lengthen new steps fast; so the run counts as having wavered for long.
 _SEASONED = {"step_length.mean_magnitude": 10.0}
 _FORMAT_3 = {
@@ -79,7 +79,8 @@ def _read_format_2(group: Group, states: list[Entries]) -> Contents:
     has_stepped = scalars["progress.steps"] > 0
     if has_stepped:  # a low lr may be the end of a decay
         scalars["progress.peak_rate"] = 1.0
-        indices = range(max(group["params"], default=-1) + 1)  # the last group's count
+    if has_stepped and group["format_version"] == 2:
+        indices = range(max(group["params"], default=-1) + 1)  # the last group's scalars count
         scalars["adam_metric.tensors"] = [[index, _SEASONED] for index in indices]
     if fields.get("is_rough") and any("mean_square" in each for each in buffers):
         scalars["adaptive.stepping_mode"] = Mode.KINKED

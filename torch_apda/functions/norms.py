@@ -91,9 +91,10 @@ class SumOfLengths(Norm):
     def _has_pins(self) -> bool:  # type: ignore[override]
         """Whether infinite weights hold some entries at zero. An edit in place may change that."""
         weight = self.weight
-        if not isinstance(weight, Tensor) or weight.requires_grad or weight.is_meta or is_traced():
+        is_map = isinstance(weight, Tensor) and weight.ndim
+        if not is_map or weight.requires_grad or weight.is_meta or is_traced():
             return vars(self).get("_has_pins", False)
-        return derived(weight, math.inf, lambda: bool(weight.ndim and weight.isposinf().any()))
+        return derived(weight, math.inf, lambda: bool(weight.isposinf().any()))
 
     def _lengths(self, x: Tensor) -> Tensor:
         """Each group's Euclidean length, shaped to broadcast against `x`."""
@@ -325,7 +326,7 @@ class Huber(L21):
 
 
 class SquaredL2(_Weighted):
-    r"""Half the squared length. This is ridge regression's penalty, and Adam's `weight_decay`.
+    r"""Half the squared length. This is the penalty of ridge regression.
 
     .. math:: g(x) = \tfrac12 \sum_i w_i |x_i|^2
 

@@ -134,7 +134,7 @@ class Penalty:
         parts = regularizer if isinstance(regularizer, tuple | list) else [regularizer]
         self._summands = [Summand(linear, tuple(map(as_regularizer, parts)))]
         self._read_operator()
-        self._params = None
+        self._params: tuple[Any, ...] | None = None
         if params is not None:
             is_several = isinstance(params, Iterable) and not isinstance(params, Tensor)
             self._params = tuple(params) if is_several else (params,)
@@ -174,7 +174,7 @@ class Penalty:
         if not self._has_extreme_spacing():
             return summand.value(inputs, count)
         widened = [x.to(torch.promote_types(x.dtype, sum_dtype(x.device))) for x in inputs]
-        return summand.value(widened, count).to(inputs[0].dtype.to_real())
+        return summand.value(widened, count).to(inputs[0].real.dtype)
 
     def _has_extreme_spacing(self) -> bool:
         """Whether the squares of its differences would leave the range of single precision."""

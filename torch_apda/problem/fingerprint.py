@@ -56,7 +56,7 @@ class Fingerprint:
             values.append(part.revision)
             for x in tensors:
                 values += version_of(x), _address(x)
-                if x.is_cpu and not (x.requires_grad or is_distributed(x)):
+                if x.is_cpu and x.ndim and not (x.requires_grad or is_distributed(x)):
                     objects.append(derived(x, object, object))  # new after an edit through NumPy
         for param in self._dormant:
             is_blank = has_no_values(param)

@@ -271,8 +271,8 @@ def _is_feasible(variable: Variable) -> bool:
         return True
     if all(isinstance(part.regularizer, Box | Norm) for part in variable.proximals):
         return False
-    keeps_signs = x.is_complex() or torch.equal(x.sign(), nearest.sign())
-    return keeps_signs and bool(within_rounding(x, nearest, variable.space.dtype))
+    has_wrong_sign = not x.is_complex() and bool(((x < 0) & (nearest >= 0)).any())  # for a log
+    return not has_wrong_sign and bool(within_rounding(x, nearest, variable.space.dtype))
 
 
 def group_name(groups: Sequence[Group], group: Group) -> str:

@@ -32,7 +32,8 @@ class Replicas:
         holders = [x for param in params for x in places if id(param) in places[x]]
         if not holders:
             return ALONE
-        first, alike = holders[0], {}
+        first = holders[0]
+        alike: dict[int, int] = {}
         for module in dict.fromkeys(holders):
             if module.process_group is first.process_group:
                 alike |= places[module]

@@ -116,7 +116,7 @@ def sum_dtype(device: torch.device) -> torch.dtype:
 
 def is_in_range(size: float, dtype: torch.dtype) -> bool:
     """Whether this size, its rounding errors and its ratios to others can all be squared."""
-    least = 1e-12 if dtype.to_real() is torch.float32 else 1e-70
+    least = 1e-12 if dtype in (torch.float32, torch.complex64) else 1e-70
     return not size or least < size < 1 / least
 
 
