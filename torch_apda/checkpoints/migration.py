@@ -60,6 +60,13 @@ def contents_of(version: int, group: Group, states: list[Entries]) -> Contents:
     return decode(group["progress"])
 
 
+def implied_scalars(version: int, saved: Scalars, parameters: int) -> Scalars:
+    """What a format leaves unsaid about a run with that many parameters."""
+    if version == 2 and saved["progress.steps"]:
+        return {"adam_metric.tensors": [[index, _SEASONED] for index in range(parameters)]}
+    return {}
+
+
 def _read_format_1(group: Group, states: list[Entries]) -> Contents:
     """It had one flat dict of scalars, no buffers on demand, and no anchor on minibatches."""
     for entries in states:
@@ -79,9 +86,6 @@ def _read_format_2(group: Group, states: list[Entries]) -> Contents:
     has_stepped = scalars["progress.steps"] > 0
     if has_stepped:  # a low lr may be the end of a decay
         scalars["progress.peak_rate"] = 1.0
-    if has_stepped and group["format_version"] == 2:
-        indices = range(max(group["params"], default=-1) + 1)  # the last group's scalars count
-        scalars["adam_metric.tensors"] = [[index, _SEASONED] for index in indices]
     if fields.get("is_rough") and any("mean_square" in each for each in buffers):
         scalars["adaptive.stepping_mode"] = Mode.KINKED
     histories = [_history(entries, has_stepped) for entries in states]

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_apda.checkpoints import scalars
 from torch_apda.checkpoints.caller import Caller
 from torch_apda.checkpoints.format import FORMAT_VERSION, LASTING_BUFFERS, LASTING_SCALARS
-from torch_apda.checkpoints.migration import Entries, contents_of
+from torch_apda.checkpoints.migration import Entries, contents_of, implied_scalars
 from torch_apda.checkpoints.progress import Contents, encode
 from torch_apda.model import VALUE
 from torch_apda.penalties.base import in_public_terms
@@ -91,6 +91,7 @@ def load(
             common, *rest = contents_of(version, saved, states)
             for param, entries, history, buffers in zip(params, states, *rest, strict=True):
                 parts[param] = Saved(entries | buffers, history)
+    common |= implied_scalars(version, common, len(parts))
     kept = [{key: group[key] for key in group if key not in _NOT_OPTIONS} for group in saved_groups]
     if "caller.options" not in common:  # only the first group's counted
         shared = {name: kept[0].get(name, value) for name, value in target.options.items()}

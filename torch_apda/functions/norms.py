@@ -209,11 +209,11 @@ class L21(SumOfLengths):
         super().__init__(weight)
         self.dim = checked_axes("dim", dim)
 
-    def _axes(self, ndim: int) -> tuple[int, ...]:
+    def _grouped_axes(self, ndim: int) -> tuple[int, ...]:
         return distinct_axes(self, self.dim, ndim)
 
     def _lengths(self, x: Tensor) -> Tensor:
-        axes = self._axes(x.ndim)
+        axes = self._grouped_axes(x.ndim)
         if axes == (0,) and 0 < len(x) <= 3 and not (torch.is_grad_enabled() or x.is_complex()):
             squares = x[:1].square()  # in place, a gradient's components take half the passes
             for component in x[1:]:
@@ -222,14 +222,14 @@ class L21(SumOfLengths):
         return _root(squared_modulus(x).sum(axes, keepdim=True)) if axes else x.abs()
 
     def _aligned(self, name: str, shape: Shape) -> Data:
-        data, axes = getattr(self, name), self._axes(len(shape))
+        data, axes = getattr(self, name), self._grouped_axes(len(shape))
         if not isinstance(data, Tensor):
             return data
         return one_for_each_group(data, shape, axes, self._component_axes)
 
     def _check_shapes(self, x: Tensor) -> None:
         super()._check_shapes(x)
-        weight, axes = self._aligned("weight", x.shape), self._axes(x.ndim)
+        weight, axes = self._aligned("weight", x.shape), self._grouped_axes(x.ndim)
         if isinstance(weight, Tensor) and not is_constant_along(weight, axes, x.ndim):
             raise ValueError(
                 f"{self._label_of('weight')} has shape {tuple(self.weight.shape)}, which does not "
@@ -238,7 +238,7 @@ class L21(SumOfLengths):
             )
 
     def _couples(self, axis: int, ndim: int) -> bool:
-        return axis in self._axes(ndim)
+        return axis in self._grouped_axes(ndim)
 
     def _is_entrywise(self) -> bool:
         return not self.dim and not self._is_foreign()
@@ -267,7 +267,7 @@ class L2(L21):
     def __init__(self, weight: Data) -> None:
         super().__init__(weight, ())
 
-    def _axes(self, ndim: int) -> tuple[int, ...]:
+    def _grouped_axes(self, ndim: int) -> tuple[int, ...]:
         return tuple(range(ndim))
 
     def _is_entrywise(self) -> bool:

@@ -59,7 +59,7 @@ class _BoundedSum(Indicator):
             raise ValueError(f"{type(self).__name__}'s dim names no axis. Name one, or pass None.")
 
     def _summed_axes(self, ndim: int) -> Axes:
-        return distinct_axes(self, self._slices.dim, ndim) or self._slices._axes(ndim)
+        return distinct_axes(self, self._slices.dim, ndim) or self._slices._grouped_axes(ndim)
 
     def _aligned(self, name: str, shape: Shape) -> Data:
         self._summed_axes(len(shape))
@@ -195,4 +195,4 @@ class BoundedLengths(_BoundedNorm):
     def _summed_axes(self, ndim: int) -> Axes:
         shape = self.bound.shape if isinstance(self.bound, Tensor) else ()
         own = [k for k, size in enumerate(shape, ndim - len(shape)) if size > 1]
-        return tuple(k for k in range(ndim) if k not in own or k in self._slices._axes(ndim))
+        return tuple(k for k in range(ndim) if k not in own or k in self._slices._grouped_axes(ndim))

@@ -215,7 +215,7 @@ class VariableProx:
         return [grid.values(data, like, factor) for data, factor in self.coefficients()]
 
     def _by_group(self) -> torch.Size:
-        axes = self._shrinkage._axes(len(self._shape))
+        axes = self._shrinkage._grouped_axes(len(self._shape))
         return torch.Size(1 if axis in axes else size for axis, size in enumerate(self._shape))
 
 
@@ -225,7 +225,7 @@ def _groups_of(variable: Variable) -> Groups | None:
         return None
     inner: Any = part.regularizer._without_factor()[0]
     has_kernel = type(inner) in (L2, L21, Huber) and not inner._has_pins
-    return Groups.along(inner._axes(x.ndim), x.shape) if has_kernel else None
+    return Groups.along(inner._grouped_axes(x.ndim), x.shape) if has_kernel else None
 
 
 def around_axis(shape: torch.Size, axis: int) -> torch.Size:
