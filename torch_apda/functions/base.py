@@ -88,7 +88,7 @@ class Regularizer:
     _component_axes = 0  # that its penalty's operator puts in front of the image's
     _has_entrywise_formula = False
     _written_as = ""  # the argument that its setting came from, if another object has made it
-    _has_pins = False  # whether infinite weights hold some entries at zero
+    _is_pinning = False  # whether infinite weights hold some entries at zero
 
     def __call__(self, x: Tensor) -> Tensor:
         return self.value(x)
@@ -186,7 +186,7 @@ class Regularizer:
 
     def _has_domain(self) -> bool:
         """Whether its prox confines its argument, though it is no set."""
-        return self._has_pins
+        return self._is_pinning
 
     def _couples(self, axis: int, ndim: int) -> bool:
         """Whether entries that differ along `axis` affect each other's prox."""

@@ -86,14 +86,15 @@ class SumOfLengths(Norm):
     """`sum(weight * length)` over groups of entries; the conjugate's prox projects onto balls."""
 
     weight = _PinningWeight()
+    _has_pins = False  # when the weight was last checked
 
     @property
-    def _has_pins(self) -> bool:  # type: ignore[override]
+    def _is_pinning(self) -> bool:  # type: ignore[override]
         """Whether infinite weights hold some entries at zero. An edit in place may change that."""
         weight = self.weight
         is_map = isinstance(weight, Tensor) and weight.ndim
         if not is_map or weight.requires_grad or weight.is_meta or is_traced():
-            return vars(self).get("_has_pins", False)
+            return self._has_pins
         return derived(weight, math.inf, lambda: bool(weight.isposinf().any()))
 
     def _lengths(self, x: Tensor) -> Tensor:
@@ -101,12 +102,12 @@ class SumOfLengths(Norm):
         raise NotImplementedError
 
     def value(self, x: Tensor) -> Tensor:
-        if not self._has_pins:
+        if not self._is_pinning:
             return self._weighted_sum(x)
         return self._finite_value(x) + torch.where((self.project(x) == x).all(), 0, math.inf)
 
     def _finite_value(self, x: Tensor) -> Tensor:
-        if not self._has_pins:
+        if not self._is_pinning:
             return self.value(x)
         weight = placed(self.weight, x.real.dtype, x.device).nan_to_num(posinf=0.0)
         return self._with("weight", weight)._weighted_sum(x)
@@ -119,11 +120,11 @@ class SumOfLengths(Norm):
 
     def project(self, x: Tensor) -> Tensor:
         return (
-            torch.where(as_tensor(self._like("weight", x)).isinf(), 0, x) if self._has_pins else x
+            torch.where(as_tensor(self._like("weight", x)).isinf(), 0, x) if self._is_pinning else x
         )
 
     def _gap(self, x: Tensor, y: Tensor, touch: Callable[[], Tensor]) -> Tensor:
-        if not self._has_pins:
+        if not self._is_pinning:
             return super()._gap(x, y, touch)
         free = self.project(x)
         return (

@@ -100,7 +100,7 @@ class Convolution(LinearOperator):
 def _responses(kernel: Tensor, sizes: torch.Size, fft: Any) -> tuple[Tensor, Tensor]:
     """The kernel's transform on a grid of `sizes`, and its conjugate."""
     for axis, size in enumerate(sizes):
-        width = kernel.shape[axis]
+        width = int(kernel.shape[axis])  # a tracer would make it a tensor
         padded = torch.nn.functional.pad(kernel.movedim(axis, -1), (0, -width % size))
         wrapped = padded.reshape(*padded.shape[:-1], -1, size).sum(-2)
         kernel = wrapped.roll(-(width // 2), -1).movedim(-1, axis)

@@ -72,7 +72,7 @@ class GridTerm:
         inner, self._factor = regularizer._without_factor()
         if type(inner) not in (L1, L21, Huber):
             raise NoKernel(f"it has no kernel for {inner!r}")
-        if inner._has_pins:
+        if inner._is_pinning:
             raise NoKernel("an infinite weight has a kernel only in L1 as a prox")
         self._stencil, self.gates = stencil, stencil.gates
         self._dense_gates: Tensor | None = None
@@ -224,7 +224,7 @@ def _groups_of(variable: Variable) -> Groups | None:
     if part is None or part.gathers or x.is_complex():
         return None
     inner: Any = part.regularizer._without_factor()[0]
-    has_kernel = type(inner) in (L2, L21, Huber) and not inner._has_pins
+    has_kernel = type(inner) in (L2, L21, Huber) and not inner._is_pinning
     return Groups.along(inner._grouped_axes(x.ndim), x.shape) if has_kernel else None
 
 
