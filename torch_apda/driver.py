@@ -13,7 +13,8 @@ from torch_apda.convergence.flatness import warn_if_flat
 from torch_apda.optim.base import CompositeOptimizer, monitor_of
 from torch_apda.optim.monitor import Monitor
 from torch_apda.optim.oracle import UNCHANGED, Closure
-from torch_apda.run import BestPoint, SavedPoint
+from torch_apda.probing.probe import random_signs
+from torch_apda.run import ROUNDING_UNITS, BestPoint, SavedPoint
 from torch_apda.stopping import ConvergenceWarning, Judge, Reason, Record
 from torch_apda.utils import (
     checked_count,
@@ -24,6 +25,8 @@ from torch_apda.utils import (
     warn,
 )
 
+# Displacements of a blank start, over its size. They repeat, since a saddle falls only one way.
+_GLANCES = (1, 1e-2, 1e-4) * 4
 _NOTHING_TO_DO = (
     "There is nothing to optimise: no parameter has a gradient and lr > 0. Make the closure "
     "return a loss of parameters that have requires_grad=True."
@@ -37,8 +40,9 @@ class Result:
     Attributes:
         reason: `"converged"` means that both residuals are at most `tol`. `"precision"` means that
             rounding prevents further gains; in float32 a weak penalty often ends so, with a good
-            answer. `"stalled"` means that a loss which is not smooth has stopped improving. The
-            other reasons are `"max_steps"` and `"callback"`.
+            answer. `"stalled"` means that a loss which is not smooth has stopped improving, or that
+            the run is at a stationary point which is no minimum. The other reasons are
+            `"max_steps"` and `"callback"`.
         message: The same in a sentence, with advice.
         history: A `Record` for each check.
     """
@@ -129,8 +133,6 @@ def solve(
                 optimizer.step(objective)
                 if run.progress.steps == taken:
                     raise ValueError(_NOTHING_TO_DO)
-                if step == 1 and taken:
-                    run.stepper.expect_jump()
                 if is_due:
                     record = judge.check(step, time.perf_counter() - began, objective.value)
                     stop = callback is not None and bool(callback(record))
@@ -192,7 +194,7 @@ class _Objective:
                 loss.backward()  # type: ignore[union-attr]
             if loss is not None and self._has_no_gradient():
                 raise ValueError(f"{_NOTHING_TO_DO} With no smooth term, pass no closure.")
-        if self.is_wanted and not self._run.stepper.is_probing():
+        if self.is_wanted and not self._run.status().is_probing:
             self._follow_edits()
             self.value = self._run.objective(0.0 if self._closure is None else loss)
             self._first = self._first if self._best.least < math.inf else self.value
@@ -227,6 +229,11 @@ class _Objective:
         run, start, best = self._run, self._first, self._best.least
         if best == math.inf or not run.can_compare_objectives():
             return reason, message
+        if reason == "converged" and self._is_at_a_blank_peak():
+            return "stalled", (
+                "The loss's gradient is zero at the start, but the objective is lower close by, so "
+                "the start is a maximum or a saddle. Start elsewhere, as from small random values."
+            )
         if reason != "converged":  # the last step went on from where it was checked
             self.is_wanted = True
             self()
@@ -244,6 +251,28 @@ class _Objective:
                 "not convex. The parameters hold the best point seen. Try another start."
             )
         return reason, message
+
+    def _is_at_a_blank_peak(self) -> bool:
+        """No step leaves a point where the gradient is exactly zero, so only values can tell."""
+        problem, start = self._problem, self.value
+        if self._closure is None or self._run.progress.peak_gradient_norm:
+            return False
+        variables, origin = self._best.variables(problem), SavedPoint()
+        origin.save(problem, variables)
+        try:
+            for seed, length in enumerate(_GLANCES):
+                with problem.exact_arithmetic():
+                    for x in variables:
+                        sizes = x.mean_sizes(origin.of(x))
+                        shift = random_signs(x, seed) * torch.where(sizes > 0, sizes, 1)
+                        x.place(origin.of(x) + length * shift)
+                fall = start - self._run.objective(self._closure())
+                if fall > ROUNDING_UNITS * problem.storage_roundoff * abs(start):
+                    return True
+            return False
+        finally:
+            with problem.exact_arithmetic():
+                origin.restore(variables)
 
 
 @contextmanager

@@ -6,11 +6,13 @@ from typing import Literal, NamedTuple
 import torch
 
 from torch_apda.optim.monitor import Monitor
+from torch_apda.utils import is_coarse
 
 Reason = Literal["converged", "stalled", "precision", "max_steps", "callback"]
 
 _LEAST_STEPS_TO_FLOOR, _LEAST_STEPS_TO_STALL = 30, 100
 _NEAR_FLOOR = 0.1  # the share of the residual that rounding explains
+_SINGLE_ROUNDOFF = torch.finfo(torch.float32).eps / 2  # neither TF32 nor autocast touches float64
 _ANNEALED = 0.02  # of a step's first length
 
 
@@ -74,34 +76,49 @@ class Judge:
 
     def ending(self, is_stopped: bool, *, is_last: bool) -> tuple[Reason, str] | None:
         """Why the run ends at the last check, if it does."""
-        last, tol = self.history[-1], self._tol
-        if tol and _worst(last) <= tol:
-            run, may_go_on = self._run, not (is_stopped or is_last)
-            if may_go_on and not run.stepper.confirms_residuals(run.problem(), run.progress):
-                return None
-            return "converged", f"Converged to {tol:g} in {last.step} steps."
-        if is_stopped:
+        run, last = self._run, self.history[-1]
+        ending = self._natural_ending() if self._tol else None
+        if is_stopped and not (ending and ending[0] == "converged"):
             return "callback", f"The callback stopped the run at step {last.step}."
-        state = (
-            f"the primal residual is {last.primal_residual:.1e} and the dual "
-            f"{last.dual_residual:.1e}, with tol={tol:g}"
-        )
-        if tol and self._is_at_the_rounding_floor():
-            return "precision", f"Stopped at step {last.step}: {state}. {self._precision_advice()}"
-        if tol and self._has_stalled():
+        if ending is None and is_last:
+            return "max_steps", (
+                f"Not converged: after max_steps={last.step} {self._state()}. {self._advice()}"
+            )
+        if ending is None or is_stopped or is_last:
+            return ending
+        if ending[0] == "precision":
+            run.progress.stall()
+        return ending if run.stepper.confirms_ending(run.problem(), run.progress) else None
+
+    def _natural_ending(self) -> tuple[Reason, str] | None:
+        last = self.history[-1]
+        if _worst(last) <= self._tol:
+            return "converged", f"Converged to {self._tol:g} in {last.step} steps."
+        # Across kinks the curvature seems endless, and so would the rounding that it magnifies.
+        if self._run.status().annealing is None and self._is_at_the_rounding_floor():
+            advice = self._precision_advice()
+            return "precision", f"Stopped at step {last.step}: {self._state()}. {advice}"
+        if self._has_stalled():
             best = min(record.objective for record in self.history)
             return "stalled", (
                 f"Stopped at step {last.step}: the objective no longer improves, at "
                 f"{best:.6g}. {self._roughness_advice()}"
             )
-        if is_last:
-            advice = self._advice()
-            return "max_steps", f"Not converged: after max_steps={last.step} {state}. {advice}"
         return None
+
+    def _state(self) -> str:
+        measured = [record for record in self.history if _worst(record) < math.inf]
+        last = (measured or self.history)[-1]
+        return (
+            f"the primal residual is {last.primal_residual:.1e} and the dual "
+            f"{last.dual_residual:.1e}, with tol={self._tol:g}"
+        )
 
     def _is_at_the_rounding_floor(self) -> bool:
         """Near the floor the residuals wander, or creep on long after the objective is final."""
         last, tol = self.history[-1], self._tol
+        if self._gain(2 / 3) > 10 * tol:  # the curvature may be one that has long gone
+            return False
         if self._beyond_rounding <= tol and not self._residuals_fall(2 / 3, _LEAST_STEPS_TO_FLOOR):
             return True
         is_near = self._beyond_rounding <= (1 - _NEAR_FLOOR) * _worst(last) < math.inf
@@ -114,7 +131,10 @@ class Judge:
         last = self.history[-1].step
         best = min(record.objective for record in self.history)
         early = [record.objective for record in self.history if record.step <= fraction * last]
-        fall, scale = min(early) - best, min(abs(best), self.history[0].objective - best)
+        fall, scale = (
+            min(early, default=math.inf) - best,
+            min(abs(best), self.history[0].objective - best),
+        )
         return fall / scale if scale else fall and math.inf
 
     def _residuals_fall(self, fraction: float, least_steps: int, factor: float = 0.8) -> bool:
@@ -150,10 +170,21 @@ class Judge:
     def _roughness_advice(self) -> str:
         if self._run.problem().groups[0].get("stochastic"):
             return "With stochastic=True the residuals need not vanish."
+        if "noise" in self._run.progress.warned:
+            return "The gradient differs from call to call, so the residuals need not vanish."
         return (
-            "The loss is not smooth here, so the residuals need not vanish. If it should be "
-            "smooth, its arithmetic is too coarse: switch off TF32 "
-            "(torch.backends.cudnn.allow_tf32) and autocast."
+            "The gradient changes abruptly here, as at a kink, at a very sharp bend or in coarse "
+            f"arithmetic, so the residuals need not vanish.{self._arithmetic_advice()}"
+        )
+
+    def _arithmetic_advice(self) -> str:
+        problem = self._run.problem()
+        if problem.storage_roundoff < _SINGLE_ROUNDOFF or not is_coarse([problem.device.type]):
+            return ""
+        return (
+            " TF32 or autocast is on, and its rounding can have that effect. To rule it out, leave "
+            "autocast, and set torch.backends.cudnn.allow_tf32 and "
+            "torch.backends.cuda.matmul.allow_tf32 to False."
         )
 
     def _advice(self) -> str:
@@ -164,12 +195,13 @@ class Judge:
         options = self._run.problem().groups
         chosen = [name for name in ("tau", "sigma", "rule") if options[0].get(name) is not None]
         chosen += ["beta"] * (options[0].get("beta", "auto") != "auto")
+        chosen += ["preconditioner"] * any(x.get("preconditioner") is not None for x in options)
         chosen += ["lr"] * any(float(group["lr"]) not in (0, 1) for group in options)
         if chosen:
             names = ", ".join(chosen)
             return f"They have stopped falling. Check your {names}, which set the steps."
         return (
             "They have stopped falling, above the parameters' rounding. Check that the problem has "
-            "a solution and that the loss is the same at every call; TF32 and autocast also set a "
-            "floor. Otherwise the problem is ill-conditioned: raise max_steps or tol."
+            "a solution and that the loss is the same at every call. Otherwise the problem is "
+            f"ill-conditioned: raise max_steps or tol.{self._arithmetic_advice()}"
         )

@@ -34,7 +34,7 @@ def counts(optimizer, loss, steps):
     for _ in range(steps):
         optimizer.zero_grad()
         loss().backward()
-        was_probing = optimizer._engine.stepper.is_probing()
+        was_probing = optimizer._engine.is_probing()
         with Operations() as operations, Waits() as waits:
             optimizer.step()
         found.append((operations.count, waits.count, was_probing))

@@ -84,7 +84,8 @@ def test_where_precision_is_the_limit_solve_stops_and_says_so(kind):
 
 
 @pytest.mark.parametrize("kind", ADAPTIVE)
-def test_a_loss_rounded_as_tf32_stops_and_names_it(kind):
+@pytest.mark.parametrize("precision", ["highest", "high"])
+def test_a_loss_rounded_as_tf32_stops_and_names_it_if_it_is_on(kind, precision):
     data, blur = blocky(12, 12, dtype=torch.float32), ta.Convolution(torch.ones(3, 3) / 9)
     x = start_at(data)
 
@@ -93,5 +94,33 @@ def test_a_loss_rounded_as_tf32_stops_and_names_it(kind):
         x.grad = blur(error.half().float())
         return error.square().sum() / 2
 
-    result = ta.solve(kind([x], ta.TV(0.01)), closure)
-    assert (result.reason, "TF32" in result.message) == ("stalled", True)
+    torch.set_float32_matmul_precision(precision)
+    try:
+        result = ta.solve(kind([x], ta.TV(0.01)), closure)
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    assert (result.reason, "TF32" in result.message) == ("stalled", precision == "high")
+    assert "coarse arithmetic" in result.message
+
+
+@pytest.mark.parametrize("kind", ADAPTIVE)
+@pytest.mark.parametrize("unit", [1e-3, 1.0, 30.0])
+def test_a_blank_start_on_a_peak_or_a_saddle_is_not_called_converged(kind, unit):
+    table = unit**2 * torch.randn(6, 2) @ torch.randn(2, 5)
+    x, left, right = (start_at(torch.zeros(shape)) for shape in [(6, 5), (6, 2), (2, 5)])
+    for params, loss in [
+        ([x], lambda: (x.abs() - unit).square().sum()),
+        ([left, right], lambda: (left @ right - table).square().sum()),
+    ]:
+        with pytest.warns(ta.ConvergenceWarning, match="maximum or a saddle"):
+            assert not ta.solve(kind(params), loss).converged
+        assert not any(map(torch.any, params))
+
+
+@pytest.mark.slow
+def test_rounding_is_not_blamed_for_a_preconditioner_that_all_but_freezes_some_entries():
+    features, truth = torch.randn(50, 20) + torch.randn(50, 1), torch.randn(20)
+    x, given = start_at(torch.zeros(20)), torch.tensor([1.0, 1e-9]).repeat_interleave(10)
+    optimizer = ta.AcceleratedAPDA([x], regularizer=ta.L1(1e-3), preconditioner=given)
+    ta.solve(optimizer, lambda: (features @ (x - truth)).square().mean(), max_steps=2000)
+    torch.testing.assert_close(x.detach(), truth, atol=0.02, rtol=0)

@@ -15,6 +15,7 @@ import paper_phase_retrieval
     "name",
     [
         "poisson_deblurring",
+        "filter_bank_prior",
         "mri",
         "pet",
         "dynamic_mri",

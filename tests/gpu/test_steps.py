@@ -159,12 +159,10 @@ def test_without_triton_or_on_another_device_the_plain_back_end_runs_quietly(mon
     assert absence(torch.device("cuda", 0)) == "Triton is not installed"
 
 
-@pytest.mark.parametrize("prefers_admm", [False, True])
-def test_quasi_newton_steps_in_the_spectral_metric_equal_the_cpus(prefers_admm, on_device):
+def test_quasi_newton_steps_in_the_spectral_metric_equal_the_cpus(on_device):
     def ending(device):
         fit = BlurredFit([(20, 24)], device)
         optimizer = ta.AcceleratedAPDA(fit.params, ta.TV(1e-3), constraint=ta.Box(0, 0.5))
-        optimizer._engine.stepper.smooth.metrics.solver.prefers_admm = prefers_admm
         found = fit.run(optimizer, 9)
         assert {"spectrum", "metric", "pair1_step"} <= optimizer.state[fit.params[0]].keys()
         return found

@@ -180,8 +180,9 @@ def ddp_replicas_that_round_differently_stay_together(mesh, folder):
 def ddp_shares_only_what_it_keeps_alike(mesh, folder):
     """The bias is the module's, but DDP is told to ignore it. The offset belongs to no module."""
     rank, inputs, layer = dist.get_rank(), torch.randn(16, 4), nn.Linear(4, 1)
-    layer._ddp_params_and_buffers_to_ignore = ["bias"]
-    model, offset = nn.parallel.DistributedDataParallel(layer), nn.Parameter(torch.zeros(5))
+    network = nn.Sequential(layer)  # DDP cannot ignore a parameter of the outermost module
+    network._ddp_params_and_buffers_to_ignore = ["0.bias"]
+    model, offset = nn.parallel.DistributedDataParallel(network), nn.Parameter(torch.zeros(5))
     inputs -= inputs.mean(0)
 
     def loss():
@@ -439,7 +440,7 @@ def fsdp2_trains_and_checkpoints(mesh, folder):
 
         def advance(steps):
             room = quasi_newton._ROOM if sharded else 0  # since shards keep no pairs
-            with mock.patch.object(quasi_newton, "_ROOM", room):
+            with mock.patch.multiple(quasi_newton, _ROOM=room, _SMALL_ROOM=room):
                 ta.solve(optimizer, loss, tol=0, max_steps=steps)
 
         return model, optimizer, advance
@@ -496,7 +497,7 @@ def fsdp2_resumes_from_one_file_on_rank_zero(mesh, folder):
 
 def main(rank, count, folder):
     # A whole tensor would be probed sooner, for a metric that a sharded one cannot have.
-    probe_schedule._SPECTRAL_RANGE = probe_schedule._SUSPECT_RANGE
+    probe_schedule._EAGER_RANGE = probe_schedule._SUSPECT_RANGE
     torch.set_num_threads(1)
     store, timeout = (folder / "store").as_uri(), datetime.timedelta(seconds=60)
     dist.init_process_group("gloo", store, timeout, count, rank)

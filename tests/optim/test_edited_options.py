@@ -36,7 +36,7 @@ def set_up(kind, starts=(DATA / 2, DATA[0] / 2), **options):
 def probing(kind):
     """An optimizer whose parameters hold a probe."""
     xs, optimizer, loss = set_up(kind)
-    while not optimizer._engine.stepper.is_probing():
+    while not optimizer._engine.is_probing():
         run(optimizer, loss, 1)
     return xs, optimizer, loss
 
@@ -44,7 +44,7 @@ def probing(kind):
 @pytest.mark.parametrize(("kind", "options", "edit"), EDITS)
 def test_an_edit_takes_effect_and_resumes_whether_or_not_a_step_has_seen_it(kind, options, edit):
     xs, optimizer, loss = set_up(kind, **options)
-    run(optimizer, loss, 15)
+    run(optimizer, loss, 40)
     optimizer.param_groups[1].update(edit)
     for _ in range(2):
         twins, resumed, twins_loss = set_up(kind, xs)

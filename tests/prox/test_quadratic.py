@@ -13,7 +13,7 @@ from torch_apda.prox import metric_prox
 from torch_apda.prox.bases import bases_for
 from torch_apda.prox.frame import Frame, SpectralFrame
 from torch_apda.prox.inner import NEEDS
-from torch_apda.prox.metric_prox import MetricProx, Subproblem
+from torch_apda.prox.metric_prox import Subproblem
 from torch_apda.prox.quadratic import Pairs, Quadratic
 from torch_apda.storage import Space
 
@@ -40,7 +40,7 @@ def bfgs(size, order):
 @pytest.mark.parametrize(("size", "order"), [(9, [1]), (9, [4, 5, 2, 3]), (3, [6, 1, 2, 3, 4, 5])])
 def test_the_compact_form_is_the_bfgs_matrix(size, order):
     pairs, matrix = bfgs(size, order)
-    quadratic = Quadratic(problem_of(torch.zeros(size)), pairs)
+    quadratic = Quadratic(problem_of(torch.zeros(size).double()), pairs)
     shift, vectors = torch.rand(size).double(), torch.randn(2, size).double()
     quadratic.shift([shift])
     (solved,) = quadratic.solve([vectors[0].clone()])
@@ -50,18 +50,14 @@ def test_the_compact_form_is_the_bfgs_matrix(size, order):
     np.testing.assert_allclose(backward, vectors @ matrix.inverse() @ vectors.T)
 
 
-@pytest.mark.parametrize(
-    ("basis", "is_admm"),
-    [(None, False), (0, False), (1, False), (0, True), (1, True)],
-    ids=["diagonal", "Fourier", "cosines", "Fourier by ADMM", "cosines by ADMM"],
-)
+@pytest.mark.parametrize("basis", [None, 0, 1], ids=["diagonal", "Fourier", "cosines"])
 @torch.no_grad()
-def test_the_splitting_finds_the_prox_and_its_gap_bounds_the_error(basis, is_admm, monkeypatch):
+def test_the_splitting_finds_the_prox_and_its_gap_bounds_the_error(basis):
     start, gradient = blocky(*SHAPE).relu(), torch.randn(SHAPE).double()
     problem = problem_of(start.clone(), operator=ta.TV(0.2), constraint=ta.NonNegative())
     (block,), (x,) = problem.blocks, problem.variables
     x.rate, x.gradient, frame = 1.0, gradient, Frame(start)
-    block.set_metric({x: torch.rand(SHAPE).double() + (1.2 if is_admm else 0.3)})
+    block.set_metric({x: torch.rand(SHAPE).double() + 0.3})
     if basis is not None:
         basis = bases_for(block.backend, Space.of(start), (-2, -1))[basis]
         frame = SpectralFrame(basis, basis.power(torch.randn(SHAPE).double()) / 30 + 0.1)
@@ -78,14 +74,13 @@ def test_the_splitting_finds_the_prox_and_its_gap_bounds_the_error(basis, is_adm
     model = flat(gradient) @ v + cp.sum_squares(root @ (v - flat(start))) / (2 * tau)
     model += 0.2 * cp.sum(tv(v, SHAPE))
     least = cp.Problem(cp.Minimize(model), [v >= 0]).solve(cp.CLARABEL)
-    for iterations in (4, 8, 400):
-        given = Subproblem(problem, [block], {x: frame}, curvature, tau, 1.0, has_lead=False)
-        monkeypatch.setattr(
-            metric_prox, "_ADMM_BATCHES" if is_admm else "_BATCHES", (iterations, 4)
-        )
-        sums, _, points = (solver := MetricProx(prefers_admm=is_admm)).solve(given, 1e-9)
-        assert (solver.effort.coupling != solver.effort.stiffness) == is_admm
-        v.value = flat(points[x])
-        assert points[x].min() >= 0
-        assert model.value - least <= sums.gap + 1e-7
-    assert sums.gap < 1e-5
+    iteration = metric_prox._Iteration(
+        Subproblem(problem, [block], {x: frame}, curvature, tau, 1.0)
+    )
+    iteration.stiffen(1.0)
+    for count in (4, 4, 400):
+        gap, point = iteration.advance(count, sweeps=8), iteration.points()[x]
+        v.value = flat(point)
+        assert point.min() >= 0
+        assert model.value - least <= gap.total + 1e-7
+    assert gap.total < 1e-5

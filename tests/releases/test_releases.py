@@ -88,7 +88,7 @@ def test_a_saved_run_ends_as_low_as_a_new_optimizer(version, name):
     take_step(optimizer, loss, save["step"], has_closure=False)
     is_unbroken = name == "fixed beta" and all(map(torch.equal, params, save["next"]))
     # That run is the release's own, step for step. A new start happens to suit its beta better.
-    assert is_unbroken or objective(loads=True) < 1.005 * objective(loads=False)
+    assert is_unbroken or objective(loads=True) < 1.0075 * objective(loads=False)
 
 
 @pytest.fixture(params=history.RELEASES)

@@ -62,3 +62,20 @@ def test_a_solve_that_fails_leaves_its_best_point_and_says_so():
         ta.solve(ta.APDA([x]), loss, callback=lambda record: checked.append(record.objective))
     assert "changed nothing" not in str(caught.value)
     assert (x - COUNTS).cosh().sum().item() == pytest.approx(min(checked))
+
+
+def test_shares_that_keep_off_a_simplexs_edge_still_sum_to_one():
+    costs, x = torch.linspace(0, 6, 12).double(), start_at(torch.full((12,), 1 / 12).double())
+    optimizer = ta.AcceleratedAPDA([x], constraint=ta.Simplex())
+    for _ in range(150):
+        optimizer.step(closure_of(optimizer, lambda: costs @ x + torch.xlogy(x, x).sum()))
+        assert x.sum().item() == pytest.approx(1, abs=1e-12)
+    torch.testing.assert_close(x.detach(), (-costs).softmax(0), atol=1e-5, rtol=0)
+
+
+@pytest.mark.parametrize("kind", ADAPTIVE)
+def test_a_step_up_an_exponential_is_taken_back(kind):
+    counts = torch.poisson(3000 * blocky(32, 32).square() + 100)
+    x = start_at(0 * counts)
+    ta.solve(kind([x], ta.TV(1e-4)), lambda: (x.exp() - counts * x).sum() / 1000, max_steps=600)
+    torch.testing.assert_close(x.detach(), counts.log(), atol=0.02, rtol=0)

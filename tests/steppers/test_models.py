@@ -86,7 +86,7 @@ def test_a_registration_neither_collapses_nor_runs_away(seed):
 def test_an_l1_loss_reaches_the_minimum_and_solve_says_why_it_stopped(kind):
     case = CASES["tv_l1"]()
     x = start_at(torch.zeros_like(case.start))
-    with pytest.warns(ta.ConvergenceWarning, match="no longer improves.*not smooth") as caught:
+    with pytest.warns(ta.ConvergenceWarning, match="no longer improves.*a kink") as caught:
         result = ta.solve(kind([x], ta.TV(0.6)), lambda: (x - case.start).abs().sum())
     assert (result.reason, len(caught)) == ("stalled", 1)
     assert case.solve(flat(x))[1] == pytest.approx(case.solve()[1], rel=5e-3)
@@ -194,14 +194,14 @@ def test_resumes_bit_for_bit_through_probes_and_changes_of_method(kind, loss_kin
     _, optimizer, loss = fresh()
     saved, steps = [], 60
     if power == 1 and kind is ta.AcceleratedAPDA:  # its quasi-Newton steps go on for a while
-        steps = 130
+        steps = 400
     for _ in range(steps):
         saved.append(snapshot(optimizer))
         run(optimizer, loss, 1)
     saved.append(snapshot(optimizer))
-    keys = optimizer.state[optimizer.param_groups[0]["params"][0]]
-    assert ("metric" if power == 2 else "origin") in keys
-    for step in [*range(0, 56, 2), *range(56, steps - 4, 4)]:
+    buffers = "".join(state["param_groups"][0]["progress"][0] for _, state in saved)
+    assert ('["metric"' if power == 2 else '["origin"') in buffers
+    for step in [*range(0, 56, 2), *range(56, steps - 4, 11)]:
         xs, resumed, loss = fresh()
         resumed.load_state_dict(copy.deepcopy(saved[step][1]))
         for x, values in zip(xs, saved[step][0], strict=True):

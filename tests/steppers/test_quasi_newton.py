@@ -1,5 +1,8 @@
 """Proximal L-BFGS: where it is used, what it saves, and when it gives way."""
 
+from types import SimpleNamespace
+
+import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.optimize
@@ -8,8 +11,7 @@ from sklearn.linear_model import Lasso
 
 import torch_apda as ta
 from support import assert_identical, blocky, closure_of, run, snapshot, start_at, weighted_fit
-from torch_apda.run import Mode
-from torch_apda.steppers import accelerated, quasi_newton
+from torch_apda.steppers import quasi_newton
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -54,14 +56,6 @@ def test_a_lasso_whose_features_are_far_from_centred():
     assert ta.solve(ta.AcceleratedAPDA(groups), loss, max_steps=300).converged
     np.testing.assert_allclose(x.detach(), exact, atol=5e-3)
     assert ((x == 0).numpy() == (exact == 0)).all()
-
-
-@pytest.mark.parametrize(("room", "expected"), [(2**24, 10), (100, 5), (40, 2), (39, 0)])
-def test_by_default_the_pairs_keep_within_their_room(room, expected, monkeypatch):
-    monkeypatch.setattr(quasi_newton, "_ROOM", room)
-    _, optimizer, loss, _ = regression()
-    run(optimizer, loss, 55)
-    assert pairs_in(optimizer) == expected
 
 
 @pytest.mark.parametrize("size", [None, 3])
@@ -129,26 +123,6 @@ def test_it_does_not_leap_from_a_concave_flank_over_the_well():
         assert (x - 100).abs().max() < 1e-3
 
 
-def test_a_closures_value_refuses_a_step_that_the_gradients_would_let_stand():
-    """The value has a hill that the gradient knows nothing of."""
-    for hill in (0.0, 1e6):
-        x, optimizer, loss, _ = regression(history_size=5)
-        optimizer._engine.stepper.smooth.trust.seems_convex = False
-        for _ in range(6):
-            optimizer.step(closure_of(optimizer, loss))
-        last = optimizer.state[x]["previous"].clone()
-        optimizer.step(closure_of(optimizer, lambda loss=loss, hill=hill: loss() + hill))
-        assert torch.equal(optimizer.state[x]["previous"], last) == bool(hill)
-
-
-def test_a_jump_in_the_curvature_drops_the_pairs():
-    x, optimizer, loss, _ = regression(history_size=5)
-    run(optimizer, loss, 20)
-    assert pairs_in(optimizer) == 5
-    run(optimizer, lambda: loss() + 1e6 * x.square().sum(), 1)
-    assert not pairs_in(optimizer)
-
-
 def test_a_step_is_at_most_four_times_the_longest_so_far():
     x, curvatures = start_at(torch.full((2,), 1e6).double()), torch.tensor([1.0, 1e-4])
     turn, least = torch.tensor([[1.0, 1], [1, -1]]).double(), torch.tensor([1e6 + 1e3, 1e6 - 999])
@@ -162,27 +136,53 @@ def test_a_step_is_at_most_four_times_the_longest_so_far():
     assert max(lengths[k] / max(lengths[:k]) for k in range(2, 30)) == pytest.approx(4, rel=0.01)
 
 
-def test_on_kinks_it_carries_on_while_it_travels_and_then_gives_way():
+def test_a_closures_value_refuses_a_step_that_the_gradients_would_let_stand():
+    """The value has a hill that the gradient knows nothing of."""
+    for hill in (0.0, 1e6):
+        x, optimizer, loss, _ = regression(history_size=5)
+        for _ in range(6):
+            optimizer.step(closure_of(optimizer, loss))
+        last = optimizer.state[x]["previous"].clone()
+        optimizer.step(closure_of(optimizer, lambda loss=loss, hill=hill: loss() + hill))
+        assert torch.equal(optimizer.state[x]["previous"], last) == bool(hill)
+
+
+@pytest.mark.parametrize(
+    "returned",
+    [lambda loss, step: -loss, lambda loss, step: loss + step, lambda loss, step: loss * 0],
+    ids=["a score", "a drifting value", "a constant"],
+)
+def test_a_value_that_is_not_the_loss_costs_few_steps(returned):
+    x, optimizer, loss, (features, targets) = regression(8)
+    closure = closure_of(optimizer, loss)
+    for step in range(45):
+        optimizer.step(lambda step=step: returned(closure().detach(), step))
+    exact = torch.linalg.lstsq(features, targets[:, None]).solution[:, 0]
+    torch.testing.assert_close(x.detach(), exact, atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("has_closure", [False, True])
+def test_least_absolute_deviations_end_at_the_linear_programs_minimum(has_closure):
+    """The methods take turns, and no change of turn may throw the answer away."""
     _, _, _, (features, targets) = regression(10)
     targets = targets + 0.1 * torch.randn(60)
-    x, modes = start_at(torch.zeros(10).double()), []
-    optimizer = ta.AcceleratedAPDA([x], history_size=10)
-    for _ in range(300):
-        run(optimizer, lambda: (features @ x - targets).abs().sum(), 1)
-        stepper = optimizer._engine.stepper
-        modes.append((stepper.defers_kinks, stepper.stepping_mode))
-    assert (True, Mode.SMOOTH) in modes
-    assert modes[-1] == (False, Mode.KINKED)
-    assert not pairs_in(optimizer)
+    x, unknown, values = start_at(torch.zeros(10).double()), cp.Variable(10), []
+    least = cp.Problem(cp.Minimize(cp.norm1(features.numpy() @ unknown - targets.numpy()))).solve()
+    optimizer = ta.AcceleratedAPDA([x])
+    closure = closure_of(optimizer, lambda: (features @ x - targets).abs().sum())
+    for _ in range(500):
+        values.append(closure().item())
+        optimizer.step(closure if has_closure else None)
+    assert min(values) < 1.001 * least
+    assert max(values[150:]) < 1.1 * least
 
 
-def test_the_safeguard_takes_over_when_the_residual_leaves_its_envelope(monkeypatch):
-    _, optimizer, loss, _ = regression(history_size=10)
-    run(optimizer, loss, 20)
-    assert optimizer._engine.stepper.smooth.is_on
-    monkeypatch.setattr(accelerated, "_ENVELOPE", 0.0)
-    run(optimizer, loss, 2)
-    assert not optimizer._engine.stepper.smooth.is_on
+@pytest.mark.parametrize(("entries", "copies"), [(2**18, 20), (2**22, 8), (2**23 + 1, 0)])
+def test_by_default_the_pairs_keep_within_their_room(entries, copies):
+    step = SimpleNamespace(
+        problem=SimpleNamespace(entries=entries, is_in_one_place=True), options={}
+    )
+    assert 2 * quasi_newton._room(step) == copies
 
 
 def test_the_size_can_be_edited_in_mid_run():

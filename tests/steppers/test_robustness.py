@@ -207,7 +207,7 @@ def test_the_safeguard_rescues_reckless_settings(monkeypatch):
         return case.loss(x).item() + optimizer.penalty()
 
     assert final_objective(1.0) == pytest.approx(case.solve()[1], rel=1e-6)
-    with pytest.raises(FloatingPointError), pytest.warns(RuntimeWarning):
+    with pytest.raises(FloatingPointError):
         final_objective(float("inf"))
 
 

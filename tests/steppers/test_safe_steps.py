@@ -197,7 +197,7 @@ def test_the_state_of_a_minibatch_step(kind, parts, copies):
 def kinked_network(with_closure, steps=200, returned=lambda loss: loss):
     torch.manual_seed(0)
     inputs, model = torch.randn(48, 3), nn.Sequential(nn.Linear(3, 8), nn.ReLU(), nn.Linear(8, 1))
-    optimizer = ta.AcceleratedAPDA(model.parameters())
+    optimizer = ta.AcceleratedAPDA(model.parameters(), history_size=0)
     closure = closure_of(optimizer, lambda: F.l1_loss(model(inputs), inputs.prod(1, True)))
     for _ in range(steps):
         optimizer.step(lambda: returned(closure())) if with_closure else (

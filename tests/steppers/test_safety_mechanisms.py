@@ -24,7 +24,7 @@ def ill_scaled(x):
 
 
 def is_probing(optimizer):
-    return optimizer._engine.stepper.is_probing()
+    return optimizer._engine.is_probing()
 
 
 def run_to_a_probe(optimizer, loss):
@@ -108,15 +108,6 @@ def test_a_probe_stays_clear_of_a_constraints_edge(kind):
         run(optimizer, lambda: ill_scaled(x * ~is_idle + is_idle), 1)
 
 
-def test_a_few_kinks_that_no_probe_crosses_are_found():
-    x = start_at(torch.zeros(20, dtype=torch.float64))
-    optimizer = ta.APDA([x])
-    run_to_a_probe(optimizer, lambda: ill_scaled(x))
-    optimizer._engine.stepper.probing.suspect = 1e9  # as after a collapse of the step
-    run(optimizer, lambda: ill_scaled(x), 3)
-    assert optimizer._engine.status().annealing is not None
-
-
 @adaptive
 def test_a_gradient_that_changes_only_by_rounding_shows_no_kinks(kind):
     x, cost = start_at(torch.zeros(200)), torch.randn(200)
@@ -154,16 +145,6 @@ def test_an_inexact_prox_on_a_flat_loss_shortens_the_step_again():
     for expected in (2, 3, 3):
         bound.update(0.0, 0.0, prox_was_accurate=False)
         assert bound.value == expected
-
-
-def test_the_bound_falls_more_gently_after_a_late_overshoot():
-    falls = []
-    for stable_steps in (0, 200):
-        bound = StepBound(1.0, stable_steps=stable_steps)
-        bound.back_off(4.0)
-        bound.update(1.0, 0.0)
-        falls.append(4 - bound.value)
-    assert falls[1] < falls[0] / 5
 
 
 @pytest.mark.parametrize("beta", [1e-200, 1e200])
@@ -219,7 +200,7 @@ def test_an_edit_of_the_best_point_is_not_lost_to_the_trial():
     optimizer, closure = kinked_run(x)
     (tensor,) = optimizer._engine.stepper.kinked.metric.tensors.values()
     tensor.length = 0.2
-    while not optimizer._engine.stepper.is_paused():
+    while not optimizer._engine.has_trial():
         optimizer.step(closure)
     x.detach()[0, 0] = 50
     optimizer.step(closure)
@@ -237,14 +218,7 @@ def test_steps_do_not_grow_once_the_loss_has_vanished():
 
 
 def test_the_splitting_cannot_stiffen_or_slacken_without_end():
-    x = start_at(blocky(8, 8))
-    (term,) = ta.AcceleratedAPDA([x], ta.TV(0.1))._engine.problem().terms
-    assert (
-        1e-10
-        < splitting.rebalanced(1e-30, 1.0, term)
-        < splitting.rebalanced(1e30, 1.0, term)
-        < 1e10
-    )
+    assert 1e-10 < splitting.rebalanced(1e-30, 1.0) < splitting.rebalanced(1e30, 1.0) < 1e10
 
 
 class SinglePrecision:
@@ -284,15 +258,8 @@ def test_a_lone_stiff_pixel_is_not_averaged_away():
     responses[5, 7] = 1e4
     is_probed = responses == 1  # a constraint held that pixel
     first, second = responses * np.random.default_rng(0).uniform(0.5, 2, (2, 32, 32))
-    samples = equilibration.Samples(first, second, is_probed, (0, 1), None)
+    samples = equilibration.Samples(first, second, is_probed, (0, 1))
     assert equilibration.curvature(samples).estimate[5, 7] > 500
-
-
-def test_a_scalars_coupling_to_an_image_is_not_taken_for_curvature():
-    x, gain = start_at(torch.zeros(400, dtype=torch.float64)), start_at(torch.zeros(1).double())
-    optimizer = ta.AcceleratedAPDA([x, gain])
-    run(optimizer, lambda: (x - 1).square().sum() + 900 * (gain - 1).square().sum(), 8)
-    assert optimizer.state[x]["metric"].mean() / optimizer.state[gain]["metric"] < 500
 
 
 def test_the_metric_stays_within_single_precision():

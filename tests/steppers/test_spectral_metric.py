@@ -12,7 +12,7 @@ import torch_apda as ta
 from catalogue import flat, matrix_of, total_length, tv
 from lattices import first_differences, hessian_entries
 from support import ADAPTIVE, assert_identical, blocky, difference_matrices, run, start_at
-from torch_apda.metrics import base, spectral, spectrum, weighting
+from torch_apda.metrics import spectral, weighting
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -262,23 +262,6 @@ def test_a_rate_of_zero_holds_the_image_still_and_a_small_one_slows_it():
     assert (ends[1] - ends[0]).norm() > (ends[0] - before).norm() / 2
 
 
-def test_the_floor_rises_to_cover_what_leaks_at_the_border():
-    _, optimizer, loss, _ = deblurring(
-        blur=padded_blur("constant"), operator=ta.TV(1e-5), history_size=0
-    )
-    run(optimizer, loss, 40)
-    assert optimizer._engine.stepper.smooth.metrics.candidates[0].floor > spectrum.FLOOR
-
-
-def test_it_is_dropped_once_it_saves_too_little(monkeypatch):
-    _, optimizer, loss, _ = deblurring(history_size=0)
-    run(optimizer, loss, 10)
-    assert is_spectral(optimizer)
-    monkeypatch.setattr(base, "_LEAST_SAVING", 1e9)
-    run(optimizer, loss, 1)
-    assert not is_spectral(optimizer)
-
-
 def test_a_loss_that_is_entrywise_is_not_transformed_at_all(monkeypatch):
     monkeypatch.setattr(spectral.spectrum, "estimate", None)
     _, optimizer, loss, _ = deblurring(blur=lambda x: x * torch.linspace(0.1, 1, 27))
@@ -353,9 +336,9 @@ def test_an_unknown_in_other_units_beside_the_image(has_own_group):
     x, slope = start_at(0 * seen), start_at(seen.new_zeros(1))
     params = [{"params": [x]}, {"params": [slope]}] if has_own_group else [x, slope]
     optimizer = ta.AcceleratedAPDA(params)
-    run(optimizer, lambda: residuals(x, slope).square().sum(), 70)
-    optimizer.eval()
+    run(optimizer, lambda: residuals(x, slope).square().sum(), 20)
     assert is_spectral(optimizer)
+    assert ta.solve(optimizer, lambda: residuals(x, slope).square().sum(), max_steps=200).converged
     jacobians = torch.autograd.functional.jacobian(residuals, (0 * seen, seen.new_zeros(1)))
     matrix = torch.cat([part.flatten(1) for part in jacobians], 1)
     exact = torch.linalg.lstsq(matrix, -residuals(0 * seen, 0)[:, None]).solution.flatten()
@@ -363,10 +346,9 @@ def test_an_unknown_in_other_units_beside_the_image(has_own_group):
 
 
 @pytest.mark.parametrize("fused", [True, pytest.param(False, marks=pytest.mark.slow)])
-def test_at_a_large_weight_admm_takes_over_from_the_sweeps(fused):
+def test_a_large_weight_is_solved_in_few_steps(fused):
     x, optimizer, loss, _ = deblurring((96, 80), torch.float32, operator=ta.TV(3.0), fused=fused)
     run(optimizer, loss, 15)
-    assert is_spectral(optimizer)  # with sweeps alone it is dropped
     assert ta.solve(optimizer, loss, max_steps=50).converged
     assert x.round(decimals=2).unique().numel() < 40
 

@@ -9,7 +9,6 @@ from torch import nn
 import torch_apda as ta
 from support import blocky, run, start_at
 from torch_apda.problem.layers import norms_over_sizes
-from torch_apda.steppers import kinked
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -114,22 +113,3 @@ def test_a_dead_layer_is_named_within_sixty_steps():
         RuntimeWarning, match=r"vanished.* lr=0.1 for param group '(body|head)'.*adam=True"
     ):
         run(optimizer, loss, 65)
-
-
-@pytest.mark.slow
-def test_quasi_newton_steps_take_over_once_a_faint_image_has_grown(monkeypatch):
-    def result():
-        torch.manual_seed(0)
-        layers = [nn.Conv2d(*pair, 3, padding=1, bias=False) for pair in [(1, 16), (16, 24)]]
-        features = nn.Sequential(layers[0], nn.ReLU(), nn.MaxPool2d(2), layers[1], nn.ReLU())
-        wanted = features(50 * blocky(1, 24, 24, dtype=torch.float32)).detach()
-        x = start_at(1e-4 * torch.randn(1, 24, 24))
-        optimizer, modes = ta.AcceleratedAPDA([x]), []
-        for _ in range(80):
-            run(optimizer, lambda: F.mse_loss(features(x), wanted), 1)
-            modes.append(("origin" in optimizer.state[x], "pair1_step" in optimizer.state[x]))
-        return modes[modes.index((True, False)) :]
-
-    assert (False, True) in result()
-    monkeypatch.setattr(kinked, "_FAINT", float("inf"))
-    assert (False, True) not in result()

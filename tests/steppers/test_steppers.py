@@ -29,8 +29,8 @@ def test_the_bound_rises_past_what_it_sees_and_falls_no_further():
 def test_a_bound_far_too_high_recovers_geometrically():
     bound = StepBound()
     bound.raise_to(1e12)
-    for _ in range(120):
-        bound.update(1.0, 0.0, is_travelling=True)
+    for _ in range(250):
+        bound.update(1.0, 0.0)
     assert bound.value <= 100
 
 

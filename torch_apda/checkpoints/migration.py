@@ -29,7 +29,9 @@ _BY_FIELD = {
     "is_measured": "balance.is_measured",
     "t": "fixed_momentum.t",
 }
-_MOST_SEASONING = 10.0  # see `implied_scalars`
+# Format 2's step lengths do not convert. With its duals the first gradients all agree, which would
+# pass for a reason to lengthen new steps fast; so the run counts as having wavered for long.
+_SEASONED = {"step_length.mean_magnitude": 10.0}
 _FORMAT_3 = {
     "progress.peak_size": "progress.peak_x_norm",
     "rates.peak": "progress.peak_rate",
@@ -59,16 +61,10 @@ def contents_of(version: int, group: Group, states: list[Entries]) -> Contents:
 
 
 def implied_scalars(version: int, saved: Scalars, parameters: int) -> Scalars:
-    """What a format leaves unsaid about a run with that many parameters.
-
-    The step lengths of formats 1 and 2 do not convert. With warm duals the first gradients all
-    agree, which would pass for a reason to lengthen new steps fast; so the run counts as having
-    wavered for as long as it has run.
-    """
-    if version > 2 or (steps := saved["progress.steps"]) < 2:
-        return {}
-    seasoned = {"step_length.mean_magnitude": min(steps, _MOST_SEASONING)}
-    return {"adam_metric.tensors": [[index, seasoned] for index in range(parameters)]}
+    """What a format leaves unsaid about a run with that many parameters."""
+    if version == 2 and saved["progress.steps"] > 1:
+        return {"adam_metric.tensors": [[index, _SEASONED] for index in range(parameters)]}
+    return {}
 
 
 def _read_format_1(group: Group, states: list[Entries]) -> Contents:

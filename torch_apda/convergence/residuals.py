@@ -21,6 +21,7 @@ from torch_apda.utils import in_metric, sum_dtype
 
 _MOST_FORGIVEN = 5e-4  # rounding excuses a relative residual up to this, and no more
 _VANISHED = 8.0  # units of roundoff
+_LEAST_UNABSORBED = 1e-6  # of the slope; a linear loss has no curvature to go by
 _RANGE = 3.0  # differences count up to this many times the distance that the gradients move x
 
 Axes = tuple[int, ...]  # counted from the end
@@ -179,6 +180,11 @@ def _primal(
         if is_idle:
             slope = max(slope, min(scales.smoothness * robust / 100, scales.peak_gradient_norm))
 
+    if any(x.constraint and x.constraint.regularizer._is_set() for x in batches):
+        # A set may absorb any slope, which then says nothing about the error in other directions.
+        unabsorbed = max(10 * adjoint, bound / 100, scales.smoothness * size / 100)
+        slope = min(slope, max(unabsorbed, _LEAST_UNABSORBED * slope))
+
     errors = []
     for x, direction in directions.items():
         if x.constraint is not None and slope:
@@ -188,7 +194,9 @@ def _primal(
     noise, most = (2 * problem.storage_roundoff * x for x in (scales.smoothness, scales.stiffest))
     error = np.linalg.norm(np.concatenate(image_errors), axis=0, keepdims=True)
     whole = np.array([size])
-    worst, lengths = _relative(error, noise * whole, most * whole, np.array([slope])), {}
+    absorbed = 2 * problem.storage_roundoff * loss_slope
+    worst = _relative(error, noise * whole + absorbed, most * whole + absorbed, np.array([slope]))
+    lengths = {}
     has_terms = {x for block in blocks for term in block.terms for x in term.variables}
     for k, variable in enumerate(batches):
         floor = np.minimum(scales.smoothness * image_sizes[k], slope) / 100 + 1e-5 * slope

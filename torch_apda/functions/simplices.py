@@ -195,4 +195,6 @@ class BoundedLengths(_BoundedNorm):
     def _summed_axes(self, ndim: int) -> Axes:
         shape = self.bound.shape if isinstance(self.bound, Tensor) else ()
         own = [k for k, size in enumerate(shape, ndim - len(shape)) if size > 1]
-        return tuple(k for k in range(ndim) if k not in own or k in self._slices._grouped_axes(ndim))
+        return tuple(
+            k for k in range(ndim) if k not in own or k in self._slices._grouped_axes(ndim)
+        )

@@ -15,7 +15,7 @@ from torch_apda.model import Variable
 from torch_apda.problem import Block, Problem, launched_together, moving_parameters
 from torch_apda.problem.layers import Role, norms_over_sizes
 from torch_apda.run import Step, nominal_rate
-from torch_apda.step_sizes import given_rate, step_length, trust_region
+from torch_apda.step_sizes import given_rate, length_limits, step_length
 from torch_apda.step_sizes.step_length import StepLength, TensorReading
 from torch_apda.storage import PartialSum
 
@@ -48,10 +48,10 @@ class AdamMetric:
         if tensors := list(ours.values()):
             _measure_new_layers(step.problem, ours)
             step_length.observe(tensors, is_exact=is_exact)
-            medians = trust_region.median_layers(tensors)
-            trust_region.start(tensors, medians)
+            medians = length_limits.median_layers(tensors)
+            length_limits.start(tensors, medians)
             step_length.adapt(tensors, is_exact=is_exact)
-            trust_region.limit(tensors, medians)
+            length_limits.limit(tensors, medians)
         return readings
 
     def _readings(self, step: Step) -> Readings:

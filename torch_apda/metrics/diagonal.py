@@ -1,14 +1,13 @@
 """The default metric: a step size for each entry, or one for all until probes find a need.
 
-Its tensors are the variables' `metric`, which the back ends apply and `probing/rescaling.py` sets.
+Its tensors are the variables' `metric`, which the back ends apply and `scaling.py` sets.
 Its prox is solved by warm-started sweeps on the duals.
 """
 
 from dataclasses import dataclass
 
-from torch_apda.metrics.base import Measured, Metric, Prox, Request
-from torch_apda.problem import largest_rate, moving_parameters
-from torch_apda.prox.frame import Frame, Frames
+from torch_apda.metrics.base import Measured, Metric, ProxResult, Request
+from torch_apda.problem import largest_rate
 from torch_apda.prox.inner import ProxRequest, solve_prox
 from torch_apda.run import Step
 
@@ -23,16 +22,13 @@ class DiagonalMetric(Metric):
     def measure(self, step: Step, bound: float) -> Measured:
         return Measured(step.secant.step_norm_sq, step.progress.smoothness)
 
-    def frames(self, step: Step) -> Frames:
-        return {x: Frame(x.value) for x in moving_parameters(step.blocks)}
-
-    def prox(self, step: Step, request: Request) -> Prox:
+    def prox(self, step: Step, request: Request) -> ProxResult:
         most, is_repeat = _most_sweeps(step), request.is_same_tau and _is_same_point(step)
         if is_repeat:  # it gets few sweeps at a time, but unbroken
             most = min(max(self.repeats // 2, _LEAST_SWEEPS), most)
         self.repeats = self.repeats + most if is_repeat else 0
         sweeps = ProxRequest(request.tau, request.tolerance, most, resume=is_repeat)
-        return Prox(*solve_prox(step.problem, step.blocks, sweeps), is_repeat=is_repeat)
+        return ProxResult(*solve_prox(step.problem, step.blocks, sweeps), is_repeat=is_repeat)
 
 
 def _most_sweeps(step: Step) -> int:

@@ -7,8 +7,8 @@ sharply towards the edge, so an entry's step is in proportion to its distance fr
 import torch
 from torch import Tensor
 
-from torch_apda.model import METRIC, Variable
-from torch_apda.problem import Block, Problem, moving_parameters
+from torch_apda.model import Primal, Variable
+from torch_apda.problem import Block, moving_parameters
 from torch_apda.run import ROUNDING_UNITS
 
 _TO_THE_EDGE = 0.9  # the fraction of the way that a step may go
@@ -18,8 +18,12 @@ _LEAST_NEARNESS = 1e-12  # keeps the metric within single precision
 def stop_short_of_edges(blocks: list[Block]) -> None:
     """Shorten the last move, in those entries that came near an edge."""
     for x in moving_parameters(blocks):
-        if x.constraint is not None:
-            x.gather()
+        if x.constraint is None:
+            continue
+        x.gather()
+        if x.coupled_axes():  # its entries cannot stop short one by one, and stay in the set
+            x.go_back(_TO_THE_EDGE)
+        else:
             beyond = torch.lerp(x.previous, x.value, 1 / _TO_THE_EDGE)
             edge = x.project(beyond)
             roundoff = torch.finfo(x.space.dtype).eps
@@ -29,14 +33,14 @@ def stop_short_of_edges(blocks: list[Block]) -> None:
             torch.where(edge == beyond, x.value, inside, out=x.value)
 
 
-def follow_edges(problem: Problem, blocks: list[Block]) -> None:
-    """Set the diagonal metric from the distances. Each tensor keeps its longest step."""
-    problem.allocate(METRIC)
-    for x in moving_parameters(blocks):
-        for member in x.members if x.constraint and not x.coupled_axes() else ():
-            metric = member.buffers[METRIC.key]
-            torch.mul(_nearness(member), member.layout.gathered(metric).max(), out=metric)
-    problem.use_metric()
+def distance_metrics(blocks: list[Block]) -> Primal:
+    """The diagonal metric that the distances give. Each tensor keeps its longest step."""
+    bounded = (x for x in moving_parameters(blocks) if x.constraint and not x.coupled_axes())
+    return {
+        x: _nearness(x) * (1 if x.metric is None else x.layout.gathered(x.metric).max())
+        for each in bounded
+        for x in each.members
+    }
 
 
 def _nearness(x: Variable) -> Tensor:

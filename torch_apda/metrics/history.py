@@ -16,7 +16,7 @@ _EXPLAINED = 0.02  # |s - y|^2 over |s|^2, for a pair that would change the metr
 def scale_and_pairs(
     problem: Problem, memory: SecantMemory, frames: Frames
 ) -> tuple[float, Pairs | None]:
-    """The geometric mean of the last `|y| / |s|`, and the pairs for a metric of that scale.
+    """The geometric mean of the last `<s, y> / <s, s>`, and the pairs for a metric of that scale.
 
     There are none if the metric explains them all, as it does for a periodic blur.
     """
@@ -25,10 +25,11 @@ def scale_and_pairs(
         problem, [row_products(problem, x.flatten(0, 1), x.flatten(0, 1)) for x in rows]
     )
     steps, changes = products.diagonal().reshape(-1, 2).T
-    ratios = (np.sqrt(changes / steps) * memory.gains)[memory.oldest_first()[-_RECENT:]]
-    scale = float(np.exp(np.log(ratios).mean()))
+    crossed = products.diagonal(1)[::2]
+    curvatures = (np.abs(crossed) / steps * memory.gains)[memory.oldest_first()[-_RECENT:]]
+    scale = float(np.exp(np.log(curvatures).mean()))
     gains = np.divide(memory.gains, scale)
-    errors = steps - 2 * gains * products.diagonal(1)[::2] + gains**2 * changes
+    errors = steps - 2 * gains * crossed + gains**2 * changes
     is_news = any(errors > _EXPLAINED * steps)
     return scale, Pairs(rows, products, gains.tolist(), memory.numbers) if is_news else None
 

@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_apda.model import METRIC, Variable
-from torch_apda.problem import Block, Group, Problem, moving_parameters
+from torch_apda.model import Primal, Variable
+from torch_apda.problem import Block, Group, moving_parameters
 from torch_apda.utils import as_tensor
 
 _LEAST = 1e-3  # of the mean, for an entry that is given as zero: it must still be able to move
@@ -28,22 +28,16 @@ def check_preconditioner(group: Group) -> None:
         _checked(given, param)
 
 
-def precondition(problem: Problem, blocks: list[Block]) -> bool:
-    """Put the preconditioners into effect, and return whether there are any.
-
-    Each tensor keeps its metric's geometric mean, so a preconditioner's own scale does not matter.
-    """
+def given_metrics(blocks: list[Block]) -> Primal:
+    """Each tensor keeps its metric's geometric mean, so the given scale does not matter."""
     members = (x for each in moving_parameters(blocks) if is_given(each) for x in each.members)
-    # It may raise, so it comes first. A rank whose own shard is empty must join its gathers too.
-    found = {x: _diagonal(x) for x in members if x.space.shape.numel()}
-    if found:
-        problem.allocate(METRIC)
-        for x, diagonal in found.items():
-            metric = x.buffers[METRIC.key]
-            scale = (x.layout.gathered(metric).log().mean() - diagonal.log().mean()).exp()
-            metric.copy_(x.layout.local(diagonal * scale))
-        problem.use_metric()
-    return bool(found)
+    metrics = {}
+    for x in members:
+        if x.space.shape.numel():  # a rank whose own shard is empty must join the gathers too
+            diagonal = _diagonal(x)
+            mean_log = 0 if x.metric is None else x.layout.gathered(x.metric).log().mean()
+            metrics[x] = x.layout.local(diagonal * (mean_log - diagonal.log().mean()).exp())
+    return metrics
 
 
 def _diagonal(x: Variable) -> Tensor:

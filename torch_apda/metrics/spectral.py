@@ -8,19 +8,16 @@ metric, at a scale that suits the images'.
 import math
 from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torch_apda.metrics import preconditioner, spectrum
-from torch_apda.metrics.base import Measured, Metric
+from torch_apda.metrics import scaling, spectrum
+from torch_apda.metrics.base import Metric
 from torch_apda.metrics.weighting import Fit, Fitter, balanced
-from torch_apda.model import METRIC, Variable
+from torch_apda.model import Variable
 from torch_apda.problem import Problem, moving_parameters
-from torch_apda.prox.admm import lone_lattice
 from torch_apda.prox.bases import Fourier, bases_for
 from torch_apda.prox.frame import Frame, Frames, SpectralFrame, coordinates
-from torch_apda.prox.splitting import bases_of
 from torch_apda.run import Pair, SavedPair, SecantMemory, Step, last_pair, slot
 from torch_apda.storage import Buffer, Space
 from torch_apda.utils import squared_norm
@@ -31,7 +28,6 @@ _PROBE = SavedPair("probe")
 _LEAST_RANGE = 2.0  # of a spectrum's peak over its geometric mean
 _TIE = 0.05  # in the spectra's mean logarithm; it goes to Fourier's basis, which costs less
 _LATER, _LEAST_GAP = 1.7, 3  # the next revision's step over this one's, and the steps added to that
-_FLOORS = 14  # that are tried, each twice the last: they reach the peak
 _STEP_WEIGHT = 0.7  # of each remembered step, beside the probe
 
 
@@ -42,7 +38,7 @@ class SpectralMetric(Metric):
     bases: tuple[int, ...] = ()  # by parameter: an index into `bases_for`, or -1 for no spectrum
     layout: str = ""  # of the problem that was probed
     probe_gain: float = 0.0
-    floor: float = spectrum.FLOOR
+    fits_weighting: bool = True
     steps: int = 0
     next_revision: int = 0
 
@@ -59,22 +55,26 @@ class SpectralMetric(Metric):
             for index, basis in enumerate(_bases(problem, x)):
                 found = spectrum.estimate(basis, [_PROBE.of(x)])
                 peaks = _peaks(found, basis)
-                logs = found.div_(peaks).add_(self.floor).log_().mean(), peaks.log().mean()
+                logs = found.div_(peaks).add_(spectrum.FLOOR).log_().mean(), peaks.log().mean()
                 log_mean, log_peak = problem.total([torch.stack(logs)])
                 if log_mean + log_peak < least - _TIE and log_mean < -math.log(_LEAST_RANGE):
                     least, bases[x.index] = log_mean + log_peak, index
                     self.peak = self.probe_gain * math.exp(log_peak)
         self.bases, self.layout = tuple(bases), _layout(problem)
         if not self.peak:
-            self.release(problem)
+            problem.release(*self.buffers)
 
-    def revise(self, step: Step, memory: SecantMemory) -> bool:
+    def note_kinks(self) -> None:
+        """A region that has crossed none seems flat, and a weighting would throw it far."""
+        self.fits_weighting = False
+
+    def revise(self, step: Step, memory: SecantMemory) -> None:
         self.steps += 1
         problem, is_first = step.problem, not self.next_revision
         is_clear = step.is_resolved() and not step.is_stationary
         can_learn = is_clear and (bool(memory.gains) or problem.has_metric())
         if not (is_first or (can_learn and self.steps >= self.next_revision)):
-            return False
+            return
         problem.allocate(SPECTRUM)
         metrics = {}
         for x in moving_parameters(step.blocks):
@@ -88,19 +88,17 @@ class SpectralMetric(Metric):
             metrics[x] = 1 / (peaks if root is None else peaks * root.square())
         self._set_diagonal(problem, metrics)
         self.next_revision = int(self.steps * _LATER) + _LEAST_GAP
-        return True
 
     def _fit(self, step: Step, memory: SecantMemory, x: Variable, basis: Fourier) -> Fit:
         """The last step judges what the probe and the steps before it suggest."""
         fitter = Fitter(step.problem, basis, _PROBE.of(x), self._earlier_steps(memory, x))
         root = None if x.metric is None else x.metric.rsqrt()
-        if preconditioner.is_given(x) or step.progress.avoids_edges or x.coupled_axes():
+        if scaling.is_dictated(x, step.progress) or x.coupled_axes() or not self.fits_weighting:
             return fitter.at(root)
-        counts = None if x.constraint is None or x.value.is_complex() else x.value
         if self.next_revision:
-            return fitter.best([last_pair(step, x)], root, counts)
+            return fitter.best([last_pair(step, x)], root, x)
         # A first step is too smooth to judge alone.
-        return fitter.best([last_pair(step, x), _PROBE.of(x)], None, counts)
+        return fitter.best([last_pair(step, x), _PROBE.of(x)], None, x)
 
     def _earlier_steps(self, memory: SecantMemory, x: Variable) -> list[Pair]:
         """Their sum is one secant pair, which saves most of the transforms."""
@@ -120,30 +118,8 @@ class SpectralMetric(Metric):
         scale = math.exp(problem.total([(metrics[first].log().mean() - old)[None]])[0])
         self.peak = self.probe_gain / scale
         if problem.has_metric() or sum(metric.numel() for metric in metrics.values()) > 1:
-            problem.allocate(METRIC)
-            for x, metric in metrics.items():
-                x.buffers[METRIC.key].copy_(metric / scale)
-        problem.use_metric()
-
-    def measure(self, step: Step, bound: float) -> Measured:
-        """If the step's curvature is over the bound, as when the border leaks, the floor rises."""
-        measured = super().measure(step, bound)
-        if measured.smoothness <= bound or step.is_stationary:
-            return measured
-        sums, rises = [], [self.floor * (2**k - 1) for k in range(_FLOORS)]
-        for x, frame in self.frames(step).items():
-            if isinstance(frame, SpectralFrame):
-                move, change = (y.square_() for y in coordinates(x, frame, last_pair(step, x)))
-                factors = (rise * frame.compliance + 1 for rise in rises)
-                each = [
-                    (move @ y, (change / y).sum(), (y / frame.compliance).mean()) for y in factors
-                ]
-                sums.append(torch.stack([y for three in each for y in three]))
-        moves, changes, traces = np.reshape(step.problem.total(sums), (-1, 3)).T
-        bounds = np.maximum(step.secant.smoothness() * np.sqrt(changes / moves.clip(1e-300)), bound)
-        self.floor += rises[np.argmin(bounds * traces)]  # the least metric that covers the step
-        step.problem.derived.clear()
-        return measured
+            scaling.store(problem, {x: metric / scale for x, metric in metrics.items()})
+        problem.derived.clear()
 
     def frames(self, step: Step) -> Frames:
         problem, variables = step.problem, moving_parameters(step.blocks)
@@ -152,8 +128,7 @@ class SpectralMetric(Metric):
             if (basis := self._basis(problem, x)) is None:
                 known[x] = Frame(x.value)
             else:
-                floored = x.buffers[SPECTRUM.key] + self.floor
-                known[x] = SpectralFrame(basis, floored)
+                known[x] = SpectralFrame(basis, x.buffers[SPECTRUM.key] + spectrum.FLOOR)
         return {x: known[x] for x in variables}
 
     def _basis(self, problem: Problem, x: Variable) -> Fourier | None:
@@ -175,8 +150,9 @@ def _layout(problem: Problem) -> str:
 def _bases(problem: Problem, x: Variable) -> list[Fourier]:
     if (x, Fourier) not in problem.cache:
         block = next(block for block in problem.blocks if x in block.variables)
-        found = bases_for(block.backend, Space.of(x.value), axes := problem.image_axes(x))
-        problem.cache[x, Fourier] = bases_of(block) if lone_lattice(block, axes) else found
+        problem.cache[x, Fourier] = bases_for(
+            block.backend, Space.of(x.value), problem.image_axes(x)
+        )
     return problem.cache[x, Fourier]
 
 

@@ -15,6 +15,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torch_apda.metrics import spectrum
+from torch_apda.model import Variable
 from torch_apda.problem import Problem
 from torch_apda.prox.bases import Fourier
 from torch_apda.run import Pair
@@ -26,6 +27,7 @@ _DARKEST = 0.002  # of the mean of x, which is added to x where W follows it
 # W where the loss does not respond. At 0.01 light weights gain a little more, but at heavy ones the
 # steps are too long for the sweeps. At 0.3 half of the gain is lost.
 _UNSEEN = 0.06
+_STILL_UNSEEN = 0.99  # the least share of the pixels that did not respond to the probe
 _TOLL = 0.05  # the fall in `misfit` that a W must bring
 
 
@@ -77,10 +79,10 @@ class Fitter:
         factor = factor.div_(4).exp_()
         return self.at(factor if fit.root is None else factor.mul_(fit.root))
 
-    def best(self, judges: Sequence[Pair], root: Tensor | None, counts: Tensor | None) -> Fit:
-        """`root` is the present `W`. It may follow `counts`, if those are not negative."""
+    def best(self, judges: Sequence[Pair], root: Tensor | None, x: Variable) -> Fit:
+        """`root` is the present `W`."""
         judges, found, least = [balanced(*pair) for pair in judges], None, math.inf
-        for fit, toll in self._candidates(root, counts):
+        for fit, toll in self._candidates(root, x):
             (misfit,) = self._problem.total([self._misfit(fit, pair) for pair in judges])
             if found is None or misfit + toll < least:
                 found, least = fit, misfit + toll
@@ -89,24 +91,28 @@ class Fitter:
         assert found is not None
         return found if found.root is None else self._refined(found)  # one round goes half way
 
-    def _candidates(self, root: Tensor | None, x: Tensor | None) -> Iterator[tuple[Fit, float]]:
+    def _candidates(self, root: Tensor | None, x: Variable) -> Iterator[tuple[Fit, float]]:
         yield (fit := self.at(None)), 0.0
-        if (mask := self._mask()) is not None:
+        if (mask := self._mask(x.gradient)) is not None:
             yield (fit := self.at(mask)), 0.0
         yield self._refined(fit if root is None else self.at(root)), _TOLL
-        if x is not None and not self._problem.total([(x.min() < 0)[None]])[0]:
+        may_be_counts = x.constraint is not None and not x.value.is_complex()
+        if may_be_counts and not self._problem.total([(x.value.min() < 0)[None]])[0]:
             # The metric of expectation maximisation is in proportion to x.
-            mean = x.mean(self._basis.axes, keepdim=True)
-            relative = torch.where(mean > 0, x / mean, 1.0)
+            mean = x.value.mean(self._basis.axes, keepdim=True)
+            relative = torch.where(mean > 0, x.value / mean, 1.0)
             yield self._refined(self.at(relative.add_(_DARKEST).rsqrt_())), 2 * _TOLL
 
-    def _mask(self) -> Tensor | None:
+    def _mask(self, gradient: Tensor) -> Tensor | None:
         """A `W` with a sharp edge, if the loss does not see some pixels, as outside a coil map.
 
-        Only the penalties move those, and they need long steps to do it.
+        Only the penalties move those, and they need long steps to do it. But a loss that is not
+        linear may see a pixel later, so there is no such `W` once it has begun to.
         """
-        is_unseen = self._probe[1] == 0
-        if not self._problem.total([is_unseen.sum()[None]])[0]:
+        is_mute = self._probe[1] == 0
+        is_unseen = is_mute & (gradient == 0)  # rounding can swallow a response
+        mute, unseen = self._problem.total([torch.stack([is_mute.sum(), is_unseen.sum()])])
+        if unseen <= _STILL_UNSEEN * mute:
             return None
         return torch.where(is_unseen, _UNSEEN, 1.0).to(self._probe[1].dtype.to_real())
 

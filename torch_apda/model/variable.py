@@ -168,10 +168,12 @@ class Variable:
         self.previous.copy_(self.value)
         self.previous_gradient.copy_(self.gradient)
 
-    def go_back(self) -> None:
-        """Return to the remembered point and gradient."""
-        self.value.copy_(self.project(self.previous))
-        self.gradient = self.previous_gradient.clone()
+    def go_back(self, kept: float = 0.0) -> None:
+        """Return to the remembered point and gradient, or else keep a fraction of the move."""
+        point = self.previous.lerp(self.value, kept) if kept else self.previous
+        self.value.copy_(self.project(point))
+        if not kept:
+            self.gradient = self.previous_gradient.clone()
 
     def move_to(self, x: Tensor) -> None:
         self.remember()

@@ -45,9 +45,10 @@ class AcceleratedAPDA(CompositeOptimizer):
             their prox. It implies `stochastic=True`. A group may set it, and `betas` and `eps`.
         betas: Adam's two averaging factors, `(0.9, 0.999)` by default. It needs `adam=True`.
         eps: The term that Adam adds to its denominator, 1e-8 by default. It needs `adam=True`.
-        history_size: The most past steps that L-BFGS remembers. A positive number forces its steps,
-            and 0 forbids them. `None` takes them where they pay, on up to 8 million entries. They
-            need full batches, and unsharded parameters on one device.
+        history_size: The most past steps that L-BFGS remembers. `None` chooses by the problem, and
+            keeps none on over 8 million entries. A positive number forces its steps, which need
+            full batches, and unsharded parameters on one device. With 0 they are left out, except
+            that an image's spectral metric always uses the last step.
         preconditioner: A non-negative diagonal that multiplies the gradient, as a tensor or as a
             function of the parameter. A group may have its own. It changes the path, and not the
             minimiser, and its scale does not matter.

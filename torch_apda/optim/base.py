@@ -169,11 +169,11 @@ class CompositeOptimizer(torch.optim.Optimizer):
             if "adam" in group:
                 given_rate.settings(group | options)  # it may have been edited
         if options:
-            was_at_trial = engine.stepper.has_trial()
+            was_at_trial = engine.has_trial()
             for group in self.param_groups:
                 group.update(options)
             engine.change_options(options)
-            if closure is None and was_at_trial and not engine.stepper.has_trial():
+            if closure is None and was_at_trial and not engine.has_trial():
                 return None  # the gradient is not that of the parameters
         return engine.step(closure)
 
@@ -213,7 +213,7 @@ class CompositeOptimizer(torch.optim.Optimizer):
 
     @uncompiled
     def train(self) -> None:
-        """Undo `eval` before the next gradient. If you forget to, only that gradient is wasted."""
+        """Undo `eval` before the next gradient. If you forget to, some probes are put off."""
         self._engine.resume()
 
     @property

@@ -11,10 +11,13 @@ from torch.nn.parameter import is_lazy
 from torch_apda.checkpoints import zero
 from torch_apda.checkpoints.caller import Caller
 from torch_apda.checkpoints.state_dict import Snapshot, Target
-from torch_apda.metrics.preconditioner import precondition
+from torch_apda.metrics import scaling
+from torch_apda.metrics.edges import stop_short_of_edges
 from torch_apda.model import PREVIOUS
 from torch_apda.optim.oracle import Closure, Measurement, Oracle, Query
+from torch_apda.optim.trial import show_answer, show_trial
 from torch_apda.problem import (
+    Block,
     Group,
     History,
     Problem,
@@ -23,7 +26,7 @@ from torch_apda.problem import (
     moving_parameters,
     widen,
 )
-from torch_apda.run import Options, Progress, Step, watch_rates
+from torch_apda.run import TRIAL, Options, Progress, Shown, Step, watch_rates
 from torch_apda.steppers.base import Status, Stepper
 from torch_apda.storage import ALONE, Replicas
 from torch_apda.utils import ComparingOnce, is_in_range, sum_dtype
@@ -63,7 +66,7 @@ class Engine:
                 if hides_trials:
                     self.resume()
                 loss, has_stepped = self._take_gradient(closure)
-                if hides_trials and self.stepper.is_probing():
+                if hides_trials and self.is_probing():
                     self._take_probes(closure)
                 self.progress.steps += has_stepped
             finally:
@@ -75,7 +78,7 @@ class Engine:
         """They are all taken now, so that none is ever seen."""
         gradients = {param: param.grad for param in self.state}
         try:
-            while self.stepper.is_probing():
+            while self.is_probing():
                 for param in gradients:
                     param.grad = None
                 if not self._take_gradient(closure)[1]:
@@ -91,7 +94,7 @@ class Engine:
             earlier = self.oracle.earlier_gradients(self.problem(), self.progress, closure)
         loss = self.oracle.evaluate(closure, self.state)
         problem = self.problem()
-        if self.stepper.has_trial() and self.replicas().any(self.stepper.is_paused()):
+        if self.has_trial() and self.replicas().any(self.progress.shown is Shown.ANSWER):
             self.pause()  # as one rank did, whose gradient is in every rank's mean
         problem.replicas = self.replicas()
         try:
@@ -121,24 +124,19 @@ class Engine:
     def _step_from(self, query: Query, found: Measurement) -> None:
         if found.operator_readings:
             query.problem.follow_operators(found.operator_readings)
-        if self.needs.takes_preconditioners and self._precondition(query.problem, found):
+        is_users_move = self.progress.is_users_move(query.problem, found.secant)
+        if self._renews_metric(query.problem, found.blocks):
             again = self.oracle.measure(query, found.loss, blocks=found.blocks) or found
             found = again._replace(loss_value=found.loss_value, kept=found.kept)
         self._is_changing = True
-        self._advance(query, found)
+        self._advance(query, found, is_users_move)
         self._is_changing = False
 
-    def _precondition(self, problem: Problem, found: Measurement) -> bool:
-        """Ever more seldom, since the steps must learn each new metric. Return whether it did."""
-        progress, stepper = self.progress, self.stepper
-        if 0 < progress.age < progress.next_preconditioning or stepper.has_trial():
+    def _renews_metric(self, problem: Problem, blocks: list[Block]) -> bool:
+        may_follow_x = self.progress.avoids_edges or self.needs.takes_preconditioners
+        if not may_follow_x or self.has_trial() or self.status().annealing is not None:
             return False
-        if stepper.status(progress).annealing is not None:  # kinks have Adam's metric
-            return False
-        with problem.exact_arithmetic():
-            is_changed = precondition(problem, found.blocks)
-        progress.next_preconditioning = progress.age + 1 + progress.age // 3
-        return is_changed
+        return scaling.renew(problem, blocks, self.progress)
 
     def _sizes(self, problem: Problem, found: Measurement) -> tuple[float, float]:
         """Those of an entry and of its gradient, at their largest so far."""
@@ -164,6 +162,8 @@ class Engine:
             for entries in self.state.values():
                 widen(entries)
             return True
+        if self.progress.steps >= 2:  # a later gradient may be that of a step which overshot
+            return False
         self.progress.warn_once(
             "units",
             f"The parameters are of size {size:.0e} and their gradients {slope:.0e}. The squares "
@@ -180,45 +180,80 @@ class Engine:
             self._replicas = Replicas.of(params, needs_agreement=not is_given)
         return self._replicas
 
-    def _advance(self, query: Query, found: Measurement) -> None:
+    def _advance(self, query: Query, found: Measurement, is_users_move: bool) -> None:
         problem, progress = query.problem, self.progress
         if sum(block.start() for block in found.blocks):  # the curvature has changed
             progress.age = 0
-        step = self._as_step(problem, found)
-        held = self.stepper.probe(step)
-        if not self.stepper.is_probing():
-            if held is not None:
-                again = self.oracle.measure(query, None, blocks=found.blocks) or found
-                step = self._as_step(problem, again)._replace(loss=held.loss, kept=held.kept)
-            progress.record(problem, step.secant, step.is_stationary)
-            self.stepper.step(step)
-            progress.age += 1
+        step = self._as_step(problem, found, is_users_move)
+        progress.shortest_move, progress.longest_move = 0.0, math.inf
+        iterates_loss = self.stepper.probe(step)
+        if iterates_loss is None:
+            self._iterate(step)
+        elif not self.status().is_probing:
+            again = self.oracle.measure(query, None, blocks=found.blocks) or found
+            self._iterate(self._as_step(problem, again, is_users_move)._replace(loss=iterates_loss))
+        if answer := self.stepper.answer(problem):
+            with problem.exact_arithmetic():
+                TRIAL.save(problem, list(answer))
+        elif self.has_trial():
+            problem.release(TRIAL.buffer)
+        progress.shown = Shown.TRIAL if answer else Shown.ITERATE
         for block in found.blocks:
             block.write()
 
-    def _as_step(self, problem: Problem, found: Measurement) -> Step:
-        progress, (loss,) = self.progress, found.loss_value or [math.nan]
-        is_stationary = progress.is_stationary(problem, found.secant)
-        known = found.sums, loss, is_stationary, found.kept
-        return Step(problem, found.blocks, found.secant, progress, self.groups[0], *known)
+    def _iterate(self, step: Step) -> None:
+        self.progress.record(step.problem, step.secant, step.is_stationary)
+        self.stepper.step(step)
+        self.progress.age += 1
+        if self.progress.avoids_edges:
+            self.progress.shortest_move = 0.0
+            with step.problem.exact_arithmetic():
+                stop_short_of_edges(step.blocks)
+
+    def _as_step(self, problem: Problem, found: Measurement, is_users_move: bool) -> Step:
+        return Step(
+            problem,
+            found.blocks,
+            found.secant,
+            self.progress,
+            options=self.groups[0],
+            sums=found.sums,
+            loss=found.loss_value[0] if found.loss_value else math.nan,
+            is_stationary=self.progress.is_stationary(problem, found.secant),
+            kept=found.kept,
+            is_users_move=is_users_move,
+        )
 
     def status(self) -> Status:
         return self.stepper.status(self.progress)
 
+    def has_trial(self) -> bool:
+        return self.progress.shown is not Shown.ITERATE
+
+    def is_probing(self) -> bool:
+        return self.has_trial() and self.status().is_probing
+
     def pause(self) -> None:
-        """Leave the answer so far in the parameters, if they hold a probe or a trial."""
-        if self.stepper.has_trial():
+        """Leave the answer so far in the parameters, if they hold a trial."""
+        if self.progress.shown is Shown.TRIAL:
             with self._changing(problem := self.problem()):
-                self.stepper.pause(problem)
+                if answer := self.stepper.answer(problem):  # a new set-up may have lost it
+                    show_answer(answer)
+                    self.progress.shown = Shown.ANSWER
 
     def resume(self) -> None:
-        if self.stepper.has_trial():
+        """If the user has changed the parameters, the run carries on from those."""
+        if self.progress.shown is Shown.ANSWER:
             with self._changing(problem := self.problem()):
-                self.stepper.resume(problem, self.progress)
+                if (answer := self.stepper.answer(problem)) and show_trial(problem, answer):
+                    self.progress.shown = Shown.TRIAL
 
     def _forget_loss(self) -> None:
+        self.pause()
         with self._changing(problem := self.problem()):
             self.stepper.restart(problem, self.progress)
+            problem.release(TRIAL.buffer)
+            self.progress.shown = Shown.ITERATE
 
     def restart(self) -> None:
         self.built = None  # so that operators are checked, and their norms estimated, afresh
@@ -238,7 +273,7 @@ class Engine:
             Problem(self.groups, {}, needs, self.fused, problem.cache)  # it may be refused
             self.pause()
             self._is_changing = True  # the next set-up drops what the old stepper kept
-            self.stepper, self.needs = stepper, needs
+            self.stepper, self.needs, self.progress.shown = stepper, needs, Shown.ITERATE
         self.oracle.caller.options = tuple(options.items())
 
     def snapshot(self) -> Snapshot:
@@ -286,7 +321,7 @@ class Engine:
             self.histories = {p: self.histories[p] for p in unchanged if p in self.histories}
             self._adopt(problem)
             if is_disturbed:
-                self.progress.age = 0
+                self.progress.age, self.progress.shown = 0, Shown.ITERATE
                 self.stepper.lose_buffers(problem, self.progress)
         return problem
 

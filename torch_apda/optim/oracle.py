@@ -167,6 +167,7 @@ class Oracle:
                     found = self.measure(query, loss)
                 if found is not None and found.is_finite():
                     query.progress.avoids_edges |= fraction == 1
+                    query.progress.shortest_move = 0.0
                     return found._replace(kept=fraction)
             raise error
         except BaseException:

@@ -1,7 +1,7 @@
 """From the responses to random probes, to a diagonal metric (after Ruiz, 2001).
 
 A response is `|H u|` for a probe `u` of random signs, entry by entry, in the current metric. Its
-mean square is that of the Hessian's row, but one or two probes give it only roughly. So an entry
+mean square is that of the Hessian's row, but two probes give it only roughly. So an entry
 counts for itself only as far as chance cannot explain it, and is otherwise pooled with others.
 
 These are pure functions on the host, where sums are the same on every rank and device.
@@ -15,22 +15,17 @@ import numpy as np
 
 _TILE = 8  # the side of the tiles that pool an image's responses
 _CHANCE_EXCESS = 5.0  # how far chance lifts a response above its neighbours': five sigma
-_LEAST_MEASURED = 1e-9  # of a tensor's largest response; anything less is rounding
 _GRADIENT_FRACTION = 0.3  # see `floored`
-_FAINT = 0.03  # of the stiffest tile's response
-_CHANCE_FAINT = 0.003  # the share of pixels around which a smooth response may be so faint
-_FEW = 16  # entries, between a handful of scalars and the smallest image
-_COUPLING = 3.0  # by which the responses of so few overstate their curvature
+_LEAST_MEASURED = 1e-9  # of a tensor's largest response; anything less is rounding
 
 
 class Samples(NamedTuple):
-    """Of one tensor. `first` and `second` are the same array after a single probe."""
+    """Of one tensor, from a pair of probes."""
 
     first: np.ndarray
     second: np.ndarray
     probed: np.ndarray  # where the probe could move the entry
     spatial_axes: Sequence[int]  # along which a penalty ties neighbours together
-    slope: np.ndarray | None = None  # |grad f|; none if each entry responds to itself alone
 
 
 class Curvature(NamedTuple):
@@ -88,85 +83,34 @@ def _shrunk(
 
 def curvature(samples: Samples) -> Curvature | None:
     """`None` if the loss is linear in the whole tensor."""
-    first, second, probed, axes, *_ = samples
-    is_pair, peak = second is not first, float(max(first.max(initial=0), second.max(initial=0)))
+    first, second, probed, axes = samples
+    peak = float(max(first.max(initial=0), second.max(initial=0)))
     if not peak:
         return None
-    first = np.square(first / peak)  # so that they stay in range
-    second = np.square(second / peak) if is_pair else first
-    squares = (first + second) / 2 if is_pair else first
+    first, second = np.square(first / peak), np.square(second / peak)  # so that they stay in range
+    squares = (first + second) / 2
     measured = probed & (squares > _LEAST_MEASURED**2)
     if not measured.any():
         return None
-    is_diagonal = is_pair and _agree(first[measured], second[measured])
     if axes:
         counts = _tile_sums(measured.astype(first.dtype), axes)
         tiles = [_tile_sums(x * measured, axes) / np.maximum(counts, 1) for x in (first, second)]
-        logs = _shrunk(tiles[0], tiles[1], counts >= min(counts.max(), _TILE), tuple(axes))
-        least, most = np.exp([logs[1].min(), logs[1].max()]).tolist()
-        ceilings = None if is_diagonal else _ceilings(squares, samples, most)
-        least = least if ceilings is None else min(least, float(ceilings.min()))
-        if not is_pair:  # enough to tell whether a second probe is worth its gradient
-            most = max(most, math.sqrt(squares.max()) / _CHANCE_EXCESS)
-            return Curvature(np.exp(logs[0]) * peak, least * peak, most * peak)
-        estimate = _untiled(np.exp(logs[0]), first.shape, axes)
-        estimate = estimate if ceilings is None else np.minimum(estimate, ceilings)
-        if is_diagonal:
+        likely, sure = _shrunk(tiles[0], tiles[1], counts >= min(counts.max(), _TILE), tuple(axes))
+        estimate = _untiled(np.exp(likely), first.shape, axes)
+        if _agree(first[measured], second[measured]):  # each entry responds to itself alone
             estimate = np.where(measured, np.sqrt(squares), estimate)
     else:
-        logs = _shrunk(first, second, measured, None)
-        estimate, (least, most) = np.exp(logs[0]), np.exp([logs[1].min(), logs[1].max()]).tolist()
+        likely, sure = _shrunk(first, second, measured, None)
+        estimate = np.exp(likely)
+    least, most = np.exp([sure.min(), sure.max()]).tolist()
     # A lone stiff pixel stands out, and so may an entry that the probe could not move.
     outliers = np.sqrt(squares) / np.where(probed, _CHANCE_EXCESS, 1 + bool(axes))
     most = max(most, float(outliers.max()))
     return Curvature(np.maximum(estimate, outliers) * peak, least * peak, most * peak)
 
 
-def _ceilings(squares: np.ndarray, samples: Samples, most: float) -> np.ndarray | None:
-    """Bounds on each pixel's curvature, if the loss hardly sees some of them.
-
-    A cropped blur leaves a margin that is narrower than a tile, and that only the penalty moves.
-    Where there is no response the gradient stands in, since signs can cancel, as under pooling.
-    """
-    if samples.slope is None or not samples.slope.any():
-        return None
-    witness = np.square(samples.slope * (most / samples.slope.mean(dtype=np.float64)))
-    faint = (_FAINT * most) ** 2
-    nearby = np.where(samples.probed, np.where(squares < faint / 1000, witness, squares), np.inf)
-    for axis in samples.spatial_axes:
-        own = nearby.swapaxes(0, axis)
-        largest = own.copy(order="K")
-        np.maximum(largest[1:], own[:-1], out=largest[1:])
-        np.maximum(largest[:-1], own[1:], out=largest[:-1])
-        nearby = largest.swapaxes(0, axis)
-    if np.count_nonzero(nearby < faint) <= _CHANCE_FAINT * nearby.size:
-        return None
-    return 2 * np.sqrt(nearby.clip(faint))
-
-
 def _agree(first: np.ndarray, second: np.ndarray) -> bool:
     return bool((abs(first - second) / (first + second)).mean() < 0.1)
-
-
-def steadied(curvatures: list[Curvature | None], sizes: list[int]) -> list[Curvature | None]:
-    """Correct the readings of tensors with few entries, such as a gain beside an image.
-
-    Their response counts their coupling to every other entry, and so overstates their curvature.
-    It is also noisy, and one step too long would hold all the others back.
-    """
-    pairs = list(zip(curvatures, sizes, strict=True))
-    known = [(np.log(found.estimate).mean(), size) for found, size in pairs if found is not None]
-    if not any(size >= _FEW for _, size in known):
-        return curvatures
-    typical = math.exp(sum(log * size for log, size in known) / sum(size for _, size in known))
-
-    def corrected(found: Curvature) -> Curvature:
-        reading = found.estimate / _COUPLING
-        estimate = np.clip(np.sqrt((2 * reading**2 + typical**2) / 3), reading, 4 * reading)
-        least = max(found.least / _COUPLING, float(estimate.min()))
-        return Curvature(estimate, least, max(found.most / _COUPLING, least))
-
-    return [corrected(found) if found and size < _FEW else found for found, size in pairs]
 
 
 def spread(curvatures: Sequence[Curvature | None]) -> float:

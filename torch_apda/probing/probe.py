@@ -34,7 +34,7 @@ class Probe:
         least = sizes * (_ROUNDING_UNITS * roundoff)
         # Where the loss is nearly flat the metric is huge, and might throw an entry onto a plateau.
         most = base.abs().clamp(min=variable.mean_sizes(base)).clamp_min_(1)
-        self._nominal = _signs(variable, seed) * least.clamp(min=root * length).minimum(most)
+        self._nominal = random_signs(variable, seed) * least.clamp(min=root * length).minimum(most)
         self._shift = self._nominal
         if variable.constraint is not None:  # at most half as far as the edge: a log may be there
             ahead, behind = (
@@ -66,7 +66,7 @@ def _random_bytes(index: int, seed: int, count: int) -> np.ndarray:
     return np.frombuffer(np.random.RandomState([index, seed]).bytes(count), np.uint8)
 
 
-def _signs(variable: Variable, seed: int) -> Tensor:
+def random_signs(variable: Variable, seed: int) -> Tensor:
     """The same on every rank and device, and whether or not the members are packed."""
     parts = []
     for member in variable.members:

@@ -10,18 +10,17 @@ Further probes, in pairs, refine the metric.
 
 import math
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torch_apda.model import PREVIOUS, Variable
+from torch_apda.model import Variable
 from torch_apda.probing import rescaling
 from torch_apda.probing.probe import Probe
 from torch_apda.probing.rescaling import RESPONSE, Responses
-from torch_apda.problem import Block, Problem, moving_indices, moving_parameters, penalty_sums
-from torch_apda.run import Mode, SavedPoint, Step
+from torch_apda.problem import Block, Problem, moving_indices, moving_parameters
+from torch_apda.run import Mode, Step
 from torch_apda.storage import Buffer
 from torch_apda.utils import as_real, squared_norm
 
@@ -30,13 +29,9 @@ _EARLIER, _EARLIER_GRADIENT = Buffer("earlier"), Buffer("earlier_gradient")
 BUFFERS = _EARLIER, _EARLIER_GRADIENT, RESPONSE
 
 _SCALES = (1 / 8, 1 / 64, 1.0, 0.0)  # each is compared with the first, which later probes repeat
-_LENGTH = 2.0  # of the longest probe, over that of the last step
-_EARLY = 3  # steps, in which the loss may fall so fast that a probe of that length would show
 _MOST_RISE = 0.005  # of the objective: by a probe's penalties, and as much by its loss
 _DISAGREEMENT = 0.25  # of two scales' responses: near 0 if smooth, and near 0.9 on kinks
 _UNCONFIRMED = 300.0  # a response's length is rarely this far under the largest curvature
-_CHANCE_AGREEMENT = 0.1  # the share of displaced entries that loaded values may have in common
-_ALL_BUT_ROUNDING = 0.98  # the mean agreement of signs, on an entrywise loss
 _MOST_RESCALINGS = 5  # Ruiz's iteration halves the spread's logarithm each time
 
 
@@ -49,36 +44,25 @@ def can_resolve_probes(problem: Problem) -> bool:
 class ProbeRound:
     indices: tuple[int, ...] = ()  # of the parameters being probed; none between rounds
     seed: int = 0  # of the present probe's signs
-    length: float = 0.0
-    suspect: float = 0.0  # an L_k that has made the step collapse, and that probes should confirm
+    length: float = 0.0  # for each entry; the longest probe is as long as the last step
+    suspect: float = 0.0  # an L_k that has halted the steps, and that probes should confirm
     least_loss: float = 0.0  # tau |g|^2 / 2, since a plain loop does not give the loss
     most_loss_rise: float = 0.0  # |d|^2 / (2 tau), for a probe of the first scale
     scale_index: int = 0
     metric_probes: int = 0  # taken since the loss was found smooth
     rescalings: int = 0
-    wants_metric: bool = True
-    may_rescale: bool = True  # if not, another metric has set the diagonal one
     needs_restart: bool = False
-    loss: float = 0.0  # at the iterate, and
-    kept: float = 1.0  # the fraction that was kept of the step to it
+    loss: float = 0.0  # at the iterate
 
-    def plan(self, step: Step, suspect: float, *, wants_metric: bool) -> None:
-        """For a round at the next iterate."""
-        secant = step.secant
-        step_norm_sq = secant.step_norm_sq or 1e-8 * (secant.x_norm_sq or 1.0)
-        self.length = _LENGTH * math.sqrt(step_norm_sq / step.problem.entries)
-        self.scale_index = self.metric_probes = self.rescalings = 0
-        self.suspect, self.wants_metric, self.needs_restart = suspect, wants_metric, False
-
-    def begin(self, step: Step) -> None:
+    def begin(self, step: Step, suspect: float) -> None:
         """Hold the iterate and its gradient, and place the first probe."""
         problem, moving = step.problem, moving_parameters(step.blocks)
         self.indices = moving_indices(step.blocks)
-        self.seed, self.loss, self.kept = self.seed + 1, step.loss, step.kept
-        if step.progress.age <= _EARLY and step.secant.step_norm_sq:
-            self.length = min(
-                self.length, math.sqrt(step.secant.step_norm_sq / problem.entries) / 2
-            )
+        self.seed, self.loss, self.suspect = self.seed + 1, step.loss, suspect
+        self.scale_index = self.metric_probes = self.rescalings = 0
+        self.needs_restart = False
+        step_norm_sq = step.secant.step_norm_sq or 1e-8 * (step.secant.x_norm_sq or 1.0)
+        self.length = math.sqrt(step_norm_sq / problem.entries)
         tau, norm_sq = step.progress.tau, (_SCALES[0] * self.length) ** 2 * problem.entries
         self.least_loss = tau * step.secant.gradient_norm_sq / 2
         self.most_loss_rise = norm_sq / (2 * tau) if tau else 0.0
@@ -89,20 +73,25 @@ class ProbeRound:
             x.buffers[_EARLIER_GRADIENT.key].copy_(x.previous_gradient)
         for x in (x for block in step.blocks for x in block.variables):
             x.remember()  # a field too, whose last move would pass for part of the probe
-        self.place(problem)
+        self.place(step)
 
     def is_at_first(self) -> bool:
         return not (self.scale_index or self.metric_probes)
 
-    def read(self, step: Step) -> Mode:
-        """Take in a probe's gradient. Return what the loss is, or `PROBING` for another probe."""
-        judge = self._refine_metric if self.metric_probes else self._test_smoothness
-        return judge(step, self._variables(step.problem))
+    def read(self, step: Step, *, may_rescale: bool) -> Mode | None:
+        """Take in a probe's gradient. Return what the loss is, or `None` for another probe."""
+        self.length *= step.kept
+        if self.metric_probes:
+            return self._refine_metric(step)
+        if (found := self._test_smoothness(step)) is not Mode.SMOOTH or not may_rescale:
+            return found
+        self.scale_index, self.metric_probes, self.seed = 0, 1, self.seed + 1
+        return None
 
-    def shows_coupling(self, step: Step) -> bool:
-        """Unless each entry responded along its own move, in this probe and in the last step.
+    def coupling(self, step: Step) -> float:
+        """The share of entries that responded against their move, in this probe and the last step.
 
-        In denoising and inpainting it does.
+        In denoising and inpainting none do, but for rounding.
         """
         counts = []
         for x in self._variables(step.problem):
@@ -115,34 +104,16 @@ class ProbeRound:
                     x.layout.partial_sum(torch.stack([agreement.sum(), agreement.abs_().sum()]))
                 )
         signed, unsigned = step.problem.total(counts)
-        return signed < _ALL_BUT_ROUNDING * unsigned
+        return (1 - signed / unsigned) / 2 if unsigned else 0.0
 
-    def place(self, problem: Problem) -> None:
+    def place(self, step: Step) -> None:
         if self.metric_probes or not self.scale_index:  # the scales to compare share one length
-            self._shorten(problem)
-        for variable in self._variables(problem):
-            variable.place(self._point(variable))
-
-    def take_out(self, problem: Problem) -> None:
-        """Put the iterate into those entries that still hold the probe, and no others."""
-        for x in self._variables(problem):
-            x.read_value()
-            parts = x.value, x.project(self._point(x)), x.previous
-            for value, probe, iterate in zip(*map(x.split, parts), strict=True):
-                # A tensor that was loaded whole agrees with the probe only by chance, as at zeros.
-                is_probe, is_displaced = value == probe, probe != iterate
-                is_edited = _CHANCE_AGREEMENT * is_displaced.sum() < (is_probe & is_displaced).sum()
-                torch.where(is_probe & (is_edited | is_probe.all()), iterate, value, out=value)
-            x.place(x.value)
-
-    def is_iterate_edited(self, problem: Problem) -> bool:
-        """After `take_out`."""
-        return SavedPoint(PREVIOUS.key).was_edited(problem, self._variables(problem))
-
-    def is_users_move(self, step: Step) -> bool:
-        # 1e-6 |x|^2 allows for the probes' least length.
+            self._shorten(step)
+        for variable in self._variables(step.problem):
+            variable.value.copy_(self._point(variable, _SCALES[self.scale_index]))
+        # The last term allows for the probes' least length.
         longest_sq = 4 * self.length**2 * step.problem.entries + 1e-6 * step.secant.x_norm_sq
-        return step.is_users_move(step.secant.step_norm_sq, math.sqrt(longest_sq))
+        step.progress.longest_move = math.sqrt(longest_sq)
 
     def has_all_gradients(self, step: Step) -> bool:
         present = {variable for block in step.blocks for variable in block.variables}
@@ -165,63 +136,49 @@ class ProbeRound:
     def _variables(self, problem: Problem) -> list[Variable]:
         return problem.largest_units(self.indices)
 
-    def _point(self, variable: Variable) -> Tensor:
-        return Probe(variable, self.length, self.seed).at(_SCALES[self.scale_index])
+    def _point(self, variable: Variable, scale: float) -> Tensor:
+        return variable.project(Probe(variable, self.length, self.seed).at(scale))
 
-    def _shorten(self, problem: Problem) -> None:
+    def _shorten(self, step: Step) -> None:
         """A plain loop may show the probe to the user, so it must hardly raise the objective."""
-        variables, penalties = self._variables(problem), []
-        for each in (0.0, _SCALES[0]):
-            for x in variables:
-                x.value.copy_(x.project(Probe(x, self.length, self.seed).at(each)))
-            with suppress(NotImplementedError):
-                penalties.append(penalty_sums(problem, problem.schedule))
-        (before,), (after,) = problem.totals(*penalties) if penalties else ([0.0], [0.0])
-        if (allowed := _MOST_RISE * (before + self.least_loss)) > 0 and after < math.inf:
+        probes = {x: self._point(x, _SCALES[0]) for x in self._variables(step.problem)}
+        before, after = step.penalties(lambda x: x.previous, lambda x: probes.get(x, x.previous))
+        if not math.isfinite(before + after):
+            before = after = 0.0
+        if (allowed := _MOST_RISE * (before + self.least_loss)) > 0:
             loss_rise = self.most_loss_rise if self.metric_probes else 0.0  # kinks need long probes
             excess = max((after - before) / allowed, math.sqrt(loss_rise / allowed), 1.0)
             self.length, self.most_loss_rise = self.length / excess, self.most_loss_rise / excess**2
 
-    def _responses(self, variables: list[Variable]) -> Responses:
-        scale = _SCALES[self.scale_index]
+    def _responses(self, problem: Problem) -> Responses:
+        scale, variables = _SCALES[self.scale_index], self._variables(problem)
         return {x: Probe(x, self.length, self.seed).respond(scale) for x in variables}
 
-    def _test_smoothness(self, step: Step, variables: list[Variable]) -> Mode:
+    def _test_smoothness(self, step: Step) -> Mode | None:
         secant = step.secant
         if not _SCALES[self.scale_index]:
             is_noisy = secant.change_norm_sq > 1e-8 * secant.gradient_norm_sq
             return Mode.NOISY if is_noisy else Mode.KINKED
-        responses = self._responses(variables)
+        responses = self._responses(step.problem)
         if not self.scale_index:
             _keep(responses)
         else:
             difference, size = _compared_with_kept(step.problem, responses)
-            # A few kinks may lie in the steps' way and not in the probes'.
             if self.suspect > _UNCONFIRMED * math.sqrt(size):
-                return Mode.KINKED
+                return Mode.KINKED  # a few kinks lie in the steps' way, and not in the probes'
             is_rounding = bool(secant.change_norm_sq) and not step.is_resolved()
             if difference <= _DISAGREEMENT**2 * size or is_rounding:
-                return self._begin_metric(step.problem, responses)
+                return Mode.SMOOTH
         self.scale_index += 1
-        return Mode.PROBING
+        return None
 
-    def _begin_metric(self, problem: Problem, responses: Responses) -> Mode:
-        if not self.wants_metric:
-            return Mode.VERIFIED
-        self.scale_index = 0
-        if rescaling.fits_at_first_sight(problem, responses):
-            return Mode.VERIFIED
-        if not self.may_rescale:
-            return Mode.SMOOTH
-        self.metric_probes, self.seed = 1, self.seed + 1
-        return Mode.PROBING
-
-    def _refine_metric(self, step: Step, variables: list[Variable]) -> Mode:
-        problem, responses = step.problem, self._responses(variables)
+    def _refine_metric(self, step: Step) -> Mode | None:
+        problem, responses = step.problem, self._responses(step.problem)
+        variables = list(responses)
         self.metric_probes, self.seed = self.metric_probes + 1, self.seed + 1
         if self.metric_probes % 2:
             _keep(responses)
-            return Mode.PROBING
+            return None
         readings = rescaling.readings(problem, responses)
         if not self.rescalings and rescaling.fits(variables, [r.curvature for r in readings]):
             return Mode.VERIFIED
@@ -232,7 +189,7 @@ class ProbeRound:
         self.needs_restart |= not change.is_mild
         self.rescalings += 1
         is_done = change.is_slight or self.rescalings == _MOST_RESCALINGS
-        return Mode.SMOOTH if is_done else Mode.PROBING
+        return Mode.SMOOTH if is_done else None
 
 
 def _keep(responses: Responses) -> None:

@@ -10,6 +10,7 @@ from torch_apda.problem.block import (
     moving_indices,
     moving_parameters,
     stacked_norm,
+    take_back,
 )
 from torch_apda.problem.problem import Problem, group_name, set_rates
 from torch_apda.problem.readouts import (

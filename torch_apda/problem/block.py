@@ -124,6 +124,13 @@ def launched_together(blocks: Iterable[Block]) -> list[tuple[MomentUpdates, list
     return found
 
 
+def take_back(blocks: Iterable[Block], kept: float = 0.0) -> None:
+    """Undo the last move, but for the fraction that is `kept`."""
+    for block in blocks:
+        for variable in block.variables:
+            variable.go_back(kept)
+
+
 def moving_parameters(blocks: Iterable[Block]) -> list[Variable]:
     """The variables that are no fields, and have a positive `lr` in this step."""
     return [x for block in blocks for x in block.variables if x.rate and not x.is_field]

@@ -20,7 +20,7 @@ class Role(NamedTuple):
 
 
 def roles(
-    variables: Sequence[Variable], is_image: Callable[[Variable], object]
+    variables: Sequence[Variable], has_neighbours: Callable[[Variable], object]
 ) -> dict[Variable, Role]:
     """A param group with matrices of several shapes is a network, and they are its layers.
 
@@ -28,7 +28,7 @@ def roles(
     one whose first axis is a batch of one. A group's only matrix is a layer if there are others.
     """
     matrices = [x for x in variables if is_matrix(x.space.shape) and not x.is_field]
-    grids = {x for x in matrices if is_image(x) or x.space.shape[0] == 1}
+    grids = {x for x in matrices if has_neighbours(x) or x.space.shape[0] == 1}
     shapes: dict[int, list[torch.Size]] = {id(x.group): [] for x in variables}
     for x in (x for x in matrices if x not in grids):
         shapes[id(x.group)].append(x.space.shape)
@@ -37,7 +37,7 @@ def roles(
         key: Role(k + 1, True) if len(set(own)) > 1 else Role(0, has_layers and len(own) == 1)
         for k, (key, own) in enumerate(shapes.items())
     }
-    found = {x: by_group[id(x.group)] for x in variables if not (x in grids or is_image(x))}
+    found = {x: by_group[id(x.group)] for x in variables if not (x in grids or has_neighbours(x))}
     return {
         x: role._replace(is_layer=role.is_layer and is_matrix(x.space.shape))
         for x, role in found.items()

@@ -17,7 +17,7 @@ from torch_apda.problem.fingerprint import Fingerprint
 from torch_apda.problem.layers import roles
 from torch_apda.problem.packing import apparent_axes
 from torch_apda.storage import ALONE, Buffer, PartialSum
-from torch_apda.utils import ComparingOnce, full_precision, is_coarse, is_matrix
+from torch_apda.utils import ComparingOnce, full_precision, is_coarse
 
 _RATE_AT_ZERO = 1e-14  # Adam takes in its gradient even where a scheduler's warm-up starts from 0
 _LEAST_PIXELS = 64  # of an image; a probe tells nothing of a smaller one's spectrum
@@ -86,9 +86,8 @@ class Problem:
             x = term.variables[0]
             if axes := spatial_axes_of(term):
                 self._spatial_axes[x] = tuple(sorted({*axes, *self.spatial_axes(x)}))
-        matrices = [x for x in self.variables if is_matrix(x.space.shape) and not x.is_field]
-        self.is_network = len(matrices) > 1 and any(x not in self._spatial_axes for x in matrices)
         self.roles = roles(self.variables, self.spatial_axes)
+        self.is_network = any(role.is_layer for role in self.roles.values())
         self._trivial: dict[Block, bool] = {}
         self._fingerprint.take(groups, self.state)
 

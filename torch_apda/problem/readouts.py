@@ -1,7 +1,7 @@
 """What can be read off a problem on request. None of it costs anything in a step."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from torch import Tensor
 
@@ -32,19 +32,22 @@ def metric_length(problem: Problem, directions: Primal) -> float:
     return math.sqrt(problem.total(metric_squares(problem, directions))[0])
 
 
-def penalty_sums(problem: Problem, blocks: list[Block]) -> list[PartialSum]:
-    """The penalties at the variables' values. Sets count as 0; the residuals speak for them."""
+def penalty_sums(
+    problem: Problem, blocks: list[Block], point: Callable[[Variable], Tensor] = lambda x: x.value
+) -> list[PartialSum]:
+    """The penalties at that point. Sets count as 0; the residuals speak for them."""
     sums: list[PartialSum] = [[0.0]]
     for block in blocks:
-        for variable in block.variables:
+        values = {x: point(x) for x in block.variables}
+        for variable, x in values.items():
             part = variable.constraint
             if part is not None and not part.regularizer._is_set():
                 fraction = 1 / problem.ranks.count if part.gathers else variable.layout.fraction
-                value = as_tensor(part.regularizer(part.whole(variable.value)) * fraction)
+                value = as_tensor(part.regularizer(part.whole(x)) * fraction)
                 # Another library's set may reject its own projection, by a rounding error.
                 sums.append(value.masked_fill(value == math.inf, 0).reshape(1))
         for term in block.terms:
-            sums += block.updates.penalty(term, block.values())
+            sums += block.updates.penalty(term, values)
     return sums
 
 

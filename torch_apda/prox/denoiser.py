@@ -15,7 +15,7 @@ from torch_apda.problem import PARTS, Problem
 from torch_apda.prox import splitting
 from torch_apda.prox.accuracy import Batches, gap_rounding
 from torch_apda.prox.field_splitting import FieldSplitting
-from torch_apda.prox.image_gaps import image_axes, worst_relative_gap
+from torch_apda.prox.image_gaps import gap_axes, worst_relative_gap
 from torch_apda.prox.inner import NEEDS
 from torch_apda.utils import ComparingOnce, sum_dtype
 
@@ -68,7 +68,7 @@ class _Splits:
             self._begin()
         x, sums, imbalance = self._splitting.advance(count, *self.sigmas)
         self.points = {self._variable: x}
-        self.sigmas = [splitting.rebalanced(self.sigmas[0], imbalance, self._term)]
+        self.sigmas = [splitting.rebalanced(self.sigmas[0], imbalance, self._term.norm)]
         return sums
 
 
@@ -123,7 +123,7 @@ class Denoiser:
                 solver.advance(_LEAST_BATCH)
                 solver = self._splitting(solver.points)
             left, batches, last_gap = max_sweeps, _batches(), math.inf
-            is_batch = bool(image_axes(self._problem))
+            is_batch = bool(gap_axes(self._problem))
             while True:
                 batch = min(batches.take(), -(-left // solver.cost))
                 fields = self._block.variables[1:] if is_batch else []

@@ -10,7 +10,7 @@ from torch_apda.model import Primal
 from torch_apda.problem import Block, largest_rate
 from torch_apda.prox import accuracy
 from torch_apda.prox.frame import Frames
-from torch_apda.prox.parts import BlockSplitting, Effort, Part
+from torch_apda.prox.parts import BlockSplitting, Part
 from torch_apda.storage import PartialSum
 
 _RELAXATION = 1.6  # at 1.9 the sweeps' own error makes it unstable
@@ -29,8 +29,9 @@ class DouglasRachford(BlockSplitting):
                 direction = direction + part.push_back(direction, tau)
             self._drawing[part.x] = part.gradient - direction
 
-    def stiffen(self, effort: Effort) -> None:
-        rho = effort.stiffness * min(part.frame.typical for part in self.parts)
+    def stiffen(self, stiffness: float) -> None:
+        """Set the parts' shifts, to this multiple of the metric's typical curvature."""
+        rho = stiffness * min(part.frame.typical for part in self.parts)
         for part in self.parts:
             if self._rho:  # keep the point and its subgradient
                 self._draw(part, self._rho - rho)
@@ -58,6 +59,11 @@ class DouglasRachford(BlockSplitting):
         self._drawing[x] = self.block.backend.combine(*summands)
 
     def advance(self, sweeps: int, left: int) -> PartialSum:
+        """Take the block's turn, given the parts' targets.
+
+        With no turns `left` in a batch, it sets the parts' steps, and returns `ProxSums` with the
+        penalties' Fenchel gap.
+        """
         block, tau = self.block, self.tau / self._rho
         values = {x: x.value.clone() for x in self._points if x.is_field}
         try:
@@ -80,6 +86,7 @@ class DouglasRachford(BlockSplitting):
         return sums
 
     def gap_rounding(self, sums: ProxSums) -> float:
+        """The part of that gap which rounding explains."""
         block = self.block
         tau = self.tau * largest_rate([block]) / self._rho
         return accuracy.gap_rounding(sums, block.roundoff, block.norm or 1, tau) / 4

@@ -94,7 +94,7 @@ class FieldSplitting:
         )
         rest = residual / 2 + math.sqrt(pull) * math.sqrt(travel)
         self.sigmas = [
-            rebalanced(sigma, ratio(gap, rest / len(terms)), term)
+            rebalanced(sigma, ratio(gap, rest / len(terms)), term.norm)
             for sigma, (gap, _), term in zip(self.sigmas, gaps, terms, strict=True)
         ]
         fenchel, dual_size = map(sum, zip(*gaps, strict=True))

@@ -37,16 +37,10 @@ class SpectralFrame(Frame):
     def __init__(self, basis: Fourier, spectrum: Tensor) -> None:
         curvature, weights = basis.as_rows(spectrum), basis.frequencies.weights
         self._basis, self.compliance = basis, (1 / curvature).flatten()
-        self.axes = basis.axes
         self.typical = float(spectrum.log().mean().exp())
         self._of_step = (curvature * weights).sqrt_()
         self._of_gradient = self._of_step / curvature
         self._to_step = (self._of_step * basis.pixels).reciprocal_().flatten()
-
-    def laplacian(self) -> Tensor:
-        """Its eigenvalue for each coordinate."""
-        across, along, _ = self._basis.frequencies
-        return (across[:, None] + along).flatten()
 
     def of_step(self, step: Tensor) -> Tensor:
         return self._basis.forward(step).mul_(self._of_step).flatten()

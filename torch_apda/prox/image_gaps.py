@@ -12,7 +12,7 @@ from torch_apda.problem import Problem, batch_axes
 from torch_apda.utils import squared_modulus, sum_dtype
 
 
-def image_axes(problem: Problem) -> tuple[int, ...]:
+def gap_axes(problem: Problem) -> tuple[int, ...]:
     """The batch's axes, if the penalty's gap can be told apart along them."""
     kinds = {type(dual.regularizer._without_factor()[0]) for dual in problem.duals}
     axes = batch_axes(problem, problem.variables[0], problem.terms)
@@ -24,7 +24,7 @@ def worst_relative_gap(problem: Problem, points: Primal, earlier: Primal) -> flo
 
     For a field, the move from the `earlier` points stands in for the distance left to go.
     """
-    (block,), (image, *fields), axes = problem.blocks, problem.variables, image_axes(problem)
+    (block,), (image, *fields), axes = problem.blocks, problem.variables, gap_axes(problem)
 
     def by_image(x: Tensor) -> Tensor:
         others = [axis for axis in range(-x.ndim, 0) if axis not in axes]

@@ -1,28 +1,17 @@
 """One parameter's share of a prox in a metric that is not diagonal, and one block's."""
 
 import math
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torch_apda.backends.base import Backend, ProxSums, Summand
+from torch_apda.backends.base import Backend, Summand
 from torch_apda.model import Primal, Variable
 from torch_apda.problem import Block
 from torch_apda.prox.frame import Frame, Frames
-from torch_apda.storage import PartialSum
 from torch_apda.utils import as_real
 
-STEP, ERROR, SHIFTED_ERROR, LEAD = range(4)  # the rows of `Part.vectors`
-
-
-@dataclass
-class Effort:
-    """A splitting's settings. Its stiffnesses are multiples of the metric's typical curvature."""
-
-    stiffness: float = 1.0  # on the identity, for Douglas-Rachford
-    coupling: float = 1.0  # on the Laplacian at its norm, for ADMM
-    sweeps: int = 4
+STEP, ERROR, SHIFTED_ERROR = range(3)  # the rows of `Part.vectors`
 
 
 class Part:
@@ -55,7 +44,7 @@ class Part:
             self._weightings[power] = found.expand(as_real(x.value).shape).contiguous()
         return self._weightings.get(power)
 
-    def coordinates_of(self, point: Tensor, origin: Tensor | None = None) -> Tensor:
+    def coordinates_of(self, point: Tensor, origin: Tensor) -> Tensor:
         """Of the step from the origin to the point."""
         return self.frame.of_step(self._backend.combine(self.scaled_step(1.0, point, origin)))
 
@@ -71,15 +60,13 @@ class Part:
         size = self.x.step_size(tau)
         return (self.x.value - size * direction - self.x.descend(direction, tau)) / size
 
-    def vectors(self, unit: float, has_lead: bool) -> Tensor:
-        """The step, its distance from the target, `K` times that, and the extrapolation."""
+    def vectors(self, unit: float) -> Tensor:
+        """The step, its distance from the target, and `K` times that."""
         step = self.target if self.step is None else self.step
-        found = step.new_empty(3 + has_lead, len(step))
+        found = step.new_empty(3, len(step))
         torch.div(step, unit, out=found[STEP])
         torch.sub(step, self.target, out=found[ERROR]).div_(unit)
         torch.mul(found[ERROR], self.shift, out=found[SHIFTED_ERROR])
-        if has_lead:
-            found[LEAD] = self.coordinates_of(self.x.extrapolation / unit)
         return found
 
 
@@ -92,24 +79,9 @@ class BlockSplitting:
             Part(x, frames[x], block.backend, tau) for x in block.variables if x in frames
         ]
 
-    def stiffen(self, effort: Effort) -> None:
-        """Set the parts' shifts."""
-
     def right_sides(self) -> list[Tensor]:
         """Of the next system, in the frames."""
         return [part.right_side(part.scaled_gradient(-1.0, part.gradient)) for part in self.parts]
-
-    def advance(self, sweeps: int, left: int) -> PartialSum:
-        """Take the block's turn, given the parts' targets.
-
-        With no turns `left` in a batch, it leaves feasible points and duals, sets the parts'
-        steps, and returns `ProxSums` with the penalties' Fenchel gap.
-        """
-        return ()
-
-    def gap_rounding(self, sums: ProxSums) -> float:
-        """The part of that gap which rounding explains."""
-        return 0.0
 
     def points(self) -> Primal:
         return {part.x: part.point_at(part.target) for part in self.parts}

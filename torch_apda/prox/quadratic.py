@@ -20,6 +20,8 @@ from torch_apda.problem import Problem
 
 Coordinates = Sequence[Tensor]
 
+_RIDGE = 10.0  # units of roundoff
+
 
 class Pairs(NamedTuple):
     """Steps `s`, and the changes `y` that they made in the gradient."""
@@ -48,6 +50,7 @@ class Quadratic:
             self._rows = [rows.flatten(0, 1) for rows in pairs.rows]
             self._scales = np.stack([np.ones(len(pairs.gains)), pairs.gains], 1).flatten()
             self._products = products = self._scaled(pairs.products)
+            self._ridge = _RIDGE * problem.roundoff
             self._is_later = np.greater.outer(pairs.order, pairs.order)
             self._forward = self._core(products[::2, ::2], products[::2, 1::2], 0.0)
             self._backward = self._core(0.0, 0.0, products[1::2, 1::2])
@@ -66,7 +69,9 @@ class Quadratic:
         middle[1::2, 1::2] = -np.diag(crossed.diagonal()) - blocks[2]
         sizes = np.sqrt(self._products.diagonal())
         units = np.outer(sizes, sizes)
-        return self._scaled(np.linalg.inv(middle / units) / units)
+        # As if each step had a little of a direction of its own, which keeps `B` definite.
+        ridge = np.diag(np.resize([self._ridge, 0.0], len(middle)))
+        return self._scaled(np.linalg.inv(middle / units + ridge) / units)
 
     def shift(self, shifts: Sequence[Tensor | float]) -> None:
         """Prepare to `solve` with `B` plus these diagonals."""

@@ -1,4 +1,4 @@
-"""Denoising with TV, by ADMM. `admm.py` has the same iteration in a metric.
+"""Denoising with TV, by ADMM.
 
 A sweep carries information one pixel. Here each iteration solves a linear system over the whole
 image, in a basis that makes it diagonal. Where the basis and the gradient differ at the border, the
@@ -22,7 +22,7 @@ from torch_apda.prox.accuracy import gap_rounding
 from torch_apda.prox.bases import Fourier, bases_for
 from torch_apda.storage import Space
 
-RELAXATION = 1.8  # at 1.5 it takes a tenth more iterations
+_RELAXATION = 1.8
 _STIFFNESS_RANGE = 1e8
 
 
@@ -60,7 +60,7 @@ def bases_of(block: Block) -> list[Fourier]:
 
 def relaxations(count: int) -> Iterator[float]:
     """The last is 1, so that a batch of iterations leaves feasible duals."""
-    return (RELAXATION if left else 1.0 for left in reversed(range(count)))
+    return (_RELAXATION if left else 1.0 for left in reversed(range(count)))
 
 
 def natural_sigma(problem: Problem, term: Term, points: Primal) -> float:
@@ -70,10 +70,10 @@ def natural_sigma(problem: Problem, term: Term, points: Primal) -> float:
     return size / penalty[0] if penalty[0] else 0.0
 
 
-def rebalanced(stiffness: float, imbalance: float, term: Term) -> float:
+def rebalanced(stiffness: float, imbalance: float, norm: float = 1.0) -> float:
     """A stiffer splitting closes the Fenchel gap sooner, and the rest of the gap later."""
     stiffness *= min(max(imbalance**0.25, 0.25), 4.0)
-    unit = term.norm**-2
+    unit = norm**-2
     return min(max(stiffness, unit / _STIFFNESS_RANGE), unit * _STIFFNESS_RANGE)
 
 

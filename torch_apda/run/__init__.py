@@ -2,9 +2,9 @@
 
 from torch_apda.run.best_point import BestPoint
 from torch_apda.run.memory import Pair, SavedPair, SecantMemory, last_pair, slot
-from torch_apda.run.mode import Mode
+from torch_apda.run.mode import Mode, Shown
 from torch_apda.run.progress import ROUNDING_UNITS, Progress
 from torch_apda.run.rates import nominal_rate, watch_rates
-from torch_apda.run.saved_point import SavedPoint
+from torch_apda.run.saved_point import TRIAL, SavedPoint
 from torch_apda.run.secant import Secant
 from torch_apda.run.step import Options, Step

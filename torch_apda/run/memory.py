@@ -15,7 +15,6 @@ from torch_apda.utils import in_metric
 Pair = tuple[Tensor, Tensor]
 
 _LEAST_COSINE = 10.0  # between step and change, in roots of the roundoff
-_PAIRS_A_SLOT = 3  # a short run gains little from many pairs, and each costs time
 
 
 def last_pair(step: Step, x: Variable) -> Pair:
@@ -50,7 +49,7 @@ def slot(index: int) -> SavedPair:
 
 @dataclass
 class SecantMemory:
-    """A new pair replaces the oldest, or takes a new slot as the run goes on."""
+    """A new pair takes a free slot, or else replaces the oldest."""
 
     size: int = 0
     gains: tuple[float, ...] = ()  # by slot: what `SavedPair.save` returned
@@ -69,8 +68,7 @@ class SecantMemory:
         if abs(cosine) < _LEAST_COSINE * problem.roundoff**0.5:
             return
         number, gains, numbers = max(self.numbers, default=0) + 1, [*self.gains], [*self.numbers]
-        is_full = len(numbers) >= min(size, 2 + number // _PAIRS_A_SLOT)
-        k = self.oldest_first()[0] if is_full else len(numbers)
+        k = self.oldest_first()[0] if len(numbers) == size else len(numbers)
         with problem.exact_arithmetic():
             gains[k : k + 1], numbers[k : k + 1] = [slot(k).save(step)], [number]
             for x in moving_parameters(step.blocks) if cosine < 0 else ():

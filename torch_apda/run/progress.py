@@ -4,10 +4,14 @@ import math
 from dataclasses import dataclass
 
 from torch_apda.problem import Problem
+from torch_apda.run.mode import Shown
 from torch_apda.run.secant import Secant
 from torch_apda.utils import warn
 
 ROUNDING_UNITS = 100  # a difference of fewer units of roundoff says little
+_CRAWL = 1e-4  # the pace at which the steps have stalled
+_PACE_STEPS = 10  # over which it is averaged
+_FRESH_PACE = 0.01  # the benefit of the doubt, for steps that have just begun
 
 
 @dataclass
@@ -26,6 +30,10 @@ class Progress:
     trust_radius: float = 0.0  # how far the first steps may go
     first_direction_norm: float = 0.0  # |grad f + A^T y| at the start
     start_objective: float = 0.0  # its size, if a closure has given it
+    shortest_move: float = 0.0  # bounds on the last step's length, if its stepper has given any
+    longest_move: float = math.inf
+    pace: float = _FRESH_PACE  # the geometric mean of recent steps, over |x|
+    shown: Shown = Shown.ITERATE
     avoids_edges: bool = False  # whether the loss has been undefined on a constraint's edge
     next_preconditioning: int = 0  # the age at which preconditioners are next read
     peak_rate: float = 0.0  # the largest lr so far
@@ -36,6 +44,16 @@ class Progress:
         if topic not in self.warned:
             self.warned += (topic,)
             warn(message)
+
+    def renew_pace(self) -> None:
+        self.pace = _FRESH_PACE
+
+    def has_stalled(self) -> bool:
+        return self.pace <= _CRAWL
+
+    def stall(self) -> None:
+        """The steps have nothing more to offer for now, however long they were."""
+        self.pace = _CRAWL**2
 
     def least_x_norm(self) -> float:
         """A scale for `x` that survives its convergence to zero."""
@@ -54,6 +72,14 @@ class Progress:
         size = max(secant.x_norm_sq, self.least_x_norm() ** 2)
         return secant.step_norm_sq <= (ROUNDING_UNITS * problem.roundoff) ** 2 * size
 
+    def is_users_move(self, problem: Problem, secant: Secant) -> bool:
+        """Whether the gradient comes from a point that the last step cannot have led to."""
+        rounding = 4 * problem.storage_roundoff * math.sqrt(secant.x_norm_sq)
+        length, slack = math.sqrt(secant.step_norm_sq), 1.001
+        is_too_far = length > slack * self.longest_move + rounding
+        is_too_near = slack * length + rounding < self.shortest_move
+        return is_too_far or is_too_near or self.shown is Shown.ANSWER
+
     def record(self, problem: Problem, secant: Secant, is_stationary: bool) -> None:
         """Note the scales that this step shows, and estimate `L_k`."""
         self.peak_x_norm = max(self.peak_x_norm, math.sqrt(secant.x_norm_sq))
@@ -61,7 +87,11 @@ class Progress:
         self.peak_gradient_norm = max(earlier_peak, math.sqrt(secant.gradient_norm_sq))
         if not self.age:
             self.smoothness = self.clear_smoothness = self.trusted_smoothness = 0.0
+            self.renew_pace()
             return
+        pace = math.sqrt(secant.step_norm_sq) / (self.peak_x_norm or 1)
+        if self.age > 1:  # the first step only measures
+            self.pace *= (max(pace, _CRAWL**2) / self.pace) ** (1 / _PACE_STEPS)
         if not is_stationary:
             clear = secant.smoothness()
             self.trusted_smoothness = min(clear, self.clear_smoothness or clear)

@@ -31,8 +31,5 @@ class SavedPoint:
         for x in variables:
             x.place(self.of(x))
 
-    def was_edited(self, problem: Problem, variables: Sequence[Variable]) -> bool:
-        """Whether the parameters, which held this point, hold another by now."""
-        for x in variables:
-            x.read_value()
-        return bool(problem.total([(x.value != self.of(x)).any()[None] for x in variables])[0])
+
+TRIAL = SavedPoint("trial")

@@ -1,12 +1,17 @@
 """What is known once a gradient is in."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
-from torch_apda.problem import Block, Problem, natural_scales, penalty_sums
+from torch import Tensor
+
+from torch_apda.model import Variable
+from torch_apda.problem import Block, Problem, natural_scales, penalty_sums, squared_length
 from torch_apda.run.progress import ROUNDING_UNITS, Progress
 from torch_apda.run.secant import Secant
+from torch_apda.utils import in_metric
 
 Options = dict[str, Any]
 
@@ -21,16 +26,12 @@ class Step(NamedTuple):
     loss: float  # the closure's, or NaN
     is_stationary: bool  # whether the last step was hardly more than rounding
     kept: float  # the fraction of the last step that stayed in the loss's domain
+    is_users_move: bool  # whether the parameters are not where the last step left them
 
     def is_resolved(self) -> bool:
         """Whether the gradient changed by more than its rounding, so that `L_k` means something."""
         rounding = (ROUNDING_UNITS * self.problem.roundoff) ** 2 * self.secant.gradient_norm_sq
         return self.secant.change_norm_sq > rounding
-
-    def is_users_move(self, step_norm_sq: float, longest: float) -> bool:
-        """Whether a step is longer than the optimizer can have made, given a bound on its own."""
-        rounding = 4 * self.problem.storage_roundoff * math.sqrt(self.secant.x_norm_sq)
-        return math.sqrt(step_norm_sq) > 1.001 * longest + rounding
 
     def curvature_stand_in(self) -> float:
         """A gradient's length over a distance, to set the scale where `f` is linear or absent."""
@@ -41,13 +42,25 @@ class Step(NamedTuple):
         slope = slope or problem.norm * math.sqrt(problem.entries) or 1.0
         return slope / max(distance, progress.trust_radius)
 
-    def objective(self) -> float:
-        """NaN with no closure, with a penalty that has no value, or with a set yet to hold."""
+    def measure_move(self) -> float:
+        """The length of the move that has just been made, which is noted in `progress`."""
+        variables = (x for block in self.blocks for x in block.variables)
+        moves = {x: in_metric(x.value - x.previous, x.metric, -0.5) for x in variables}
+        (square,) = self.problem.total([squared_length(d, x.layout) for x, d in moves.items()])
+        self.progress.shortest_move = self.progress.longest_move = length = math.sqrt(square)
+        return length
+
+    def penalties(self, *points: Callable[[Variable], Tensor]) -> list[float]:
+        """Their value at each point; NaN if one has no value, or is a set that is yet to hold."""
         problem = self.problem
-        if math.isnan(self.loss) or problem.has_soft_sets:
+        if not problem.has_soft_sets:
+            with suppress(NotImplementedError), problem.exact_arithmetic():
+                sums = (penalty_sums(problem, self.blocks, point) for point in points)
+                return [total for (total,) in problem.totals(*sums)]
+        return [math.nan] * len(points)
+
+    def objective(self) -> float:
+        """NaN with no closure, or if the `penalties` are."""
+        if math.isnan(self.loss):
             return math.nan
-        try:
-            with problem.exact_arithmetic():
-                return self.loss + problem.total(penalty_sums(problem, self.blocks))[0]
-        except NotImplementedError:
-            return math.nan
+        return self.loss + self.penalties(lambda x: x.value)[0]

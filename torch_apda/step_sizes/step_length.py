@@ -3,7 +3,7 @@
 One rule sets it: a step grows only on evidence that it helps. A tensor's *anchor* is a running mean
 of its values, over about the last quarter of the run. If the gradient still points away from the
 anchor, the steps have been too short; if it points back, they have only been circling. A step that
-is just right leaves the two in balance. `trust_region.py` says where a length starts, and how long
+is just right leaves the two in balance. `length_limits.py` says where a length starts, and how long
 it may become. All of this is heuristic.
 """
 

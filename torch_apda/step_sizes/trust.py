@@ -1,67 +1,128 @@
-"""Whether a quasi-Newton step stands, and how far the next may go. This works on a few floats."""
+"""The trust region of the quasi-Newton steps: whether a step stands, and how far the next may go.
+
+A step `s` changes the objective by a *slope* and a *remainder*:
+
+    slope = <grad f(x), s> + penalties(x + s) - penalties(x)
+    remainder = f(x + s) - f(x) - <grad f(x), s>
+
+It stands only if their sum is under a tenth of the slope, which is negative. A closure's value
+gives the remainder. Without one, the trapezoid rule gives it as `<s, y> / 2`, where `y` is the
+change in the gradient.
+"""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
-from torch_apda.run import Step
+import torch
 
-_GROWTH, _NONCONVEX_GROWTH = 4.0, 1.5  # a step's length, over the longest so far
-_DAMPING = 1.5  # on the model's curvature, for each refusal
-_RISE = 1e-3  # of the objective; rounding could explain a smaller one
-_CONCAVE = -0.1  # the cosine between a step and the gradient's change
-_CRAWL = 1e-3  # a mean step over |x|, under which steps that ignore kinks have stalled on them
-_PACE_STEPS = 10  # over which that mean is taken
+from torch_apda.problem import moving_parameters
+from torch_apda.run import ROUNDING_UNITS, Step
+from torch_apda.utils import inner
+
+_GROWTH = 4.0  # the most, of the reach in one step
+_LEAST_SHORTENING = 0.1  # on an exponential, a parabola would ask for far less than is needed
+_SUFFICIENT = 0.1  # of the slope, by which the objective must fall
+_WILD = 10.0  # <s, y> over the slope's size; it is 1 on a parabola's best step
+
+
+class Outcome(NamedTuple):
+    slope: float
+    remainder: float
+    bend: float  # <s, y>
+
+    def is_wild(self) -> bool:
+        """Whether it ended by a pole or a wall, whose curvature holds nowhere else."""
+        return self.bend > _WILD * abs(self.slope)
+
+    def stands(self) -> bool:
+        return (
+            self.remainder < (_SUFFICIENT - 1) * self.slope
+            and self.slope < 0
+            and not self.is_wild()
+        )
+
+    def best_fraction(self) -> float:
+        """That of the step at which a parabola with these two terms is least."""
+        return -self.slope / (2 * self.remainder) if self.remainder > 0 else math.inf
 
 
 @dataclass
 class Trust:
     """Lengths are in the diagonal metric."""
 
-    seems_convex: bool = True
-    longest: float = 0.0  # of the steps that stood
+    reach: float = 0.0  # the longest step that may be tried
     refusals: int = 0  # in a row
-    damping: float = 1.0  # multiplies the model's curvature B
-    length: float = 0.0  # of the last step d,
-    modelled: float = 0.0  # and <d, B d>
-    objective: float = math.inf  # at the last point that stood, if it is known
-    pace: float = _PACE_STEPS * _CRAWL
+    modelled_slope: float = 0.0  # of the last step: -<s, B s>
+    loss: float = math.nan  # where that step began
+    heeds_loss: bool = True  # until the closure's value has contradicted its gradients
 
-    def observe(self, step: Step) -> None:
-        """Any step may show that the loss is not convex. A network's never is."""
-        secant = step.secant
-        is_clear = step.progress.age and not step.is_stationary and step.is_resolved()
-        is_concave = is_clear and secant.curvature() < _CONCAVE * secant.smoothness()
-        self.seems_convex &= not (is_concave or step.problem.is_network)
+    def has_proposal(self) -> bool:
+        return self.modelled_slope < 0
 
-    def judge(self, step: Step, *, is_own: bool) -> None:
-        """Count a refusal if the last step `is_own`, and may have raised the objective.
+    def outcome(self, step: Step) -> Outcome:
+        """As far as rounding may have spoilt a difference of values, the model stands in for it."""
+        problem, secant = step.problem, step.secant
+        with problem.exact_arithmetic():
+            (linear,) = problem.total(
+                inner(x.previous_gradient, x.value - x.previous)[None]
+                for x in moving_parameters(step.blocks)
+            )
+        before, after = step.penalties(lambda x: x.previous, lambda x: x.value)
+        rounding = ROUNDING_UNITS * problem.storage_roundoff
+        terms = abs(before) + math.sqrt(secant.gradient_norm_sq * secant.x_norm_sq)
+        slope = _nearest(self.modelled_slope, linear + after - before, rounding * terms)
+        rise, bend = step.loss - self.loss if self.heeds_loss else math.nan, secant.step_dot_change
+        return Outcome(slope, _nearest(bend / 2, rise - linear, rounding * abs(self.loss)), bend)
 
-        By the trapezoid rule the objective falls by at least `<d, B d> - <d, dg> / 2`. That rule is
-        blind to a hill between the two points, which only a closure's value shows.
+    def judge(self, step: Step) -> Outcome:
+        """Count a refusal or clear them, and move the reach towards the best length."""
+        outcome, length = self.outcome(step), math.sqrt(step.secant.step_norm_sq)
+        best = max(min(outcome.best_fraction(), _GROWTH), _LEAST_SHORTENING) * length
+        if outcome.stands():
+            was_cut = step.kept < 1 or math.isclose(length, self.reach, rel_tol=0.01)
+            self.reach, self.refusals = best if was_cut else max(self.reach, best), 0
+            return outcome
+        # Twice shortened, a step has no room for a hill that the gradients would not show.
+        if self.refusals >= 2 and outcome.slope + abs(outcome.bend) < 0:
+            self.heeds_loss = False
+        if outcome.slope < 0:  # otherwise an inexact prox is at fault, and not the length
+            self.reach = min(best, length / 2)
+        self.refusals += 1
+        return outcome
+
+    def accept(self, length: float) -> None:
+        """Go on from a step that is not for it to judge."""
+        self.reach, self.refusals = _GROWTH * length, 0
+
+    def allow(self, step: Step, length: float, modelled_slope: float) -> float:
+        """Take note of a new step, and return the fraction of it that is within reach.
+
+        A length hides a few entries that leap, so none may move by more than the largest is large.
         """
-        secant, objective = step.secant, math.nan if self.seems_convex else step.objective()
-        is_own &= step.kept == 1 and not step.is_users_move(secant.step_norm_sq, self.length)
-        has_risen = objective > self.objective + _RISE * abs(self.objective)
-        has_risen |= secant.step_dot_change > 2 * self.modelled
-        if is_own and has_risen and not step.is_stationary:
-            self.refusals, self.damping = self.refusals + 1, _DAMPING * self.damping
-            self.longest = self.longest if self.seems_convex else self.length / 2
-        else:
-            self.refusals, self.damping = 0, max(self.damping / 2, 1.0) / step.kept
-            self.objective = math.inf if math.isnan(objective) else objective
-
-    def extend(self, step: Step) -> None:
-        """By a step that stood."""
-        earlier = self.longest if step.progress.age > 1 else 0.0
-        self.longest = max(earlier, math.sqrt(step.secant.step_norm_sq))
-
-    def allow(self, length: float, modelled: float, x_norm: float) -> float:
-        """The fraction of this step to take: the curvature is known only near the steps so far."""
-        reach = self.longest * (_GROWTH if self.seems_convex else _NONCONVEX_GROWTH)
-        fraction = reach / length if length > reach else 1.0
-        self.length, self.modelled = fraction * length, fraction * modelled
-        self.pace += (self.length / (x_norm or 1) - self.pace) / _PACE_STEPS
+        move, size = _largest_entries(step)
+        fraction = self.reach / length if length > self.reach else 1.0
+        if fraction * move > size > 0:
+            fraction = size / move
+        self.modelled_slope = fraction * modelled_slope
+        if not self.refusals:
+            self.loss = step.loss
         return fraction
 
-    def is_crawling(self) -> bool:
-        return self.pace <= _CRAWL
+
+def _largest_entries(step: Step) -> Sequence[float]:
+    """Of the move that has just been made, and of the point where it began."""
+    parts = [
+        torch.stack([(x.value - x.previous).abs().max(), x.previous.abs().max()])
+        for x in moving_parameters(step.blocks)
+        if x.value.numel()
+    ]
+    return step.problem.total([torch.stack(parts).amax(0)])
+
+
+def _nearest(estimate: float, measured: float, error: float) -> float:
+    """The value nearest to an estimate that a measurement allows, if there is a measurement."""
+    if not math.isfinite(measured):
+        return estimate
+    return min(max(estimate, measured - error), measured + error)

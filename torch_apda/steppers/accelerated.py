@@ -8,9 +8,10 @@ import math
 from dataclasses import dataclass, field
 
 from torch_apda.backends.base import ProxSums
-from torch_apda.metrics.base import Measured, Request
+from torch_apda.metrics.base import Measured, Metric, Request
 from torch_apda.metrics.choice import MetricChoice
-from torch_apda.problem import Block, Needs, Problem
+from torch_apda.metrics.diagonal import DiagonalMetric
+from torch_apda.problem import Block, Needs, take_back
 from torch_apda.prox.inner import NEEDS
 from torch_apda.run import Options, Progress, Step
 from torch_apda.step_sizes.bound import StepBound
@@ -19,7 +20,6 @@ from torch_apda.steppers.first_step import take_first_step
 
 _TOLERANCE = 0.8  # the prox's gap, over its decrease of the model
 _CAUTIOUS_TOLERANCE = 0.1  # from the safeguard's proof
-_TRAVELLING = 0.015  # of |x| in one step: x is leaving a pole, so the curvature there has gone
 _ENVELOPE = 1e5  # generous: on an ill-conditioned problem the residual stays level for long
 
 
@@ -57,18 +57,15 @@ class Accelerated(Stepper):
     momentum: Momentum = field(default_factory=Momentum)
     safeguard: Safeguard = field(default_factory=Safeguard)
     metrics: MetricChoice = field(default_factory=MetricChoice)
+    diagonal: DiagonalMetric = field(default_factory=DiagonalMetric)
+    bound: StepBound = field(default_factory=StepBound)  # L
+    metrics_peak: float = 0.0  # that of the metric in which L is measured; 0 for the diagonal one
     adjoint_norm: float = 0.0  # a bound on |A^T y|
+    was_accurate: bool = True  # whether the last prox was
     went_back: bool = False
-
-    @property
-    def bound(self) -> StepBound:
-        return self.metrics.bound
 
     def needs(self, options: Options) -> Needs:
         return NEEDS._replace(on_demand=tuple(self.metrics.buffers()))
-
-    def restart(self, problem: Problem, progress: Progress) -> None:
-        self.metrics.forget(problem)
 
     def status(self, progress: Progress) -> Status:
         return Status(has_residuals=progress.age >= 2 and not self.went_back)
@@ -77,39 +74,58 @@ class Accelerated(Stepper):
         if step.kept < 1:
             self.bound.raise_to(self.bound.value / step.kept)
             self._restart_momentum(step.blocks)
-        last_bound, self.went_back = self.bound.value, False
+        last_bound = 0.0 if self.went_back else self.bound.value
+        self.went_back = False
         if step.progress.age == 0:
             return take_first_step(step)
         if step.progress.age == 1:
             self._start(step)
         else:
-            measured = self.metrics.measure(step, self.safeguard.is_cautious)
+            measured = self._measure(step)
             if self._overshot(step, measured):
                 return self._go_back(step, measured.smoothness)
             self._update_bound(step, measured)
-        is_steady = abs(self.bound.value - last_bound) <= last_bound / 100
-        self._descend(step, is_steady and self.bound.longest_move > 0)
+        self._descend(step, is_same_tau=abs(self.bound.value - last_bound) <= last_bound / 100)
 
     def take_over(self, step: Step, diagonal_bound: float, *, goes_back: bool) -> None:
         """Carry on from a step of another iteration, or from the point before it."""
-        self.bound.change_metric(diagonal_bound)
-        self.metrics.start()
+        self._change_metric(0.0, diagonal_bound)
+        self.went_back = False
         if goes_back:
             return self._go_back(step, diagonal_bound)
         self._restart_momentum(step.blocks)
         return self.step(step)
 
+    def _metric(self) -> Metric:
+        metric = self.metrics.chosen()
+        return self.diagonal if metric is None or metric.has_frames() else metric
+
+    def _measure(self, step: Step) -> Measured:
+        """The last step, in the metric of the next."""
+        self.metrics.suited(step)
+        metric = self._metric()
+        if metric.peak != self.metrics_peak:
+            self._change_metric(metric.peak, metric.peak or step.curvature_stand_in())
+        measured = metric.measure(step, self.bound.value)
+        if metric.still_pays(step, measured, self.bound.value):
+            return measured
+        self.metrics.drop(step.problem)
+        return self._measure(step)
+
+    def _change_metric(self, peak: float, curvature: float) -> None:
+        self.bound.change_metric(curvature)
+        self.diagonal, self.metrics_peak, self.was_accurate = DiagonalMetric(), peak, True
+
     def _descend(self, step: Step, is_same_tau: bool) -> None:
         """`x = prox(z - grad f(z) / L)`, and then `z = x + momentum (x - x_previous)`."""
         problem, progress = step.problem, step.progress
         bound, was_cautious = self.bound.value, self.safeguard.is_cautious
-        diagonal_bound = self.metrics.diagonal_bound()
-        progress.tau = 1 / diagonal_bound
-        progress.sigma = diagonal_bound / (problem.norm or 1) ** 2 if problem.terms else 0.0
+        progress.tau = 1 / bound
+        progress.sigma = bound / (problem.norm or 1) ** 2 if problem.terms else 0.0
         tolerance = _CAUTIOUS_TOLERANCE if was_cautious else _TOLERANCE
-        prox = self.metrics.prox(step, Request(1 / bound, tolerance, is_same_tau))
+        prox = self._metric().prox(step, Request(1 / bound, tolerance, is_same_tau))
 
-        sums = prox.sums
+        sums, self.was_accurate = prox.sums, prox.is_accurate
         residual = bound * sums.step_norm_sq / 2 + max(sums.gap, 0.0)
         self.safeguard.update(residual, is_warming_up=self.bound.is_warming_up)
         restart = prox.is_repeat or self.safeguard.is_cautious
@@ -120,7 +136,9 @@ class Accelerated(Stepper):
             else:
                 block.updates.extrapolate(momentum, prox.points)
         length, carried = math.sqrt(sums.step_norm_sq), math.sqrt(sums.extrapolation_norm_sq)
-        self.bound.longest_move = length + momentum * (length + carried)
+        progress.longest_move = length + momentum * (length + carried)
+        if prox.points:  # those lengths are in another metric
+            step.measure_move()
         self.adjoint_norm = problem.norm * math.sqrt(sums.dual_norm_sq)
 
     def _start(self, step: Step) -> None:
@@ -129,8 +147,7 @@ class Accelerated(Stepper):
         least = progress.first_direction_norm / progress.trust_radius
         is_known = step.is_resolved()
         self.bound.start(max(progress.smoothness, least) if is_known else step.curvature_stand_in())
-        self.safeguard, self.bound.longest_move = Safeguard(), 0.0
-        self.metrics.start()
+        self.safeguard, self.diagonal, self.was_accurate = Safeguard(), DiagonalMetric(), True
         self._restart_momentum(step.blocks)
 
     def _update_bound(self, step: Step, measured: Measured) -> None:
@@ -141,26 +158,22 @@ class Accelerated(Stepper):
         self.bound.update(
             measured.smoothness,
             steepest / step.progress.longest_step(),
-            prox_was_accurate=self.metrics.is_accurate,
+            prox_was_accurate=self.was_accurate,
             is_cautious=self.safeguard.is_cautious,
-            is_travelling=measured.step_norm_sq > _TRAVELLING**2 * step.secant.x_norm_sq,
         )
 
     def _overshot(self, step: Step, measured: Measured) -> bool:
         is_exceeded = self.bound.is_exceeded(measured.smoothness, self.safeguard.is_cautious)
-        if not is_exceeded or step.is_stationary:
-            return False
-        return not step.is_users_move(measured.step_norm_sq, self.bound.longest_move)
+        return is_exceeded and not (step.is_stationary or step.is_users_move)
 
     def _go_back(self, step: Step, smoothness: float) -> None:
         """Return to the last point with a shorter step. Its gradient is taken afresh."""
         self.bound.back_off(smoothness)
         step.progress.smoothness = self.bound.value / 4  # what was seen there does not hold here
-        self.went_back, self.bound.longest_move = True, 0.0
+        self.went_back, step.progress.longest_move = True, 0.0
         self._restart_momentum(step.blocks)
-        for block in step.blocks:
-            for variable in block.variables:
-                variable.value.copy_(variable.project(variable.previous))
+        with step.problem.exact_arithmetic():
+            take_back(step.blocks)
 
     def _restart_momentum(self, blocks: list[Block]) -> None:
         self.momentum = Momentum()

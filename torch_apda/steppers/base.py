@@ -3,21 +3,17 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from torch_apda.model import Primal
 from torch_apda.problem import Block, Needs, Problem
 from torch_apda.run import Options, Progress, Step
+from torch_apda.step_sizes.bound import OVERSHOOT
 from torch_apda.storage import PartialSum
 
 
 class Status(NamedTuple):
     has_residuals: bool  # whether the stored gradient and the duals come from the last step's loss
     annealing: float | None = None  # on a loss that is not smooth, the step over its full length
-
-
-class Held(NamedTuple):
-    """`Step.loss` and `Step.kept`, at an iterate whose step has waited for probes."""
-
-    loss: float
-    kept: float
+    is_probing: bool = False  # whether the next gradient is wanted at a point that is no iterate
 
 
 @dataclass
@@ -48,46 +44,43 @@ class Stepper:
         """Those on demand are gone: a step was interrupted, or a parameter replaced."""
         self.restart(problem, progress)
 
-    def survives_kinks(self) -> bool:
-        """Whether it should carry on for now, though probes have found kinks."""
-        return False
-
-    def take_on_kinks(self, step: Step) -> bool:
-        """Prepare to step on a loss with kinks, if it may survive them, and say whether it may."""
-        return False
-
-    # `solve` calls these three.
-
-    def expect_jump(self) -> None:
-        """The loss may have changed between the last two gradients."""
+    # `solve` calls these two.
 
     def anneal(self) -> None:
         """The objective has stopped falling."""
 
-    def confirms_residuals(self, problem: Problem, progress: Progress) -> bool:
-        """Whether small residuals mean what they seem to. If not, it should soon find out."""
+    def confirms_ending(self, problem: Problem, progress: Progress) -> bool:
+        """Whether the residuals mean what they seem to. If not, it should soon find out."""
         return True
 
     # The rest is for a stepper that wants gradients at points that are not its answer so far.
 
-    def probe(self, step: Step) -> Held | None:
-        """Gets each gradient first; `None` lets it pass. Otherwise no step follows while it
-        `is_probing`. After that, one follows from the values and gradients that it has left."""
+    def probe(self, step: Step) -> float | None:
+        """Gets each gradient first; `None` lets it pass. Otherwise it returns the iterate's loss.
+
+        No step follows while it `is_probing`. After that, one follows from the values and the
+        gradients that it has left.
+        """
         return None
 
-    def has_trial(self) -> bool:
-        """Whether the next gradient is wanted at such a point."""
-        return False
+    def answer(self, problem: Problem) -> Primal:
+        """The answer so far, if the parameters hold a trial in its place."""
+        return {}
 
-    def is_probing(self) -> bool:
-        """Whether that point is a probe, which is no iterate at all."""
-        return False
 
-    def pause(self, problem: Problem) -> None:
-        """Put the answer into the parameters, in place of the trial."""
+@dataclass
+class SmoothStepper(Stepper):
+    """An iteration for smooth losses, which `Adaptive` can take turns with."""
 
-    def resume(self, problem: Problem, progress: Progress) -> None:
-        """Put the trial back."""
+    def stands(self, step: Step) -> bool:
+        """Whether the last step is one to go on from. Asking changes nothing."""
+        secant, tau = step.secant, step.progress.tau
+        return secant.change_norm_sq * tau**2 <= OVERSHOOT**2 * secant.step_norm_sq
 
-    def is_paused(self) -> bool:
+    def take_over(self, step: Step) -> None:
+        """Get ready to go on from a step for kinks."""
+        step.progress.change_metric()
+
+    def crosses_kinks(self, step: Step) -> bool:
+        """Whether it can make progress across kinks, if only for a while."""
         return False

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_apda.model import Primal, Variable
-from torch_apda.problem import Block, metric_length, metric_squares, natural_scales
+from torch_apda.problem import Block, metric_length, metric_squares, natural_scales, take_back
 from torch_apda.run import Step
 from torch_apda.utils import in_metric, sum_dtype
 
@@ -107,9 +107,7 @@ def retakes_first_step(step: Step) -> bool:
         return False
     fraction = math.sqrt(2 * step.problem.storage_roundoff) / overshoot
     with step.problem.exact_arithmetic():
-        for block in step.blocks:
-            for x in block.variables:
-                torch.lerp(x.previous, x.value, fraction, out=x.value)
+        take_back(step.blocks, fraction)
     progress.change_metric()
     progress.tau *= fraction
     progress.trust_radius = math.sqrt(secant.step_norm_sq) / overshoot

@@ -7,81 +7,85 @@ waits in a buffer between steps, while the parameters hold the best point so far
 import math
 from dataclasses import dataclass, field
 
-from torch_apda.model import ANCHOR, MEAN_GRADIENT, MEAN_SQUARE
+from torch_apda.model import ANCHOR, MEAN_GRADIENT, MEAN_SQUARE, Primal
 from torch_apda.problem import Problem, moving_indices, moving_parameters
-from torch_apda.run import BestPoint, Progress, SavedPoint, Step
+from torch_apda.run import BestPoint, SavedPoint, Step
 from torch_apda.step_sizes import exploration
 from torch_apda.steppers.moments import MomentStepper
 
-_BEST, _TRIAL = SavedPoint("best"), SavedPoint("trial")
-MEANS = MEAN_GRADIENT, MEAN_SQUARE, ANCHOR
-BUFFERS = _BEST.buffer, _TRIAL.buffer, *MEANS
+_BEST = SavedPoint("best")
+_MEANS = MEAN_GRADIENT, MEAN_SQUARE, ANCHOR
+BUFFERS = _BEST.buffer, *_MEANS
 
 _SWEEPS = 4  # with no noise to hide it, the prox's error would show
 _RISE = 0.04  # of the least objective; a point above that is only a trial
 _PATIENCE = 30  # trials in a row, after which the run goes back to the best point
 _LEAP = 30.0  # a rise of this many times the first objective is taken back at once
 _MOST_RETURNS = 3  # to one best point; then the closure's value is no objective, or keeps changing
-_FAINT = 100.0  # a size over the first
+_LATE = 0.05  # of the usual first lengths
 _LONGEST_MOVE = 5.0  # in step lengths; no gradient is over 4.5 times its root mean square
 
 
 @dataclass
 class Kinked(MomentStepper):
     best: BestPoint = field(default_factory=lambda: BestPoint(_BEST))
-    trusts_objective: bool = True
+    first_fraction: float = 1.0  # of the usual lengths, for its next step
     trials: int = 0  # in a row
-    returns: int = 0
+    returns: int = 0  # to the present best point
     noise_images: tuple[int, ...] = ()  # the parameters that began as noise, and still explore
-    has_outgrown_start: bool = False  # whether a tensor's start has turned out to be faint
+
+    def note_start(self, step: Step) -> None:
+        with step.problem.exact_arithmetic():
+            self.noise_images = exploration.noise_images(step)
+
+    def forget_start(self) -> None:
+        self.noise_images = ()
+
+    def take_over(self, problem: Problem, *, is_late: bool) -> None:
+        """If it has had a turn before, its steps are as long as they were then.
+
+        If it `is_late`, other steps have come near a minimiser, which long ones would leave.
+        """
+        self.first_fraction = _LATE if is_late and not self.metric.tensors else 1.0
+        for buffer in _MEANS:
+            problem.allocate(buffer)
+        self.metric.restart_means()
+        self._forget_best()
+
+    def ignore_objective(self) -> None:
+        self.returns = _MOST_RETURNS
 
     def step(self, step: Step) -> None:
-        if not self.metric.tensors:
-            self.noise_images = exploration.noise_images(step)
         rise = self._compare_with_best(step)
         if self.trials > _PATIENCE or rise > _LEAP:
             return self._go_back(step, rise)
         last_lengths = {index: tensor.length for index, tensor in self.metric.tensors.items()}
         readings = self.metric.adapt(step, is_exact=True)
+        self.metric.shorten(self.first_fraction)
+        self.first_fraction = 1.0
         images = [self.metric.tensors[index] for index in self.noise_images]
-        if not exploration.explore(images, [last_lengths.get(k, 0.0) for k in self.noise_images]):
+        lasts = [last_lengths.get(index, 0.0) for index in self.noise_images]
+        if images and not exploration.explore(images, lasts):
             self.noise_images = ()
-        self.has_outgrown_start = any(
-            not tensor.searching_rms and 0 < _FAINT * tensor.first_size < reading.size()
-            for tensor, reading in readings.values()
-        )
+            step.progress.stall()  # its turn was for that alone
         self.descend(step, readings, _SWEEPS)
+        length = max(tensor.last_length for tensor, _ in readings.values())
+        step.progress.longest_move = _LONGEST_MOVE * length * math.sqrt(step.problem.entries)
 
-    def has_trial(self) -> bool:
-        return self.trials > 0
+    def answer(self, problem: Problem) -> Primal:
+        variables = self.best.variables(problem) if self.trials else ()
+        return {x: self.best.point.of(x) for x in variables}
 
-    def pause(self, problem: Problem) -> None:
-        if self.trials:
-            variables = self.best.variables(problem)
-            _TRIAL.save(problem, variables)
-            self.best.point.restore(variables)
-            self.best.point.save(problem, variables)  # as a tightened constraint has left it
-
-    def resume(self, problem: Problem, progress: Progress) -> None:
-        """If the user has changed the parameters, the run carries on from those."""
-        if self.trials:
-            variables = self.best.variables(problem)
-            if self.best.point.was_edited(problem, variables):
-                return self.forget_best()
-            _TRIAL.restore(variables)
-
-    def forget_best(self) -> None:
+    def _forget_best(self) -> None:
         self.best.least, self.trials = math.inf, 0
 
     def _compare_with_best(self, step: Step) -> float:
         """Return the objective's rise above the least, over the first objective."""
-        objective, best = step.objective() if self.trusts_objective else math.nan, self.best
-        indices = moving_indices(step.blocks)
-        length = max((tensor.last_length for tensor in self.metric.tensors.values()), default=0.0)
-        longest = _LONGEST_MOVE * length * math.sqrt(step.problem.entries)
+        objective = step.objective() if self.returns < _MOST_RETURNS else math.nan
+        best, indices = self.best, moving_indices(step.blocks)
         compares = step.progress.age and indices == best.indices and not math.isnan(objective)
-        if not compares or step.is_users_move(step.secant.step_norm_sq, longest):
-            self.forget_best()
+        if not compares or step.is_users_move:
+            self._forget_best()
         has_risen = objective > best.least + _RISE * abs(best.least)
         self.trials = self.trials + 1 if has_risen else 0
         if self.noise_images:  # it is meant to rise for now
@@ -103,9 +107,9 @@ class Kinked(MomentStepper):
             variable.mean_gradient.zero_()
             variable.buffers[ANCHOR.key].copy_(variable.value)  # the way since then is given up
         self.returns += 1
-        self.forget_best()
+        self._forget_best()
         if self.returns == _MOST_RETURNS:  # the steps were shortened for no reason
-            self.trusts_objective, self.metric.tensors = False, {}
+            self.metric.tensors = {}
             step.progress.warn_once(
                 "closure's value",
                 "The closure's value keeps rising while the gradients descend, so it is ignored "

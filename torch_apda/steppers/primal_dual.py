@@ -5,19 +5,21 @@ from dataclasses import dataclass, field
 
 import torch
 
-from torch_apda.problem import Block, Needs, Problem
+from torch_apda.problem import Block, Needs, Problem, take_back
 from torch_apda.run import Options, Progress, Step
 from torch_apda.step_sizes import rules
 from torch_apda.step_sizes.balance import Balance
-from torch_apda.steppers.base import Stepper
+from torch_apda.steppers.base import SmoothStepper
 from torch_apda.steppers.first_step import take_first_step
 from torch_apda.storage import Buffer, PartialSum
 
 AVERAGE = Buffer("average")
 
+_WILD = 100.0  # L_k tau, which the rules mean to keep under 1
+
 
 @dataclass
-class PrimalDual(Stepper):
+class PrimalDual(SmoothStepper):
     """Algorithm 1 of the paper, whose prox of `h` is the identity. `L_k` is `progress.smoothness`.
 
     This chooses `tau`, `sigma` and `theta`. The back end then makes the three updates:
@@ -42,6 +44,8 @@ class PrimalDual(Stepper):
         if progress.age == 0:
             take_first_step(step, options["tau_init"])
             return
+        if self._is_wild(step):
+            return self._go_back(step)
         last_tau = math.inf if progress.age == 1 else progress.tau  # tau_0 is infinite
         beta = self.balance.choose(step)
 
@@ -58,6 +62,19 @@ class PrimalDual(Stepper):
             else:
                 block.updates.primal_dual(tau, sigma, theta)
         progress.tau, progress.sigma, self.theta = tau, sigma, theta
+
+    def _is_wild(self, step: Step) -> bool:
+        """Whether the last step ran into a wall, as of an exponential. This is our addition."""
+        progress = step.progress
+        is_steepest = math.sqrt(step.secant.gradient_norm_sq) >= progress.peak_gradient_norm
+        return is_steepest and progress.smoothness * progress.tau > _WILD and not step.is_stationary
+
+    def _go_back(self, step: Step) -> None:
+        progress = step.progress
+        with step.problem.exact_arithmetic():
+            take_back(step.blocks)
+        progress.tau /= math.sqrt(_WILD)
+        progress.smoothness = 1 / (_WILD * progress.tau)  # what was seen there does not hold here
 
     def partial_sums(
         self, problem: Problem, blocks: list[Block], progress: Progress, options: Options

@@ -1,8 +1,8 @@
 """Proximal L-BFGS, for `min f(x) + h(x) + sum g_i(A_i x)`.
 
-Each step minimises `<grad f, d> + <d, B d> / 2 + penalties(x + d)`, where `B` is the accelerated
-steps' metric, updated by the last few secant pairs. The next gradient judges the step, so it needs
-no closure. Wherever these steps do not pay, the accelerated ones take over.
+Each step minimises `<grad f, s> + <s, B s> / 2 + penalties(x + s)`, where `B` is the metric,
+updated by the last few secant pairs. The next gradient judges the step, so it needs no closure.
+Wherever these steps do not pay, the accelerated ones take over.
 """
 
 import math
@@ -11,29 +11,31 @@ from dataclasses import dataclass, field
 from torch_apda.metrics.choice import MetricChoice
 from torch_apda.metrics.history import scale_and_pairs
 from torch_apda.model import Primal
-from torch_apda.problem import Needs, Problem, largest_rate, squared_length
+from torch_apda.problem import Needs, Problem, moving_parameters, take_back
+from torch_apda.prox.frame import Frame, Frames
+from torch_apda.prox.metric_prox import MetricProx, Subproblem
+from torch_apda.prox.quadratic import Quadratic
 from torch_apda.run import Options, Progress, SecantMemory, Step, slot
 from torch_apda.step_sizes.trust import Trust
 from torch_apda.steppers.accelerated import Accelerated
-from torch_apda.steppers.base import Status, Stepper
-from torch_apda.utils import in_metric
+from torch_apda.steppers.base import SmoothStepper, Status
 
-_DEFAULT_SIZE, _LEAST_SIZE = 10, 2
-_ROOM = 2**24  # by default, for the pairs' number times the entries: at most 400 MB in float32
-_TOLERANCE = 0.5  # the prox's gap, over its decrease of the model
+# By default: the most pairs, and the room for their number times the entries.
+_DEFAULT_SIZE, _ROOM = 10, 2**24  # at most 400 MB in float32
+_SMALL_SIZE, _SMALL_ROOM = 40, 2**17  # so few entries cost less than the calls that work on them
 _MOST_REFUSALS = 6  # in a row
-_JUMP, _MEMORY = 100.0, 0.95  # an L_k this far above recent ones means a kink, or another loss
+_CONCAVE = -0.1  # the cosine between a step and the change in the gradient
+_MEMORY = 0.95  # of the largest recent L_k
 _FIRST_REST = 10  # steps after a failure; each rest is twice as long as the last
-_WARM_UP = 10  # steps, in which the residual may rise only because the steps grow
 
 
 @dataclass
-class QuasiNewton(Stepper):
+class QuasiNewton(SmoothStepper):
     accelerated: Accelerated = field(default_factory=Accelerated)
     memory: SecantMemory = field(default_factory=SecantMemory)
     trust: Trust = field(default_factory=Trust)
+    solver: MetricProx = field(default_factory=MetricProx)
     is_on: bool = False  # whether the last step was its own
-    is_on_kinks: bool = False  # whether the steps for kinks have handed over to it
     failures: int = 0
     rest: int = 0  # steps that it still leaves to the accelerated iteration
     diagonal_bound: float = 0.0  # the largest recent L_k
@@ -44,115 +46,160 @@ class QuasiNewton(Stepper):
 
     def needs(self, options: Options) -> Needs:
         needs, size = self.accelerated.needs(options), options["history_size"]
-        slots = map(slot, range(_DEFAULT_SIZE if size is None else size))
+        slots = map(slot, range(size or _SMALL_SIZE))
         on_demand = *needs.on_demand, *(buffer for each in slots for buffer in each.buffers)
         return needs._replace(
             on_demand=on_demand, has_history=bool(size), takes_preconditioners=True
         )
 
     def restart(self, problem: Problem, progress: Progress) -> None:
-        self.accelerated.restart(problem, progress)
+        self.metrics.forget(problem)
         self.memory.forget(problem)
-        self.trust, self.failures, self.rest = Trust(), 0, 0
-        self.is_on_kinks = False
+        self.solver, self.failures, self.rest = MetricProx(), 0, 0
 
     def status(self, progress: Progress) -> Status:
         """After a refusal the stored gradient is an older one, and the loss may have changed."""
-        return Status(self.accelerated.status(progress).has_residuals and not self.trust.refusals)
+        if self.is_on:
+            return Status(has_residuals=progress.age >= 2 and not self.trust.refusals)
+        return self.accelerated.status(progress)
 
-    def survives_kinks(self) -> bool:
-        return self.is_on and not (self.failures or self.trust.is_crawling())
+    def crosses_kinks(self, step: Step) -> bool:
+        """By default not in a network, where they end no lower than the steps for kinks."""
+        may_be_coupled = self._is_coupled(step) or not self.metrics.probed
+        pays = may_be_coupled and not step.problem.is_network
+        return bool(pays or step.options.get("history_size")) and _room(step) > 0
 
-    def take_on_kinks(self, step: Step) -> bool:
-        problem = step.problem
-        self.is_on_kinks = (
-            any(map(problem.image_axes, problem.variables)) and not problem.is_network
-        )
-        return self.is_on_kinks and self._size(step) > 0
+    def take_over(self, step: Step) -> None:
+        """It goes on from the last step's pair, and no further than that step suggests."""
+        self.is_on, self.trust = True, Trust()
+        self.diagonal_bound = step.progress.smoothness or step.curvature_stand_in()
+
+    def stands(self, step: Step) -> bool:
+        return self.trust.outcome(step).stands() if self._judges(step) else super().stands(step)
 
     def step(self, step: Step) -> None:
-        self.trust.observe(step)
-        size, self.rest = self._size(step), max(self.rest - 1, 0)
-        self._learn(step, size)
-        is_allowed = not (self.rest or step.is_stationary or self.accelerated.safeguard.is_cautious)
-        if is_allowed and self.memory.gains and step.progress.age >= 2:
-            with step.problem.exact_arithmetic():
-                if self._descend(step):
-                    return None
+        if step.progress.age < 2:
+            self.is_on, self.diagonal_bound, self.trust = False, 0.0, Trust()
+        self.rest = max(self.rest - 1, _FIRST_REST if self._is_blind(step) else 0)
+        if self.is_on or step.progress.age < 2 or self.stands(step):
+            self._learn(step)
+            if frames := self._frames(step):
+                with step.problem.exact_arithmetic():
+                    if self._descend(step, frames):
+                        return None
         if not self.is_on:
             return self.accelerated.step(step)
-        self.is_on, goes_back, self.trust.refusals = False, self.trust.refusals > 0, 0
+        goes_back = self.trust.refusals > 0
+        self.is_on = False
+        self.trust.accept(0.0)
         return self.accelerated.take_over(step, self.diagonal_bound, goes_back=goes_back)
 
     def _size(self, step: Step) -> int:
         """By default there are pairs once a probe has shown that the entries interact.
 
-        On a loss that is not convex that takes an image in a metric that fits it, too.
+        A metric with frames needs at least the last one, which sets its scale.
         """
-        problem, size = step.problem, step.options.get("history_size")
-        if size is not None:
-            return size
-        size = min(_ROOM // max(problem.entries, 1), _DEFAULT_SIZE)
-        pays = self.metrics.is_coupled and (self.trust.seems_convex or self.metrics.chosen())
-        pays = pays or self.is_on_kinks
-        return size if pays and problem.is_in_one_place and size >= _LEAST_SIZE else 0
+        is_wanted = self._is_coupled(step) or step.options.get("history_size")
+        metric = self.metrics.chosen()
+        return max(_room(step) if is_wanted else 0, int(metric is not None and metric.has_frames()))
 
-    def _learn(self, step: Step, size: int) -> None:
+    def _is_coupled(self, step: Step) -> bool:
+        """Among few entries, chance can hide it from a probe."""
+        is_tiny = bool(self.metrics.probed) and 1 < step.problem.entries <= _SMALL_SIZE
+        return is_tiny or self.metrics.is_coupled()
+
+    def _is_blind(self, step: Step) -> bool:
+        """With no closure, a long step from a concave flank may end on a plateau unnoticed."""
+        secant = step.secant
+        is_clear = step.progress.age and not step.is_stationary and step.is_resolved()
+        is_concave = is_clear and secant.curvature() < _CONCAVE * secant.smoothness()
+        return bool(is_concave) and math.isnan(step.loss) and self.metrics.chosen() is None
+
+    def _judges(self, step: Step) -> bool:
+        is_clear = step.progress.age >= 2 and not (step.is_users_move or step.is_stationary)
+        return self.is_on and is_clear and self.trust.has_proposal()
+
+    def _learn(self, step: Step) -> None:
         """Judge the last step, and remember its pair."""
-        if step.progress.age < 2:
-            self.is_on, self.diagonal_bound = False, 0.0
-        if size or self.is_on:
-            self.trust.judge(step, is_own=self.is_on)
-        if not (self.trust.refusals or self.accelerated.went_back):
-            self.trust.extend(step)
-        smoothness = 0.0 if step.is_stationary else step.progress.smoothness
-        has_jumped = self.is_on and smoothness > _JUMP * self.diagonal_bound
-        if is_starved := self.is_on and self.metrics.solver.is_starved:
+        is_wild, size = False, self._size(step)
+        if self._judges(step):
+            is_wild = self.trust.judge(step).is_wild()
+        else:
+            self.trust.accept(math.sqrt(step.secant.step_norm_sq))
+        if not (self.trust.refusals or step.is_stationary):
+            self.diagonal_bound = max(_MEMORY * self.diagonal_bound, step.progress.smoothness)
+        if self.solver.is_starved:
             self.metrics.drop(step.problem)
-        if has_jumped or is_starved or self.trust.refusals == _MOST_REFUSALS:
-            return self._fail(step.problem)
-        self.diagonal_bound = max(_MEMORY * self.diagonal_bound, smoothness)
-        if not size:
+            self._fail(step)
+        elif self.trust.refusals == _MOST_REFUSALS:
+            self._fail(step)
+        elif self.is_on and step.is_users_move:  # a clamp after each step would defeat the model
+            self._rest(step.problem)
+        elif not size:
             self.memory.forget(step.problem)
-        elif step.progress.age and not self.rest:
+        elif step.progress.age and not (self.rest or is_wild):
             self.memory.record(step, size)
-        return None
 
-    def _fail(self, problem: Problem) -> None:
+    def _fail(self, step: Step) -> None:
+        step.progress.stall()
+        self._rest(step.problem)
+
+    def _rest(self, problem: Problem) -> None:
         self.memory.forget(problem)
+        self.solver = MetricProx()
         self.rest, self.failures = _FIRST_REST << self.failures, self.failures + 1
 
-    def _descend(self, step: Step) -> bool:
+    def _frames(self, step: Step) -> Frames | None:
+        """The coordinates of the next step, unless that is to be an accelerated one."""
+        is_allowed = not (self.rest or step.is_stationary or self.accelerated.safeguard.is_cautious)
+        if not (is_allowed and step.progress.age >= 2):
+            return None
+        metric = self.metrics.suited(step)
+        if metric and not self.trust.refusals:
+            with step.problem.exact_arithmetic():
+                metric.revise(step, self.memory)
+        if not self.memory.gains:
+            return None
+        if metric is None:
+            return {x: Frame(x.value) for x in moving_parameters(step.blocks)}
+        self.diagonal_bound = max(self.diagonal_bound, metric.peak)
+        with step.problem.exact_arithmetic():
+            return metric.frames(step)
+
+    def _descend(self, step: Step, frames: Frames) -> bool:
         """Return whether it has taken a step."""
-        problem, progress = step.problem, step.progress
-        metric = self.metrics.revised(step, self.memory)
-        if not (frames := metric.frames(step)):
-            return False
-        self.diagonal_bound, self.is_on = max(self.diagonal_bound, metric.peak), True
-        self.metrics.start()
+        problem, progress, self.is_on = step.problem, step.progress, True
         if self.trust.refusals:
-            for x in (x for block in step.blocks for x in block.variables):
-                x.go_back()
+            take_back(step.blocks)
         scale, pairs = scale_and_pairs(problem, self.memory, frames)
-        tau = 1 / (scale * self.trust.damping)
-        sums, _, points, _ = self.metrics.solve(step, tau, _TOLERANCE, frames, pairs)
-        modelled = sums.step_norm_sq / (tau * largest_rate(step.blocks))
-        if not (points and 0 <= modelled < math.inf):  # rounding has left B indefinite
-            self._fail(problem)
+        unit = math.sqrt(step.secant.step_norm_sq) or 1.0
+        model = Subproblem(problem, step.blocks, frames, Quadratic(problem, pairs), 1 / scale, unit)
+        step_norm_sq, points = self.solver.solve(model)
+        modelled = scale * step_norm_sq
+        if not 0 <= modelled < math.inf:  # rounding has left B indefinite
+            for dual in problem.duals:
+                dual.value.nan_to_num_(0, 0, 0)
+            self._fail(step)
             return False
-        self._move(step, points, modelled)
-        residual = modelled / 2 + max(sums.gap, 0.0)
-        self.accelerated.safeguard.update(residual, is_warming_up=progress.age < _WARM_UP)
-        self.accelerated.went_back = False
+        self._move(step, points, -modelled)
         progress.tau = 1 / self.diagonal_bound
         progress.sigma = self.diagonal_bound / (problem.norm or 1) ** 2 if problem.terms else 0.0
         return True
 
-    def _move(self, step: Step, points: Primal, modelled: float) -> None:
+    def _move(self, step: Step, points: Primal, modelled_slope: float) -> None:
         for x, point in points.items():  # the pairs would magnify any difference in rounding
             step.problem.replicas.share_(point, [member.parameter for member in x.members])
-        moves = {x: in_metric(point - x.value, x.metric, -0.5) for x, point in points.items()}
-        (square,) = step.problem.total([squared_length(d, x.layout) for x, d in moves.items()])
-        fraction = self.trust.allow(math.sqrt(square), modelled, step.progress.peak_x_norm)
-        for x, point in points.items():
-            x.move_to(point if fraction == 1 else x.project(x.value.lerp(point, fraction)))
+            x.move_to(point)
+        if (fraction := self.trust.allow(step, step.measure_move(), modelled_slope)) < 1:
+            take_back(step.blocks, fraction)
+            step.measure_move()
+
+
+def _room(step: Step) -> int:
+    """The number of pairs that there is room for."""
+    problem, size = step.problem, step.options.get("history_size")
+    if size is not None:
+        return size
+    entries = max(problem.entries, 1)
+    size = max(min(_ROOM // entries, _DEFAULT_SIZE), min(_SMALL_ROOM // entries, _SMALL_SIZE))
+    return size if problem.is_in_one_place and size >= 2 else 0

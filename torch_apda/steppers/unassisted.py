@@ -21,6 +21,9 @@ class Unassisted(PrimalDual):
         is_guarded = options["rule"] is None and not same_batch
         return super().needs(options)._replace(is_guarded=is_guarded, same_batch=same_batch)
 
+    def _is_wild(self, step: Step) -> bool:
+        return False
+
     def step(self, step: Step) -> None:
         super().step(step)
         progress, secant = step.progress, step.secant

@@ -60,7 +60,7 @@ class Variable:
 
 
 @dataclass(slots=True)
-class Term:
+class TermRecord:
     taps: tuple[Tap, ...]
     components: int
     joins_components: bool
@@ -76,7 +76,7 @@ class Term:
     extrapolated: Tensor | None = None
 
     @classmethod
-    def of(cls, term: grids.GridTerm, taps: tuple[Tap, ...], gates: Tensor | None) -> "Term":
+    def of(cls, term: grids.GridTerm, taps: tuple[Tap, ...], gates: Tensor | None) -> "TermRecord":
         joins = term.joins_components, term.joins_channels
         return cls(taps, term.components, *joins, term.width, gates)
 
@@ -88,7 +88,7 @@ class Pass:
     is_double: bool
     grid: Grid
     variables: tuple[Variable, ...]
-    terms: tuple[Term, ...]
+    terms: tuple[TermRecord, ...]
     threads: int = 1
     theta: float = 0.0  # the weight of the extrapolation, or the relaxation
     momenta: tuple[float, ...] = ()  # one for each sweep

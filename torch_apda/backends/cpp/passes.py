@@ -52,7 +52,7 @@ class TermPasses:
         return job
 
     def _linear_job(self, xs: Vector, y: Tensor | None) -> jobs.Pass:
-        record = jobs.Term.of(self.term, self._taps, self.term.dense_gates(xs[0]))
+        record = jobs.TermRecord.of(self.term, self._taps, self.term.dense_gates(xs[0]))
         size = self.term.grid.shape.numel()
         record.y = y
         variables = tuple(jobs.Variable(x.numel() // size, aligned(x.contiguous())) for x in xs)
@@ -80,7 +80,7 @@ class BlockPasses:
         for term, on_grid in terms.items():
             taps = on_grid.taps(grid, [*map(variables.index, term.variables)])
             term_records.append(
-                jobs.Term.of(on_grid, taps, on_grid.dense_gates(variables[0].value))
+                jobs.TermRecord.of(on_grid, taps, on_grid.dense_gates(variables[0].value))
             )
         is_double = extension.is_double(variables[0].value.dtype)
         self._job = jobs.Pass(is_double, jobs.Grid.of(grid), (*variable_records,), (*term_records,))
@@ -179,7 +179,7 @@ class BlockPasses:
             record.extrapolation = variable.buffers.get(EXTRAPOLATION.key)
             record.gradient = None if variable.is_field else variable.gradient
             record.tau = variable.rate * tau
-            record.metric = 1.0 if metric is None else grid.values(metric, value)
+            record.metric = 1.0 if metric is None else grid.entries(metric, value)
             record.low, record.high, record.threshold = prox.on_grid(grid, value)
             dual = self._shrinkage_duals.get(variable)
             record.threshold_dual = None if dual is None else dual.value

@@ -56,6 +56,10 @@ class Grid(NamedTuple):
         """A number, or a tensor with one for each real number of the grid."""
         if not isinstance(data, Tensor) or data.numel() == 1:
             return float(data.item() if isinstance(data, Tensor) else data) * factor
+        return self.entries(data, like, factor)
+
+    def entries(self, data: Tensor, like: Tensor, factor: float = 1.0) -> Tensor:
+        """Never a number, which the kernels would take for no metric at all in their sums."""
         if factor == 1 == self.width and (data.shape, data.dtype) == (self.shape, like.dtype):
             return data.to(like.device).contiguous()  # the usual case, on the CPU's hot path
         data = data.detach().to(like.device, like.dtype.to_real())

@@ -8,7 +8,7 @@ import torch
 
 from torch_apda.backends.fused.grid import Coefficient, Grid, GridTerm, NoKernel, VariableProx
 from torch_apda.backends.triton import tiles
-from torch_apda.backends.triton.records import Group, Plan, Tap, Term, coefficients_before
+from torch_apda.backends.triton.records import Group, Plan, Tap, TermPlan, coefficients_before
 from torch_apda.backends.triton.walk import Walk, is_map
 from torch_apda.model import TapKind
 from torch_apda.storage import Space
@@ -76,11 +76,11 @@ def _runs(grid: Grid, terms: Sequence[GridTerm]) -> list[tiles.Run]:
 
 def _terms_and_groups(
     terms: Sequence[GridTerm], runs: Sequence[tiles.Run]
-) -> tuple[tuple[Term, ...], tuple[Group, ...]]:
+) -> tuple[tuple[TermPlan, ...], tuple[Group, ...]]:
     parts, groups, first = [], [], 0
     for index, term in enumerate(terms):
         joins, at = tuple(index in run.joined_by for run in runs), coefficients_before(index)
-        parts.append(Term(term.components, joins, term.delta > 0, at, at + 1, at + 2))
+        parts.append(TermPlan(term.components, joins, term.delta > 0, at, at + 1, at + 2))
         size = term.components if term.joins_components else 1
         for start in range(first, first + term.components, size):
             groups.append(Group(start, start + size, index, size == 1 and not any(joins)))

@@ -20,7 +20,7 @@ ADDRESSES_A_BRANCH = tl.constexpr(16)
 
 
 def coefficients_before(term: int) -> int:
-    """The prox's three and the metric come first, and then three for each `Term`."""
+    """The prox's three and the metric come first, and then three for each `TermPlan`."""
     return 4 + 3 * term
 
 
@@ -47,7 +47,7 @@ class Tap(NamedTuple):
     second_stops_at_edge: bool = False
 
 
-class Term(NamedTuple):
+class TermPlan(NamedTuple):
     components: int
     joins: tuple[bool, ...]  # by axis: whether the entries along it share one length
     is_smooth: bool
@@ -72,7 +72,7 @@ class Plan(NamedTuple):
     axes: tuple[Axis, ...]
     has_halo: bool = False  # whether tiles overlap, so that neighbours come from other lanes
     planes: tuple[int, ...] = (1,)  # by variable
-    terms: tuple[Term, ...] = ()
+    terms: tuple[TermPlan, ...] = ()
     groups: tuple[Group, ...] = ()
     taps: tuple[Tap, ...] = ()
     has_box: bool = False

@@ -6,7 +6,7 @@ import triton
 import triton.language as tl
 
 from torch_apda.backends.base import Averaging
-from torch_apda.backends.triton.kernels.penalties import Prox, load_prox
+from torch_apda.backends.triton.kernels.penalties import ProxValues, load_prox
 from torch_apda.backends.triton.kernels.sites import Site, locate
 from torch_apda.backends.triton.records import (
     ADDRESSES_A_BRANCH,
@@ -24,7 +24,7 @@ LENGTH, FLOOR, GRADIENT_WEIGHT, SQUARE_WEIGHT, ANCHOR_WEIGHT, RECENCY, EPSILON =
 
 _PLACE_WIDTH = tl.constexpr(len(Place._fields))
 _FIRST_OF_THE_PROX = tl.constexpr(len(Averaging._fields))
-_NUMBERS_WIDTH = tl.constexpr(len(Averaging._fields) + len(Prox._fields))
+_NUMBERS_WIDTH = tl.constexpr(len(Averaging._fields) + len(ProxValues._fields))
 
 
 class Member(NamedTuple):
@@ -116,7 +116,7 @@ def listed_member(
         (size + PLAN.lanes - 1) // PLAN.lanes,
     )
     numbers = members.numbers + row * _NUMBERS_WIDTH + _FIRST_OF_THE_PROX
-    prox = Prox(
+    prox = ProxValues(
         tl.load(numbers) * tl.load(place.low.to(POINTER)),
         tl.load(numbers + 1) * tl.load(place.high.to(POINTER)),
         tl.load(numbers + 2) * tl.load(place.threshold.to(POINTER)),

@@ -18,7 +18,7 @@ class Ball(NamedTuple):
     delta: Any
 
 
-class Prox(NamedTuple):
+class ProxValues(NamedTuple):
     low: Any
     high: Any
     threshold: Any
@@ -36,17 +36,17 @@ def load_balls(data: Data, site: Site, PLAN: tl.constexpr) -> tl.tuple:
 
 
 @triton.jit
-def load_prox(data: Data, site: Site, PLAN: tl.constexpr) -> Prox:
+def load_prox(data: Data, site: Site, PLAN: tl.constexpr) -> ProxValues:
     low, high, threshold = 0.0, 0.0, 0.0
     if PLAN.has_box:
         low, high = coefficient(data, LOW, site), coefficient(data, HIGH, site)
     if PLAN.has_threshold:
         threshold = coefficient(data, THRESHOLD, site)
-    return Prox(low, high, threshold)
+    return ProxValues(low, high, threshold)
 
 
 @triton.jit
-def proximal(x: tl.tensor, step: tl.tensor, prox: Prox, PLAN: tl.constexpr) -> tl.tensor:
+def proximal(x: tl.tensor, step: tl.tensor, prox: ProxValues, PLAN: tl.constexpr) -> tl.tensor:
     if PLAN.has_threshold:
         x -= clamped(x, -step * prox.threshold, step * prox.threshold)
     if PLAN.has_box:
@@ -55,7 +55,7 @@ def proximal(x: tl.tensor, step: tl.tensor, prox: Prox, PLAN: tl.constexpr) -> t
 
 
 @triton.jit
-def threshold_dual(x: tl.tensor, step: tl.tensor, prox: Prox) -> tl.tensor:
+def threshold_dual(x: tl.tensor, step: tl.tensor, prox: ProxValues) -> tl.tensor:
     """The subgradient of L1 that `proximal` goes along."""
     return clamped(ratio(x, step), -prox.threshold, prox.threshold)
 
