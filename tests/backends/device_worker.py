@@ -12,7 +12,6 @@ import torch
 
 import torch_apda as ta
 from support import ADAPTIVE, OPTIMIZERS, blocky, build, run
-from torch_apda.prox import inner
 from torch_apda.steppers import fista
 
 DATA = blocky(8, 8, dtype=torch.float32)
@@ -154,9 +153,7 @@ def main(has_double, path):
     import accelerator
 
     torch.set_num_threads(1)
-    inner._MOST_SWEEPS = inner._COSTLY_SWEEPS = inner._LEAST_SWEEPS = fista._MOST_SWEEPS = (
-        3  # emulation is slow
-    )
+    fista._MOST_SWEEPS = 3  # emulation is slow
     warnings.simplefilter("ignore")
     outcomes = {}
     for name, check in CHECKS.items():

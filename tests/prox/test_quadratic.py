@@ -9,11 +9,10 @@ import torch_apda as ta
 from catalogue import flat, matrix_of, tv
 from support import blocky
 from torch_apda.problem import PARTS, Problem
-from torch_apda.prox import metric_prox
 from torch_apda.prox.bases import bases_for
 from torch_apda.prox.frame import Frame, SpectralFrame
 from torch_apda.prox.inner import NEEDS
-from torch_apda.prox.metric_prox import Subproblem
+from torch_apda.prox.metric_prox import MetricSplitting, Subproblem
 from torch_apda.prox.quadratic import Pairs, Quadratic
 from torch_apda.storage import Space
 
@@ -74,13 +73,11 @@ def test_the_splitting_finds_the_prox_and_its_gap_bounds_the_error(basis):
     model = flat(gradient) @ v + cp.sum_squares(root @ (v - flat(start))) / (2 * tau)
     model += 0.2 * cp.sum(tv(v, SHAPE))
     least = cp.Problem(cp.Minimize(model), [v >= 0]).solve(cp.CLARABEL)
-    iteration = metric_prox._Iteration(
-        Subproblem(problem, [block], {x: frame}, curvature, tau, 1.0)
-    )
-    iteration.stiffen(1.0)
+    subproblem = Subproblem(problem, [block], {x: frame}, curvature, tau, 1.0)
+    solver = MetricSplitting(subproblem, stiffness=1.0, sweeps=8)
     for count in (4, 4, 400):
-        gap, point = iteration.advance(count, sweeps=8), iteration.points()[x]
+        gap, point = solver.read(problem.totals(*solver.advance(count))).gap, solver.points()[x]
         v.value = flat(point)
         assert point.min() >= 0
-        assert model.value - least <= gap.total + 1e-7
-    assert gap.total < 1e-5
+        assert model.value - least <= gap + 1e-7
+    assert gap < 1e-5

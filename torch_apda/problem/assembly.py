@@ -15,7 +15,8 @@ from torch_apda.operators.bound import BoundOperator
 from torch_apda.operators.sharded import GatheredOperator, ShardedGradient
 from torch_apda.penalties import Penalty, Summand
 from torch_apda.problem.block import Block
-from torch_apda.problem.packing import apparent_axes, packs
+from torch_apda.problem.images import image_axes
+from torch_apda.problem.packing import packs
 from torch_apda.problem.shrinkage import assign_shrinkage
 from torch_apda.storage import Buffer, Buffers, Layout, Ranks, Space, Store, whole
 from torch_apda.utils import sum_dtype
@@ -86,7 +87,7 @@ class Assembly:
         self.blocks = self._blocks()
         self.entries = sum(x.space.shape.numel() for x in self._variables.values())
         # A spectral metric needs an image in its own shape.
-        images = [x for x in self.variables if apparent_axes(x.space.shape, self.entries)]
+        images = [x for x in self.variables if image_axes(x.space.shape, (), self.entries)]
         others = [b for b in self.blocks if not (needs.has_secant and b.variables[0] in images)]
         self.packs = packs(others, needs.primal, self._block)
 

@@ -1,6 +1,5 @@
 """Which blocks step together as one pack."""
 
-import math
 from collections.abc import Callable, Sequence
 
 from torch_apda.model import IDENTITY, MOST_MEMBERS, Dual, PackedVariable, Term, Variable, move_into
@@ -11,14 +10,6 @@ from torch_apda.storage import Buffer, Buffers, Space, Store
 
 # Packing copies each tensor three times a step, which only pays while calls cost more than bytes.
 _LARGEST_CPP_MEMBER, _LARGEST_MEMBER, _LARGEST_PACK = 2**13, 2**22, 2**25
-_LEAST_SIDE, _LEAST_PIXELS = 8, 256  # of a tensor that is taken for an image with no penalty's word
-
-
-def apparent_axes(shape: Sequence[int], entries: int) -> tuple[int, ...]:
-    """The last three long axes, of a tensor that is a large part of all the `entries`."""
-    axes = [axis for axis, size in enumerate(shape) if size >= _LEAST_SIDE][-3:]
-    is_large = math.prod(shape[axis] for axis in axes) >= _LEAST_PIXELS
-    return tuple(axes) if is_large and 3 * math.prod(shape) > entries else ()
 
 
 def _likeness(block: Block) -> tuple | None:

@@ -14,13 +14,12 @@ from torch_apda.operators.base import spatial_axes_of
 from torch_apda.problem.assembly import Assembly, Group, Needs, State
 from torch_apda.problem.block import Block, Stage, stacked_norm
 from torch_apda.problem.fingerprint import Fingerprint
+from torch_apda.problem.images import image_axes
 from torch_apda.problem.layers import roles
-from torch_apda.problem.packing import apparent_axes
 from torch_apda.storage import ALONE, Buffer, PartialSum
 from torch_apda.utils import ComparingOnce, full_precision, is_coarse
 
 _RATE_AT_ZERO = 1e-14  # Adam takes in its gradient even where a scheduler's warm-up starts from 0
-_LEAST_PIXELS = 64  # of an image; a probe tells nothing of a smaller one's spectrum
 
 
 class Problem:
@@ -151,15 +150,10 @@ class Problem:
         return self._spatial_axes.get(variable, ())
 
     def image_axes(self, variable: Variable) -> tuple[int, ...]:
-        """Its spatial axes, counted from the end. If no penalty tells them, they are a guess."""
-        shape = variable.space.shape
-        axes = self.spatial_axes(variable)
-        if not (axes or self.is_network) and len(variable.members) == 1:
-            axes = apparent_axes(shape, self.entries)
-        elif axes and axes[-1] < len(shape) - 2 and len(apparent_axes(shape[-2:], 0)) == 2:
-            axes = len(shape) - 2, len(shape) - 1  # frames, with a penalty only across them
-        has_spectrum = math.prod(shape[axis] for axis in axes) >= _LEAST_PIXELS
-        return tuple(axis - len(shape) for axis in axes if has_spectrum)
+        """Neither a network's tensors nor a pack are guessed to be images."""
+        spatial = self.spatial_axes(variable)
+        may_be = spatial or (len(variable.members) == 1 and not self.is_network)
+        return image_axes(variable.space.shape, spatial, self.entries) if may_be else ()
 
     def allocate(self, buffer: Buffer) -> None:
         """Give each parameter one of the buffers that are needed on demand, unless it has it."""

@@ -1,7 +1,7 @@
 """The prox of a penalty, to an accuracy that its duality gap certifies."""
 
 import math
-import sys
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -13,16 +13,19 @@ from torch_apda.model import Primal
 from torch_apda.penalties import TGV, Penalty
 from torch_apda.problem import PARTS, Problem
 from torch_apda.prox import splitting
-from torch_apda.prox.accuracy import Batches, gap_rounding
 from torch_apda.prox.field_splitting import FieldSplitting
 from torch_apda.prox.image_gaps import gap_axes, worst_relative_gap
-from torch_apda.prox.inner import NEEDS
+from torch_apda.prox.inner import NEEDS, Sweeps
+from torch_apda.prox.solver import Attempt, Batches, Quantities, gap_rounding, iterate
+from torch_apda.prox.splitting import Splitting
 from torch_apda.utils import ComparingOnce, sum_dtype
 
 _LEAST_BATCH = 8
 _SPLITTING_COST = 16  # of one iteration, in sweeps
+_FIELD_SPLITTING_COST = 4  # a sweep over a field costs more too
 _SPLITTING_ITERATIONS = 150  # that it typically needs, at any weight
 _MAGNIFICATION = 1000  # of rounding, by a stiff splitting, at most
+_STALLED = 0.95  # a gap over the last one
 _TRIAL_SWEEPS = 100  # after which the gap tells how many more are needed
 _ANISOTROPIC_TRIAL_SWEEPS = 5000  # its gap closes suddenly, once the flat regions are found
 
@@ -32,55 +35,29 @@ class Denoised(NamedTuple):
     relative_gap: float
 
 
-class _Sweeps:
-    cost = 1
-
-    def __init__(self, problem: Problem) -> None:
-        self._problem, self.done = problem, 0
-        self.points: Primal = {}
-
-    def advance(self, count: int) -> ProxSums:
-        (block,) = self._problem.blocks
-        sums = block.sweep(1.0, range(self.done, self.done + count))
-        self.points, self.done = block.updates.proximal_points(), self.done + count
-        return ProxSums(*self._problem.total([sums]))
+class _Sweeps(Sweeps):
+    def advance(self, count: int) -> Quantities:
+        quantities = super().advance(count)
+        self.points = self._blocks[0].updates.proximal_points()
+        return quantities
 
 
-class _Splits:
-    cost = _SPLITTING_COST
-
-    def __init__(self, problem: Problem, points: Primal, sigmas: list[float]) -> None:
-        (self._variable,), (self._term,) = problem.variables, problem.terms
-        self._problem, self._bases = problem, splitting.bases_of(*problem.blocks)
-        self.points, self.sigmas = points, sigmas
-        self._begin()
-
-    def _begin(self) -> None:
-        basis, data = self._bases.pop(0), self._variable.value
-        lead = data - self.points[self._variable]
-        self._splitting = splitting.Splitting(self._problem, basis, lead)
-        self._shortest_side = min(data.shape[axis] for axis in basis.axes)
-
-    def advance(self, count: int) -> ProxSums:
-        # Fourier's basis is cheaper, but holds opposite borders together as far as a solve reaches.
-        reach = math.sqrt(self.sigmas[0]) * self._term.norm
-        if self._bases and reach > self._shortest_side / 3:
-            self._begin()
-        x, sums, imbalance = self._splitting.advance(count, *self.sigmas)
-        self.points = {self._variable: x}
-        self.sigmas = [splitting.rebalanced(self.sigmas[0], imbalance, self._term.norm)]
-        return sums
+_Solver = _Sweeps | Splitting | FieldSplitting
+_COSTS = {_Sweeps: 1, Splitting: _SPLITTING_COST, FieldSplitting: _FIELD_SPLITTING_COST}
 
 
-class _FieldSplits(FieldSplitting):
-    cost = _SPLITTING_COST // 4  # a sweep over a field costs more too
+class _Turn:
+    """One solver's part in a solve, and what the last test found."""
 
+    gap = relative_gap = math.inf
+    needs_precision = False
 
-_Solver = _Sweeps | _Splits | _FieldSplits
+    def __init__(self, tol: float, sweeps: int, cost: int) -> None:
+        self.tol, self._sweeps, self._cost = tol, sweeps, cost
+        self.batches = Batches(_LEAST_BATCH, -(-sweeps // cost), _LEAST_BATCH, divisor=6)
 
-
-def _batches() -> Batches:
-    return Batches(_LEAST_BATCH, sys.maxsize, _LEAST_BATCH, divisor=6)
+    def sweeps_left(self) -> int:
+        return self._sweeps - self.batches.done * self._cost
 
 
 class Denoiser:
@@ -92,7 +69,7 @@ class Denoiser:
     def __init__(self, data: Tensor, penalty: Penalty) -> None:
         self._penalty = penalty
         if penalty._has_extreme_spacing():
-            data = data.to(torch.promote_types(data.dtype, sum_dtype(data.device)))
+            data = data.to(_widest(data))
         self._set_up(data, {})
 
     def _set_up(self, data: Tensor, state: dict[str, Any]) -> None:
@@ -118,40 +95,51 @@ class Denoiser:
     def solve(self, tol: float, max_sweeps: int) -> Denoised:
         """Stop once the gap is at most `tol` of each image's objective and `|x - data|^2`."""
         with self._problem.exact_arithmetic(), ComparingOnce():
-            solver: _Solver = _Sweeps(self._problem)
+            self._solver: _Solver = _Sweeps([self._block], 1.0)
             if self._has_field:  # sweeps hold a field back, so their gap is another problem's
-                solver.advance(_LEAST_BATCH)
-                solver = self._splitting(solver.points)
-            left, batches, last_gap = max_sweeps, _batches(), math.inf
-            is_batch = bool(gap_axes(self._problem))
+                self._solver.advance(_LEAST_BATCH)
+                self._solver = self._splitting(self._solver.points)
             while True:
-                batch = min(batches.take(), -(-left // solver.cost))
-                fields = self._block.variables[1:] if is_batch else []
-                earlier = {field: solver.points[field].clone() for field in fields}
-                sums, x = solver.advance(batch), solver.points[self._variable]
-                left, scale = left - batch * solver.cost, sums.step_norm_sq
-                if 0 < sums.gap <= tol * scale:
-                    scale = min(scale, scale / 2 + self._penalty_at(solver.points))
-                gap = max(sums.gap, 0.0)
-                gap = gap / scale if scale else float(gap != 0)
-                if gap <= tol and is_batch:
-                    gap = worst_relative_gap(self._problem, solver.points, earlier)
-                if gap <= tol or left <= 0:
-                    return Denoised(x.clone(), gap)
-                has_stalled, last_gap = sums.gap > 0.95 * last_gap, sums.gap
-                if self._is_lost_in_rounding(sums, solver, has_stalled):
-                    solver = self._widened(solver)
-                if isinstance(solver, _Sweeps) and self._splitting_pays(
-                    solver.done, gap / tol, left
-                ):
-                    solver, batches = self._splitting(solver.points), _batches()
+                turn = _Turn(tol, max_sweeps, _COSTS[type(self._solver)])
+                is_enough = partial(self._ends, turn)
+                iterate(self._problem, Attempt(self._solver, turn.batches, is_enough))
+                if turn.relative_gap <= tol or turn.batches.is_spent():
+                    return Denoised(self._solver.points[self._variable].clone(), turn.relative_gap)
+                max_sweeps = turn.sweeps_left()
+                self._solver = (
+                    self._widened()
+                    if turn.needs_precision
+                    else self._splitting(self._solver.points)
+                )
+
+    def _ends(self, turn: _Turn, sums: ProxSums) -> bool:
+        """Whether the answer is there, or another solver should take over."""
+        turn.relative_gap = self._relative_gap(sums, turn.tol)
+        turn.needs_precision = self._is_lost_in_rounding(sums, sums.gap > _STALLED * turn.gap)
+        turn.gap = sums.gap
+        if turn.relative_gap <= turn.tol or turn.needs_precision:
+            return True
+        return isinstance(self._solver, _Sweeps) and self._splitting_pays(
+            turn.batches.done, turn.relative_gap / turn.tol, turn.sweeps_left()
+        )
+
+    def _relative_gap(self, sums: ProxSums, tol: float) -> float:
+        """The costlier scales are measured only once the cheaper ones pass."""
+        solver, scale, gap = self._solver, sums.step_norm_sq, max(sums.gap, 0.0)
+        if 0 < gap <= tol * scale:
+            scale = min(scale, scale / 2 + self._penalty_at(solver.points))
+        gap = gap / scale if scale else float(gap != 0)
+        if gap > tol or not gap_axes(self._problem):
+            return gap
+        travels = solver.travels if isinstance(solver, FieldSplitting) else {}
+        return worst_relative_gap(self._problem, solver.points, travels)
 
     def _splitting(self, points: Primal, sigmas: list[float] | None = None) -> _Solver:
         problem = self._problem
         sigmas = sigmas or [
             splitting.natural_sigma(problem, x, points) or 1.0 for x in problem.terms
         ]
-        return (_FieldSplits if self._has_field else _Splits)(problem, points, sigmas)
+        return (FieldSplitting if self._has_field else Splitting)(problem, points, sigmas)
 
     def _splitting_pays(self, done: int, excess: float, left: int) -> bool:
         """Sweeps narrow the gap about as the inverse square of their number."""
@@ -167,19 +155,22 @@ class Denoiser:
         parts = [x for term in self._block.terms for x in self._block.updates.penalty(term, points)]
         return self._problem.total(parts)[0]
 
-    def _is_lost_in_rounding(self, sums: ProxSums, solver: _Solver, has_stalled: bool) -> bool:
-        block, is_sweeps = self._block, isinstance(solver, _Sweeps)
+    def _is_lost_in_rounding(self, sums: ProxSums, has_stalled: bool) -> bool:
+        """And whether the device has a wider precision."""
+        block, is_sweeps = self._block, isinstance(self._solver, _Sweeps)
         noise = 2 * gap_rounding(sums, block.roundoff, block.norm, tau=float(is_sweeps))
-        return sums.gap <= (noise if is_sweeps else has_stalled * _MAGNIFICATION * noise)
+        is_lost = sums.gap <= (noise if is_sweeps else has_stalled * _MAGNIFICATION * noise)
+        return is_lost and _widest(self._variable.value) != self._variable.value.dtype
 
-    def _widened(self, solver: _Solver) -> _Solver:
-        """The same solver in the device's widest precision."""
-        data = self._variable.value
-        wide = torch.promote_types(data.dtype, sum_dtype(data.device))
-        if wide == data.dtype:
-            return solver
-        self._set_up(data.to(wide), self._problem.state[self._variable.parameter])
+    def _widened(self) -> _Solver:
+        """The same solver in the widest precision."""
+        data, solver = self._variable.value, self._solver
+        self._set_up(data.to(wide := _widest(data)), self._problem.state[self._variable.parameter])
         if isinstance(solver, _Sweeps):
-            return _Sweeps(self._problem)
+            return _Sweeps([self._block], 1.0)
         points = zip(self._block.variables, solver.points.values(), strict=True)
         return self._splitting({x: point.to(wide) for x, point in points}, solver.sigmas)
+
+
+def _widest(x: Tensor) -> torch.dtype:
+    return torch.promote_types(x.dtype, sum_dtype(x.device))

@@ -8,9 +8,9 @@ from torch import Tensor
 from torch_apda.backends.base import ProxSums, Summand
 from torch_apda.model import Primal
 from torch_apda.problem import Block, largest_rate
-from torch_apda.prox import accuracy
 from torch_apda.prox.frame import Frames
 from torch_apda.prox.parts import BlockSplitting, Part
+from torch_apda.prox.solver import gap_rounding
 from torch_apda.storage import PartialSum
 
 _RELAXATION = 1.6  # at 1.9 the sweeps' own error makes it unstable
@@ -89,7 +89,7 @@ class DouglasRachford(BlockSplitting):
         """The part of that gap which rounding explains."""
         block = self.block
         tau = self.tau * largest_rate([block]) / self._rho
-        return accuracy.gap_rounding(sums, block.roundoff, block.norm or 1, tau) / 4
+        return gap_rounding(sums, block.roundoff, block.norm or 1, tau) / 4
 
     def points(self) -> Primal:
         return self._points

@@ -13,6 +13,7 @@ from torch_apda.operators.differences import lattice_for
 from torch_apda.operators.gradient import GradientMinusField
 from torch_apda.problem import Problem
 from torch_apda.prox.bases import Fourier
+from torch_apda.prox.solver import Quantities, Totals
 from torch_apda.prox.splitting import ratio, rebalanced, relaxations
 from torch_apda.storage import Space
 from torch_apda.utils import squared_modulus
@@ -50,8 +51,7 @@ class FieldSplitting:
         self.sigmas = sigmas
         self._image.gradient = torch.empty_like(self._image.value)
 
-    def advance(self, count: int) -> ProxSums:
-        """Iterate, measure, and adapt each term's penalty parameter."""
+    def advance(self, count: int) -> Quantities:
         earlier_field, system = self.points[self._field].clone(), self._system()
         for relaxation in relaxations(count):
             self._take_gradient()
@@ -83,15 +83,20 @@ class FieldSplitting:
             component.addcmul_(image, coupling)
         return image, field
 
-    def _measured(self, earlier_field: Tensor) -> ProxSums:
+    def _measured(self, earlier_field: Tensor) -> Quantities:
         self._take_gradient()
         block, terms = self._block, self._problem.terms
         x, field = self.points.values()
-        vectors = *block.directions().values(), earlier_field.sub_(field), self._image.gradient, x
-        (residual,), (pull,), (travel,), (moved,), (size,), *gaps = self._problem.totals(
+        self.travels = {self._field: earlier_field.sub_(field)}  # in the last batch
+        vectors = *block.directions().values(), earlier_field, self._image.gradient, x
+        return [
             *([block.backend.squared_norm(vector)] for vector in vectors),
             *([block.updates.gap(term, self.points)] for term in terms),
-        )
+        ]
+
+    def read(self, totals: Totals) -> ProxSums:
+        (residual,), (pull,), (travel,), (moved,), (size,), *gaps = totals
+        terms = self._problem.terms
         rest = residual / 2 + math.sqrt(pull) * math.sqrt(travel)
         self.sigmas = [
             rebalanced(sigma, ratio(gap, rest / len(terms)), term.norm)

@@ -19,10 +19,10 @@ def gap_axes(problem: Problem) -> tuple[int, ...]:
     return axes if kinds <= {L1, L21, Huber} else ()
 
 
-def worst_relative_gap(problem: Problem, points: Primal, earlier: Primal) -> float:
+def worst_relative_gap(problem: Problem, points: Primal, travels: Primal) -> float:
     """The largest gap, over the lesser of that image's objective and its `|x - data|^2`.
 
-    For a field, the move from the `earlier` points stands in for the distance left to go.
+    For a field, its last move, in `travels`, stands in for the distance left to go.
     """
     (block,), (image, *fields), axes = problem.blocks, problem.variables, gap_axes(problem)
 
@@ -34,7 +34,7 @@ def worst_relative_gap(problem: Problem, points: Primal, earlier: Primal) -> flo
     directions = block.updates.plus_adjoints({image: step}, block.ys())
     moved, gap = by_image(squared_modulus(step)), by_image(squared_modulus(directions[image])) / 2
     for field in fields:
-        pull, travel = directions[field], points[field] - earlier[field]
+        pull, travel = directions[field], travels[field]
         gap += by_image(squared_modulus(pull)).sqrt() * by_image(squared_modulus(travel)).sqrt()
     objective = moved / 2
     for term in problem.terms:

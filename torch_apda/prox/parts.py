@@ -11,7 +11,8 @@ from torch_apda.problem import Block
 from torch_apda.prox.frame import Frame, Frames
 from torch_apda.utils import as_real
 
-STEP, ERROR, SHIFTED_ERROR = range(3)  # the rows of `Part.vectors`
+ROWS = 3  # of `Part.vectors`
+STEP, ERROR, SHIFTED_ERROR = range(ROWS)
 
 
 class Part:
@@ -63,7 +64,7 @@ class Part:
     def vectors(self, unit: float) -> Tensor:
         """The step, its distance from the target, and `K` times that."""
         step = self.target if self.step is None else self.step
-        found = step.new_empty(3, len(step))
+        found = step.new_empty(ROWS, len(step))
         torch.div(step, unit, out=found[STEP])
         torch.sub(step, self.target, out=found[ERROR]).div_(unit)
         torch.mul(found[ERROR], self.shift, out=found[SHIFTED_ERROR])

@@ -7,9 +7,6 @@ system is an upper bound, which keeps the iteration convergent (Chambolle and Po
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
-
-from torch import Tensor
 
 from torch_apda.backends.base import ProxSums, SpectralModel, SpectralSums, Split
 from torch_apda.functions import L1, L21, Huber
@@ -18,20 +15,12 @@ from torch_apda.operators.differences import lattice_for
 from torch_apda.operators.gradient import gradient_within
 from torch_apda.operators.lattice import Lattice
 from torch_apda.problem import Block, Problem
-from torch_apda.prox.accuracy import gap_rounding
 from torch_apda.prox.bases import Fourier, bases_for
+from torch_apda.prox.solver import Quantities, Totals, gap_rounding
 from torch_apda.storage import Space
 
 _RELAXATION = 1.8
 _STIFFNESS_RANGE = 1e8
-
-
-class Solution(NamedTuple):
-    x: Tensor
-    sums: ProxSums
-    imbalance: (
-        float  # the Fenchel gap beyond what the rounding of x explains, over the rest of the gap
-    )
 
 
 def lattice_of(term: Term) -> Lattice | None:
@@ -85,35 +74,43 @@ def ratio(first: float, second: float) -> float:
 class Splitting:
     """Minimises `|x - value|^2 / 2` plus the penalty, over the step from the variable's value."""
 
-    def __init__(self, problem: Problem, basis: Fourier, lead: Tensor) -> None:
-        """It starts from the value less `lead`."""
-        self._problem, self._basis = problem, basis
+    def __init__(self, problem: Problem, points: Primal, sigmas: list[float]) -> None:
+        """`sigmas` holds ADMM's penalty parameter."""
         (self._block,), (self._variable,) = problem.blocks, problem.variables
-        (self._term,) = problem.terms
-        self._x, self._step = self._variable.value - lead, -basis.forward(lead)
+        (self._term,), self._bases = problem.terms, bases_of(self._block)
+        self.points, self.sigmas = points, sigmas
+        self._take_next_basis()
 
-    def advance(self, count: int, stiffness: float) -> Solution:
-        """Iterate, and measure. `stiffness` is ADMM's penalty parameter."""
-        variable, basis, updates = self._variable, self._basis, self._block.updates
+    def _take_next_basis(self) -> None:
+        self._basis = self._bases.pop(0)
+        self._step = self._basis.forward(self.points[self._variable] - self._variable.value)
+
+    def advance(self, count: int) -> Quantities:
+        variable, block, updates = self._variable, self._block, self._block.updates
+        # Fourier's basis is cheaper, but holds opposite borders together as far as a solve reaches.
+        shortest_side = min(variable.space.shape[axis] for axis in self._basis.axes)
+        if self._bases and math.sqrt(self.sigmas[0]) * self._term.norm > shortest_side / 3:
+            self._take_next_basis()
+        basis = self._basis
         for relaxation in relaxations(count):
-            request = Split({variable: self._x}, [stiffness], relaxation)
+            request = Split(self.points, self.sigmas, relaxation)
             direction = basis.forward(updates.split(request)[variable])
-            model = SpectralModel(basis.frequencies, stiffness, relaxation)
+            model = SpectralModel(basis.frequencies, self.sigmas[0], relaxation)
             updates.spectral_step(model, self._step, direction)
-            del request, direction, self._x  # the inverse can have their memory
-            self._x = basis.plus_inverse(variable.value, self._step)
-        return self._measured()
-
-    def _measured(self) -> Solution:
-        variable, basis, block, x = self._variable, self._basis, self._block, self._x
+            del request, direction, self.points  # the inverse can have their memory
+            self.points = {variable: basis.plus_inverse(variable.value, self._step)}
         direction = basis.forward(block.directions()[variable])
-        (fenchel, dual_size), totals, (size,) = self._problem.totals(
-            [block.updates.gap(self._term, {variable: x})],
-            [block.updates.spectral_sums(SpectralModel(basis.frequencies), self._step, direction)],
-            [block.backend.squared_norm(x)],
-        )
-        step_norm_sq, residual_norm_sq = SpectralSums(*totals)
-        rest = residual_norm_sq / 2
+        return [
+            [updates.gap(self._term, self.points)],
+            [updates.spectral_sums(SpectralModel(basis.frequencies), self._step, direction)],
+            [block.backend.squared_norm(self.points[variable])],
+        ]
+
+    def read(self, totals: Totals) -> ProxSums:
+        (fenchel, dual_size), spectral_sums, (size,) = totals
+        step_norm_sq, residual_norm_sq = SpectralSums(*spectral_sums)
+        rest, norm = residual_norm_sq / 2, self._term.norm
         sums = ProxSums(fenchel + rest, step_norm_sq, 0.0, 0.0, size, dual_size)
-        noise = gap_rounding(sums, block.roundoff, self._term.norm)
-        return Solution(x, sums, ratio(fenchel - noise, rest))
+        noise = gap_rounding(sums, self._block.roundoff, norm)
+        self.sigmas = [rebalanced(self.sigmas[0], ratio(fenchel - noise, rest), norm)]
+        return sums
