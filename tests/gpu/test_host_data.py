@@ -61,7 +61,8 @@ def test_a_step_reads_it_once_and_sees_the_edit_of_one_entry(name, fused, on_dev
         fit.set_gradients()
         with HostReads(data, monkeypatch) as reads:
             optimizer.step()
-        return fit.run(optimizer, 0)[0], reads.entries / data.size
+        passes = reads.entries / data.size  # before the penalty's value reads it again
+        return fit.run(optimizer, 0)[0], passes
 
     with on_device() as device:
         found, reads = result(device)
