@@ -86,7 +86,8 @@ class Adaptive(Stepper):
             hands_back = self._mode_on_kinks(step) is Mode.PROVISIONAL
             has_waited = hands_back or progress.age >= _FIRST_ROUGH_SPELL
             return has_waited and schedule.allows_turn(progress.steps) and not step.is_stationary
-        return schedule.is_due(step, is_eager=bool(self._metrics.candidates))
+        has_uses = bool(self._metrics.candidates) and problem.is_in_one_place
+        return schedule.is_due(step, is_eager=has_uses)
 
     def _is_at_an_iterate(self, step: Step) -> bool:
         """Nothing should be measured where a step has overshot."""

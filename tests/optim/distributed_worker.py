@@ -28,7 +28,7 @@ from torch.distributed.tensor import DTensor, Replicate, Shard, distribute_tenso
 
 import torch_apda as ta
 from support import ADAPTIVE, OPTIMIZERS, assert_identical, blocky, build, run, start_at
-from torch_apda.probing import schedule as probe_schedule
+from torch_apda.probing.schedule import ProbeSchedule
 from torch_apda.steppers import quasi_newton
 
 CHECKS = {}
@@ -497,7 +497,8 @@ def fsdp2_resumes_from_one_file_on_rank_zero(mesh, folder):
 
 def main(rank, count, folder):
     # A whole tensor would be probed sooner, for a metric that a sharded one cannot have.
-    probe_schedule._EAGER_RANGE = probe_schedule._SUSPECT_RANGE
+    is_due = ProbeSchedule.is_due
+    ProbeSchedule.is_due = lambda self, step, is_eager: is_due(self, step, is_eager=False)
     torch.set_num_threads(1)
     store, timeout = (folder / "store").as_uri(), datetime.timedelta(seconds=60)
     dist.init_process_group("gloo", store, timeout, count, rank)

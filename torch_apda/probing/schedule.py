@@ -59,7 +59,8 @@ class ProbeSchedule:
         suspect_range = _EAGER_RANGE if is_eager else _SUSPECT_RANGE
         has_reason = self.most_smoothness > suspect_range * self.least_curvature
         has_reason |= not self.count and (len(step.problem.blocks) > 1 or progress.has_stalled())
-        return progress.steps >= (self.earliest if has_reason else self.latest)
+        earliest = self.earliest if is_eager else self.earliest + 1  # an easy run is then over
+        return progress.steps >= (earliest if has_reason else self.latest)
 
     def _has_collapsed(self, progress: Progress) -> bool:
         return progress.tau * _COLLAPSE < self.longest_tau
