@@ -20,7 +20,7 @@ class HostReads(TorchDispatchMode):
         self.address, self.entries = array.ctypes.data, 0
 
         def compare(first, second):
-            self.entries += first.size
+            self.entries += second.size * np.shares_memory(second, array)
             return (first == second).all()
 
         monkeypatch.setattr(np, "array_equal", compare)
