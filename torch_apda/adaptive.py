@@ -122,9 +122,11 @@ class Adaptive(Stepper):
         if found is Mode.KINKED:
             metrics.note_kinks()
             return self._mode_on_kinks(step)
-        if found is not None and probing.rescalings and self._has_last_word(step):
+        if found is None or not probing.rescalings:
+            return found
+        if self._has_last_word(step):
             scaling.overrule_preconditioners(step.progress)
-        if found is not None and probing.rescalings and metrics.chosen():
+        if metrics.chosen():
             metrics.drop(step.problem)  # it was measured in the old diagonal metric
             if not is_requested:
                 metrics.read_probe(step, metrics.coupling)

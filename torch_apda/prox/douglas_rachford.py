@@ -10,7 +10,7 @@ from torch_apda.model import Primal
 from torch_apda.problem import Block, largest_rate
 from torch_apda.prox.frame import Frames
 from torch_apda.prox.parts import BlockSplitting, Part
-from torch_apda.prox.solver import gap_rounding
+from torch_apda.prox.solver import sweeps_rounding
 from torch_apda.storage import PartialSum
 
 _RELAXATION = 1.6  # at 1.9 the sweeps' own error makes it unstable
@@ -87,9 +87,8 @@ class DouglasRachford(BlockSplitting):
 
     def gap_rounding(self, sums: ProxSums) -> float:
         """The part of that gap which rounding explains."""
-        block = self.block
-        tau = self.tau * largest_rate([block]) / self._rho
-        return gap_rounding(sums, block.roundoff, block.norm or 1, tau) / 4
+        tau = self.tau * largest_rate([self.block]) / self._rho
+        return sweeps_rounding(sums, self.block, tau)
 
     def points(self) -> Primal:
         return self._points

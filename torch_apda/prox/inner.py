@@ -11,9 +11,9 @@ from torch_apda.prox.solver import (
     Batches,
     Quantities,
     Totals,
-    gap_rounding,
     is_accurate,
     iterate,
+    sweeps_rounding,
 )
 
 NEEDS = Needs(primal=(EXTRAPOLATION,), dual=(EXTRAPOLATED_DUAL,))
@@ -70,5 +70,4 @@ def solve_prox(
 
 def _is_accurate(block: Block, request: ProxRequest, sums: ProxSums) -> bool:
     tau = request.tau * largest_rate([block])
-    rounding = gap_rounding(sums, block.roundoff, block.norm or 1, tau) / 4
-    return is_accurate(sums, tau, request.tolerance, rounding)
+    return is_accurate(sums, tau, request.tolerance, sweeps_rounding(sums, block, tau))

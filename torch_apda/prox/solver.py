@@ -7,7 +7,7 @@ from itertools import chain, islice
 from typing import Protocol
 
 from torch_apda.backends.base import ProxSums
-from torch_apda.problem import Problem
+from torch_apda.problem import Block, Problem
 from torch_apda.storage import PartialSum
 
 Quantities = Sequence[Sequence[PartialSum]]  # each is to be added up over blocks and ranks
@@ -34,6 +34,11 @@ def gap_rounding(sums: ProxSums, roundoff: float, norm: float, tau: float = 0.0)
     """
     y_norm = math.sqrt(sums.dual_norm_sq)
     return roundoff * norm * y_norm * (math.sqrt(sums.x_norm_sq) + tau * norm * y_norm)
+
+
+def sweeps_rounding(sums: ProxSums, block: Block, tau: float) -> float:
+    """The part of a block's gap that is forgiven, after sweeps at this `tau` times `lr`."""
+    return gap_rounding(sums, block.roundoff, block.norm or 1, tau) / 4
 
 
 class Batches:
