@@ -17,6 +17,31 @@ template <class T> void read(PyObject *record, Reader<T> &reader, Grid &grid) {
   });
 }
 
+template <class T> void read(PyObject *record, Reader<T> &reader, Groups &groups) {
+  READ(groups, outer), READ(groups, rows), READ(groups, between), READ(groups, columns);
+  READ(groups, is_entrywise);
+}
+
+// For a tensor of `size` real numbers.
+template <class T> void read(PyObject *record, Reader<T> &reader, Set<T> &set, Index size) {
+  READ(set, kind);
+  read(attribute(record, NAME(groups)).get(), reader, set.groups);
+  const Groups &groups = set.groups;
+  require(0 <= set.kind && set.kind < Set<T>::kinds, "a set is of no known kind");
+  require(
+      product(product(groups.outer, groups.rows), product(groups.between, groups.columns)) == size,
+      "the groups do not fit the tensor");
+  READ_TENSOR(set, bound, size);
+}
+
+template <class T> void read(PyObject *record, Reader<T> &reader, Projection<T> &job) {
+  READ(job, threads);
+  Index size = -1;
+  READ_TENSOR(job, x, size);
+  require(job.x, "an array is missing");
+  read(attribute(record, NAME(set)).get(), reader, job.set, size);
+}
+
 template <class T> void add_variable(PyObject *record, Reader<T> &reader, Pass<T> &job) {
   Variable<T> &variable = job.variables.emplace_back();
   READ(variable, planes), READ(variable, tau);
@@ -34,6 +59,9 @@ template <class T> void add_variable(PyObject *record, Reader<T> &reader, Pass<T
   READ_TENSOR(variable, threshold, plane_size);
   READ_TENSOR(variable, threshold_dual, plane_size);
   READ_TENSOR(variable, reflected, size);
+  if (const Reference set = attribute(record, NAME(set)); set.get() != Py_None) {
+    read(set.get(), reader, variable.set.emplace(), size);
+  }
   if (!variable.direction) variable.direction = variable.gradient;
 }
 
@@ -61,11 +89,12 @@ void add_tap(PyObject *record, Reader<T> &reader, const Pass<T> &job, Term<T> &t
 template <class T> void add_term(PyObject *record, Reader<T> &reader, Pass<T> &job) {
   Term<T> &term = job.terms.emplace_back();
   READ(term, components), READ(term, joins_components), READ(term, joins_channels);
-  READ(term, width), READ(term, delta), READ(term, sigma);
+  READ(term, width), READ(term, delta), READ(term, sigma), READ(term, bound);
   require(job.grid.slab_size % product(term.width, 1) == 0, "the groups do not fit the grid");
   Index plane_size = job.grid.size, size = product(term.components, plane_size);
   READ_TENSOR(term, radius, plane_size);
   READ_TENSOR(term, metric, plane_size);
+  require(term.bound < 0 || !term.metric.entries, "a bound needs one dual step");
   READ_TENSOR(term, y, size);
   READ_TENSOR(term, start, size);
   READ_TENSOR(term, extrapolated, size);
@@ -138,11 +167,6 @@ template <class T> void read(PyObject *record, Reader<T> &reader, Correlation<T>
   Index row_size = product(job.rank, job.row_taps);
   READ_TENSOR(job, rows, row_size);
   require(job.rows, "an array is missing");
-}
-
-template <class T> void read(PyObject *record, Reader<T> &reader, Groups &groups) {
-  READ(groups, outer), READ(groups, rows), READ(groups, between), READ(groups, columns);
-  READ(groups, is_entrywise);
 }
 
 template <class T> void read(PyObject *record, Reader<T> &reader, Moments<T> &job) {

@@ -29,6 +29,26 @@ struct Grid {
   std::vector<Axis> axes;
 };
 
+// A tensor as [outer][rows][between][columns], whose groups span `rows` and `columns`.
+struct Groups {
+  Index outer, rows, between, columns;
+  bool is_entrywise;
+};
+
+// A bound on each group's length, its sum, or the sum of its moduli.
+template <class T> struct Set {
+  enum Kind { ball, simplex, l1_ball, kinds };
+  Index kind;
+  Groups groups;
+  Values<T> bound;
+};
+
+template <class T> struct Projection {
+  T *x;
+  Set<T> set;
+  int threads;
+};
+
 // A tensor that is optimised: `planes` copies of the grid. A pass uses some of these arrays only.
 template <class T> struct Variable {
   Index planes;
@@ -39,6 +59,7 @@ template <class T> struct Variable {
   Values<T> metric, low, high, threshold;  // each for one plane
   T *threshold_dual;                       // null if there is no L1 penalty on the variable
   T *reflected;                            // of a splitting
+  std::optional<Set<T>> set;
 };
 
 // One summand of a linear operator's output.
@@ -58,6 +79,7 @@ template <class T> struct Term {
   bool joins_components, joins_channels;
   Index width;  // adjacent entries in a group
   T delta, sigma;
+  T bound;  // on the sum of the lengths, in place of the radius; negative if there is none
   Values<T> radius, metric;
   const T *gates;  // copies of the grid, of which one multiplies each tap; or null
   T *y, *extrapolated;
@@ -119,12 +141,6 @@ template <class T> struct Correlation {
 
 template <class T> struct Averaging {
   T length, floor, gradient_weight, square_weight, anchor_weight, recency, epsilon;
-};
-
-// A tensor as [outer][rows][between][columns], whose groups span `rows` and `columns`.
-struct Groups {
-  Index outer, rows, between, columns;
-  bool is_entrywise;
 };
 
 // One real variable and its running means.
@@ -207,6 +223,7 @@ template <class T> struct Kernels {
   Sums (*spectral_sums)(const Spectral<T> &);
   void (*combine)(const Combination<T> &);
   void (*products)(const Products<T> &);
+  void (*projection)(const Projection<T> &);
 };
 
 struct InstructionSet {

@@ -75,6 +75,7 @@ template <class T> struct Checks {
   static void spectral_sums(const Spectral<T> &) {}
   static void combine(const Combination<T> &) {}
   static void products(const Products<T> &) {}
+  static void projection(const Projection<T> &) {}
 
   static void split(const Pass<T> &job) {
     require_arrays(job.variables, &V::point, &V::reflected);
@@ -194,6 +195,7 @@ PyMethodDef methods[] = {
     KERNEL(spectral_sums),
     KERNEL(combine),
     KERNEL(products),
+    KERNEL(projection),
     {"choose_instructions", choose_instructions, METH_VARARGS, nullptr},
     {"share_pool", share_pool, METH_VARARGS, nullptr},
     {nullptr, nullptr, 0, nullptr},

@@ -3,16 +3,17 @@
 // clang-format off
 #include "sums.hpp"
 #include "cells.hpp"
+#include "vectors.hpp"
 #include "taps.hpp"
 #include "inline_taps.hpp"
 #include "planes.hpp"
 #include "duals.hpp"
+#include "sets.hpp"
 #include "steps.hpp"
 #include "moments.hpp"
 #include "groups.hpp"
 #include "splitting.hpp"
 #include "cosine.hpp"
-#include "vectors.hpp"
 #include "lines.hpp"
 #include "regions.hpp"
 #include "filters.hpp"
@@ -24,4 +25,4 @@ constexpr Kernels<T> table{secant<T>,      dot<T>,           primal_dual<T>,   s
                            ascend<T>,      adjoint<T>,       penalty<T>,       wavelet<T>,
                            correlate<T>,   moment_sums<T>,   moment_step<T>,   split<T>,
                            fold<T>,        mix<T>,           spectral_step<T>, spectral_sums<T>,
-                           combine<T>,     products<T>};
+                           combine<T>,     products<T>,      projection<T>};

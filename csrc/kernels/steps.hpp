@@ -110,8 +110,9 @@ template <class T> const T *start_of(const Term<T> &term) {
 }
 
 // The three updates of the paper's Algorithm 1.
-template <class T> void primal_dual(const Pass<T> &job) {
-  const AtExtrapolation<T> x_tilde{job.theta};
+template <class T> void primal_dual(const Pass<T> &given) {
+  const AtExtrapolation<T> x_tilde{given.theta};
+  const Pass<T> job = with_weights(given, x_tilde, y_of<T>);
   Walk<T>(job).in_order(
       1,
       [&](int, Cell cell, Scratch<T> &scratch) {
@@ -126,10 +127,20 @@ template <class T> void primal_dual(const Pass<T> &job) {
                    descend<true>(variable.value + at, along, variable, true, cell, at, scratch);
                  });
       });
+  project_sets(job, &Variable<T>::value);
+}
+
+// Whether a stage must end everywhere before the next can begin.
+template <class T> bool has_barriers(const Pass<T> &job) {
+  const auto has_set = [](const Variable<T> &variable) { return variable.set.has_value(); };
+  const auto has_bound = [](const Term<T> &term) { return term.bound >= 0; };
+  return std::any_of(job.variables.begin(), job.variables.end(), has_set) ||
+         std::any_of(job.terms.begin(), job.terms.end(), has_bound);
 }
 
 // One sweep of FISTA on the dual for each momentum; `point` ends as the primal point of y.
-template <class T> void sweep(const Pass<T> &job) {
+template <class T> void sweep(const Pass<T> &given) {
+  Pass<T> job = given;
   const int count = static_cast<int>(job.momenta.size());
   const auto find_point = [&](int pass, Cell first, Scratch<T> &scratch) {
     const bool is_last = pass + 1 == count;
@@ -148,8 +159,18 @@ template <class T> void sweep(const Pass<T> &job) {
     }
   };
   const Walk<T> walk(job);
-  walk.each([&](Cell cell, Scratch<T> &scratch) { find_point(-1, cell, scratch); });
-  if (count > 0) walk.in_order(count, step_duals, find_point);
+  for (int pass = -1; pass < (has_barriers(given) ? count : 0); ++pass) {
+    if (pass >= 0) {
+      const auto start = [=](const Term<T> &term) {
+        return pass ? term.extrapolated : start_of(term);
+      };
+      job.terms = with_weights(job, AtPoint{}, start).terms;
+      walk.each([&](Cell cell, Scratch<T> &scratch) { step_duals(pass, cell, scratch); });
+    }
+    walk.each([&](Cell cell, Scratch<T> &scratch) { find_point(pass, cell, scratch); });
+    project_sets(job, &Variable<T>::point);
+  }
+  if (count > 0 && !has_barriers(given)) walk.in_order(count, step_duals, find_point);
 }
 
 template <bool in_metric, class T>
@@ -171,9 +192,24 @@ void add_primal_sums(Sums &sums, const Variable<T> &variable, Cell cell, Index a
   sums[1] += moved, sums[2] += along, sums[3] += extrapolated, sums[4] += size;
 }
 
+// Give a term with a bound the weight that its duals show. Return what its gap then lacks.
+template <class T> double weigh_bound(const Pass<T> &job, Term<T> &term) {
+  const std::vector<T> lengths = group_lengths(job, term, AtPoint{}, term.y, T{0});
+  term.radius = {nullptr, *std::max_element(lengths.begin(), lengths.end())};
+  Term<T> plain = term;
+  plain.y = nullptr;
+  const Sums value = Walk<T>(job).sum([&](Cell cell, Scratch<T> &scratch) {
+    return Sums{value_of(job, plain, AtPoint{}, cell, scratch)};
+  });
+  return std::abs(value[0] - double{term.radius.constant} * term.bound);
+}
+
 // `ProxSums` at the points, but for a factor sigma on the last. Without `extrapolation`: the gap.
-template <class T> Sums prox_sums(const Pass<T> &job) {
-  return Walk<T>(job).sum([&](Cell first, Scratch<T> &scratch) {
+template <class T> Sums prox_sums(const Pass<T> &given) {
+  Pass<T> job = given;
+  double slack = 0;
+  for (Term<T> &term : job.terms) slack += term.bound < 0 ? 0 : weigh_bound(job, term);
+  Sums total = Walk<T>(job).sum([&](Cell first, Scratch<T> &scratch) {
     Sums sums{};
     for (const Term<T> &term : job.terms) {
       const auto [gap, size] = gap_of(job, term, AtPoint{}, first, scratch);
@@ -187,6 +223,8 @@ template <class T> Sums prox_sums(const Pass<T> &job) {
     });
     return sums;
   });
+  total[0] += slack;
+  return total;
 }
 
 // Move past the points, by `theta` times their distance from the last ones.
@@ -203,10 +241,17 @@ template <class T> void extrapolate(const Pass<T> &job) {
       for (Index i = 0; i < cell.count; ++i) extrapolation[i] = z[i] - x[i];
     });
   });
+  for (const Variable<T> &variable : job.variables) {
+    if (!variable.set || variable.tau == 0 || job.theta == 0) continue;
+    project_onto(*variable.set, variable.value, job.threads);
+    const Summand<T> lead{1, nullptr, variable.value, variable.point};
+    combine(Combination<T>{variable.extrapolation, {lead}, job.grid.size, job.threads});
+  }
 }
 
 // y = prox(start + sigma A point), for a block whose other terms have no kernel.
-template <class T> void ascend(const Pass<T> &job) {
+template <class T> void ascend(const Pass<T> &given) {
+  const Pass<T> job = with_weights(given, AtExtrapolation<T>{}, start_of<T>);
   Walk<T>(job).each([&](Cell cell, Scratch<T> &scratch) {
     for (const Term<T> &term : job.terms) {
       ascend_cell<false>(job, term, AtExtrapolation<T>{}, start_of(term), T{0}, cell, scratch);

@@ -98,6 +98,8 @@ class PlainUpdates(Updates):
     def sweep(
         self, tau: float, sigma: float, ages: range, averaged: Primal | None = None
     ) -> PartialSum:
+        if ages and has_direct_prox(self._variables, self._terms):
+            return self._direct_prox(tau, averaged)
         ys = extrapolated = self._ys()
         if ages.start:
             extrapolated = [y for dual in self._duals if (y := dual.extrapolated) is not None]
@@ -115,6 +117,19 @@ class PlainUpdates(Updates):
                 dual.extrapolated.copy_(y)
         self._last_points = descent.points
         return sums
+
+    def _direct_prox(self, tau: float, averaged: Primal | None) -> PartialSum:
+        """From zero duals, one sweep is exact."""
+        (variable,), (term,), (dual,) = self._variables, self._terms, self._duals
+        step, gradient = variable.rate * tau, averaged[variable] if averaged else variable.gradient
+        point, sigma = variable.forward_point(gradient, step), 1 / (step * term.operator.tight_gain)
+        y = dual.regularizer._prox_conjugate_(term.forward({variable: point})[0] * sigma, sigma)
+        self._last_points = {variable: point.sub_(self.adjoint(term, [y])[0], alpha=step)}
+        dual.value.copy_(y)
+        if averaged:
+            return ()
+        primal, size = self._primal_sums(variable, point), self._inner_products((y, y))
+        return torch.cat([primal.new_zeros(1), primal, size / term.scale])
 
     def proximal_points(self) -> Primal:
         points, self._last_points = self._last_points, {}
@@ -235,7 +250,11 @@ class PlainUpdates(Updates):
             if variable.rate and variable.shrinkage:
                 step = variable.step_size(descent.tau)
                 forward = variable.forward_point(descent.directions[variable], step)
-                term.duals[0].value.copy_(variable.shrinkage.subgradient(forward, step))
+                if variable.shrinkage.regularizer._is_costly():
+                    (dual,), pull = term.duals, (forward - descent.points[variable]) / step
+                    dual.value.copy_(variable.shrinkage.whole(pull))
+                else:
+                    term.duals[0].value.copy_(variable.shrinkage.subgradient(forward, step))
         for dual, y in zip(self._duals, ys, strict=True):
             dual.value.copy_(y)
 
@@ -243,7 +262,7 @@ class PlainUpdates(Updates):
         self, points: Primal, ys: list[Tensor], start: list[Tensor], values: Primal, sigma: float
     ) -> Tensor:
         """The sums at `points`. The last sweep made `ys` from `start` and `values`."""
-        primal = torch.stack([_primal_sums(*pair) for pair in points.items()]).sum(0)
+        primal = torch.stack([self._primal_sums(*pair) for pair in points.items()]).sum(0)
         gap = dual_size = primal.new_zeros(())
         for (term, new), (_, old) in zip(self._by_term(ys), self._by_term(start), strict=True):
             term_gap, term_size = self._gap_and_size(term, new, points, (old, values), sigma)
@@ -272,16 +291,25 @@ class PlainUpdates(Updates):
             )
         return gap, size
 
+    def _primal_sums(self, variable: Variable, x: Tensor) -> Tensor:
+        """The four of `ProxSums` that need no dual."""
+        step, lead = x - variable.value, variable.extrapolation
+        if variable.metric is not None:
+            root = variable.metric.sqrt()
+            step, lead, x = step / root, lead / root, x / root
+        sums = self._inner_products((step, step), (step, lead), (lead, lead), (x, x))
+        return variable.layout.partial_sum(sums)
 
-def _primal_sums(variable: Variable, x: Tensor) -> Tensor:
-    """The four of `ProxSums` that need no dual."""
-    step, extrapolation = x - variable.value, variable.extrapolation
-    if variable.metric is not None:
-        root = variable.metric.sqrt()
-        step, extrapolation, x = step / root, extrapolation / root, x / root
-    along = inner(step, extrapolation)
-    sums = [squared_norm(step), along, squared_norm(extrapolation), squared_norm(x)]
-    return variable.layout.partial_sum(torch.stack(sums))
+    def _inner_products(self, *pairs: tuple[Tensor, Tensor]) -> Tensor:
+        return torch.stack([inner(*pair) for pair in pairs])
+
+
+def has_direct_prox(variables: Sequence[Variable], terms: Sequence[Term]) -> bool:
+    """Whether the only prox is that of one term through a tight operator, with one step size."""
+    if len(variables) > 1 or len(terms) != 1 or len(terms[0].duals) > 1:
+        return False
+    (x,) = variables
+    return bool(terms[0].operator.tight_gain and x.rate) and x.metric is None and not x.proximals
 
 
 def _cannot_fail(variables: Sequence[Variable], terms: Sequence[Term]) -> bool:

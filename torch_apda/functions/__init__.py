@@ -10,10 +10,10 @@ from torch_apda.functions.norms import (
     GroupL1,
     Huber,
     Norm,
-    Nuclear,
     SquaredL2,
     SumOfLengths,
 )
+from torch_apda.functions.nuclear import Nuclear
 from torch_apda.functions.poisson import Poisson
 from torch_apda.functions.simplices import BoundedLengths, L1Ball, Simplex
 from torch_apda.functions.vetting import vet

@@ -36,6 +36,9 @@ class _Wrapper(Regularizer):
     def _is_foreign(self) -> bool:
         return super()._is_foreign() or self._inner._is_foreign()
 
+    def _is_costly(self) -> bool:
+        return self._is_foreign() or self._inner._is_costly()
+
     def _is_entrywise(self) -> bool:
         return self._inner._is_entrywise() and not self._is_foreign()
 
@@ -299,6 +302,14 @@ def as_regularizer(source: Any) -> Regularizer:
         raise TypeError(
             f"{type(source).__name__} is a data term, which needs measurements. Put it in the "
             "loss, or wrap it as Prox(lambda x, step: term.prox(x, y, physics, gamma=step))."
+        )
+    if _is_from(source, "deepinv", "PnP") or _is_from(source, "deepinv", "RED"):
+        raise TypeError(
+            f"{type(source).__name__} needs a noise level, and has no objective by which to judge "
+            "a step. Run plug-and-play with a fixed step size, as FISTA([x], regularizer=Prox("
+            "lambda v, step: v.lerp(prior.denoiser(v, sigma), step / (step + 1 / weight))), "
+            "tau=1 / L), where L bounds the loss's curvature. That calls the denoiser once a "
+            "step, and you may change sigma between steps."
         )
     if _is_from(source, "deepinv", "Potential"):
         return _DeepInverse(source)

@@ -153,6 +153,10 @@ class Regularizer:
         """Whether any of its code is the user's, or another library's."""
         return type(self) is Regularizer or not is_our_class(self)
 
+    def _is_costly(self) -> bool:
+        """Whether its prox may take as long as a gradient."""
+        return self._is_foreign()
+
     def _without_factor(self) -> tuple["Regularizer", float]:
         """The function that this is a multiple of, and the factor."""
         return self, 1.0

@@ -1,5 +1,6 @@
 """Norms and their relatives. All take real or complex input and are smallest at zero."""
 
+import importlib
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -16,11 +17,9 @@ from torch_apda.functions.broadcasting import (
 )
 from torch_apda.utils import (
     as_tensor,
-    at_least_single,
     checked_axes,
     checked_number,
     derived,
-    full_precision,
     inner,
     is_traced,
     placed,
@@ -441,51 +440,8 @@ def _in_rows(groups: Tensor, count: int, device: torch.device) -> tuple[list[Ten
     return tables, classes.argsort(stable=True).argsort().to(device)
 
 
-def _with_singular_values(x: Tensor, change: Callable[[Tensor], Tensor]) -> Tensor:
-    with full_precision(x.device.type):
-        left, values, right = torch.linalg.svd(at_least_single(x), full_matrices=False)
-        return ((left * change(values.unsqueeze(-2))) @ right).to(x.dtype)
-
-
-class Nuclear(Norm):
-    r"""The nuclear norm of the matrices in the last two axes, which lowers their rank.
-
-    .. math:: g(X) = w \sum_k \sigma_k(X), \quad \text{over the singular values } \sigma_k
-
-    Args:
-        weight: A non-negative number, or a tensor that has size 1 on the last two axes.
-
-    Raises:
-        ValueError: If `weight` is negative or NaN. Its shape is checked when it meets a tensor.
-
-    Example:
-        >>> import torch, torch_apda as ta
-        >>> ta.Nuclear(1.0)(torch.tensor([[2.0, 0.0], [0.0, -3.0]]))
-        tensor(5.)
-    """
-
-    def value(self, x: Tensor) -> Tensor:
-        x = at_least_single(x)
-        return (self._like("weight", x) * torch.linalg.svdvals(x).unsqueeze(-2)).sum()
-
-    def prox(self, x: Tensor, step: StepSize) -> Tensor:
-        return _with_singular_values(x, lambda s: (s - step * self._like("weight", s)).relu())
-
-    def prox_conjugate(self, y: Tensor, step: StepSize) -> Tensor:
-        return _with_singular_values(y, lambda s: s.clamp(max=self._like("weight", s)))
-
-    def _check_shapes(self, x: Tensor) -> None:
-        if x.ndim < 2:
-            raise ValueError(
-                f"Nuclear needs a matrix, but its argument has shape {tuple(x.shape)}. "
-                "Use an operator that reshapes it, or keep vectors in another param group."
-            )
-        if isinstance(self.weight, Tensor) and any(size != 1 for size in self.weight.shape[-2:]):
-            raise ValueError(
-                f"Nuclear's weight has shape {tuple(self.weight.shape)}, which does not broadcast "
-                "to one weight a matrix. Give it size 1 on the last two axes."
-            )
-        super()._check_shapes(x)
-
-    def _couples(self, axis: int, ndim: int) -> bool:
-        return axis >= ndim - 2
+def __getattr__(name: str) -> Any:
+    """Earlier releases had `Nuclear` here, and their pickles say so."""
+    if name != "Nuclear":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return importlib.import_module("torch_apda.functions.nuclear").Nuclear

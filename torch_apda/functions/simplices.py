@@ -1,5 +1,7 @@
 """Sets that bound a sum: the simplex, the L1 ball, and a ball for a sum of lengths."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -7,7 +9,7 @@ from torch_apda.functions.base import Data, Setting, StepSize
 from torch_apda.functions.broadcasting import Shape, is_constant_along
 from torch_apda.functions.indicators import Indicator
 from torch_apda.functions.norms import L2, L21, Dims, clip_factor, distinct_axes
-from torch_apda.utils import at_least_single
+from torch_apda.utils import at_least_single, inner, sum_dtype
 
 Axes = tuple[int, ...]
 _EMPTY = "With a negative one the set is empty."
@@ -188,6 +190,13 @@ class BoundedLengths(_BoundedNorm):
 
     def _aligned(self, name: str, shape: Shape) -> Data:
         return getattr(self, name)
+
+    def _gap(self, x: Tensor, y: Tensor, touch: Callable[[], Tensor]) -> Tensor:
+        """That of the weight which the duals show, plus the weight times the miss of the bound."""
+        axes, bound = self._summed_axes(x.ndim), self._like("bound", x)
+        weight = self._lengths(y).amax(axes, keepdim=True)
+        total = self._lengths(x).sum(axes, keepdim=True, dtype=sum_dtype(x.device))
+        return (weight * (total + (total - bound).abs())).sum() - inner(y, x)
 
     def __repr__(self) -> str:
         return super().__repr__().replace(type(self).__name__, "TV")

@@ -49,6 +49,7 @@ class Operator:
     stencil: Stencil | None
     is_local = True  # whether it needs nothing from other ranks
     is_filter_bank = False  # whether it asks a back end for kernels of its own
+    tight_gain = 0.0  # c, if A A^T = c I, as for a unitary transform; the prox is then direct
 
     def forward(self, xs: Vector) -> tuple[Tensor, ...]:
         raise NotImplementedError

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -27,9 +28,16 @@ from torch_apda.operators.stencils import stencil_of
 from torch_apda.operators.watch import Watch
 from torch_apda.operators.wavelet import Wavelet
 from torch_apda.storage import Space
-from torch_apda.utils import checked_number, in_domain, random_state_kept, working_dtype
+from torch_apda.utils import (
+    ComparingOnce,
+    checked_number,
+    in_domain,
+    random_state_kept,
+    working_dtype,
+)
 
 _BOUND_CHECK_STEPS = 10
+_TIGHT_UNITS = 20  # of roundoff
 
 
 class BoundOperator(Operator):
@@ -51,6 +59,8 @@ class BoundOperator(Operator):
         # Library operators take any precision; a user's module expects the parameter's own.
         vetted, declared_norm = is_library_code(module), norm_bound_of(module)
         self._casts = not vetted or declared_norm is None
+        self.watch: Watch | None = None
+        self._graph: tuple[int, Any] = -1, None  # for autograd's adjoint, and when it was made
         self._generator = torch.Generator().manual_seed(0)
         with torch.no_grad(), random_state_kept([space.device for space in inputs]):
             self.outputs = self._trial_run()
@@ -59,14 +69,15 @@ class BoundOperator(Operator):
                 self._check_linear()
                 self._check_adjoint()
             self._given_norm, self._vetted = norm, vetted
+            self.tight_gain = self._tight_gain()
             self.norm = self._checked_norm(norm, declared_norm if vetted else None, declared_norm)
-            self.watch = None
             if (not vetted or tensors_of(module)) and inputs[0].device.type != "meta":
                 self.watch = Watch(self.forward, self.adjoint, self._random(inputs))
 
     def reading(self) -> Tensor:
         """What `follow` needs, as a tensor, so that it can be fetched along with other sums."""
         assert self.watch is not None
+        self._graph = -1, None  # the closure may have edited the operator
         return self.watch.reading()
 
     def follow(self, reading: Sequence[float]) -> bool:
@@ -77,6 +88,7 @@ class BoundOperator(Operator):
         if not all(map(math.isfinite, reading)):
             raise ValueError("The operator now returns NaN or infinity. Check its weights.")
         declared = norm_bound_of(self.module)
+        self.tight_gain = self.tight_gain and self._tight_gain()
         if self._vetted and declared is not None and self._given_norm is None:
             self.norm = declared
             watch.rest()
@@ -122,16 +134,22 @@ class BoundOperator(Operator):
         return lattice_for(gradient, metric.shape).largest_nearby(metric, gradient(metric))
 
     def _adjoint_by_autograd(self, ys: Vector) -> tuple[Tensor, ...]:
-        differentiable = torch.is_grad_enabled()
+        """One forward pass serves all the sweeps of a step."""
+        is_current = self._graph[0] == ComparingOnce.epoch and ComparingOnce.under_way
+        xs, images = self._graph[1] if is_current else self._recorded()
+        self._graph = (ComparingOnce.epoch, (xs, images)) if self.watch else (-1, None)
+        used = [(z, y) for z, y in zip(images, ys, strict=True) if z.requires_grad]
+        if not used:
+            raise RuntimeError("its output does not depend on its input through autograd")
+        outputs, weights = zip(*used, strict=True)
+        return torch.autograd.grad(
+            outputs, xs, weights, True, torch.is_grad_enabled(), materialize_grads=True
+        )
+
+    def _recorded(self) -> tuple[Vector, Vector]:
         with torch.inference_mode(False), torch.enable_grad():
             xs = [space.zeros().requires_grad_() for space in self.inputs]
-            used = [(z, y) for z, y in zip(self.forward(xs), ys, strict=True) if z.requires_grad]
-            if not used:
-                raise RuntimeError("its output does not depend on its input through autograd")
-            outputs, weights = zip(*used, strict=True)
-            return torch.autograd.grad(
-                outputs, xs, weights, create_graph=differentiable, materialize_grads=True
-            )
+            return xs, self.forward(xs)
 
     def _trial_run(self) -> list[Space]:
         device = self.inputs[0].device
@@ -216,6 +234,18 @@ class BoundOperator(Operator):
                     f"{right:.6g} for random x and y. {cure}"
                 )
 
+    def _tight_gain(self) -> float:
+        sizes = [sum(space.shape.numel() for space in each) for each in (self.outputs, self.inputs)]
+        if self.stencil or not 0 < sizes[0] <= sizes[1] or self.inputs[0].device.type == "meta":
+            return 0.0
+        generator = torch.Generator().manual_seed(0)  # so that a resumed run finds the same
+        ys = [space.random(generator) for space in self.outputs]
+        images = self.forward(self.adjoint(ys))
+        gain = dot(images, ys) / dot(ys, ys)
+        error = length([image - gain * y for image, y in zip(images, ys, strict=True)])
+        rounding = _TIGHT_UNITS * torch.finfo(ys[0].dtype).eps
+        return gain if error <= rounding * length(images) < math.inf else 0.0
+
     def _checked_norm(
         self, given: float | None, proved: float | None, declared: float | None
     ) -> float:
@@ -224,7 +254,8 @@ class BoundOperator(Operator):
 
         bound = declared if given is None else given
         if bound is None:
-            return math.sqrt(eigenvalue_from_above(normal, self._random(self.inputs)))
+            square = self.tight_gain or eigenvalue_from_above(normal, self._random(self.inputs))
+            return math.sqrt(square)
         name = "The operator's norm_bound" if given is None else "operator_norm"
         bound = checked_number(name, bound, zero_ok=True)
         if proved is None or bound < proved * (1 - 1e-9):

@@ -9,7 +9,7 @@ from torch_apda.backends.base import Summand
 from torch_apda.backends.cpp import extension, jobs
 from torch_apda.backends.cpp.filters import CppFilters
 from torch_apda.backends.cpp.passes import TermPasses
-from torch_apda.backends.cpp.updates import CppUpdates
+from torch_apda.backends.cpp.updates import CppUpdates, dot
 from torch_apda.backends.fused.backend import FusedBackend
 from torch_apda.backends.fused.grid import GridTerm, around_axis
 
@@ -27,8 +27,7 @@ class CppBackend(FusedBackend):
     def squared_norm(self, x: Tensor) -> Tensor:
         if not x.is_contiguous():
             return super().squared_norm(x)
-        job = jobs.Dot(extension.is_double(x.dtype), x, x, extension.threads())
-        return torch.tensor([extension.kernels.dot(job)], dtype=torch.float64, device=x.device)
+        return torch.tensor([dot(x, x)], dtype=torch.float64, device=x.device)
 
     def fold(self, x: Tensor, axis: int, is_inverse: bool) -> Tensor:
         return _along(extension.kernels.fold, x, axis, is_inverse, None)

@@ -38,6 +38,19 @@ class Grid(NamedTuple):
         return cls(size, channels, slab_size, axes)
 
 
+class Set(NamedTuple):
+    kind: int  # an index into `SETS`
+    groups: Groups
+    bound: Data  # for each real number
+
+
+class Projection(NamedTuple):
+    is_double: bool
+    x: Tensor
+    set: Set
+    threads: int
+
+
 @dataclass(slots=True)
 class Variable:
     """`planes` copies of the grid. A pass uses only some of these."""
@@ -57,6 +70,7 @@ class Variable:
     threshold: Data = 0.0
     threshold_dual: Tensor | None = None
     reflected: Tensor | None = None  # a splitting's direction, at its reflected duals
+    set: Set | None = None
 
 
 @dataclass(slots=True)
@@ -68,6 +82,7 @@ class TermRecord:
     width: int
     gates: Tensor | None = None  # several copies of the grid
     radius: Data = 0.0
+    bound: float = -1.0  # on the sum of the lengths, in place of the radius
     delta: float = 0.0
     sigma: float = 1.0
     metric: Data = 1.0

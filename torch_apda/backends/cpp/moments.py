@@ -17,7 +17,8 @@ class MomentPasses(BlockPasses):
         """Whether it is one real variable, with no terms other than differences."""
         taps = [tap for term in self._job.terms for tap in term.taps]
         is_alone = len(self._variables) == 1 and self._grid.width == 1
-        return is_alone and all(tap.kind is not TapKind.VALUE for tap in taps)
+        has_set = self._proxes[0].set or any(term.bounded for term in self._terms.values())
+        return is_alone and not has_set and all(tap.kind is not TapKind.VALUE for tap in taps)
 
     def moment_sums(self, members: Sequence[Averaging]) -> Sequence[float]:
         if self._terms:

@@ -7,13 +7,33 @@ from torch import Tensor
 
 from torch_apda.backends.base import ProxSums, Split, dual_momentum
 from torch_apda.backends.cpp import extension, jobs
-from torch_apda.backends.fused.grid import Grid, GridTerm, VariableProx
+from torch_apda.backends.fused.grid import SETS, Grid, GridTerm, GroupedSet, VariableProx
 from torch_apda.model import EXTRAPOLATION, Primal, Term, Variable, Vector
 from torch_apda.storage import Space
 from torch_apda.utils import aligned
 
 _SWEEPS_A_LEVELLING = 16  # which costs about as much
 _ENTRIES_A_CALL = 2**26  # of duals, summed over sweeps: about a twentieth of a second
+
+
+def _read_settings(record: jobs.TermRecord, term: GridTerm, like: Tensor) -> None:
+    record.radius, record.delta = term.radius(like), term.delta
+    if term.bounded is not None:
+        record.bound = term.bounded.bound
+
+
+def _set_record(grouped: GroupedSet, like: Tensor) -> jobs.Set:
+    return jobs.Set(SETS.index(type(grouped.regularizer)), grouped.groups, grouped.bound(like))
+
+
+def projected(grouped: GroupedSet, x: Tensor) -> Tensor:
+    x = x.clone(memory_format=torch.contiguous_format)
+    extension.kernels.projection(
+        jobs.Projection(
+            extension.is_double(x.dtype), x, _set_record(grouped, x), extension.threads()
+        )
+    )
+    return x
 
 
 class TermPasses:
@@ -47,7 +67,7 @@ class TermPasses:
     def _job(self, xs: Vector, metric: Tensor | None = None, y: Tensor | None = None) -> jobs.Pass:
         term, job = self.term, self._linear_job(xs, y)
         (record,) = job.terms
-        record.radius, record.delta = term.radius(xs[0]), term.delta
+        _read_settings(record, term, xs[0])
         record.metric = 1.0 if metric is None else term.grid.values(metric, xs[0])
         return job
 
@@ -181,12 +201,13 @@ class BlockPasses:
             record.tau = variable.rate * tau
             record.metric = 1.0 if metric is None else grid.entries(metric, value)
             record.low, record.high, record.threshold = prox.on_grid(grid, value)
+            record.set = prox.set and _set_record(prox.set, value)
             dual = self._shrinkage_duals.get(variable)
             record.threshold_dual = None if dual is None else dual.value
         for term_record, (term, on_grid) in zip(job.terms, self._terms.items(), strict=True):
             y, metric = term.duals[0].value, term.duals[0].metric
             term_record.y, term_record.sigma = y, term.scale * sigma
-            term_record.radius, term_record.delta = on_grid.radius(y), on_grid.delta
+            _read_settings(term_record, on_grid, y)
             term_record.metric = 1.0 if metric is None else grid.values(metric, y)
         job.threads = extension.threads()
         return job

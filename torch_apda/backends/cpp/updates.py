@@ -1,12 +1,16 @@
 """A block's updates on the C++ kernels."""
 
+from collections.abc import Sequence
+from functools import partial
+
+import torch
 from torch import Tensor
 
 from torch_apda.backends.base import SpectralModel
 from torch_apda.backends.cpp import extension, jobs
 from torch_apda.backends.cpp.moments import MomentPasses
-from torch_apda.backends.cpp.passes import TermPasses
-from torch_apda.backends.fused.grid import Grid, GridTerm
+from torch_apda.backends.cpp.passes import TermPasses, projected
+from torch_apda.backends.fused.grid import Grid, GridTerm, GroupedSet
 from torch_apda.backends.fused.updates import FusedUpdates, weighted
 from torch_apda.backends.plain import secant_sums
 from torch_apda.model import Term, Variable
@@ -14,6 +18,12 @@ from torch_apda.storage import PartialSum
 
 
 class CppUpdates(FusedUpdates):
+    def __init__(self, variables: Sequence[Variable], terms: Sequence[Term]) -> None:
+        super().__init__(variables, terms)
+        for variable in variables:
+            if variable.constraint and (grouped := GroupedSet.of(variable)):
+                variable.constraint.kernel = partial(projected, grouped)
+
     def _term_passes(self, term: Term, on_grid: GridTerm) -> TermPasses:
         return TermPasses(on_grid)
 
@@ -23,11 +33,21 @@ class CppUpdates(FusedUpdates):
     def secant(self, wide: bool) -> list[PartialSum]:
         return [_secant(variable, wide) for variable in self._variables]
 
+    def _inner_products(self, *pairs: tuple[Tensor, Tensor]) -> Tensor:
+        return torch.tensor([dot(*pair) for pair in pairs], dtype=torch.float64, device="cpu")
+
     def spectral_step(self, model: SpectralModel, step: Tensor, direction: Tensor) -> None:
         extension.kernels.spectral_step(_spectral(model, step, direction))
 
     def spectral_sums(self, model: SpectralModel, step: Tensor, direction: Tensor) -> PartialSum:
         return extension.kernels.spectral_sums(_spectral(model, step, direction))[:2]
+
+
+def dot(first: Tensor, second: Tensor) -> float:
+    arrays = first.contiguous(), second.contiguous()
+    return extension.kernels.dot(
+        jobs.Dot(extension.is_double(first.dtype), *arrays, extension.threads())
+    )
 
 
 def _spectral(model: SpectralModel, *arrays: Tensor) -> jobs.Spectral:

@@ -8,8 +8,23 @@ import torch
 from torch import Tensor
 
 from torch_apda.backends.fused.groups import Groups
-from torch_apda.functions import L1, L2, L21, Box, Data, Huber, NonNegative, Regularizer
+from torch_apda.functions import (
+    L1,
+    L2,
+    L21,
+    Ball,
+    BoundedLengths,
+    Box,
+    Data,
+    Huber,
+    L1Ball,
+    NonNegative,
+    Regularizer,
+    Simplex,
+)
 from torch_apda.model import Stencil, Tap, TapKind, Variable
+
+SETS = Ball, Simplex, L1Ball  # in the kernels' order
 
 _WIDEST_GROUP = 512  # entries; a group must fit in one thread's working memory
 
@@ -74,6 +89,9 @@ class GridTerm:
     def __init__(self, stencil: Stencil, regularizer: Regularizer, grid: Grid) -> None:
         """Raises `NoKernel` for any other kind of term."""
         inner, self._factor = regularizer._without_factor()
+        self.bounded: Any = None  # the set, if the term is a bound on the sum
+        if type(inner) is BoundedLengths and not inner._tensors():
+            self.bounded, inner = inner, inner._slices
         if type(inner) not in (L1, L21, Huber):
             raise NoKernel(f"it has no kernel for {inner!r}")
         if inner._is_pinning:
@@ -111,7 +129,7 @@ class GridTerm:
         are_first = all(tap.kind is TapKind.DIFFERENCE for tap in self._stencil.taps)
         alone = self.components == 1 or not self.joins_components
         is_l1 = alone and self.width == 1 and not self.joins_channels and not self.delta
-        return is_l1 and are_first and self.gates is None
+        return is_l1 and are_first and self.gates is None and self.bounded is None
 
     @property
     def weight(self) -> Coefficient:
@@ -171,7 +189,7 @@ def _adjacent_group(grid: Grid, coupled: Sequence[int]) -> tuple[int, list[int]]
 
 
 class VariableProx:
-    """A variable's box and shrinkage, which are read at each call.
+    """A variable's box or other set, and its shrinkage, which are read at each call.
 
     Any shrinkage other than `L1` has `groups`, and a kernel only for steps in Adam's metric.
     """
@@ -182,6 +200,7 @@ class VariableProx:
         """Raises `NoKernel` if its prox is any other."""
         self._box: Any = None
         self._shrinkage: Any = None
+        self.set = GroupedSet.of(variable)
         self._shape, self.groups = variable.value.shape, _groups_of(variable)
         for part in variable.proximals:
             inner, factor = part.regularizer._without_factor()
@@ -190,7 +209,7 @@ class VariableProx:
                 self._box = inner
             elif shrinks and self._shrinkage is None:
                 self._shrinkage, self._factor = inner, factor
-            else:
+            elif self.set is None:
                 raise NoKernel(f"it has no kernel for {part.regularizer._signature()} as a prox")
         self.has_box, self.has_threshold = self._box is not None, self._shrinkage is not None
 
@@ -209,7 +228,8 @@ class VariableProx:
         return Coefficient(low), Coefficient(high), Coefficient(weight, factor)
 
     def is_uniform_box(self) -> bool:
-        return not self.has_threshold and (self._box is None or not self._box._tensors())
+        is_uniform = self._box is None or not self._box._tensors()
+        return is_uniform and not self.has_threshold and self.set is None
 
     def on_grid(self, grid: Grid, like: Tensor) -> Sequence[Data]:
         """The `coefficients`, as `Grid.values`."""
@@ -221,6 +241,28 @@ class VariableProx:
     def _by_group(self) -> torch.Size:
         axes = self._shrinkage._grouped_axes(len(self._shape))
         return torch.Size(1 if axis in axes else size for axis, size in enumerate(self._shape))
+
+
+class GroupedSet(NamedTuple):
+    """A variable's constraint, if it is one of the `SETS`."""
+
+    regularizer: Regularizer
+    groups: Groups  # of real numbers
+    setting: str  # the name of its bound
+
+    @classmethod
+    def of(cls, variable: Variable) -> "GroupedSet | None":
+        part, x = variable.constraint, variable.value
+        if part is None or part.gathers or type(part.regularizer) not in SETS:
+            return None
+        if x.is_complex() and type(part.regularizer) is not Ball:
+            return None
+        axes = [*part.regularizer._coupled_axes(x.ndim), x.ndim]
+        groups = Groups.along(axes, (*x.shape, 1 + x.is_complex()))
+        return groups and cls(part.regularizer, groups, part.regularizer._settings()[0].name)
+
+    def bound(self, like: Tensor) -> Data:
+        return Grid.of(like).values(self.regularizer._aligned(self.setting, like.shape), like)
 
 
 def _groups_of(variable: Variable) -> Groups | None:

@@ -144,7 +144,7 @@ class FusedUpdates(PlainUpdates):
         return passes.adjoint(ys[0], [variable.value for variable in term.variables])
 
     def penalty(self, term: Term, values: Primal) -> list[PartialSum]:
-        if not (passes := self._ready_for(term, "penalty")):
+        if term.duals[0].regularizer._is_set() or not (passes := self._ready_for(term, "penalty")):
             return super().penalty(term, values)
         return [weighted(passes.penalty(_kernel_inputs(term, values)), term.duals[0])]
 

@@ -23,6 +23,8 @@ def walk_over(
     prox: VariableProx | None = None,
 ) -> Walk:
     """Variables have `planes` of the `space`; a term comes with its inputs' indices among them."""
+    if (prox and prox.set) or any(term.bounded for term, _ in terms):
+        raise NoKernel("that set has a kernel only on the CPU")
     grid = Grid(space.shape, 1 + space.dtype.is_complex)
     for term, _ in terms:
         grid = grid.joined(term.grid)
