@@ -116,6 +116,8 @@ class Adaptive(Stepper):
         probing, metrics, is_requested = self.probing, self._metrics, self.schedule.is_requested
         if probing.is_at_first() and not metrics.probed:
             metrics.read_probe(step, probing.coupling(step))
+        if not (self.schedule.count or is_requested) and self.smooth.takes_light_steps(step):
+            return Mode.SMOOTH  # a whole round would cost as much as many such steps
         if self._needs_no_verdict(step):
             return Mode.PROVISIONAL
         found = probing.read(step, may_rescale=self._may_rescale(step))
@@ -142,7 +144,8 @@ class Adaptive(Stepper):
         """`scaling.py` has the order of the diagonal metric's sources."""
         if self.stepping_mode.is_rough or step.progress.avoids_edges:
             return False
-        has_source = self._metrics.chosen() or all(map(is_given, moving_parameters(step.blocks)))
+        has_metric = self._metrics.chosen() and not self.smooth.takes_light_steps(step)
+        has_source = has_metric or all(map(is_given, moving_parameters(step.blocks)))
         needs_scales = not self.schedule.count and len(self.probing.indices) > 1
         return self._has_last_word(step) or needs_scales or not has_source
 

@@ -15,6 +15,7 @@ from torch_apda.optim.monitor import Monitor
 from torch_apda.optim.oracle import UNCHANGED, Closure
 from torch_apda.probing.probe import random_signs
 from torch_apda.run import ROUNDING_UNITS, BestPoint, SavedPoint
+from torch_apda.run.work import gradient_work
 from torch_apda.stopping import ConvergenceWarning, Judge, Reason, Record
 from torch_apda.utils import (
     checked_count,
@@ -126,6 +127,7 @@ def solve(
     with recording_gradients(), _progress_bar(checked_flag("progress", progress)) as show:
         run.make_feasible()
         run.suit_units()
+        objective.counts_work = bool(tol)
         try:
             for step in range(1, max_steps + 1):
                 objective.is_wanted = is_due = step in (next_check, max_steps)
@@ -152,6 +154,7 @@ def solve(
             ending_now = "The parameters hold the best point that solve has checked."
             raise FloatingPointError(str(error).replace(UNCHANGED, ending_now)) from None
         finally:
+            run.gradient_work = math.inf
             run.pause()
             run.make_feasible()  # a callback may have tightened a constraint
         assert ending is not None
@@ -181,7 +184,7 @@ class _Objective:
         self._run, self._closure = run, closure
         self._problem = run.problem()
         self._params = list(self._problem.state)
-        self.is_wanted = False
+        self.is_wanted = self.counts_work = False
         self.value = self._first = math.nan  # where the last gradient and the first were taken
         self._forget_best()
 
@@ -189,6 +192,9 @@ class _Objective:
         for param in self._params:
             param.grad = None
         loss = None if self._closure is None else self._closure()
+        if self.counts_work:
+            self.counts_work = False
+            (self._run.gradient_work,) = self._run.agreed(gradient_work(loss))
         if self._closure is not None and self._has_no_gradient():
             if getattr(loss, "requires_grad", False):
                 loss.backward()  # type: ignore[union-attr]

@@ -11,6 +11,7 @@ from torch_apda.utils import is_coarse
 Reason = Literal["converged", "stalled", "precision", "max_steps", "callback"]
 
 _LEAST_STEPS_TO_FLOOR, _LEAST_STEPS_TO_STALL = 30, 100
+_FIRST_GAP, _CHEAP_GAP = 5, 25  # steps between checks, at most, until the run is long
 _NEAR_FLOOR = 0.1  # the share of the residual that rounding explains
 _SINGLE_ROUNDOFF = torch.finfo(torch.float32).eps / 2  # neither TF32 nor autocast touches float64
 _ANNEALED = 0.02  # of a step's first length
@@ -70,9 +71,22 @@ class Judge:
         return self.history[-1]
 
     def steps_to_next_check(self) -> int:
-        """Checks thin out, since one costs several steps; unless only a few probes are awaited."""
-        last = self.history[-1]
-        return 3 if _worst(last) <= self._tol != 0 else max(5, last.step // 6)
+        """Half as many as the residuals seem to need. A check costs as much as several steps."""
+        last, tol = self.history[-1], self._tol
+        least, most = 1 + last.step // 20, max(_FIRST_GAP, last.step // 6)
+        if self._run.gradient_work < math.inf:
+            most = max(most, min(last.step, _CHEAP_GAP))
+        measured = [record for record in self.history if _worst(record) < math.inf]
+        if not (tol and measured):
+            return most
+        latest = min(measured[-2:], key=_worst)
+        if _worst(latest) <= tol:  # it awaits only a round of probes
+            return 1 if latest is last else least
+        early = next((x for x in reversed(measured) if 2 * x.step <= latest.step), None)
+        fall = math.log((_worst(early) if early else 1.0) / _worst(latest) or 1.0)
+        rate = fall / (latest.step - (early.step if early else 0))
+        needed = math.log(_worst(latest) / tol) / rate if rate > 0 else math.inf
+        return int(min(max(needed / 2, least), most))
 
     def ending(self, is_stopped: bool, *, is_last: bool) -> tuple[Reason, str] | None:
         """Why the run ends at the last check, if it does."""

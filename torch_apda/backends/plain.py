@@ -98,7 +98,7 @@ class PlainUpdates(Updates):
     def sweep(
         self, tau: float, sigma: float, ages: range, averaged: Primal | None = None
     ) -> PartialSum:
-        if ages and has_direct_prox(self._variables, self._terms):
+        if ages and self._variables[0].rate and has_direct_prox(self._variables, self._terms):
             return self._direct_prox(tau, averaged)
         ys = extrapolated = self._ys()
         if ages.start:
@@ -121,13 +121,16 @@ class PlainUpdates(Updates):
     def _direct_prox(self, tau: float, averaged: Primal | None) -> PartialSum:
         """From zero duals, one sweep is exact."""
         (variable,), (term,), (dual,) = self._variables, self._terms, self._duals
-        step, gradient = variable.rate * tau, averaged[variable] if averaged else variable.gradient
-        point, sigma = variable.forward_point(gradient, step), 1 / (step * term.operator.tight_gain)
-        y = dual.regularizer._prox_conjugate_(term.forward({variable: point})[0] * sigma, sigma)
-        self._last_points = {variable: point.sub_(self.adjoint(term, [y])[0], alpha=step)}
+        step, sigma = variable.step_size(tau), 1 / (variable.rate * tau * term.operator.tight_gain)
+        point = variable.forward_point(averaged[variable] if averaged else variable.gradient, step)
+        zeros = torch.zeros_like(dual.value)
+        (y,) = self.ascend(term, [zeros], {variable: point}, sigma / term.scale)
+        _add_(point, self.adjoint(term, [y])[0], step, -1)
+        self._last_points = {variable: point}
         dual.value.copy_(y)
         if averaged:
             return ()
+        y = in_metric(y, dual.metric, -0.5)
         primal, size = self._primal_sums(variable, point), self._inner_products((y, y))
         return torch.cat([primal.new_zeros(1), primal, size / term.scale])
 
@@ -309,7 +312,8 @@ def has_direct_prox(variables: Sequence[Variable], terms: Sequence[Term]) -> boo
     if len(variables) > 1 or len(terms) != 1 or len(terms[0].duals) > 1:
         return False
     (x,) = variables
-    return bool(terms[0].operator.tight_gain and x.rate) and x.metric is None and not x.proximals
+    has_one_step = x.metric is None or x.needs_one_step
+    return bool(terms[0].operator.tight_gain) and has_one_step and not x.proximals
 
 
 def _cannot_fail(variables: Sequence[Variable], terms: Sequence[Term]) -> bool:

@@ -17,7 +17,7 @@ from torch_apda.model import Dual, Term, Variable
 from torch_apda.operators.base import spatial_axes_of
 from torch_apda.problem import Block, Problem, batch_axes, natural_scales, squared_length
 from torch_apda.storage import Layout
-from torch_apda.utils import in_metric, sum_dtype
+from torch_apda.utils import in_metric, squared_modulus, sum_dtype
 
 _MOST_FORGIVEN = 5e-4  # rounding excuses a relative residual up to this, and no more
 _VANISHED = 8.0  # units of roundoff
@@ -63,10 +63,7 @@ def _squares(x: Tensor, layout: Layout, batch: Axes) -> Tensor:
     if not batch:
         return squared_length(x, layout)
     others = [axis for axis in range(-x.ndim, 0) if axis not in batch]
-    wide = sum_dtype(x.device)
-    squares = torch.linalg.vector_norm(
-        x, dim=others, keepdim=True, dtype=wide.to_complex() if x.is_complex() else wide
-    ).square()
+    squares = squared_modulus(x).sum(others, keepdim=True).to(sum_dtype(x.device))
     if layout.axis is not None and (axis := layout.axis - len(layout.shape)) in batch:
         start, length = layout.extent()
         after = layout.shape[axis] - start - length

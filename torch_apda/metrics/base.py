@@ -8,10 +8,11 @@ from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 from torch_apda.backends.base import ProxSums
+from torch_apda.metrics.history import SecantMemory
 from torch_apda.model import Primal
 from torch_apda.problem import Problem
 from torch_apda.prox.frame import Frames
-from torch_apda.run import SecantMemory, Step
+from torch_apda.run import Step
 from torch_apda.storage import Buffer
 
 
@@ -53,11 +54,15 @@ class Metric:
     def read_probe(self, step: Step) -> None:
         """Learn from a random displacement. Set `peak` if the metric is worth using."""
 
+    def spread(self) -> float:
+        """The largest curvature that it knows of, over the typical one."""
+        return 1.0
+
     def note_kinks(self) -> None:
         """Probes have found some, so a response may say little about the curvature."""
 
     def revise(self, step: Step, memory: SecantMemory) -> None:
-        """Learn from the last steps, before each new one."""
+        """Learn from the last steps, before each new one. Only here may its `frames` change."""
 
     def frames(self, step: Step) -> Frames | None:
         """Coordinates in which it is the identity. Quasi-Newton steps then build on it."""

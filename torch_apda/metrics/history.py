@@ -1,46 +1,115 @@
-"""The remembered secant pairs in a metric's coordinates, where BFGS can update it with them."""
+"""The last few secant pairs: steps, and the changes that they made in the gradient.
+
+Each pair is kept once, in the metric's coordinates, where BFGS can update the metric with it. When
+the metric changes, the pairs are brought into its new coordinates.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from torch_apda.metrics.scaling import EARLIER_METRIC, PAIRS
 from torch_apda.model import Variable
 from torch_apda.problem import Problem
-from torch_apda.prox.frame import Frame, Frames, coordinates
+from torch_apda.prox.frame import Frame, Frames, coordinates, pair_at
 from torch_apda.prox.quadratic import Pairs, row_products, total_matrix
-from torch_apda.run import SecantMemory, slot
+from torch_apda.run import Pair, Step, last_pair
+from torch_apda.utils import as_real, in_metric
 
+_LEAST_COSINE = 10.0  # between step and change, in roots of the roundoff
 _RECENT = 3  # pairs, which set the metric's scale
 _EXPLAINED = 0.02  # |s - y|^2 over |s|^2, for a pair that would change the metric too little to pay
 
 
-def scale_and_pairs(
-    problem: Problem, memory: SecantMemory, frames: Frames
-) -> tuple[float, Pairs | None]:
-    """The geometric mean of the last `<s, y> / <s, s>`, and the pairs for a metric of that scale.
+@dataclass
+class SecantMemory:
+    """A new pair takes a free slot, or else replaces the oldest."""
 
-    There are none if the metric explains them all, as it does for a periodic blur.
-    """
-    rows = [_transformed(problem, memory, *each) for each in frames.items()]
-    products = total_matrix(
-        problem, [row_products(problem, x.flatten(0, 1), x.flatten(0, 1)) for x in rows]
-    )
-    steps, changes = products.diagonal().reshape(-1, 2).T
-    crossed = products.diagonal(1)[::2]
-    curvatures = (np.abs(crossed) / steps * memory.gains)[memory.oldest_first()[-_RECENT:]]
-    scale = float(np.exp(np.log(curvatures).mean()))
-    gains = np.divide(memory.gains, scale)
-    errors = steps - 2 * gains * crossed + gains**2 * changes
-    is_news = any(errors > _EXPLAINED * steps)
-    return scale, Pairs(rows, products, gains.tolist(), memory.numbers) if is_news else None
+    size: int = 0
+    gains: tuple[float, ...] = ()  # by slot: the change's length over the step's
+    numbers: tuple[int, ...] = ()  # by slot: the later, the higher
+    setting: str = ""  # describes the variables and the metric that the pairs belong to
+
+    def suit(self, problem: Problem, size: int, setting: str) -> None:
+        """Forget the pairs, unless they are from that setting."""
+        if (size, setting) != (self.size, self.setting):
+            self.forget(problem)
+            self.size, self.setting = size, setting
+
+    def forget(self, problem: Problem) -> None:
+        if self.gains:
+            problem.release(PAIRS, EARLIER_METRIC)
+        self.gains = self.numbers = ()
+
+    def record(self, step: Step, frames: Frames) -> None:
+        """Keep the last pair, if it is clear. Negative curvature counts by its size."""
+        problem, secant = step.problem, step.secant
+        cosine = secant.curvature() / secant.smoothness() if step.is_resolved() else 0.0
+        if abs(cosine) < _LEAST_COSINE * problem.roundoff**0.5:
+            return
+        gains, numbers = [*self.gains], [*self.numbers]
+        slot = self.oldest_first()[0] if len(numbers) == self.size else len(numbers)
+        for x, frame in frames.items():
+            move, change = last_pair(step, x)
+            if cosine < 0:
+                change.sub_(in_metric(move, x.metric, -1), alpha=2 * cosine)
+            move, change = coordinates(x.metric, frame, (move, change))
+            if not self.gains:
+                problem.keep(x, PAIRS, move.new_zeros(self.size, 2, len(move)))
+            torch.stack([move, change], out=x.loose(PAIRS)[slot])
+        gains[slot : slot + 1] = [secant.smoothness()]
+        numbers[slot : slot + 1] = [max(numbers, default=0) + 1]
+        self.gains, self.numbers = tuple(gains), tuple(numbers)
+
+    def oldest_first(self) -> list[int]:
+        return sorted(range(len(self.numbers)), key=self.numbers.__getitem__)
+
+    def follow_metric(self, problem: Problem, old: Frames, new: Frames) -> None:
+        """From the `old` frames, and from the diagonal metric that the pairs were made in."""
+        for x, frame in old.items():
+            earlier = x.buffers.get(EARLIER_METRIC.key, x.metric)
+            if frame is new[x] and earlier is x.metric:
+                continue
+            for rows in self._rows(x):
+                pair = pair_at(earlier, frame, (rows[0], rows[1]))
+                torch.stack(coordinates(x.metric, new[x], pair), out=rows)
+        if any(EARLIER_METRIC.key in x.buffers for x in old):
+            problem.release(EARLIER_METRIC)
+
+    def summed(self, x: Variable, frame: Frame, unit_gain: float) -> Pair:
+        """The sum of the pairs, each scaled so that `<s, y> = 1`, with `y` over that gain."""
+        rows = self._rows(x)
+        total = torch.zeros_like(rows[0])
+        for (move, change), gain in zip(rows, self.gains, strict=True):
+            torch._foreach_add_([*total], balanced(move, change * (gain / unit_gain)))
+        return pair_at(x.metric, frame, (total[0], total[1]))
+
+    def scale_and_pairs(self, problem: Problem, frames: Frames) -> tuple[float, Pairs | None]:
+        """The geometric mean of the last `<s, y> / <s, s>`, and the pairs for that scale.
+
+        There are none if the metric explains them all, as it does for a periodic blur.
+        """
+        rows = [self._rows(x) for x in frames]
+        flat = [each.flatten(0, 1) for each in rows]
+        products = total_matrix(problem, [row_products(problem, x, x) for x in flat])
+        steps, changes = products.diagonal().reshape(-1, 2).T
+        crossed = products.diagonal(1)[::2]
+        curvatures = (np.abs(crossed) / steps * self.gains)[self.oldest_first()[-_RECENT:]]
+        scale = float(np.exp(np.log(curvatures).mean()))
+        gains = np.divide(self.gains, scale)
+        errors = steps - 2 * gains * crossed + gains**2 * changes
+        is_news = any(errors > _EXPLAINED * steps)
+        return scale, Pairs(rows, products, gains.tolist(), self.numbers) if is_news else None
+
+    def _rows(self, x: Variable) -> Tensor:
+        return x.loose(PAIRS)[: len(self.gains)]
 
 
-def _transformed(problem: Problem, memory: SecantMemory, x: Variable, frame: Frame) -> Tensor:
-    """Each pair is transformed once, and kept until the metric changes."""
-    rows, numbers = problem.derived.get((SecantMemory, x), (None, ()))
-    for k, number in enumerate(memory.numbers):
-        if numbers[k : k + 1] != (number,):
-            pair = coordinates(x, frame, slot(k).of(x))
-            rows = pair[0].new_empty(memory.size, 2, len(pair[0])) if rows is None else rows
-            rows[k, 0], rows[k, 1] = pair
-    problem.derived[SecantMemory, x] = rows, memory.numbers
-    return rows[: len(memory.numbers)]
+def balanced(step: Tensor, change: Tensor) -> Pair:
+    """The pair, scaled so that `<s, y> = 1`, or less if the two are nearly at right angles."""
+    s, y = as_real(step).flatten(), as_real(change).flatten()
+    product = torch.maximum(s @ y, 1e-3 * ((s @ s).sqrt() * (y @ y).sqrt()))
+    factor = product.clamp_min_(torch.finfo(s.dtype).tiny).rsqrt_()
+    return step * factor, change * factor

@@ -16,11 +16,19 @@ from torch_apda.metrics.preconditioner import given_metrics, is_given
 from torch_apda.model import METRIC, Primal, Variable
 from torch_apda.problem import Block, Problem
 from torch_apda.run import Progress
+from torch_apda.storage import Buffer, LooseBuffer
+
+PAIRS = LooseBuffer("pairs")  # they are in the metric's coordinates,
+EARLIER_METRIC = Buffer("earlier_metric", is_real=True)  # or in this one's, until they follow
 
 
 def store(problem: Problem, metrics: Primal) -> None:
-    if metrics:
-        problem.allocate(METRIC)
+    problem.allocate(METRIC)
+    held = {key for entries in problem.state.values() for key in entries}
+    if PAIRS.key in held and EARLIER_METRIC.key not in held:
+        problem.allocate(EARLIER_METRIC)
+        for x in (x for x in problem.variables if not x.is_field):
+            x.buffers[EARLIER_METRIC.key].copy_(x.buffers[METRIC.key])
     for x, metric in metrics.items():
         x.buffers[METRIC.key].copy_(metric)
     problem.use_metric()

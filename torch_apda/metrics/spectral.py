@@ -13,17 +13,20 @@ from torch import Tensor
 
 from torch_apda.metrics import scaling, spectrum
 from torch_apda.metrics.base import Metric
-from torch_apda.metrics.weighting import Fit, Fitter, balanced
+from torch_apda.metrics.channels import find_channels
+from torch_apda.metrics.history import SecantMemory
+from torch_apda.metrics.weighting import Fit, Fitter
 from torch_apda.model import Variable
 from torch_apda.problem import Problem, moving_parameters
 from torch_apda.prox.bases import Fourier, bases_for
-from torch_apda.prox.frame import Frame, Frames, SpectralFrame, coordinates
-from torch_apda.run import Pair, SavedPair, SecantMemory, Step, last_pair, slot
-from torch_apda.storage import Buffer, Space
+from torch_apda.prox.frame import Frame, Frames, MixedFrame, Mixing, SpectralFrame, coordinates
+from torch_apda.run import Pair, SavedPair, Step, last_pair
+from torch_apda.storage import Buffer, LooseBuffer, Space
 from torch_apda.utils import squared_norm
 
 SPECTRUM = Buffer("spectrum", is_real=True)  # C, over each image's peak
-_PROBE = SavedPair("probe")
+_MIXING = LooseBuffer("mixing")  # the root of the matrix across channels
+_PROBE = SavedPair("probe")  # after any mixing
 
 _LEAST_RANGE = 2.0  # of a spectrum's peak over its geometric mean
 _TIE = 0.05  # in the spectra's mean logarithm; it goes to Fourier's basis, which costs less
@@ -33,10 +36,12 @@ _STEP_WEIGHT = 0.7  # of each remembered step, beside the probe
 
 @dataclass
 class SpectralMetric(Metric):
-    buffers = SPECTRUM, *_PROBE.buffers
+    buffers = SPECTRUM, _MIXING, *_PROBE.buffers
     needs_coupling = True
     bases: tuple[int, ...] = ()  # by parameter: an index into `bases_for`, or -1 for no spectrum
+    channel_axes: tuple[int, ...] = ()  # by parameter, from the end; 0 for no matrix across them
     layout: str = ""  # of the problem that was probed
+    log_spread: float = 0.0
     probe_gain: float = 0.0
     fits_weighting: bool = True
     steps: int = 0
@@ -48,21 +53,42 @@ class SpectralMetric(Metric):
         return problem.cache[_layout] != "" and self.layout in ("", problem.cache[_layout])
 
     def read_probe(self, step: Step) -> None:
-        problem = step.problem
-        self.probe_gain, bases = _PROBE.save(step), [-1] * len(problem.state)
+        problem, self.probe_gain = step.problem, _PROBE.save(step)
+        bases, channel_axes = [-1] * len(problem.state), [0] * len(problem.state)
         for x in filter(problem.image_axes, moving_parameters(step.blocks)):
-            least = math.inf
-            for index, basis in enumerate(_bases(problem, x)):
-                found = spectrum.estimate(basis, [_PROBE.of(x)])
-                peaks = _peaks(found, basis)
-                logs = found.div_(peaks).add_(spectrum.FLOOR).log_().mean(), peaks.log().mean()
-                log_mean, log_peak = problem.total([torch.stack(logs)])
-                if log_mean + log_peak < least - _TIE and log_mean < -math.log(_LEAST_RANGE):
-                    least, bases[x.index] = log_mean + log_peak, index
-                    self.peak = self.probe_gain * math.exp(log_peak)
-        self.bases, self.layout = tuple(bases), _layout(problem)
+            channels = None
+            if not scaling.is_dictated(x, step.progress):
+                channels = find_channels(problem, _PROBE.of(x), problem.image_axes(x))
+            log_spread = 0.0
+            if channels is not None:
+                log_spread = channels.log_spread
+                problem.keep(x, _MIXING, channels.root)
+                channel_axes[x.index], self.peak = channels.axis, self.probe_gain
+                torch._foreach_copy_(_PROBE.of(x), _mixed(x, channels.axis, _PROBE.of(x)))
+            if channels is None or not channels.is_whole:
+                bases[x.index], within = self._choose_basis(problem, x, channel_axes[x.index])
+                log_spread += within
+            self.log_spread = max(self.log_spread, log_spread)
+        self.bases, self.channel_axes = tuple(bases), tuple(channel_axes)
+        self.layout = _layout(problem)
         if not self.peak:
             problem.release(*self.buffers)
+
+    def _choose_basis(self, problem: Problem, x: Variable, channel_axis: int) -> tuple[int, float]:
+        """Its index, and the logarithm of its spectrum's spread."""
+        chosen, least = (-1, 0.0), math.inf
+        for index, basis in enumerate(_bases(problem, x)):
+            found = spectrum.estimate(basis, [_PROBE.of(x)], _shared(channel_axis))
+            peaks = _peaks(found, basis)
+            logs = found.div_(peaks).add_(spectrum.FLOOR).log_().mean(), peaks.log().mean()
+            log_mean, log_peak = problem.total([torch.stack(logs)])
+            if log_mean + log_peak < least - _TIE and log_mean < -math.log(_LEAST_RANGE):
+                chosen, least = (index, -log_mean), log_mean + log_peak
+                self.peak = self.probe_gain * math.exp(log_peak)
+        return chosen
+
+    def spread(self) -> float:
+        return math.exp(self.log_spread)
 
     def note_kinks(self) -> None:
         """A region that has crossed none seems flat, and a weighting would throw it far."""
@@ -70,16 +96,14 @@ class SpectralMetric(Metric):
 
     def revise(self, step: Step, memory: SecantMemory) -> None:
         self.steps += 1
-        problem, is_first = step.problem, not self.next_revision
-        is_clear = step.is_resolved() and not step.is_stationary
-        can_learn = is_clear and (bool(memory.gains) or problem.has_metric())
-        if not (is_first or (can_learn and self.steps >= self.next_revision)):
+        problem, can_learn = step.problem, step.is_resolved() and max(self.bases) >= 0
+        if self.next_revision and not (can_learn and self.steps >= self.next_revision):
             return
         problem.allocate(SPECTRUM)
         metrics = {}
         for x in moving_parameters(step.blocks):
             if (basis := self._basis(problem, x)) is None:
-                metrics[x] = _rescaled(x, _PROBE.of(x))
+                metrics[x] = _rescaled(None if self._channel_axis(x) else x.metric, _PROBE.of(x))
                 continue
             root, found = self._fit(step, memory, x, basis)
             peaks, axes = _peaks(found, basis), x.coupled_axes()
@@ -91,29 +115,24 @@ class SpectralMetric(Metric):
 
     def _fit(self, step: Step, memory: SecantMemory, x: Variable, basis: Fourier) -> Fit:
         """The last step judges what the probe and the steps before it suggest."""
-        fitter = Fitter(step.problem, basis, _PROBE.of(x), self._earlier_steps(memory, x))
+        axis, earlier = self._channel_axis(x), []
+        if memory.gains:  # their sum is one secant pair, which saves most of the transforms
+            total = memory.summed(x, self.frames(step)[x], self.probe_gain)
+            earlier = [_mixed(x, axis, (total[0].mul_(_STEP_WEIGHT), total[1].mul_(_STEP_WEIGHT)))]
+        fitter = Fitter(step.problem, basis, _PROBE.of(x), earlier, _shared(axis))
         root = None if x.metric is None else x.metric.rsqrt()
-        if scaling.is_dictated(x, step.progress) or x.coupled_axes() or not self.fits_weighting:
+        if scaling.is_dictated(x, step.progress):
             return fitter.at(root)
+        if x.coupled_axes() or not self.fits_weighting:
+            return fitter.at(None if axis else root)
+        last = _mixed(x, axis, last_pair(step, x))
         if self.next_revision:
-            return fitter.best([last_pair(step, x)], root, x)
-        # A first step is too smooth to judge alone.
-        return fitter.best([last_pair(step, x), _PROBE.of(x)], None, x)
-
-    def _earlier_steps(self, memory: SecantMemory, x: Variable) -> list[Pair]:
-        """Their sum is one secant pair, which saves most of the transforms."""
-        if not (slots := memory.oldest_first()[:-1]):
-            return []
-        total = torch.zeros_like(x.value), torch.zeros_like(x.value)
-        for k in slots:
-            move, change = slot(k).of(x)
-            pair = balanced(move, change * (memory.gains[k] / self.probe_gain))
-            torch._foreach_add_(total, pair, alpha=_STEP_WEIGHT)
-        return [total]
+            return fitter.best([last], root, x)
+        return fitter.best([last, _PROBE.of(x)], None, x)  # a first step is too smooth to judge
 
     def _set_diagonal(self, problem: Problem, metrics: dict[Variable, Tensor]) -> None:
         """Keep the first image's geometric mean, so that earlier lengths still compare."""
-        first = next(x for x in metrics if self._basis(problem, x))
+        first = next(x for x in metrics if self._basis(problem, x) or self._channel_axis(x))
         old = 0 if first.metric is None else first.metric.log().mean()
         scale = math.exp(problem.total([(metrics[first].log().mean() - old)[None]])[0])
         self.peak = self.probe_gain / scale
@@ -129,7 +148,12 @@ class SpectralMetric(Metric):
                 known[x] = Frame(x.value)
             else:
                 known[x] = SpectralFrame(basis, x.buffers[SPECTRUM.key] + spectrum.FLOOR)
+            if axis := self._channel_axis(x):
+                known[x] = MixedFrame(known[x], Mixing(x.loose(_MIXING), axis), x.value.ndim)
         return {x: known[x] for x in variables}
+
+    def _channel_axis(self, x: Variable) -> int:
+        return self.channel_axes[x.index] if len(x.members) == 1 else 0
 
     def _basis(self, problem: Problem, x: Variable) -> Fourier | None:
         has_none = len(x.members) > 1 or self.bases[x.index] < 0
@@ -162,8 +186,20 @@ def _peaks(found: Tensor, basis: Fourier) -> Tensor:
     return torch.where(peaks > 1e-9 * peaks.max(), peaks, peaks.max())
 
 
-def _rescaled(x: Variable, probe: Pair) -> Tensor:
+def _rescaled(metric: Tensor | None, probe: Pair) -> Tensor:
     """The diagonal metric, times the number that makes the probe's response as long as itself."""
-    step_sq, change_sq = map(squared_norm, coordinates(x, Frame(x.value), probe))
-    factor = (step_sq / change_sq).sqrt().nan_to_num(1, 1).to(x.value.dtype.to_real())
-    return factor if x.metric is None else factor * x.metric
+    step_sq, change_sq = map(squared_norm, coordinates(metric, Frame(probe[0]), probe))
+    factor = (step_sq / change_sq).sqrt().nan_to_num(1, 1).to(probe[0].dtype.to_real())
+    return factor if metric is None else factor * metric
+
+
+def _shared(channel_axis: int) -> tuple[int, ...]:
+    return (channel_axis,) if channel_axis else ()
+
+
+def _mixed(x: Variable, channel_axis: int, pair: Pair) -> Pair:
+    """The pair in coordinates whose channels do not affect each other."""
+    if not channel_axis:
+        return pair
+    mixing = Mixing(x.loose(_MIXING), channel_axis)
+    return mixing.of_step(pair[0]), mixing.of_gradient(pair[1])

@@ -9,14 +9,14 @@ from torch import Tensor
 from torch_apda.prox.bases import Cosine, Fourier
 from torch_apda.run import Pair
 
-FLOOR = 1e-4  # of a spectrum's peak, which is added to it: under that, leaks and rounding dominate
+FLOOR = 5e-4  # of a spectrum's peak, which is added to it: under that, leaks and rounding dominate
 _POOLED = 25  # neighbouring frequencies
 # The weight of the neighbours' mean, for where the probe has little of a frequency. That befalls
 # a real coefficient far more often than a complex one.
 _PRIORS = {Fourier: 0.3, Cosine: 1.5}
 
 
-def estimate(basis: Fourier, pairs: Sequence[Pair]) -> Tensor:
+def estimate(basis: Fourier, pairs: Sequence[Pair], shared: tuple[int, ...] = ()) -> Tensor:
     """The root mean square response, which counts what leaks in from other frequencies.
 
     A frequency's own reading keeps sharp peaks, as in tomography. It is noisy, and one too low
@@ -24,11 +24,17 @@ def estimate(basis: Fourier, pairs: Sequence[Pair]) -> Tensor:
     """
     prior = _PRIORS[type(basis)]
     given, found = (reduce(Tensor.add_, map(basis.power, x)) for x in zip(*pairs, strict=True))
+    given, found = summed_over(given, shared), summed_over(found, shared)
     pooled_given, pooled_found = _pooled(basis, given), _pooled(basis, found)
     limits = torch.finfo(given.dtype)
     pooled_given.clamp_min_(limits.eps * pooled_given.amax(basis.axes, keepdim=True) + limits.tiny)
     found.add_(pooled_found, alpha=prior).div_(given.add_(pooled_given, alpha=prior))
     return torch.maximum(found, pooled_found.div_(pooled_given), out=found).sqrt_()
+
+
+def summed_over(x: Tensor, axes: tuple[int, ...]) -> Tensor:
+    """In place, with a copy of the sum in each entry."""
+    return x.copy_(x.sum(axes, keepdim=True)) if axes else x
 
 
 def _pooled(basis: Fourier, power: Tensor) -> Tensor:

@@ -15,11 +15,12 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torch_apda.metrics import spectrum
+from torch_apda.metrics.history import balanced
 from torch_apda.model import Variable
 from torch_apda.problem import Problem
 from torch_apda.prox.bases import Fourier
 from torch_apda.run import Pair
-from torch_apda.utils import as_real, squared_modulus
+from torch_apda.utils import squared_modulus
 
 _CELLS = 16  # along each axis, on which W is fitted; none is narrower than two pixels
 _PRIOR = 0.01  # of the image's mean energy, which each cell gets as well
@@ -36,14 +37,6 @@ class Fit(NamedTuple):
     spectrum: Tensor  # C
 
 
-def balanced(step: Tensor, change: Tensor) -> Pair:
-    """The pair, scaled so that `<s, y> = 1`, or less if the two are nearly at right angles."""
-    s, y = as_real(step).flatten(), as_real(change).flatten()
-    product = torch.maximum(s @ y, 1e-3 * s.norm() * y.norm())
-    factor = product.clamp_min_(torch.finfo(s.dtype).tiny).rsqrt_()
-    return step * factor, change * factor
-
-
 def _scaled(pair: Pair, root: Tensor | None) -> Pair:
     return pair if root is None else (pair[0] * root, pair[1] / root)
 
@@ -51,7 +44,16 @@ def _scaled(pair: Pair, root: Tensor | None) -> Pair:
 class Fitter:
     """For one image. It learns from a probe, and from any other `balanced` pairs."""
 
-    def __init__(self, problem: Problem, basis: Fourier, probe: Pair, others: list[Pair]) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        basis: Fourier,
+        probe: Pair,
+        others: list[Pair],
+        shared: tuple[int, ...],
+    ) -> None:
+        """The channels along any `shared` axis have one `W` and one `C`."""
+        self._shared = shared
         self._problem, self._basis, self._probe, self._others = problem, basis, probe, others
 
     def _pairs(self, root: Tensor | None) -> list[Pair]:
@@ -62,7 +64,7 @@ class Fitter:
 
     def at(self, root: Tensor | None) -> Fit:
         """The best `C` for this `W`."""
-        return Fit(root, spectrum.estimate(self._basis, self._pairs(root)))
+        return Fit(root, spectrum.estimate(self._basis, self._pairs(root), self._shared))
 
     def _refined(self, fit: Fit) -> Fit:
         """Make `C^(1/2) W s` and `C^(-1/2) W^-1 y` equally strong everywhere."""
@@ -73,6 +75,7 @@ class Fitter:
         ):
             images = (basis.backward(basis.forward(x).mul_(factor / basis.pixels)) for x in parts)
             energy = _coarse(reduce(Tensor.add_, map(squared_modulus, images)), axes)
+            energy = spectrum.summed_over(energy, self._shared)
             energies.append(energy.add_(energy.mean(axes, keepdim=True), alpha=_PRIOR))
         logs = (energies[1] / energies[0]).log_().nan_to_num_(0, 0, 0)
         factor = _fine(logs.sub_(logs.mean(axes, keepdim=True)), axes, fit.spectrum.shape)
@@ -96,7 +99,7 @@ class Fitter:
         if (mask := self._mask(x.gradient)) is not None:
             yield (fit := self.at(mask)), 0.0
         yield self._refined(fit if root is None else self.at(root)), _TOLL
-        may_be_counts = x.constraint is not None and not x.value.is_complex()
+        may_be_counts = x.constraint is not None and not (x.value.is_complex() or self._shared)
         if may_be_counts and not self._problem.total([(x.value.min() < 0)[None]])[0]:
             # The metric of expectation maximisation is in proportion to x.
             mean = x.value.mean(self._basis.axes, keepdim=True)

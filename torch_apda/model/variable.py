@@ -53,6 +53,7 @@ class Variable:
         self.constraint: Proximal | None = None
         self.shrinkage: Proximal | None = None  # a penalty on the variable itself
         self.metric: Tensor | None = None
+        self.needs_one_step = False  # to keep a costly prox through an operator direct
         self.rate = 0.0
         self.buffers = Buffers(store, field or "", self.space, layout)
         for buffer in (PREVIOUS, PREVIOUS_GRADIENT, *buffers):
@@ -91,6 +92,10 @@ class Variable:
     def mean_gradient(self) -> Tensor:
         """With no buffer of its own it takes the last gradient's, as on minibatches."""
         return self.buffers.get(MEAN_GRADIENT.key, self.previous_gradient)
+
+    def loose(self, buffer: Buffer) -> Tensor:
+        """A `LooseBuffer`. That of a pack is in the state of its first member."""
+        return self.members[0].buffers[buffer.key]
 
     @property
     def keeps_gradient(self) -> bool:
@@ -227,7 +232,7 @@ class Variable:
         """Those along which the prox needs one step size."""
         ndim = len(self.space.shape)
         axes = {axis for part in self.proximals for axis in part.regularizer._coupled_axes(ndim)}
-        return tuple(sorted(axes))
+        return tuple(range(ndim) if self.needs_one_step else sorted(axes))
 
     def pooled(self, x: Tensor, pool: Callable[..., Tensor] = torch.mean) -> Tensor:
         """`x`, made constant along the `coupled_axes`."""

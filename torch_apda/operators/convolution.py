@@ -48,6 +48,8 @@ class Convolution(LinearOperator):
         checked_count("The kernel's number of axes", self.kernel.ndim)
         self.boundary = boundary
 
+    _passes = 50  # see `run/work.py`
+
     @property
     def norm_bound(self) -> float:
         return float((self.kernel.detach() * 1.0).abs().sum())

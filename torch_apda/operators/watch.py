@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torch_apda.model import Vector
 from torch_apda.operators.norm import length
-from torch_apda.utils import as_real, inner, squared_norm
+from torch_apda.utils import as_real
 
 Map = Callable[[Vector], Vector]
 
@@ -40,7 +40,7 @@ class Watch:
         for part in self._image:
             flat = as_real(part).flatten()
             count = min(len(flat), len(source))
-            sums.append(torch.stack([squared_norm(flat), inner(flat[-count:], source[:count])]))
+            sums.append(torch.stack([flat @ flat, flat[-count:] @ source[:count].to(flat.dtype)]))
         if self._leading is None:
             self._image = ()
         return torch.stack(sums).sum(0)

@@ -1,6 +1,6 @@
 """The `AcceleratedAPDA` optimizer. Its iteration is in `steppers/accelerated.py`."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 from torch_apda.adaptive import Adaptive
 from torch_apda.optim.base import CompositeOptimizer, Params, parts
@@ -14,6 +14,12 @@ from torch_apda.utils import checked_count, checked_flag
 
 def _checked_history_size(name: str, size: Any) -> int | None:
     return None if size is None else checked_count(name, size, least=0)
+
+
+def _checked_gradient_cost(name: str, cost: Any) -> str | None:
+    if cost is not None and not (isinstance(cost, str) and cost in ("low", "high")):
+        raise ValueError(f"{name} must be 'low', 'high' or None, got {cost!r}.")
+    return cost
 
 
 class AcceleratedAPDA(CompositeOptimizer):
@@ -45,10 +51,13 @@ class AcceleratedAPDA(CompositeOptimizer):
             their prox. It implies `stochastic=True`. A group may set it, and `betas` and `eps`.
         betas: Adam's two averaging factors, `(0.9, 0.999)` by default. It needs `adam=True`.
         eps: The term that Adam adds to its denominator, 1e-8 by default. It needs `adam=True`.
-        history_size: The most past steps that L-BFGS remembers. `None` chooses by the problem, and
-            keeps none on over 8 million entries. A positive number forces its steps, which need
+        history_size: The most past steps that L-BFGS remembers. `None` keeps four on a large
+            image, and more on a small problem. A positive number forces its steps, which need
             full batches, and unsharded parameters on one device. With 0 they are left out, except
             that an image's spectral metric always uses the last step.
+        gradient_cost: `"high"` saves gradients, and `"low"` saves the optimizer's own work. By
+            default `solve` counts the work in the loss's autograd graph. In your own loop, and
+            under `tol=0`, the default is `"high"`, which makes the most of each step.
         preconditioner: A non-negative diagonal that multiplies the gradient, as a tensor or as a
             function of the parameter. A group may have its own. It changes the path, and not the
             minimiser, and its scale does not matter.
@@ -73,8 +82,12 @@ class AcceleratedAPDA(CompositeOptimizer):
     """
 
     _algorithm = "AcceleratedAPDA"
-    _shared_options: ClassVar = {"stochastic": checked_flag, "history_size": _checked_history_size}
-    _later_options = "history_size", "preconditioner", *given_rate.OPTIONS
+    _shared_options: ClassVar = {
+        "stochastic": checked_flag,
+        "history_size": _checked_history_size,
+        "gradient_cost": _checked_gradient_cost,
+    }
+    _later_options = "history_size", "gradient_cost", "preconditioner", *given_rate.OPTIONS
 
     def __init__(
         self,
@@ -93,10 +106,11 @@ class AcceleratedAPDA(CompositeOptimizer):
         adam: bool = False,
         betas: tuple[float, float] | None = None,
         eps: float | None = None,
+        gradient_cost: Literal["low", "high"] | None = None,
     ) -> None:
         defaults = parts(operator, regularizer, penalties, constraint, operator_norm, lr)
         defaults |= {"stochastic": stochastic, "history_size": history_size}
-        defaults |= {"adam": adam, "betas": betas, "eps": eps}
+        defaults |= {"adam": adam, "betas": betas, "eps": eps, "gradient_cost": gradient_cost}
         super().__init__(params, defaults | {"preconditioner": preconditioner}, fused)
 
     @staticmethod

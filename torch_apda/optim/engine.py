@@ -31,6 +31,8 @@ from torch_apda.steppers.base import Status, Stepper
 from torch_apda.storage import ALONE, Replicas
 from torch_apda.utils import ComparingOnce, is_in_range, sum_dtype
 
+_GIVEN_WORK: dict[Any, float] = {"low": 0.0, "high": math.inf}
+
 
 class Engine:
     """An optimizer never rebinds an attribute of its own, since frameworks' wrappers would catch
@@ -38,6 +40,7 @@ class Engine:
 
     groups: list[Group]  # the optimizer's own, once `attach` has been called
     state: State
+    gradient_work = math.inf  # `solve` may count it, for as long as it runs
 
     def __init__(
         self, make_stepper: Callable[[Options], Stepper], options: Options, fused: bool | None
@@ -54,7 +57,7 @@ class Engine:
         self._is_changing = False  # it stays true if a change is cut short, as by Ctrl-C
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"built": None, "_replicas": None}
+        return vars(self) | {"built": None, "_replicas": None, "gradient_work": math.inf}
 
     def attach(self, groups: list[Group], state: State) -> None:
         self.groups, self.state = groups, state
@@ -222,6 +225,7 @@ class Engine:
             is_stationary=self.progress.is_stationary(problem, found.secant),
             kept=found.kept,
             is_users_move=is_users_move,
+            gradient_work=_GIVEN_WORK.get(self.groups[0].get("gradient_cost"), self.gradient_work),
         )
 
     def status(self) -> Status:

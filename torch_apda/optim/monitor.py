@@ -31,6 +31,14 @@ class Monitor:
         """What `eval` does. A subclass from before that method may have its own of that name."""
         self._engine.pause()
 
+    @property
+    def gradient_work(self) -> float:
+        return self._engine.gradient_work
+
+    @gradient_work.setter
+    def gradient_work(self, work: float) -> None:
+        self._engine.gradient_work = work
+
     def make_feasible(self) -> None:
         self.problem().make_feasible(self.problem().variables)
 

@@ -110,7 +110,7 @@ class ProbeRound:
         if self.metric_probes or not self.scale_index:  # the scales to compare share one length
             self._shorten(step)
         for variable in self._variables(step.problem):
-            variable.value.copy_(self._point(variable, _SCALES[self.scale_index]))
+            variable.value.copy_(self._point(step.problem, variable, _SCALES[self.scale_index]))
         # The last term allows for the probes' least length.
         longest_sq = 4 * self.length**2 * step.problem.entries + 1e-6 * step.secant.x_norm_sq
         step.progress.longest_move = math.sqrt(longest_sq)
@@ -130,18 +130,30 @@ class ProbeRound:
         self.abandon(problem)
 
     def abandon(self, problem: Problem) -> None:
+        for x in self._variables(problem):
+            problem.derived.pop((Probe, x), None)
         self.indices = ()
         problem.release(*BUFFERS)
 
     def _variables(self, problem: Problem) -> list[Variable]:
         return problem.largest_units(self.indices)
 
-    def _point(self, variable: Variable, scale: float) -> Tensor:
-        return variable.project(Probe(variable, self.length, self.seed).at(scale))
+    def _probe(self, problem: Problem, x: Variable) -> Probe:
+        """Each is used several times."""
+        settings, probe = problem.derived.get((Probe, x), (None, None))
+        if settings != (self.length, self.seed):
+            probe = Probe(x, self.length, self.seed)
+            problem.derived[Probe, x] = (self.length, self.seed), probe
+        return probe
+
+    def _point(self, problem: Problem, variable: Variable, scale: float) -> Tensor:
+        return variable.project(self._probe(problem, variable).at(scale))
 
     def _shorten(self, step: Step) -> None:
         """A plain loop may show the probe to the user, so it must hardly raise the objective."""
-        probes = {x: self._point(x, _SCALES[0]) for x in self._variables(step.problem)}
+        probes = {
+            x: self._point(step.problem, x, _SCALES[0]) for x in self._variables(step.problem)
+        }
         before, after = step.penalties(lambda x: x.previous, lambda x: probes.get(x, x.previous))
         if not math.isfinite(before + after):
             before = after = 0.0
@@ -152,7 +164,7 @@ class ProbeRound:
 
     def _responses(self, problem: Problem) -> Responses:
         scale, variables = _SCALES[self.scale_index], self._variables(problem)
-        return {x: Probe(x, self.length, self.seed).respond(scale) for x in variables}
+        return {x: self._probe(problem, x).respond(scale) for x in variables}
 
     def _test_smoothness(self, step: Step) -> Mode | None:
         secant = step.secant

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torch_apda.backends.base import MomentUpdates
 from torch_apda.backends.choice import choose_backend
+from torch_apda.backends.plain import has_direct_prox
 from torch_apda.model import Primal, Term, Variable, set_metric
 from torch_apda.storage import PartialSum
 from torch_apda.utils import working_dtype
@@ -39,6 +40,10 @@ class Block:
         self.dual_terms = [term for term in terms if not term.shrinks]  # those that sweeps solve
         self.duals = [dual for term in self.dual_terms for dual in term.duals]
         self.has_cheap_sweeps = all(term.operator.stencil for term in self.dual_terms)
+        parts = [*self.duals, *(part for x in variables for part in x.proximals)]
+        self.has_costly_prox = any(part.regularizer._is_costly() for part in parts)
+        if self.has_costly_prox and has_direct_prox(variables, self.dual_terms):
+            variables[0].needs_one_step = True
         self.norm = 0.0
         self.roundoff = max(torch.finfo(working_dtype(x.space.dtype)).eps for x in variables) / 2
         self.history = History()

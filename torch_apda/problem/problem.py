@@ -6,6 +6,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torch_apda.functions import Box, Norm
 from torch_apda.functions.indicators import within_rounding
@@ -16,7 +17,7 @@ from torch_apda.problem.block import Block, Stage, stacked_norm
 from torch_apda.problem.fingerprint import Fingerprint
 from torch_apda.problem.images import image_axes
 from torch_apda.problem.layers import roles
-from torch_apda.storage import ALONE, Buffer, PartialSum
+from torch_apda.storage import ALONE, Buffer, LooseBuffer, PartialSum
 from torch_apda.utils import ComparingOnce, full_precision, is_coarse
 
 _RATE_AT_ZERO = 1e-14  # Adam takes in its gradient even where a scheduler's warm-up starts from 0
@@ -48,7 +49,9 @@ class Problem:
             self.watched = [bound for bound in built.operators if bound.watch is not None]
             self.refresh_norms()
             for buffer in needs.on_demand:
-                if any(buffer.key in store.old for store in self.stores.values()):
+                if isinstance(buffer, LooseBuffer):
+                    self._take_over(buffer)
+                elif any(buffer.key in store.old for store in self.stores.values()):
                     self.allocate(buffer)
             # A prox may have been changed to one that couples entries, which must have one step.
             for x in (x for x in self.variables if METRIC.key in x.buffers and x.coupled_axes()):
@@ -87,6 +90,7 @@ class Problem:
                 self._spatial_axes[x] = tuple(sorted({*axes, *self.spatial_axes(x)}))
         self.roles = roles(self.variables, self.spatial_axes)
         self.is_network = any(role.is_layer for role in self.roles.values())
+        self.has_images = any(len(self.image_axes(x)) > 1 for x in self.variables)
         self._trivial: dict[Block, bool] = {}
         self._fingerprint.take(groups, self.state)
 
@@ -171,6 +175,20 @@ class Problem:
                 if key not in variable.buffers:
                     variable.buffers.add(buffer)
         self._fingerprint.take(self.groups, self.state)
+
+    def keep(self, variable: Variable, buffer: LooseBuffer, values: Tensor) -> None:
+        buffers = variable.members[0].buffers
+        with torch.inference_mode(False):
+            values = values.clone() if values.is_inference() else values
+        buffers[buffer.key] = buffers.store.entries[buffer.key] = values
+        buffers.store.on_demand.add(buffer.key)
+        self._fingerprint.take(self.groups, self.state)
+
+    def _take_over(self, buffer: LooseBuffer) -> None:
+        for x in self.variables:
+            if (old := x.buffers.store.old.pop(buffer.key, None)) is not None:
+                dtype = x.value.dtype if old.is_complex() else x.value.dtype.to_real()
+                self.keep(x, buffer, old.to(dtype).to(x.value.device))
 
     def release(self, *buffers: Buffer) -> None:
         for block in (*self.blocks, *self.packs):

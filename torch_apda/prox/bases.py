@@ -26,9 +26,9 @@ class Fourier:
         self._space, self.axes, self._scales = space, tuple(axes), scales or [1.0] * len(axes)
         self._sizes = [space.shape[axis] for axis in self.axes]
         self.pixels = math.prod(self._sizes)
-        self._shape = list(space.shape)  # of the coefficients
+        self.shape = list(space.shape)  # of the coefficients
         if not space.dtype.is_complex:
-            self._shape[self.axes[-1]] = self._sizes[-1] // 2 + 1
+            self.shape[self.axes[-1]] = self._sizes[-1] // 2 + 1
 
     def coefficients(self, x: Tensor) -> Tensor:
         return (torch.fft.fftn if x.is_complex() else torch.fft.rfftn)(x, dim=self.axes)
@@ -44,7 +44,7 @@ class Fourier:
 
     def backward(self, rows: Tensor) -> Tensor:
         """The `image` of such rows."""
-        return self.image(torch.view_as_complex(rows.view(*self._shape, 2)))
+        return self.image(torch.view_as_complex(rows.view(*self.shape, 2)))
 
     def plus_inverse(self, x: Tensor, rows: Tensor) -> Tensor:
         image = self.backward(rows)
@@ -55,7 +55,7 @@ class Fourier:
         return squared_modulus(torch.fft.fftn(x, dim=self.axes))
 
     def as_rows(self, spectrum: Tensor) -> Tensor:
-        kept = spectrum.narrow(self.axes[-1], 0, self._shape[self.axes[-1]])
+        kept = spectrum.narrow(self.axes[-1], 0, self.shape[self.axes[-1]])
         return self._rows(torch.stack([kept, self._imaginary_part(spectrum, kept)], -1))
 
     def neighbours(self, axis: int, reach: int) -> Tensor:
@@ -72,7 +72,7 @@ class Fourier:
 
     @cached_property
     def frequencies(self) -> Frequencies:
-        last, counts = self.axes[-1], self._shape
+        last, counts = self.axes[-1], self.shape
         eigenvalues = [
             (2 * (self._angles(axis) / 2).sin() * scale).square()
             for axis, scale in zip(self.axes, self._scales, strict=True)
@@ -97,7 +97,7 @@ class Fourier:
 
     def _angles(self, axis: int) -> Tensor:
         """Each coefficient's phase from one pixel to the next; on the host, in double precision."""
-        indices = torch.arange(self._shape[axis], dtype=torch.float64, device="cpu")
+        indices = torch.arange(self.shape[axis], dtype=torch.float64, device="cpu")
         return (indices * (self._TURN / self._space.shape[axis])).view(-1, *[1] * (-axis - 1))
 
     def _cast(self, x: Tensor) -> Tensor:
@@ -106,7 +106,7 @@ class Fourier:
         return x.to(dtype).to(self._space.device).contiguous()
 
     def _rows(self, pairs: Tensor) -> Tensor:
-        return pairs.contiguous().view(math.prod(self._shape[: self.axes[-1]]), -1)
+        return pairs.contiguous().view(math.prod(self.shape[: self.axes[-1]]), -1)
 
 
 class Cosine(Fourier):
@@ -150,7 +150,7 @@ class Cosine(Fourier):
         return torch.minimum(indices, 2 * size - 1 - indices)
 
     def _imaginary_part(self, spectrum: Tensor, real_part: Tensor) -> Tensor:
-        return opposites(spectrum, self.axes[-1], self._shape[self.axes[-1]])
+        return opposites(spectrum, self.axes[-1], self.shape[self.axes[-1]])
 
     def _imaginary_eigenvalues(self, real_part: Tensor) -> Tensor:
         return 4 * self._scales[-1] ** 2 - real_part

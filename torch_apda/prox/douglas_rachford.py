@@ -17,17 +17,23 @@ _RELAXATION = 1.6  # at 1.9 the sweeps' own error makes it unstable
 
 
 class DouglasRachford(BlockSplitting):
-    def __init__(self, block: Block, frames: Frames, tau: float) -> None:
-        """It starts at the variables' values, with the duals as they are."""
+    def __init__(self, block: Block, frames: Frames, tau: float, is_warm: bool) -> None:
+        """It starts at the variables' values, with the duals as they are.
+
+        If it `is_warm`, it also has the subgradients that `finish` has left.
+        """
         super().__init__(block, frames, tau)
-        self._rho, self._relaxation, directions = 0.0, 1.0, block.directions()
+        self._rho, self._relaxation = 0.0, 1.0
         self._points: Primal = {part.x: part.x.value for part in self.parts}
-        self._drawing: Primal = {}  # what the sweeps take for the gradient, to near the target
-        for part in self.parts:
-            direction = directions[part.x]
-            if part.x.proximals:
-                direction = direction + part.push_back(direction, tau)
-            self._drawing[part.x] = part.gradient - direction
+        # What the sweeps take for the gradient, to near the target.
+        self._drawing: Primal = {part.x: part.x.extrapolation for part in self.parts}
+        if not is_warm:
+            directions = block.directions()
+            for part in self.parts:
+                direction = directions[part.x]
+                if part.x.proximals:
+                    direction = direction + part.push_back(direction, tau)
+                self._drawing[part.x] = part.gradient - direction
 
     def stiffen(self, stiffness: float) -> None:
         """Set the parts' shifts, to this multiple of the metric's typical curvature."""
@@ -35,7 +41,7 @@ class DouglasRachford(BlockSplitting):
         for part in self.parts:
             if self._rho:  # keep the point and its subgradient
                 self._draw(part, self._rho - rho)
-            part.shift = rho * part.frame.compliance
+            part.rho = rho
         self._rho = rho
 
     def right_sides(self) -> list[Tensor]:
@@ -90,5 +96,9 @@ class DouglasRachford(BlockSplitting):
         tau = self.tau * largest_rate([self.block]) / self._rho
         return sweeps_rounding(sums, self.block, tau)
 
-    def points(self) -> Primal:
+    def finish(self) -> Primal:
+        """These steps have no momentum, so its buffer keeps minus the penalties' subgradient."""
+        for part in self.parts:
+            self._draw(part, self._rho)
+            part.x.extrapolation.copy_(self._drawing.pop(part.x))
         return self._points

@@ -1,15 +1,17 @@
 """Coordinates in which one variable's part of a metric `M = W C W` is the identity.
 
 `W` is diagonal: the variable's own `metric` is `W^-2`. `C` is diagonal in a basis of frequencies,
-or absent. A step `d` has the coordinates `C^(1/2) W d`, and a gradient `g` has `C^(-1/2) W^-1 g`.
+or of mixtures of channels, or of both; or it is absent. A step `d` has the coordinates
+`C^(1/2) W d`, and a gradient `g` has `C^(-1/2) W^-1 g`.
 """
 
 import torch
 from torch import Tensor
 
+from torch_apda.backends.fused.grid import around_axis
 from torch_apda.model import Variable
 from torch_apda.prox.bases import Fourier
-from torch_apda.utils import as_real, in_metric
+from torch_apda.utils import as_real, in_metric, squared_modulus
 
 
 class Frame:
@@ -32,30 +34,86 @@ class Frame:
         step = coordinates.view(self._shape)
         return torch.view_as_complex(step) if self._is_complex else step
 
+    def by_entry(self, factors: Tensor) -> Tensor:
+        """For each coordinate, factors that broadcast against the variable and that `C` ignores."""
+        has_parts = len(self._shape) > factors.ndim
+        return (factors[..., None] if has_parts else factors).expand(self._shape).flatten()
+
 
 class SpectralFrame(Frame):
     def __init__(self, basis: Fourier, spectrum: Tensor) -> None:
-        curvature, weights = basis.as_rows(spectrum), basis.frequencies.weights
-        self._basis, self.compliance = basis, (1 / curvature).flatten()
+        curvature = basis.as_rows(spectrum)
+        self._basis, self._shape = basis, torch.Size([*basis.shape, 2])
+        self._root = (curvature * basis.frequencies.weights).sqrt_()
+        self.compliance: Tensor = curvature.reciprocal_().flatten()
         self.typical = float(spectrum.log().mean().exp())
-        self._of_step = (curvature * weights).sqrt_()
-        self._of_gradient = self._of_step / curvature
-        self._to_step = (self._of_step * basis.pixels).reciprocal_().flatten()
 
     def of_step(self, step: Tensor) -> Tensor:
-        return self._basis.forward(step).mul_(self._of_step).flatten()
+        return self._basis.forward(step).mul_(self._root).flatten()
 
     def of_gradient(self, gradient: Tensor) -> Tensor:
-        return self._basis.forward(gradient).mul_(self._of_gradient).flatten()
+        return self.of_step(gradient).mul_(self.compliance)
 
     def step(self, coordinates: Tensor) -> Tensor:
-        return self._basis.backward(coordinates * self._to_step)
+        zero, root = coordinates.new_zeros(()), self._root.flatten()
+        return self._basis.backward(zero.addcdiv(coordinates, root, value=1 / self._basis.pixels))
+
+
+class Mixing:
+    """A matrix `T` with orthogonal rows, which acts along one axis."""
+
+    def __init__(self, root: Tensor, axis: int) -> None:
+        squares = squared_modulus(root).sum(1, keepdim=True)
+        self._axis, self._root, self._dual = axis, root, root / squares
+        self._inverse, self.squares = self._dual.mH.resolve_conj(), squares
+
+    def of_step(self, step: Tensor) -> Tensor:
+        return self._applied(self._root, step)
+
+    def of_gradient(self, gradient: Tensor) -> Tensor:
+        return self._applied(self._dual, gradient)
+
+    def step(self, mixed: Tensor) -> Tensor:
+        return self._applied(self._inverse, mixed)
+
+    def along_axis(self, values: Tensor, ndim: int) -> Tensor:
+        return values.view(*[1] * (ndim + self._axis), -1, *[1] * (-self._axis - 1))
+
+    def _applied(self, matrix: Tensor, x: Tensor) -> Tensor:
+        outer, extent, inner = around_axis(x.shape, self._axis)
+        if inner == 1:
+            return (x.reshape(outer, extent) @ matrix.T).view(x.shape)
+        return (matrix @ x.reshape(outer, extent, inner).squeeze(0)).view(x.shape)
+
+
+class MixedFrame(Frame):
+    """`C` is `T^T T` across the channels, times the `C` of another frame within each."""
+
+    def __init__(self, within: Frame, mixing: Mixing, ndim: int) -> None:
+        self._within, self._mixing, squares = within, mixing, mixing.squares
+        self.compliance = within.compliance / within.by_entry(mixing.along_axis(squares, ndim))
+        self.typical = within.typical * float(squares.log().mean().exp())
+
+    def of_step(self, step: Tensor) -> Tensor:
+        return self._within.of_step(self._mixing.of_step(step))
+
+    def of_gradient(self, gradient: Tensor) -> Tensor:
+        return self._within.of_gradient(self._mixing.of_gradient(gradient))
+
+    def step(self, coordinates: Tensor) -> Tensor:
+        return self._mixing.step(self._within.step(coordinates))
 
 
 Frames = dict[Variable, Frame]  # for each parameter that moves
+_Pair = tuple[Tensor, Tensor]  # a step, and the change that it made in the gradient
 
 
-def coordinates(x: Variable, frame: Frame, pair: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
-    """Those of a step of `x`, and of the change that it made in the gradient."""
-    step, change = in_metric(pair[0], x.metric, -0.5), in_metric(pair[1], x.metric, 0.5)
-    return frame.of_step(step), frame.of_gradient(change)
+def coordinates(metric: Tensor | None, frame: Frame, pair: _Pair) -> _Pair:
+    move = frame.of_step(in_metric(pair[0], metric, -0.5))
+    return move, frame.of_gradient(in_metric(pair[1], metric, 0.5))
+
+
+def pair_at(metric: Tensor | None, frame: Frame, found: _Pair) -> _Pair:
+    """The inverse of `coordinates`."""
+    move = in_metric(frame.step(found[0]), metric, 0.5)
+    return move, in_metric(frame.step(found[1] / frame.compliance), metric, -0.5)

@@ -20,9 +20,11 @@ from torch_apda.prox.solver import Attempt, Batches, Quantities, Totals, is_accu
 from torch_apda.prox.splitting import rebalanced
 
 _TOLERANCE = 0.25  # the gap, over the step's decrease of the model
-_MOST_ITERATIONS = 10
+_MOST_ITERATIONS = 6
+_EXACT_ITERATIONS = 60  # if the metric explains the pairs, so that a new gradient is no news
+_COSTLY_ITERATIONS = 3  # with a prox that may cost as much as a gradient
 _SMALL_ITERATIONS, _SMALL_ROOM = 300, 2**16  # the most, and the room for them times the entries
-_LEAST_SWEEPS, _MOST_SWEEPS = 2, 24
+_LEAST_SWEEPS, _MOST_SWEEPS = 2, 48
 # Sweeps are too slow if their part of the gap is this far over the rest, and over the tolerance.
 _SLOW, _STARVING = 10.0, 100.0
 _MOST_STARVED = 3  # such solves in a row
@@ -36,6 +38,7 @@ class Subproblem(NamedTuple):
     curvature: Quadratic
     tau: float
     unit: float  # a step's length, roughly; it keeps squares in range
+    is_warm: bool = False  # whether the last step was such a solve, of the same variables
 
 
 @dataclass
@@ -54,26 +57,30 @@ class MetricProx:
 
     def solve(self, given: Subproblem) -> tuple[float, Primal]:
         """Return `<d, B d>`, and the points."""
-        solver = MetricSplitting(given, self.stiffness, self.sweeps)
+        solver = MetricSplitting(given, self.stiffness, self.sweeps, given.is_warm)
         has_sweeps = any(block.duals for block in given.blocks)
         small = 0 if has_sweeps else min(_SMALL_ROOM // given.problem.entries, _SMALL_ITERATIONS)
-        batches = Batches(self.batch, max(small, _MOST_ITERATIONS), least=2)
-        is_enough = partial(is_accurate, tau=given.tau, tolerance=_TOLERANCE)
+        most = _EXACT_ITERATIONS if given.curvature._pairs is None else _MOST_ITERATIONS
+        if any(block.has_costly_prox for block in given.blocks):
+            most = _COSTLY_ITERATIONS
+        batches = Batches(self.batch, max(small, most), least=2)
+        tolerance = _TOLERANCE
+        is_enough = partial(is_accurate, tau=given.tau, tolerance=tolerance)
         (sums,) = iterate(given.problem, Attempt(solver, batches, is_enough))
         self.stiffness, self.sweeps = solver.stiffness, solver.sweeps
         self.starved = self.starved + 1 if solver.is_starved else 0
         self.batch = batches.next_first()
-        return sums.step_norm_sq, solver.points()
+        return sums.step_norm_sq, solver.finish()
 
 
 class MetricSplitting:
-    def __init__(self, given: Subproblem, stiffness: float, sweeps: int) -> None:
+    def __init__(self, given: Subproblem, stiffness: float, sweeps: int, is_warm: bool) -> None:
         self._given, self.stiffness, self.sweeps = given, stiffness, sweeps
         self.is_starved = False  # whether even the most sweeps were too slow
         self._splittings = [
-            (DouglasRachford if _has_prox(block) else BlockSplitting)(
-                block, given.frames, given.tau
-            )
+            DouglasRachford(block, given.frames, given.tau, is_warm)
+            if _has_prox(block)
+            else BlockSplitting(block, given.frames, given.tau)
             for block in given.blocks
         ]
         self._parts = [part for each in self._splittings for part in each.parts]
@@ -84,7 +91,7 @@ class MetricSplitting:
         self._used_stiffness = self.stiffness
         for each in self._active:
             each.stiffen(self.stiffness)
-        self._given.curvature.shift([part.shift for part in self._parts])
+        self._given.curvature.shift([part.rho * part.frame.compliance for part in self._parts])
         self._solve()
 
     def _solve(self) -> None:
@@ -104,7 +111,7 @@ class MetricSplitting:
 
     def read(self, totals: Totals) -> ProxSums:
         """The gap is the Fenchel gap, plus half of `|(B + K) (step - target)|^2` in `B^-1`."""
-        (*_, curvature, tau, unit), (products, *own) = self._given, totals
+        (*_, curvature, tau, unit, _), (products, *own) = self._given, totals
         forms = curvature.forms(products, ROWS)
         plain, forward, backward = ((form * unit**2).tolist() for form in forms)
         pairs = zip(self._active, map(ProxSums._make, own), strict=True)
@@ -129,10 +136,10 @@ class MetricSplitting:
         is_slow = fenchel > max(_SLOW * (stiff + soft), _STARVING * allowed)
         self.is_starved = is_slow and self.sweeps == _MOST_SWEEPS
 
-    def points(self) -> Primal:
+    def finish(self) -> Primal:
         points = {x: x.value.clone() for b in self._given.blocks for x in b.variables if not x.rate}
         return points | {
-            x: point for each in self._splittings for x, point in each.points().items()
+            x: point for each in self._splittings for x, point in each.finish().items()
         }
 
 

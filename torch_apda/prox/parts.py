@@ -18,7 +18,7 @@ STEP, ERROR, SHIFTED_ERROR = range(ROWS)
 class Part:
     """Steps and gradients are scaled by `W` and by the root of `lr`, and gradients by `tau` too."""
 
-    shift: Tensor | float = 0.0  # the diagonal K that the splitting adds to B, in the frame
+    rho = 0.0  # the splitting adds K to B, which in the frame is this times the compliance
     target: Tensor  # the last solution of a system in B + K, in the frame
     step: Tensor | None = None  # to the feasible point, in the frame; `None` if that is the target
 
@@ -67,7 +67,8 @@ class Part:
         found = step.new_empty(ROWS, len(step))
         torch.div(step, unit, out=found[STEP])
         torch.sub(step, self.target, out=found[ERROR]).div_(unit)
-        torch.mul(found[ERROR], self.shift, out=found[SHIFTED_ERROR])
+        torch.mul(found[ERROR], self.frame.compliance, out=found[SHIFTED_ERROR]).mul_(self.rho)
+        self.step = None
         return found
 
 
@@ -84,5 +85,6 @@ class BlockSplitting:
         """Of the next system, in the frames."""
         return [part.right_side(part.scaled_gradient(-1.0, part.gradient)) for part in self.parts]
 
-    def points(self) -> Primal:
+    def finish(self) -> Primal:
+        """Return the points."""
         return {part.x: part.point_at(part.target) for part in self.parts}

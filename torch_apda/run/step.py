@@ -27,6 +27,7 @@ class Step(NamedTuple):
     is_stationary: bool  # whether the last step was hardly more than rounding
     kept: float  # the fraction of the last step that stayed in the loss's domain
     is_users_move: bool  # whether the parameters are not where the last step left them
+    gradient_work: float = math.inf  # see `work.py`
 
     def is_resolved(self) -> bool:
         """Whether the gradient changed by more than its rounding, so that `L_k` means something."""

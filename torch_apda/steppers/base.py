@@ -81,6 +81,10 @@ class SmoothStepper(Stepper):
         """Get ready to go on from a step for kinks."""
         step.progress.change_metric()
 
+    def takes_light_steps(self, step: Step) -> bool:
+        """Whether it leaves its metric unused for now, to save work."""
+        return False
+
     def crosses_kinks(self, step: Step) -> bool:
         """Whether it can make progress across kinks, if only for a while."""
         return False

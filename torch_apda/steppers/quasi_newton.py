@@ -8,21 +8,26 @@ Wherever these steps do not pay, the accelerated ones take over.
 import math
 from dataclasses import dataclass, field
 
+from torch_apda.metrics.base import Metric
 from torch_apda.metrics.choice import MetricChoice
-from torch_apda.metrics.history import scale_and_pairs
+from torch_apda.metrics.history import SecantMemory
+from torch_apda.metrics.scaling import EARLIER_METRIC, PAIRS
 from torch_apda.model import Primal
-from torch_apda.problem import Needs, Problem, moving_parameters, take_back
+from torch_apda.problem import Needs, Problem, moving_indices, moving_parameters, take_back
 from torch_apda.prox.frame import Frame, Frames
 from torch_apda.prox.metric_prox import MetricProx, Subproblem
 from torch_apda.prox.quadratic import Quadratic
-from torch_apda.run import Options, Progress, SecantMemory, Step, slot
+from torch_apda.run import Options, Progress, Step
+from torch_apda.step_sizes.economy import Economy
 from torch_apda.step_sizes.trust import Trust
 from torch_apda.steppers.accelerated import Accelerated
 from torch_apda.steppers.base import SmoothStepper, Status
 
 # By default: the most pairs, and the room for their number times the entries.
-_DEFAULT_SIZE, _ROOM = 10, 2**24  # at most 400 MB in float32
+_DEFAULT_SIZE, _ROOM = 10, 2**24
+_IMAGE_SIZE = 4  # more gain nothing there
 _SMALL_SIZE, _SMALL_ROOM = 40, 2**17  # so few entries cost less than the calls that work on them
+_U = 100
 _MOST_REFUSALS = 6  # in a row
 _CONCAVE = -0.1  # the cosine between a step and the change in the gradient
 _MEMORY = 0.95  # of the largest recent L_k
@@ -35,6 +40,7 @@ class QuasiNewton(SmoothStepper):
     memory: SecantMemory = field(default_factory=SecantMemory)
     trust: Trust = field(default_factory=Trust)
     solver: MetricProx = field(default_factory=MetricProx)
+    economy: Economy = field(default_factory=Economy)
     is_on: bool = False  # whether the last step was its own
     failures: int = 0
     rest: int = 0  # steps that it still leaves to the accelerated iteration
@@ -46,8 +52,7 @@ class QuasiNewton(SmoothStepper):
 
     def needs(self, options: Options) -> Needs:
         needs, size = self.accelerated.needs(options), options["history_size"]
-        slots = map(slot, range(size or _SMALL_SIZE))
-        on_demand = *needs.on_demand, *(buffer for each in slots for buffer in each.buffers)
+        on_demand = *needs.on_demand, PAIRS, EARLIER_METRIC
         return needs._replace(
             on_demand=on_demand, has_history=bool(size), takes_preconditioners=True
         )
@@ -56,6 +61,7 @@ class QuasiNewton(SmoothStepper):
         self.metrics.forget(problem)
         self.memory.forget(problem)
         self.solver, self.failures, self.rest = MetricProx(), 0, 0
+        self.economy = Economy()
 
     def status(self, progress: Progress) -> Status:
         """After a refusal the stored gradient is an older one, and the loss may have changed."""
@@ -69,6 +75,9 @@ class QuasiNewton(SmoothStepper):
         pays = may_be_coupled and not step.problem.is_network
         return bool(pays or step.options.get("history_size")) and _room(step) > 0
 
+    def takes_light_steps(self, step: Step) -> bool:
+        return self._is_coupled(step) and self.economy.prefers_light(step, self.metrics.spread)
+
     def take_over(self, step: Step) -> None:
         """It goes on from the last step's pair, and no further than that step suggests."""
         self.is_on, self.trust = True, Trust()
@@ -81,12 +90,15 @@ class QuasiNewton(SmoothStepper):
         if step.progress.age < 2:
             self.is_on, self.diagonal_bound, self.trust = False, 0.0, Trust()
         self.rest = max(self.rest - 1, _FIRST_REST if self._is_blind(step) else 0)
-        if self.is_on or step.progress.age < 2 or self.stands(step):
-            self._learn(step)
-            if frames := self._frames(step):
-                with step.problem.exact_arithmetic():
-                    if self._descend(step, frames):
-                        return None
+        if self.is_on:
+            self.economy.note_quasi_newton_step(step)
+        elif is_light := self.takes_light_steps(step):
+            self.economy.note_light_step(step)
+        if self.is_on or (not is_light and (step.progress.age < 2 or self.stands(step))):
+            with step.problem.exact_arithmetic():
+                frames = self._learn(step, is_wild=self._judge(step))
+                if frames and self._descend(step, frames):
+                    return None
         if not self.is_on:
             return self.accelerated.step(step)
         goes_back = self.trust.refusals > 0
@@ -119,9 +131,9 @@ class QuasiNewton(SmoothStepper):
         is_clear = step.progress.age >= 2 and not (step.is_users_move or step.is_stationary)
         return self.is_on and is_clear and self.trust.has_proposal()
 
-    def _learn(self, step: Step) -> None:
-        """Judge the last step, and remember its pair."""
-        is_wild, size = False, self._size(step)
+    def _judge(self, step: Step) -> bool:
+        """Return whether the last step was wild."""
+        is_wild = False
         if self._judges(step):
             is_wild = self.trust.judge(step).is_wild()
         else:
@@ -135,10 +147,7 @@ class QuasiNewton(SmoothStepper):
             self._fail(step)
         elif self.is_on and step.is_users_move:  # a clamp after each step would defeat the model
             self._rest(step.problem)
-        elif not size:
-            self.memory.forget(step.problem)
-        elif step.progress.age and not (self.rest or is_wild):
-            self.memory.record(step, size)
+        return is_wild
 
     def _fail(self, step: Step) -> None:
         step.progress.stall()
@@ -149,31 +158,49 @@ class QuasiNewton(SmoothStepper):
         self.solver = MetricProx()
         self.rest, self.failures = _FIRST_REST << self.failures, self.failures + 1
 
-    def _frames(self, step: Step) -> Frames | None:
-        """The coordinates of the next step, unless that is to be an accelerated one."""
-        is_allowed = not (self.rest or step.is_stationary or self.accelerated.safeguard.is_cautious)
-        if not (is_allowed and step.progress.age >= 2):
+    def _learn(self, step: Step, *, is_wild: bool) -> Frames | None:
+        """Take in the last pair. Return the next step's coordinates, if it is to be its own."""
+        is_allowed = not (
+            self.rest
+            or (
+                step.is_stationary
+                and step.secant.step_norm_sq
+                < (_U * step.problem.roundoff) ** 2 * step.secant.x_norm_sq
+            )
+            or self.accelerated.safeguard.is_cautious
+        )
+        if not (is_allowed and step.progress.age >= 2) or self.takes_light_steps(step):
             return None
-        metric = self.metrics.suited(step)
+        problem, memory, metric = step.problem, self.memory, self.metrics.suited(step)
+        units = [x.value.numel() for x in moving_parameters(step.blocks)]
+        setting = f"{moving_indices(step.blocks)} {units} {self.metrics.changes}"
+        memory.suit(problem, self._size(step), setting)
+        old = _frames(step, metric) if memory.gains else {}
+        memory.follow_metric(problem, old, old)
         if metric and not self.trust.refusals:
-            with step.problem.exact_arithmetic():
-                metric.revise(step, self.memory)
-        if not self.memory.gains:
+            metric.revise(step, memory)
+        if not (memory.size and (frames := _frames(step, metric))):
             return None
-        if metric is None:
-            return {x: Frame(x.value) for x in moving_parameters(step.blocks)}
-        self.diagonal_bound = max(self.diagonal_bound, metric.peak)
-        with step.problem.exact_arithmetic():
-            return metric.frames(step)
+        memory.follow_metric(problem, old, frames)
+        if not is_wild:
+            memory.record(step, frames)
+        self.diagonal_bound = max(self.diagonal_bound, metric.peak if metric else 0.0)
+        return frames if memory.gains else None
 
     def _descend(self, step: Step, frames: Frames) -> bool:
         """Return whether it has taken a step."""
-        problem, progress, self.is_on = step.problem, step.progress, True
+        problem, progress = step.problem, step.progress
+        is_warm, self.is_on = (
+            self.is_on and self.trust.has_proposal() and not step.is_users_move,
+            True,
+        )
         if self.trust.refusals:
             take_back(step.blocks)
-        scale, pairs = scale_and_pairs(problem, self.memory, frames)
+        scale, pairs = self.memory.scale_and_pairs(problem, frames)
         unit = math.sqrt(step.secant.step_norm_sq) or 1.0
-        model = Subproblem(problem, step.blocks, frames, Quadratic(problem, pairs), 1 / scale, unit)
+        model = Subproblem(
+            problem, step.blocks, frames, Quadratic(problem, pairs), 1 / scale, unit, is_warm
+        )
         step_norm_sq, points = self.solver.solve(model)
         modelled = scale * step_norm_sq
         if not 0 <= modelled < math.inf:  # rounding has left B indefinite
@@ -195,11 +222,19 @@ class QuasiNewton(SmoothStepper):
             step.measure_move()
 
 
+def _frames(step: Step, metric: Metric | None) -> Frames:
+    if metric is not None:
+        return metric.frames(step) or {}
+    known = step.problem.derived.setdefault(Frame, {})
+    return {x: known.setdefault(x, Frame(x.value)) for x in moving_parameters(step.blocks)}
+
+
 def _room(step: Step) -> int:
     """The number of pairs that there is room for."""
     problem, size = step.problem, step.options.get("history_size")
     if size is not None:
         return size
     entries = max(problem.entries, 1)
-    size = max(min(_ROOM // entries, _DEFAULT_SIZE), min(_SMALL_ROOM // entries, _SMALL_SIZE))
+    size = _IMAGE_SIZE if problem.has_images else min(_ROOM // entries, _DEFAULT_SIZE)
+    size = max(size, min(_SMALL_ROOM // entries, _SMALL_SIZE))
     return size if problem.is_in_one_place and size >= 2 else 0

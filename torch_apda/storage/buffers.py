@@ -17,6 +17,10 @@ class Buffer(NamedTuple):
     fill: float = 0.0
 
 
+class LooseBuffer(Buffer):
+    """One that only some parameters have, in any shape. `Problem.keep` puts it into the state."""
+
+
 class Store:
     """One parameter's state: the `entries` of this set-up, which reuse those of the last."""
 

@@ -1,0 +1,52 @@
+"""How much work a gradient is, counted from the loss's autograd graph and never from a clock.
+
+The unit is one pass over one real number, as in adding two tensors. The counts are rough: they only
+need to tell a gradient that costs less than a quasi-Newton step from one that costs more.
+"""
+
+import math
+from typing import Any
+
+CALL = 2**14  # what calling an operation costs, whatever its size
+
+# Passes over a node's largest tensor, forward and back, by the start of its name.
+_PASSES = {"Fft": 25, "Convolution": 200, "GridSampler": 200, "Index": 20, "Upsample": 20}
+_OTHER_PASSES = 3
+_VIEWS = "View", "UnsafeView", "Reshape", "Permute", "Transpose", "Squeeze", "Unsqueeze", "Expand"
+_PRODUCTS = "Mm", "Bmm", "Mv", "Addmm", "Addmv", "Baddbmm"
+_UNKNOWN = "Linalg", "Sparse", "Cdist", "Euclidean", "Scaled", "Cudnn", "Mkldnn", "Trilinear"
+
+
+def gradient_work(loss: Any) -> float:
+    """Infinite if the graph is missing, or has code whose work it does not show."""
+    if (root := getattr(loss, "grad_fn", None)) is None:
+        return math.inf
+    total, seen, pending = 0.0, {root}, [root]
+    while pending and total < math.inf:
+        node = pending.pop()
+        inputs = [(other, k) for other, k in node.next_functions if other is not None]
+        if inputs:
+            total += _OTHER_PASSES * CALL + _work(node, [x._input_metadata[k] for x, k in inputs])
+        pending += (fresh := {other for other, _ in inputs} - seen)
+        seen |= fresh
+    return total
+
+
+def _work(node: Any, inputs: list[Any]) -> float:
+    name, output = node.name(), node._input_metadata[0]
+    size = max(map(_size, (*inputs, output)))
+    if hasattr(node, "_forward_cls"):  # a `torch.autograd.Function`; ours may state their work
+        owner = getattr(getattr(node, "maps", [None])[0], "__self__", None)
+        return size * getattr(owner, "_passes", math.inf)
+    if name.startswith(_UNKNOWN) or "CppNode" in name:
+        return math.inf
+    if name.startswith(_PRODUCTS):  # the axis that is summed is one of the last two
+        summed = set(inputs[-1].shape[-2:]) - set(output.shape[-2:]) or inputs[-1].shape[-2:]
+        columns = min(output.shape[-2:]) if len(output.shape) > 1 else 1
+        return _size(output) * max(summed) * (1 + _OTHER_PASSES / columns)
+    passes = next((n for start, n in _PASSES.items() if name.startswith(start)), _OTHER_PASSES)
+    return 0 if name.startswith(_VIEWS) else size * passes
+
+
+def _size(metadata: Any) -> int:
+    return math.prod(metadata.shape) * metadata.dtype.itemsize // 4
