@@ -15,9 +15,10 @@ def reflected(y: Tensor, new: Tensor, relaxation: float) -> Tensor:
     return beyond
 
 
-def spectral_step(model: SpectralModel, step: Tensor, direction: Tensor) -> None:
+def spectral_step(model: SpectralModel, step: Tensor, direction: Tensor, order: int = 1) -> None:
+    """`order` is the Laplacian's power."""
     (across, along, _), stiffness, relaxation = model
-    system = torch.add((stiffness * across)[:, None], along, alpha=stiffness)
+    system = (across[:, None] + along).pow_(order).mul_(stiffness)
     step.addcdiv_(step + direction, system.add_(1), value=-relaxation)
 
 

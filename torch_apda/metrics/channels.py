@@ -13,11 +13,11 @@ from torch import Tensor
 
 from torch_apda.problem import Problem
 from torch_apda.run import Pair
-from torch_apda.utils import as_real, sum_dtype
+from torch_apda.utils import sum_dtype
 
 _MOST_CHANNELS = 256
-_LEAST_PIXELS, _ENOUGH_PIXELS = 4, 64  # for each channel
-_LEAST_SAMPLE = 4096  # pixels
+_LEAST_PIXELS, _ENOUGH_PIXELS = 4, 16  # for each channel
+_LEAST_SAMPLE = 1024  # pixels
 _UNPROBED = 1e-4  # of the probe's power, in a direction that a constraint forbids
 _FLOOR = 1e-8  # of the largest eigenvalue
 _LEAST_GAIN = 2.0  # the geometric mean of the diagonal, over that of the eigenvalues
@@ -36,6 +36,8 @@ def find_channels(problem: Problem, probe: Pair, image_axes: tuple[int, ...]) ->
     shape, found, best = probe[0].shape, None, math.log(_LEAST_GAIN)
     for axis, count in enumerate(shape, -len(shape)):
         if not 1 < count <= _MOST_CHANNELS or shape.numel() < _LEAST_PIXELS * count**2:
+            continue
+        if axis in image_axes and count > min(shape[k] for k in image_axes):
             continue
         given, crossed, responded = _moments(problem, probe, axis)
         powers, directions = np.linalg.eigh(given)
@@ -61,8 +63,8 @@ def _moments(problem: Problem, probe: Pair, axis: int) -> tuple[np.ndarray, ...]
     stride = probe[0].numel() // count // max(_ENOUGH_PIXELS * count, _LEAST_SAMPLE) | 1
     rows = torch.cat([x.movedim(axis, 0).reshape(count, -1)[:, ::stride] for x in probe])
     rows = rows.to(torch.promote_types(rows.dtype, dtype))
-    moments = np.array(problem.total([as_real(rows @ rows.mH).flatten()]))
-    moments = (moments.view(complex) if rows.is_complex() else moments).reshape(2 * count, -1)
+    problem.replicas.broadcast_(products := rows @ rows.mH)
+    moments = products.numpy(force=True)
     return moments[:count, :count], moments[count:, :count], moments[count:, count:]
 
 

@@ -5,6 +5,7 @@ the metric changes, the pairs are brought into its new coordinates.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -21,6 +22,12 @@ from torch_apda.utils import as_real, in_metric
 _LEAST_COSINE = 10.0  # between step and change, in roots of the roundoff
 _RECENT = 3  # pairs, which set the metric's scale
 _EXPLAINED = 0.02  # |s - y|^2 over |s|^2, for a pair that would change the metric too little to pay
+
+
+class Model(NamedTuple):
+    scale: float  # of the metric: the geometric mean of the last `<s, y> / <s, s>`
+    pairs: Pairs | None  # none if the metric explains them all, as it does for a periodic blur
+    misfit: float  # the mean of `|s - y|^2 / |s|^2`
 
 
 @dataclass
@@ -83,14 +90,12 @@ class SecantMemory:
         rows = self._rows(x)
         total = torch.zeros_like(rows[0])
         for (move, change), gain in zip(rows, self.gains, strict=True):
-            torch._foreach_add_([*total], balanced(move, change * (gain / unit_gain)))
+            factor = balance(move, change) * (unit_gain / gain) ** 0.5
+            total[0].addcmul_(move, factor)
+            total[1].addcmul_(change, factor, value=gain / unit_gain)
         return pair_at(x.metric, frame, (total[0], total[1]))
 
-    def scale_and_pairs(self, problem: Problem, frames: Frames) -> tuple[float, Pairs | None]:
-        """The geometric mean of the last `<s, y> / <s, s>`, and the pairs for that scale.
-
-        There are none if the metric explains them all, as it does for a periodic blur.
-        """
+    def model(self, problem: Problem, frames: Frames) -> Model:
         rows = [self._rows(x) for x in frames]
         flat = [each.flatten(0, 1) for each in rows]
         products = total_matrix(problem, [row_products(problem, x, x) for x in flat])
@@ -99,17 +104,16 @@ class SecantMemory:
         curvatures = (np.abs(crossed) / steps * self.gains)[self.oldest_first()[-_RECENT:]]
         scale = float(np.exp(np.log(curvatures).mean()))
         gains = np.divide(self.gains, scale)
-        errors = steps - 2 * gains * crossed + gains**2 * changes
-        is_news = any(errors > _EXPLAINED * steps)
-        return scale, Pairs(rows, products, gains.tolist(), self.numbers) if is_news else None
+        misfits = 1 - (2 * gains * crossed - gains**2 * changes) / steps
+        pairs = Pairs(rows, products, gains.tolist(), self.numbers)
+        return Model(scale, pairs if max(misfits) > _EXPLAINED else None, float(misfits.mean()))
 
     def _rows(self, x: Variable) -> Tensor:
         return x.loose(PAIRS)[: len(self.gains)]
 
 
-def balanced(step: Tensor, change: Tensor) -> Pair:
-    """The pair, scaled so that `<s, y> = 1`, or less if the two are nearly at right angles."""
+def balance(step: Tensor, change: Tensor) -> Tensor:
+    """The factor on both that makes `<s, y> = 1`, or less if they are nearly at right angles."""
     s, y = as_real(step).flatten(), as_real(change).flatten()
     product = torch.maximum(s @ y, 1e-3 * ((s @ s).sqrt() * (y @ y).sqrt()))
-    factor = product.clamp_min_(torch.finfo(s.dtype).tiny).rsqrt_()
-    return step * factor, change * factor
+    return product.clamp_min_(torch.finfo(s.dtype).tiny).rsqrt_()

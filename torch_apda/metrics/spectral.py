@@ -76,9 +76,10 @@ class SpectralMetric(Metric):
 
     def _choose_basis(self, problem: Problem, x: Variable, channel_axis: int) -> tuple[int, float]:
         """Its index, and the logarithm of its spectrum's spread."""
+        move, change = _PROBE.of(x)
         chosen, least = (-1, 0.0), math.inf
         for index, basis in enumerate(_bases(problem, x)):
-            found = spectrum.estimate(basis, [_PROBE.of(x)], _shared(channel_axis))
+            found = spectrum.estimate(basis, [move], [change], _shared(channel_axis))
             peaks = _peaks(found, basis)
             logs = found.div_(peaks).add_(spectrum.FLOOR).log_().mean(), peaks.log().mean()
             log_mean, log_peak = problem.total([torch.stack(logs)])
@@ -120,15 +121,12 @@ class SpectralMetric(Metric):
             total = memory.summed(x, self.frames(step)[x], self.probe_gain)
             earlier = [_mixed(x, axis, (total[0].mul_(_STEP_WEIGHT), total[1].mul_(_STEP_WEIGHT)))]
         fitter = Fitter(step.problem, basis, _PROBE.of(x), earlier, _shared(axis))
-        root = None if x.metric is None else x.metric.rsqrt()
-        if scaling.is_dictated(x, step.progress):
-            return fitter.at(root)
-        if x.coupled_axes() or not self.fits_weighting:
-            return fitter.at(None if axis else root)
-        last = _mixed(x, axis, last_pair(step, x))
-        if self.next_revision:
-            return fitter.best([last], root, x)
-        return fitter.best([last, _PROBE.of(x)], None, x)  # a first step is too smooth to judge
+        if scaling.is_dictated(x, step.progress) or x.coupled_axes() or not self.fits_weighting:
+            return fitter.at(None if x.metric is None or axis else x.metric.rsqrt())
+        judges = [_mixed(x, axis, last_pair(step, x))]
+        if is_first := not self.next_revision:  # a first step is too smooth to judge alone
+            judges.append(_PROBE.of(x))
+        return fitter.best(judges, x, is_first=is_first)
 
     def _set_diagonal(self, problem: Problem, metrics: dict[Variable, Tensor]) -> None:
         """Keep the first image's geometric mean, so that earlier lengths still compare."""

@@ -1,13 +1,12 @@
 """From displacements and the gradient's responses, to the Hessian's size at each frequency."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from functools import reduce
 
 import torch
 from torch import Tensor
 
 from torch_apda.prox.bases import Cosine, Fourier
-from torch_apda.run import Pair
 
 FLOOR = 5e-4  # of a spectrum's peak, which is added to it: under that, leaks and rounding dominate
 _POOLED = 25  # neighbouring frequencies
@@ -16,14 +15,16 @@ _POOLED = 25  # neighbouring frequencies
 _PRIORS = {Fourier: 0.3, Cosine: 1.5}
 
 
-def estimate(basis: Fourier, pairs: Sequence[Pair], shared: tuple[int, ...] = ()) -> Tensor:
+def estimate(
+    basis: Fourier, steps: Iterable[Tensor], changes: Iterable[Tensor], shared: tuple[int, ...] = ()
+) -> Tensor:
     """The root mean square response, which counts what leaks in from other frequencies.
 
     A frequency's own reading keeps sharp peaks, as in tomography. It is noisy, and one too low
     would shorten every step, so it is never taken to be under its neighbours'.
     """
     prior = _PRIORS[type(basis)]
-    given, found = (reduce(Tensor.add_, map(basis.power, x)) for x in zip(*pairs, strict=True))
+    given, found = (reduce(Tensor.add_, map(basis.power, x)) for x in (steps, changes))
     given, found = summed_over(given, shared), summed_over(found, shared)
     pooled_given, pooled_found = _pooled(basis, given), _pooled(basis, found)
     limits = torch.finfo(given.dtype)

@@ -15,7 +15,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torch_apda.metrics import spectrum
-from torch_apda.metrics.history import balanced
+from torch_apda.metrics.history import balance
 from torch_apda.model import Variable
 from torch_apda.problem import Problem
 from torch_apda.prox.bases import Fourier
@@ -37,12 +37,13 @@ class Fit(NamedTuple):
     spectrum: Tensor  # C
 
 
-def _scaled(pair: Pair, root: Tensor | None) -> Pair:
-    return pair if root is None else (pair[0] * root, pair[1] / root)
+def _scaled(pair: Pair, root: Tensor | None, side: int) -> Tensor:
+    """Its step times `W`, or on side 1 its change over `W`."""
+    return pair[side] if root is None else (torch.mul, torch.div)[side](pair[side], root)
 
 
 class Fitter:
-    """For one image. It learns from a probe, and from any other `balanced` pairs."""
+    """For one image. It learns from a probe, and from any other pairs, which are in `balance`."""
 
     def __init__(
         self,
@@ -56,49 +57,66 @@ class Fitter:
         self._shared = shared
         self._problem, self._basis, self._probe, self._others = problem, basis, probe, others
 
-    def _pairs(self, root: Tensor | None) -> list[Pair]:
-        """Scaled by `W`. The probe is evened out, or it would tell only of the stiffest region."""
+    def _side(self, root: Tensor | None, side: int) -> Iterator[Tensor]:
+        """The steps or the changes, scaled by `W`. They come one by one, to save memory.
+
+        The probe is evened out, or it would tell only of the stiffest region.
+        """
         step, change = self._probe
-        probe = balanced(step, change if root is None else change / root.square())
-        return [probe, *(_scaled(pair, root) for pair in self._others)]
+        change = change if root is None else change / root.square()
+        found = (step, change)[side] * balance(step, change)
+        del change
+        yield found
+        del found
+        yield from (_scaled(pair, root, side) for pair in self._others)
 
     def at(self, root: Tensor | None) -> Fit:
         """The best `C` for this `W`."""
-        return Fit(root, spectrum.estimate(self._basis, self._pairs(root), self._shared))
+        steps, changes = self._side(root, 0), self._side(root, 1)
+        return Fit(root, spectrum.estimate(self._basis, steps, changes, self._shared))
 
     def _refined(self, fit: Fit) -> Fit:
         """Make `C^(1/2) W s` and `C^(-1/2) W^-1 y` equally strong everywhere."""
-        basis, axes = self._basis, self._basis.axes
-        roots, energies = self._curvature(fit).sqrt_(), []
-        for parts, factor in zip(
-            zip(*self._pairs(fit.root), strict=True), (roots, 1 / roots), strict=True
-        ):
-            images = (basis.backward(basis.forward(x).mul_(factor / basis.pixels)) for x in parts)
-            energy = _coarse(reduce(Tensor.add_, map(squared_modulus, images)), axes)
-            energy = spectrum.summed_over(energy, self._shared)
-            energies.append(energy.add_(energy.mean(axes, keepdim=True), alpha=_PRIOR))
-        logs = (energies[1] / energies[0]).log_().nan_to_num_(0, 0, 0)
-        factor = _fine(logs.sub_(logs.mean(axes, keepdim=True)), axes, fit.spectrum.shape)
-        factor = factor.div_(4).exp_()
-        return self.at(factor if fit.root is None else factor.mul_(fit.root))
+        axes, factor = self._basis.axes, self._curvature(fit).sqrt_()
+        logs = -self._log_energy(self._side(fit.root, 0), factor)
+        logs += self._log_energy(self._side(fit.root, 1), factor.reciprocal_())
+        logs -= logs.nan_to_num_(0, 0, 0).mean(axes, keepdim=True)
+        factor = _fine(logs, axes, fit.spectrum.shape).div_(4).exp_()
+        root = factor if fit.root is None else factor.mul_(fit.root)
+        del fit
+        return self.at(root)
 
-    def best(self, judges: Sequence[Pair], root: Tensor | None, x: Variable) -> Fit:
-        """`root` is the present `W`."""
-        judges, found, least = [balanced(*pair) for pair in judges], None, math.inf
-        for fit, toll in self._candidates(root, x):
+    def _log_energy(self, images: Iterator[Tensor], factor: Tensor) -> Tensor:
+        """In each cell, of the images after their coefficients have been multiplied."""
+        basis = self._basis
+
+        def in_cells(x: Tensor) -> Tensor:
+            x = basis.backward(basis.forward(x).mul_(factor).div_(basis.pixels))
+            return _coarse(squared_modulus(x), basis.axes)
+
+        energy = spectrum.summed_over(reduce(Tensor.add_, map(in_cells, images)), self._shared)
+        return energy.add_(energy.mean(basis.axes, keepdim=True), alpha=_PRIOR).log_()
+
+    def best(self, judges: Sequence[Pair], x: Variable, *, is_first: bool) -> Fit:
+        """After the first time, the variable's metric holds the present `W`."""
+        found, least = None, math.inf
+        for fit, toll in self._candidates(x, None if is_first else x.metric):
             (misfit,) = self._problem.total([self._misfit(fit, pair) for pair in judges])
             if found is None or misfit + toll < least:
                 found, least = fit, misfit + toll
+            del fit
             if least < 2 * _TOLL:
                 break
         assert found is not None
         return found if found.root is None else self._refined(found)  # one round goes half way
 
-    def _candidates(self, root: Tensor | None, x: Variable) -> Iterator[tuple[Fit, float]]:
+    def _candidates(self, x: Variable, metric: Tensor | None) -> Iterator[tuple[Fit, float]]:
         yield (fit := self.at(None)), 0.0
         if (mask := self._mask(x.gradient)) is not None:
             yield (fit := self.at(mask)), 0.0
-        yield self._refined(fit if root is None else self.at(root)), _TOLL
+        fit = fit if metric is None else self.at(metric.rsqrt())
+        yield (fit := self._refined(fit)), _TOLL
+        del fit, mask
         may_be_counts = x.constraint is not None and not (x.value.is_complex() or self._shared)
         if may_be_counts and not self._problem.total([(x.value.min() < 0)[None]])[0]:
             # The metric of expectation maximisation is in proportion to x.
@@ -125,10 +143,16 @@ class Fitter:
         return self._basis.as_rows(fit.spectrum + floor)
 
     def _misfit(self, fit: Fit, pair: Pair) -> Tensor:
-        """Of a `balanced` pair: minus the log of the cosine between `M s` and `y`, in `M^-1`."""
+        """Minus the logarithm of the cosine between `M s` and `y`, in `M^-1`."""
         curvature, weights = self._curvature(fit), self._basis.frequencies.weights
-        step, change = (self._basis.forward(x).square_() * weights for x in _scaled(pair, fit.root))
-        return (step.mul_(curvature).sum().log() + change.div_(curvature).sum().log())[None] / 2
+        logs = [
+            weigh(self._basis.forward(_scaled(pair, fit.root, side)).square_(), curvature)
+            .mul_(weights)
+            .sum()
+            .log()
+            for side, weigh in enumerate((Tensor.mul_, Tensor.div_))
+        ]
+        return ((logs[0] + logs[1]) / 2 + 2 * balance(*pair).log())[None]
 
 
 def _along(x: Tensor, axis: int) -> Tensor:
@@ -140,21 +164,20 @@ def _back(lines: Tensor, like: Tensor, axis: int) -> Tensor:
 
 
 def _cell_means(like: Tensor, size: int) -> Tensor:
-    """Adaptive pooling as a matrix. Apple's GPUs pool only between sizes that divide."""
+    """Means over cells, blurred into their neighbours, as a matrix."""
     count = max(min(_CELLS, size // 2), 1)
     pixels, cells = (torch.arange(n, device=like.device) for n in (size, count))
     offsets = pixels[:, None] * count - cells * size
     overlaps = ((offsets > -count) & (offsets < size)).to(like.dtype)
-    return overlaps / overlaps.sum(0)
+    means = (overlaps / overlaps.sum(0))[:, None]
+    for _ in range(2):
+        means = F.avg_pool1d(F.pad(means, (1, 1), "replicate"), 3, 1)
+    return means[:, 0]
 
 
 def _coarse(x: Tensor, axes: Sequence[int]) -> Tensor:
-    """Means over cells, blurred into their neighbours."""
     for axis in reversed(axes):
-        lines = _along(x, axis) @ _cell_means(x, x.shape[axis])
-        for _ in range(2):
-            lines = F.avg_pool1d(F.pad(lines, (1, 1), "replicate"), 3, 1)
-        x = _back(lines, x, axis)
+        x = _back(_along(x, axis) @ _cell_means(x, x.shape[axis]), x, axis)
     return x
 
 

@@ -10,7 +10,6 @@ from torch import Tensor
 from torch_apda.backends.base import Backend, Frequencies
 from torch_apda.backends.plain_splitting import opposites
 from torch_apda.storage import Space
-from torch_apda.utils import squared_modulus
 
 
 class Fourier:
@@ -52,7 +51,8 @@ class Fourier:
 
     def power(self, x: Tensor) -> Tensor:
         """The spectrum of the squared coefficients."""
-        return squared_modulus(torch.fft.fftn(x, dim=self.axes))
+        squares = torch.view_as_real(torch.fft.fftn(x, dim=self.axes)).square_()
+        return squares[..., 0] + squares[..., 1]
 
     def as_rows(self, spectrum: Tensor) -> Tensor:
         kept = spectrum.narrow(self.axes[-1], 0, self.shape[self.axes[-1]])

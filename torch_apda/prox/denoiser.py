@@ -22,7 +22,7 @@ from torch_apda.utils import ComparingOnce, sum_dtype
 
 _LEAST_BATCH = 8
 _SPLITTING_COST = 16  # of one iteration, in sweeps
-_FIELD_SPLITTING_COST = 4  # a sweep over a field costs more too
+_SECOND_ORDER_COST = 4  # with TGV or Hessian, whose sweeps cost more
 _SPLITTING_ITERATIONS = 150  # that it typically needs, at any weight
 _MAGNIFICATION = 1000  # of rounding, by a stiff splitting, at most
 _STALLED = 0.95  # a gap over the last one
@@ -43,7 +43,6 @@ class _Sweeps(Sweeps):
 
 
 _Solver = _Sweeps | Splitting | FieldSplitting
-_COSTS = {_Sweeps: 1, Splitting: _SPLITTING_COST, FieldSplitting: _FIELD_SPLITTING_COST}
 
 
 class _Turn:
@@ -100,7 +99,7 @@ class Denoiser:
                 self._solver.advance(_LEAST_BATCH)
                 self._solver = self._splitting(self._solver.points)
             while True:
-                turn = _Turn(tol, max_sweeps, _COSTS[type(self._solver)])
+                turn = _Turn(tol, max_sweeps, self._cost_of(type(self._solver)))
                 is_enough = partial(self._ends, turn)
                 iterate(self._problem, Attempt(self._solver, turn.batches, is_enough))
                 if turn.relative_gap <= tol or turn.batches.is_spent():
@@ -111,6 +110,13 @@ class Denoiser:
                     if turn.needs_precision
                     else self._splitting(self._solver.points)
                 )
+
+    def _cost_of(self, kind: type[_Solver]) -> int:
+        """Of one iteration, in sweeps."""
+        if kind is _Sweeps:
+            return 1
+        is_second_order = self._has_field or 2 in map(splitting.order_of, self._problem.terms)
+        return _SECOND_ORDER_COST if is_second_order else _SPLITTING_COST
 
     def _ends(self, turn: _Turn, sums: ProxSums) -> bool:
         """Whether the answer is there, or another solver should take over."""
@@ -147,8 +153,9 @@ class Denoiser:
         is_anisotropic = any(
             type(x.regularizer._without_factor()[0]) is L1 for x in self._block.duals
         )
+        cost = self._cost_of(Splitting)
         trial = _ANISOTROPIC_TRIAL_SWEEPS if is_anisotropic else _TRIAL_SWEEPS
-        is_slow = done >= trial and needed > _SPLITTING_COST * _SPLITTING_ITERATIONS
+        is_slow = done >= trial and needed > cost * _SPLITTING_ITERATIONS
         return is_slow and splitting.can_split(self._problem)
 
     def _penalty_at(self, points: Primal) -> float:

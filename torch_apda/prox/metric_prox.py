@@ -19,16 +19,14 @@ from torch_apda.prox.quadratic import Quadratic
 from torch_apda.prox.solver import Attempt, Batches, Quantities, Totals, is_accurate, iterate
 from torch_apda.prox.splitting import rebalanced
 
-_TOLERANCE = 0.25  # the gap, over the step's decrease of the model
-_MOST_ITERATIONS = 6
-_EXACT_ITERATIONS = 60  # if the metric explains the pairs, so that a new gradient is no news
+_TOLERANCE = 0.25  # the gap, over the step's decrease of the model; twice that with sweeps
+_USUAL_ITERATIONS, _EXACT_ITERATIONS = 5, 60  # the most: with a rough model, and with an exact one
 _COSTLY_ITERATIONS = 3  # with a prox that may cost as much as a gradient
 _SMALL_ITERATIONS, _SMALL_ROOM = 300, 2**16  # the most, and the room for them times the entries
 _LEAST_SWEEPS, _MOST_SWEEPS = 2, 48
 # Sweeps are too slow if their part of the gap is this far over the rest, and over the tolerance.
 _SLOW, _STARVING = 10.0, 100.0
 _MOST_STARVED = 3  # such solves in a row
-_STIFF_WEIGHT = 3.0  # on the error where B is above rho, since the next gradient sees that part
 
 
 class Subproblem(NamedTuple):
@@ -39,6 +37,7 @@ class Subproblem(NamedTuple):
     tau: float
     unit: float  # a step's length, roughly; it keeps squares in range
     is_warm: bool = False  # whether the last step was such a solve, of the same variables
+    misfit: float = 1.0  # of the metric to the last steps; near 0 a new gradient brings no news
 
 
 @dataclass
@@ -57,15 +56,10 @@ class MetricProx:
 
     def solve(self, given: Subproblem) -> tuple[float, Primal]:
         """Return `<d, B d>`, and the points."""
-        solver = MetricSplitting(given, self.stiffness, self.sweeps, given.is_warm)
         has_sweeps = any(block.duals for block in given.blocks)
-        small = 0 if has_sweeps else min(_SMALL_ROOM // given.problem.entries, _SMALL_ITERATIONS)
-        most = _EXACT_ITERATIONS if given.curvature._pairs is None else _MOST_ITERATIONS
-        if any(block.has_costly_prox for block in given.blocks):
-            most = _COSTLY_ITERATIONS
-        batches = Batches(self.batch, max(small, most), least=2)
-        tolerance = _TOLERANCE
-        is_enough = partial(is_accurate, tau=given.tau, tolerance=tolerance)
+        solver = MetricSplitting(given, self.stiffness, self.sweeps, _TOLERANCE * (1 + has_sweeps))
+        batches = Batches(self.batch, _most_iterations(given, has_sweeps), least=2)
+        is_enough = partial(is_accurate, tau=given.tau, tolerance=solver.tolerance)
         (sums,) = iterate(given.problem, Attempt(solver, batches, is_enough))
         self.stiffness, self.sweeps = solver.stiffness, solver.sweeps
         self.starved = self.starved + 1 if solver.is_starved else 0
@@ -73,12 +67,22 @@ class MetricProx:
         return sums.step_norm_sq, solver.finish()
 
 
+def _most_iterations(given: Subproblem, has_sweeps: bool) -> int:
+    """The better the model, the further it is worth solving."""
+    most = max(int(2 / max(given.misfit, 2 / _EXACT_ITERATIONS)), _USUAL_ITERATIONS)
+    if any(block.has_costly_prox for block in given.blocks):
+        most = _COSTLY_ITERATIONS
+    small = 0 if has_sweeps else min(_SMALL_ROOM // given.problem.entries, _SMALL_ITERATIONS)
+    return max(most, small)
+
+
 class MetricSplitting:
-    def __init__(self, given: Subproblem, stiffness: float, sweeps: int, is_warm: bool) -> None:
+    def __init__(self, given: Subproblem, stiffness: float, sweeps: int, tolerance: float) -> None:
         self._given, self.stiffness, self.sweeps = given, stiffness, sweeps
+        self.tolerance = tolerance
         self.is_starved = False  # whether even the most sweeps were too slow
         self._splittings = [
-            DouglasRachford(block, given.frames, given.tau, is_warm)
+            DouglasRachford(block, given.frames, given.tau, given.is_warm)
             if _has_prox(block)
             else BlockSplitting(block, given.frames, given.tau)
             for block in given.blocks
@@ -111,14 +115,15 @@ class MetricSplitting:
 
     def read(self, totals: Totals) -> ProxSums:
         """The gap is the Fenchel gap, plus half of `|(B + K) (step - target)|^2` in `B^-1`."""
-        (*_, curvature, tau, unit, _), (products, *own) = self._given, totals
+        curvature, tau, unit = self._given.curvature, self._given.tau, self._given.unit
+        products, *own = totals
         forms = curvature.forms(products, ROWS)
         plain, forward, backward = ((form * unit**2).tolist() for form in forms)
         pairs = zip(self._active, map(ProxSums._make, own), strict=True)
         fenchel = sum(max(sums.gap - each.gap_rounding(sums), 0.0) for each, sums in pairs)
         squares = forward[ERROR][ERROR], backward[SHIFTED_ERROR][SHIFTED_ERROR]
         stiff, soft = (max(square, 0.0) / (2 * tau) for square in squares)
-        self._adapt(fenchel, stiff, soft, allowed=_TOLERANCE * forward[STEP][STEP] / (2 * tau))
+        self._adapt(fenchel, stiff, soft, allowed=self.tolerance * forward[STEP][STEP] / (2 * tau))
         gap = fenchel + stiff + soft + plain[ERROR][SHIFTED_ERROR] / tau
         return ProxSums(gap, forward[STEP][STEP], 0.0, 0.0, 0.0, 0.0)
 
@@ -127,8 +132,7 @@ class MetricSplitting:
 
         The gap's `stiff` part is where `B` is above `K`, and its `soft` part where it is under.
         """
-        imbalance = _STIFF_WEIGHT * stiff / soft if soft else 1.0
-        self.stiffness = rebalanced(self._used_stiffness, imbalance)
+        self.stiffness = rebalanced(self._used_stiffness, stiff / soft if soft else 1.0)
         if fenchel > (wanted := max(stiff + soft, allowed / 4)):
             self.sweeps = min(self.sweeps + self.sweeps // 2, _MOST_SWEEPS)
         elif fenchel < wanted / 4:

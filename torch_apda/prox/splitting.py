@@ -1,4 +1,4 @@
-"""Denoising with TV, by ADMM.
+"""Denoising with TV or `Hessian`, by ADMM.
 
 A sweep carries information one pixel. Here each iteration solves a linear system over the whole
 image, in a basis that makes it diagonal. Where the basis and the gradient differ at the border, the
@@ -8,11 +8,12 @@ system is an upper bound, which keeps the iteration convergent (Chambolle and Po
 import math
 from collections.abc import Iterator
 
+from torch_apda.backends import plain_splitting
 from torch_apda.backends.base import ProxSums, SpectralModel, SpectralSums, Split
 from torch_apda.functions import L1, L21, Huber
 from torch_apda.model import Primal, Term
 from torch_apda.operators.differences import lattice_for
-from torch_apda.operators.gradient import gradient_within
+from torch_apda.operators.gradient import SecondDifferences, differences_of
 from torch_apda.operators.lattice import Lattice
 from torch_apda.problem import Block, Problem
 from torch_apda.prox.bases import Fourier, bases_for
@@ -28,12 +29,19 @@ def lattice_of(term: Term) -> Lattice | None:
     (dual, *others), operator = term.duals, term.operator
     is_lengths = type(dual.regularizer._without_factor()[0]) in (L1, L21, Huber) and not others
     is_whole = all(x.layout.mesh is None for x in term.variables)
-    gradient = gradient_within(operator.module) if is_lengths and is_whole else None
-    return None if gradient is None else lattice_for(gradient, term.variables[0].space.shape)
+    if not (is_lengths and is_whole and operator.stencil):
+        return None
+    differences = differences_of(operator.module)
+    return differences and lattice_for(differences, term.variables[0].space.shape)
+
+
+def order_of(term: Term) -> int:
+    """The power of the Laplacian that bounds `A^T A`."""
+    return 2 if isinstance(term.operator.module, SecondDifferences) else 1
 
 
 def can_split(problem: Problem) -> bool:
-    """Whether the problem is one tensor with one TV. It must have no constraint."""
+    """Whether the problem is one tensor with one TV or `Hessian`. It must have no constraint."""
     is_alone = len(problem.variables) == len(problem.terms) == 1
     return is_alone and lattice_of(problem.terms[0]) is not None
 
@@ -78,7 +86,7 @@ class Splitting:
         """`sigmas` holds ADMM's penalty parameter."""
         (self._block,), (self._variable,) = problem.blocks, problem.variables
         (self._term,), self._bases = problem.terms, bases_of(self._block)
-        self.points, self.sigmas = points, sigmas
+        self.points, self.sigmas, self._order = points, sigmas, order_of(self._term)
         self._take_next_basis()
 
     def _take_next_basis(self) -> None:
@@ -96,7 +104,10 @@ class Splitting:
             request = Split(self.points, self.sigmas, relaxation)
             direction = basis.forward(updates.split(request)[variable])
             model = SpectralModel(basis.frequencies, self.sigmas[0], relaxation)
-            updates.spectral_step(model, self._step, direction)
+            if self._order == 1:
+                updates.spectral_step(model, self._step, direction)
+            else:
+                plain_splitting.spectral_step(model, self._step, direction, self._order)
             del request, direction, self.points  # the inverse can have their memory
             self.points = {variable: basis.plus_inverse(variable.value, self._step)}
         direction = basis.forward(block.directions()[variable])

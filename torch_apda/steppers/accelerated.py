@@ -33,7 +33,7 @@ class Momentum:
         is_uphill = sums.step_norm_sq + sums.step_dot_extrapolation < 0
         is_inexact = sums.gap > 10 * bound * sums.step_norm_sq  # momentum would magnify the error
         self.steps = 0 if restart or is_inexact or is_uphill else self.steps + 1
-        return max(self.steps - 1, 0) / (self.steps + 2)
+        return self.steps / (self.steps + 3)
 
 
 @dataclass

@@ -196,10 +196,17 @@ class QuasiNewton(SmoothStepper):
         )
         if self.trust.refusals:
             take_back(step.blocks)
-        scale, pairs = self.memory.scale_and_pairs(problem, frames)
+        scale, pairs, misfit = self.memory.model(problem, frames)
         unit = math.sqrt(step.secant.step_norm_sq) or 1.0
         model = Subproblem(
-            problem, step.blocks, frames, Quadratic(problem, pairs), 1 / scale, unit, is_warm
+            problem,
+            step.blocks,
+            frames,
+            Quadratic(problem, pairs),
+            1 / scale,
+            unit,
+            is_warm,
+            misfit,
         )
         step_norm_sq, points = self.solver.solve(model)
         modelled = scale * step_norm_sq
