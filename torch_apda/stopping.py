@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 import torch
 
 from torch_apda.optim.monitor import Monitor
+from torch_apda.problem import has_even_slopes
 from torch_apda.utils import is_coarse
 
 Reason = Literal["converged", "stalled", "precision", "max_steps", "callback"]
@@ -99,6 +100,8 @@ class Judge:
                 f"Not converged: after max_steps={last.step} {self._state()}. {self._advice()}"
             )
         if ending is None or is_stopped or is_last:
+            return ending
+        if ending[0] == "converged" and has_even_slopes(run.problem()):
             return ending
         if ending[0] == "precision":
             run.progress.stall()

@@ -15,6 +15,7 @@ from torch_apda.problem.block import (
 from torch_apda.problem.problem import Problem, group_name, set_rates
 from torch_apda.problem.readouts import (
     batch_axes,
+    has_even_slopes,
     metric_length,
     metric_squares,
     natural_scales,

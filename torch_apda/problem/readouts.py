@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from torch import Tensor
 
 from torch_apda.backends.choice import choose_backend
+from torch_apda.functions import L1, L21
 from torch_apda.model import Primal, Term, Variable
 from torch_apda.operators.base import spatial_axes_of
 from torch_apda.problem.block import Block
@@ -82,3 +83,17 @@ def batch_axes(problem: Problem, variable: Variable, terms: Sequence[Term]) -> t
                 ndim = len(dual.layout.shape)
                 axes -= {axis - ndim for axis in dual.regularizer._coupled_axes(ndim)}
     return tuple(axis for axis in sorted(axes) if spatial and shape[axis] > 1)
+
+
+def has_even_slopes(problem: Problem) -> bool:
+    """Whether each parameter has a penalty of one weight on all its differences.
+
+    That gives all its pixels' residuals one scale, so no stiff pixel can hide a soft one.
+    """
+    even = set()
+    for term in problem.terms:
+        stencil, (norm, _) = term.operator.stencil, term.duals[0].regularizer._without_factor()
+        is_plain = stencil and stencil.axes and stencil.gates is None and type(norm) in (L1, L21)
+        if is_plain and not norm._tensors() and getattr(norm, "weight", 0):
+            even.update(term.variables)
+    return even.issuperset(problem.variables)

@@ -18,8 +18,6 @@ from torch_apda.prox.solver import (
 
 NEEDS = Needs(primal=(EXTRAPOLATION,), dual=(EXTRAPOLATED_DUAL,))
 
-_BLIND_SWEEPS = 16  # where rounding hides the gap; the residuals still fall with more sweeps
-
 
 class ProxRequest(NamedTuple):
     tau: float
@@ -63,11 +61,9 @@ def solve_prox(
     if others := [block for block in blocks if not block.duals]:
         attempts.append(Attempt(Sweeps(others, request.tau), Batches(0, 0), lambda _: True))
     found = iterate(problem, *attempts)
-    for (block, sweeps), attempt, sums in zip(swept.items(), attempts, found, strict=False):
-        is_blind = not is_accurate(sums, request.tau * largest_rate([block]), request.tolerance)
-        least = _BLIND_SWEEPS * (is_blind and block.has_cheap_sweeps)
+    for (block, sweeps), attempt in zip(swept.items(), attempts, strict=False):
         block.history.sweep_age = sweeps.age
-        block.history.sweep_batch = max(attempt.batches.next_first(), least)
+        block.history.sweep_batch = attempt.batches.next_first()
     are_accurate = all(each.is_enough(sums) for each, sums in zip(attempts, found, strict=True))
     return ProxSums(*map(sum, zip(*found, strict=True))), are_accurate
 

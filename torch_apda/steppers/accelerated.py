@@ -29,10 +29,9 @@ class Momentum:
 
     steps: int = 0  # since the last restart
 
-    def next(self, sums: ProxSums, bound: float, *, restart: bool = False) -> float:
+    def next(self, sums: ProxSums, *, restart: bool = False) -> float:
         is_uphill = sums.step_norm_sq + sums.step_dot_extrapolation < 0
-        is_inexact = sums.gap > 10 * bound * sums.step_norm_sq  # momentum would magnify the error
-        self.steps = 0 if restart or is_inexact or is_uphill else self.steps + 1
+        self.steps = 0 if restart or is_uphill else self.steps + 1
         return self.steps / (self.steps + 3)
 
 
@@ -128,8 +127,10 @@ class Accelerated(Stepper):
         sums, self.was_accurate = prox.sums, prox.is_accurate
         residual = bound * sums.step_norm_sq / 2 + max(sums.gap, 0.0)
         self.safeguard.update(residual, is_warming_up=self.bound.is_warming_up)
-        restart = prox.is_repeat or self.safeguard.is_cautious
-        momentum = self.momentum.next(sums, bound, restart=restart)
+        # Momentum would magnify the error. But a gap that is only rounding says nothing.
+        is_inexact = not prox.is_accurate and sums.gap > 10 * bound * sums.step_norm_sq
+        restart = prox.is_repeat or self.safeguard.is_cautious or is_inexact
+        momentum = self.momentum.next(sums, restart=restart)
         for block in step.blocks:
             if was_cautious and not prox.is_accurate:
                 block.move_to(block.values())

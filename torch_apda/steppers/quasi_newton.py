@@ -27,7 +27,6 @@ from torch_apda.steppers.base import SmoothStepper, Status
 _DEFAULT_SIZE, _ROOM = 10, 2**24
 _IMAGE_SIZE = 4  # more gain nothing there
 _SMALL_SIZE, _SMALL_ROOM = 40, 2**17  # so few entries cost less than the calls that work on them
-_U = 100
 _MOST_REFUSALS = 6  # in a row
 _CONCAVE = -0.1  # the cosine between a step and the change in the gradient
 _MEMORY = 0.95  # of the largest recent L_k
@@ -160,15 +159,7 @@ class QuasiNewton(SmoothStepper):
 
     def _learn(self, step: Step, *, is_wild: bool) -> Frames | None:
         """Take in the last pair. Return the next step's coordinates, if it is to be its own."""
-        is_allowed = not (
-            self.rest
-            or (
-                step.is_stationary
-                and step.secant.step_norm_sq
-                < (_U * step.problem.roundoff) ** 2 * step.secant.x_norm_sq
-            )
-            or self.accelerated.safeguard.is_cautious
-        )
+        is_allowed = not (self.rest or step.is_stationary or self.accelerated.safeguard.is_cautious)
         if not (is_allowed and step.progress.age >= 2) or self.takes_light_steps(step):
             return None
         problem, memory, metric = step.problem, self.memory, self.metrics.suited(step)
