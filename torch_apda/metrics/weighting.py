@@ -22,7 +22,6 @@ from torch_apda.prox.bases import Fourier
 from torch_apda.run import Pair
 from torch_apda.utils import squared_modulus
 
-_CELLS = 16  # along each axis, on which W is fitted; none is narrower than two pixels
 _PRIOR = 0.01  # of the image's mean energy, which each cell gets as well
 _DARKEST = 0.002  # of the mean of x, which is added to x where W follows it
 # W where the loss does not respond. At 0.01 light weights gain a little more, but at heavy ones the
@@ -52,9 +51,13 @@ class Fitter:
         probe: Pair,
         others: list[Pair],
         shared: tuple[int, ...],
+        cells: int,
     ) -> None:
-        """The channels along any `shared` axis have one `W` and one `C`."""
-        self._shared = shared
+        """The channels along any `shared` axis have one `W` and one `C`.
+
+        `W` is fitted on that many `cells` along each axis, but none is narrower than two pixels.
+        """
+        self._shared, self._cells = shared, cells
         self._problem, self._basis, self._probe, self._others = problem, basis, probe, others
 
     def _side(self, root: Tensor | None, side: int) -> Iterator[Tensor]:
@@ -92,7 +95,7 @@ class Fitter:
 
         def in_cells(x: Tensor) -> Tensor:
             x = basis.backward(basis.forward(x).mul_(factor).div_(basis.pixels))
-            return _coarse(squared_modulus(x), basis.axes)
+            return _coarse(squared_modulus(x), basis.axes, self._cells)
 
         energy = spectrum.summed_over(reduce(Tensor.add_, map(in_cells, images)), self._shared)
         return energy.add_(energy.mean(basis.axes, keepdim=True), alpha=_PRIOR).log_()
@@ -163,11 +166,11 @@ def _back(lines: Tensor, like: Tensor, axis: int) -> Tensor:
     return lines.view(*like.movedim(axis, -1).shape[:-1], -1).movedim(-1, axis)
 
 
-def _cell_means(like: Tensor, size: int) -> Tensor:
+def _cell_means(like: Tensor, size: int, cells: int) -> Tensor:
     """Means over cells, blurred into their neighbours, as a matrix."""
-    count = max(min(_CELLS, size // 2), 1)
-    pixels, cells = (torch.arange(n, device=like.device) for n in (size, count))
-    offsets = pixels[:, None] * count - cells * size
+    count = max(min(cells, size // 2), 1)
+    pixels, indices = (torch.arange(n, device=like.device) for n in (size, count))
+    offsets = pixels[:, None] * count - indices * size
     overlaps = ((offsets > -count) & (offsets < size)).to(like.dtype)
     means = (overlaps / overlaps.sum(0))[:, None]
     for _ in range(2):
@@ -175,9 +178,9 @@ def _cell_means(like: Tensor, size: int) -> Tensor:
     return means[:, 0]
 
 
-def _coarse(x: Tensor, axes: Sequence[int]) -> Tensor:
+def _coarse(x: Tensor, axes: Sequence[int], cells: int) -> Tensor:
     for axis in reversed(axes):
-        x = _back(_along(x, axis) @ _cell_means(x, x.shape[axis]), x, axis)
+        x = _back(_along(x, axis) @ _cell_means(x, x.shape[axis], cells), x, axis)
     return x
 
 
