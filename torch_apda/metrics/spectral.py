@@ -98,7 +98,8 @@ class SpectralMetric(Metric):
 
     def revise(self, step: Step, memory: SecantMemory) -> None:
         self.steps += 1
-        problem, can_learn = step.problem, step.is_resolved() and max(self.bases) >= 0
+        problem = step.problem
+        can_learn = step.is_resolved() and not step.is_stationary and max(self.bases) >= 0
         if self.next_revision and not (can_learn and self.steps >= self.next_revision):
             return
         problem.allocate(SPECTRUM)

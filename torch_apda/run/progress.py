@@ -67,10 +67,10 @@ class Progress:
         """Whether the secant's squares might leave the range of single precision."""
         return not (1e-5 < self.peak_x_norm < 1e12 and 1e-5 < self.peak_gradient_norm < 1e12)
 
-    def is_stationary(self, problem: Problem, secant: Secant) -> bool:
+    def is_stationary(self, problem: Problem, secant: Secant, units: int = ROUNDING_UNITS) -> bool:
         """Whether the last step was hardly more than rounding."""
         size = max(secant.x_norm_sq, self.least_x_norm() ** 2)
-        return secant.step_norm_sq <= (ROUNDING_UNITS * problem.roundoff) ** 2 * size
+        return secant.step_norm_sq <= (units * problem.roundoff) ** 2 * size
 
     def is_users_move(self, problem: Problem, secant: Secant) -> bool:
         """Whether the gradient comes from a point that the last step cannot have led to."""

@@ -17,7 +17,7 @@ from torch_apda.problem import Needs, Problem, moving_indices, moving_parameters
 from torch_apda.prox.frame import Frame, Frames
 from torch_apda.prox.metric_prox import MetricProx, Subproblem
 from torch_apda.prox.quadratic import Quadratic
-from torch_apda.run import Options, Progress, Step
+from torch_apda.run import ROUNDING_UNITS, Options, Progress, Step
 from torch_apda.step_sizes.economy import Economy
 from torch_apda.step_sizes.trust import Trust
 from torch_apda.steppers.accelerated import Accelerated
@@ -27,6 +27,7 @@ from torch_apda.steppers.base import SmoothStepper, Status
 _DEFAULT_SIZE, _ROOM = 10, 2**24
 _IMAGE_SIZE = 4  # more gain nothing there
 _SMALL_SIZE, _SMALL_ROOM = 40, 2**17  # so few entries cost less than the calls that work on them
+_LEAST_UNITS = 10  # of roundoff, in a step
 _MOST_REFUSALS = 6  # in a row
 _CONCAVE = -0.1  # the cosine between a step and the change in the gradient
 _MEMORY = 0.95  # of the largest recent L_k
@@ -91,9 +92,10 @@ class QuasiNewton(SmoothStepper):
         self.rest = max(self.rest - 1, _FIRST_REST if self._is_blind(step) else 0)
         if self.is_on:
             self.economy.note_quasi_newton_step(step)
-        elif is_light := self.takes_light_steps(step):
+        elif self.takes_light_steps(step):
             self.economy.note_light_step(step)
-        if self.is_on or (not is_light and (step.progress.age < 2 or self.stands(step))):
+            return self.accelerated.step(step)
+        if self.is_on or step.progress.age < 2 or self.stands(step):
             with step.problem.exact_arithmetic():
                 frames = self._learn(step, is_wild=self._judge(step))
                 if frames and self._descend(step, frames):
@@ -157,10 +159,19 @@ class QuasiNewton(SmoothStepper):
         self.solver = MetricProx()
         self.rest, self.failures = _FIRST_REST << self.failures, self.failures + 1
 
+    def _is_its_turn(self, step: Step) -> bool:
+        """Its steps go on a while after rounding has begun to blur their pairs."""
+        problem, progress = step.problem, step.progress
+        if self.rest or progress.age < 2 or self.accelerated.safeguard.is_cautious:
+            return False
+        units = _LEAST_UNITS if self.is_on else ROUNDING_UNITS
+        return not (
+            progress.is_stationary(problem, step.secant, units) or self.takes_light_steps(step)
+        )
+
     def _learn(self, step: Step, *, is_wild: bool) -> Frames | None:
         """Take in the last pair. Return the next step's coordinates, if it is to be its own."""
-        is_allowed = not (self.rest or step.is_stationary or self.accelerated.safeguard.is_cautious)
-        if not (is_allowed and step.progress.age >= 2) or self.takes_light_steps(step):
+        if not self._is_its_turn(step):
             return None
         problem, memory, metric = step.problem, self.memory, self.metrics.suited(step)
         units = [x.value.numel() for x in moving_parameters(step.blocks)]
@@ -173,7 +184,7 @@ class QuasiNewton(SmoothStepper):
         if not (memory.size and (frames := _frames(step, metric))):
             return None
         memory.follow_metric(problem, old, frames)
-        if not is_wild:
+        if not (is_wild or step.is_stationary):
             memory.record(step, frames)
         self.diagonal_bound = max(self.diagonal_bound, metric.peak if metric else 0.0)
         return frames if memory.gains else None
