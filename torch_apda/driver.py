@@ -39,11 +39,11 @@ class Result:
     """How `solve` has ended. The answer itself is in the parameters.
 
     Attributes:
-        reason: `"converged"` means that both residuals are at most `tol`. `"precision"` means that
-            rounding prevents further gains; in float32 a weak penalty often ends so, with a good
-            answer. `"stalled"` means that a loss which is not smooth has stopped improving, or that
-            the run is at a stationary point which is no minimum. The other reasons are
-            `"max_steps"` and `"callback"`.
+        reason: `"converged"` means that both residuals are at most `tol`, or that `objective_tol`
+            is met. `"precision"` means that rounding prevents further gains; in float32 a weak
+            penalty often ends so, with a good answer. `"stalled"` means that a loss which is not
+            smooth has stopped improving, or that the run is at a stationary point which is no
+            minimum. The other reasons are `"max_steps"` and `"callback"`.
         message: The same in a sentence, with advice.
         history: A `Record` for each check.
     """
@@ -69,6 +69,7 @@ def solve(
     closure: Closure | None = None,
     *,
     tol: float = 1e-4,
+    objective_tol: float | None = None,
     max_steps: int = 10_000,
     progress: bool = False,
     check_every: int | None = None,
@@ -86,11 +87,16 @@ def solve(
             zero the gradients and call `backward()`, or leave both to `solve`. Pass `None` for a
             problem that has only penalties.
         tol: The bound on both of `optimizer.residuals()`. In float32, about 1e-5 is the least that
-            can be reached. With 0, all `max_steps` are taken, and there is no warning.
+            can be reached. With 0 and no `objective_tol`, all `max_steps` are taken, and there is
+            no warning.
+        objective_tol: It also ends the run once the objective is estimated to be within this
+            fraction of its minimum. With 1e-4 a picture is usually final, in half of the steps.
+            The estimate is heuristic. There is none on minibatches, or where a penalty has no
+            value or is a set, so only `tol` ends those runs.
         max_steps: The most steps to take. Calling `solve` again carries on from there.
         progress: Whether to show a progress bar.
-        check_every: The number of steps between checks. By default checks become ever rarer, since
-            each costs as much as several steps.
+        check_every: The number of steps between checks. By default they come sooner the nearer the
+            residuals are to `tol`, since each costs as much as several steps.
         callback: A function that gets each check's `Record`. If it returns `True`, the run stops.
 
     Returns:
@@ -121,21 +127,24 @@ def solve(
         raise TypeError(f"callback must be a function of one Record, got {callback!r}.")
     tol, max_steps = checked_number("tol", tol, zero_ok=True), checked_count("max_steps", max_steps)
     check_every = None if check_every is None else checked_count("check_every", check_every)
+    objective_tol = 0.0 if objective_tol is None else checked_number("objective_tol", objective_tol)
+    has_goal = bool(tol or objective_tol)
 
-    objective, judge = _Objective(run, closure), Judge(run, tol)
+    objective, judge = _Objective(run, closure), Judge(run, tol, objective_tol)
     began, next_check, annealed, ending = time.perf_counter(), 1, 0, None
     with recording_gradients(), _progress_bar(checked_flag("progress", progress)) as show:
         run.make_feasible()
         run.suit_units()
-        objective.counts_work = bool(tol)
+        objective.counts_work = has_goal
         try:
             for step in range(1, max_steps + 1):
-                objective.is_wanted = is_due = step in (next_check, max_steps)
+                is_due = step in (next_check, max_steps)
+                objective.is_wanted = is_due or judge.wants_objective(step)
                 taken = run.progress.steps
                 optimizer.step(objective)
                 if run.progress.steps == taken:
                     raise ValueError(_NOTHING_TO_DO)
-                if is_due:
+                if objective.is_wanted and (judge.finds_level(step, objective.value) or is_due):
                     record = judge.check(step, time.perf_counter() - began, objective.value)
                     stop = callback is not None and bool(callback(record))
                     ending = judge.ending(stop, is_last=step == max_steps)
@@ -159,7 +168,9 @@ def solve(
             run.make_feasible()  # a callback may have tightened a constraint
         assert ending is not None
         reason, message = objective.settle(*ending)
-    if tol and reason not in ("converged", "callback"):
+        if reason == "converged" and judge.ends_by_objective():
+            objective.go_back()  # the last step has not been judged
+    if has_goal and reason not in ("converged", "callback"):
         warn(message, ConvergenceWarning)
     elif reason == "converged":
         warn_if_flat(run.problem(), run.progress.trusted_smoothness)

@@ -5,6 +5,7 @@ from typing import Literal, NamedTuple
 
 import torch
 
+from torch_apda.convergence.levelling import Levelling
 from torch_apda.optim.monitor import Monitor
 from torch_apda.problem import has_even_slopes
 from torch_apda.utils import is_coarse
@@ -13,6 +14,8 @@ Reason = Literal["converged", "stalled", "precision", "max_steps", "callback"]
 
 _LEAST_STEPS_TO_FLOOR, _LEAST_STEPS_TO_STALL = 30, 100
 _FIRST_GAP, _CHEAP_GAP = 5, 25  # steps between checks, at most, until the run is long
+_READINGS = 20  # of the objective, for each doubling of the run, at least
+_PLATEAU_RESIDUAL = 0.03
 _NEAR_FLOOR = 0.1  # the share of the residual that rounding explains
 _SINGLE_ROUNDOFF = torch.finfo(torch.float32).eps / 2  # neither TF32 nor autocast touches float64
 _ANNEALED = 0.02  # of a step's first length
@@ -58,10 +61,30 @@ def _worst(record: Record) -> float:
 
 
 class Judge:
-    def __init__(self, run: Monitor, tol: float) -> None:
-        self._run, self._tol = run, tol
+    def __init__(self, run: Monitor, tol: float, objective_tol: float) -> None:
+        self._run, self._tol, self._objective_tol = run, tol, objective_tol
+        self._levelling, self._is_level = Levelling(), False
         self.history: list[Record] = []
         self._beyond_rounding, self._longest_tau = math.inf, 0.0
+
+    def wants_objective(self, step: int) -> bool:
+        """Between checks, for `objective_tol`."""
+        return bool(self._objective_tol) and not step % (1 + step // _READINGS)
+
+    def finds_level(self, step: int, objective: float) -> bool:
+        """Take note of it, and return whether it seems to be within `objective_tol`."""
+        problem = self._run.problem()
+        if self._objective_tol and not (
+            problem.has_soft_sets or problem.groups[0].get("stochastic")
+        ):
+            self._levelling.note(step, objective, *self._run.agreed(self._run.progress.travelled))
+            self._is_level = self._levelling.remaining_fraction() <= self._objective_tol
+        return self._is_level
+
+    def ends_by_objective(self) -> bool:
+        """A residual that is still large betrays a plateau. The gap goes as its square."""
+        allowed = min(_PLATEAU_RESIDUAL, 3 * math.sqrt(self._objective_tol))
+        return self._is_level and self._tol < _worst(self.history[-1]) <= allowed
 
     def check(self, step: int, seconds: float, objective: float) -> Record:
         self._longest_tau = max(self._longest_tau, self._run.progress.tau)
@@ -93,6 +116,14 @@ class Judge:
         """Why the run ends at the last check, if it does."""
         run, last = self._run, self.history[-1]
         ending = self._natural_ending() if self._tol else None
+        if self.ends_by_objective():
+            ending = (
+                "converged",
+                (
+                    f"The objective is estimated to be within {self._objective_tol:g} of its "
+                    f"minimum, after {last.step} steps."
+                ),
+            )
         if is_stopped and not (ending and ending[0] == "converged"):
             return "callback", f"The callback stopped the run at step {last.step}."
         if ending is None and is_last:

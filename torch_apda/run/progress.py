@@ -33,6 +33,7 @@ class Progress:
     shortest_move: float = 0.0  # bounds on the last step's length, if its stepper has given any
     longest_move: float = math.inf
     pace: float = _FRESH_PACE  # the geometric mean of recent steps, over |x|
+    travelled: float = 0.0  # the sum of all steps' lengths
     shown: Shown = Shown.ITERATE
     avoids_edges: bool = False  # whether the loss has been undefined on a constraint's edge
     next_preconditioning: int = 0  # the age at which preconditioners are next read
@@ -89,6 +90,7 @@ class Progress:
             self.smoothness = self.clear_smoothness = self.trusted_smoothness = 0.0
             self.renew_pace()
             return
+        self.travelled += math.sqrt(secant.step_norm_sq)
         pace = math.sqrt(secant.step_norm_sq) / (self.peak_x_norm or 1)
         if self.age > 1:  # the first step only measures
             self.pace *= (max(pace, _CRAWL**2) / self.pace) ** (1 / _PACE_STEPS)
