@@ -116,7 +116,8 @@ class Adaptive(Stepper):
         probing, metrics, is_requested = self.probing, self._metrics, self.schedule.is_requested
         if probing.is_at_first() and not metrics.probed:
             metrics.read_probe(step, probing.coupling(step))
-        if not (self.schedule.count or is_requested) and self.smooth.takes_light_steps(step):
+        is_first = not (self.schedule.count or is_requested) and probing.is_at_first()
+        if is_first and self.smooth.takes_light_steps(step) and probing.has_one_scale(step):
             return Mode.SMOOTH  # a whole round would cost as much as many such steps
         if self._needs_no_verdict(step):
             return Mode.PROVISIONAL

@@ -22,7 +22,11 @@ class Gpu(TorchDispatchMode):
 
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
         name = operation.overloadpacket.__name__
-        if name in ("mm", "bmm") and torch.backends.cuda.matmul.fp32_precision == "tf32":
+        if (
+            name in ("mm", "bmm")
+            and args[0].dtype is F32
+            and torch.backends.cuda.matmul.fp32_precision == "tf32"
+        ):
             args = [(x.contiguous().view(torch.int32) >> 13 << 13).view(F32) for x in args]
         if name.startswith("index_add"):
             total, axis, places, parts = args

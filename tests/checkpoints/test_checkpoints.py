@@ -302,6 +302,7 @@ def test_a_run_with_a_spectrum_of_format_3_is_soon_solved(name):
     (x,), optimizer, loss = deblurring(name)
     optimizer.load_state_dict(saved["optimizer"])
     x.data.copy_(saved["parameters"][0])
+    optimizer.param_groups[0]["gradient_cost"] = "high"  # so that steps are the measure
     assert ta.solve(optimizer, loss, max_steps=60).converged
 
 

@@ -164,7 +164,7 @@ def test_quasi_newton_steps_in_the_spectral_metric_equal_the_cpus(on_device):
         fit = BlurredFit([(20, 24)], device)
         optimizer = ta.AcceleratedAPDA(fit.params, ta.TV(1e-3), constraint=ta.Box(0, 0.5))
         found = fit.run(optimizer, 9)
-        assert {"spectrum", "metric", "pair1_step"} <= optimizer.state[fit.params[0]].keys()
+        assert {"spectrum", "metric", "pairs"} <= optimizer.state[fit.params[0]].keys()
         return found
 
     with on_device() as device:

@@ -27,7 +27,7 @@ MISTAKES = [
     ("TV's bound", lambda: ta.TV(bound="a")),
     ("TV's bound", lambda: setattr(ta.TV(bound=1), "bound", -1)),
     (r"TV\(bound=1\) has no weight", lambda: ta.TV(bound=1).weight),
-    (r"TV\(bound=1\)", lambda: built(ta.TV(bound=1), fused=True)),
+    (r"TV\(bound=", lambda: built(ta.TV(bound=torch.ones(1, 1)), fused=True)),
     (r"TV\(bound=1\)", lambda: built(constraint=ta.TV(bound=1))),
     ("Hessian's weight", lambda: ta.Hessian(np.nan)),
     (r"Hessian\(weight=1\)", lambda: built(ta.Hessian(1, params=ONES))),

@@ -74,9 +74,9 @@ def test_the_splitting_finds_the_prox_and_its_gap_bounds_the_error(basis):
     model += 0.2 * cp.sum(tv(v, SHAPE))
     least = cp.Problem(cp.Minimize(model), [v >= 0]).solve(cp.CLARABEL)
     subproblem = Subproblem(problem, [block], {x: frame}, curvature, tau, 1.0)
-    solver = MetricSplitting(subproblem, stiffness=1.0, sweeps=8)
+    solver = MetricSplitting(subproblem, stiffness=1.0, sweeps=8, tolerance=0.25)
     for count in (4, 4, 400):
-        gap, point = solver.read(problem.totals(*solver.advance(count))).gap, solver.points()[x]
+        gap, point = solver.read(problem.totals(*solver.advance(count))).gap, solver.finish()[x]
         v.value = flat(point)
         assert point.min() >= 0
         assert model.value - least <= gap + 1e-7

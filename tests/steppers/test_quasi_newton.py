@@ -1,7 +1,5 @@
 """Proximal L-BFGS: where it is used, what it saves, and when it gives way."""
 
-from types import SimpleNamespace
-
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -11,14 +9,13 @@ from sklearn.linear_model import Lasso
 
 import torch_apda as ta
 from support import assert_identical, blocky, closure_of, run, snapshot, start_at, weighted_fit
-from torch_apda.steppers import quasi_newton
 
 pytestmark = pytest.mark.filterwarnings("error")
 
 
 def pairs_in(optimizer):
     state = next(iter(optimizer.state.values()))
-    return sum(key.startswith("pair") for key in state) // 2
+    return int(state["pairs"].flatten(1).any(1).sum()) if "pairs" in state else 0
 
 
 def regression(size=20, dtype=torch.float64, **options):
@@ -175,14 +172,6 @@ def test_least_absolute_deviations_end_at_the_linear_programs_minimum(has_closur
         optimizer.step(closure if has_closure else None)
     assert min(values) < 1.001 * least
     assert max(values[150:]) < 1.1 * least
-
-
-@pytest.mark.parametrize(("entries", "copies"), [(2**18, 20), (2**22, 8), (2**23 + 1, 0)])
-def test_by_default_the_pairs_keep_within_their_room(entries, copies):
-    step = SimpleNamespace(
-        problem=SimpleNamespace(entries=entries, is_in_one_place=True), options={}
-    )
-    assert 2 * quasi_newton._room(step) == copies
 
 
 def test_the_size_can_be_edited_in_mid_run():

@@ -389,6 +389,6 @@ def test_parameters_of_two_precisions_share_their_pairs():
             return (periodic_blur(x) + gain - seen).square().sum() + 50 * (gain - 0.2) ** 2
 
         run(optimizer, loss, 70)
-        assert "pair1_step" in optimizer.state[gain]
+        assert optimizer.state[gain]["pairs"][1].any()
         ends.append(loss().item() + optimizer.penalty())
     assert ends[1] == pytest.approx(ends[0], rel=1e-3)

@@ -34,13 +34,10 @@ def test_a_bound_far_too_high_recovers_geometrically():
     assert bound.value <= 100
 
 
-@pytest.mark.parametrize(
-    "spoilt", [{"step_dot_extrapolation": -2.0}, {"gap": 11.0}], ids=["uphill", "inexact"]
-)
-def test_momentum_grows_as_nesterovs_and_restarts(spoilt):
+def test_momentum_grows_as_nesterovs_and_restarts_uphill():
     momentum = Momentum()
-    assert [momentum.next(DOWNHILL, 1.0) for _ in range(3)] == [0, 1 / 4, 2 / 5]
-    assert momentum.next(DOWNHILL._replace(**spoilt), 1.0) == 0
+    assert [momentum.next(DOWNHILL) for _ in range(3)] == [1 / 4, 2 / 5, 3 / 6]
+    assert momentum.next(DOWNHILL._replace(step_dot_extrapolation=-2.0)) == 0
 
 
 def test_the_safeguard_allows_only_a_residual_that_tends_to_zero():

@@ -11,8 +11,7 @@ from typing import NamedTuple
 
 _STRETCH, _LEAST_STRETCH = 0.28, 3  # its share of the run, and its steps
 _MARGIN = 3.0
-# The most distance in a stretch, over that in the one before; and the same for half stretches.
-_SLOWING, _LATELY = 0.6, 0.9
+_SLOWING = 0.6  # the most distance in a stretch, over that in the one before
 
 
 class Reading(NamedTuple):
@@ -33,13 +32,13 @@ class Levelling:
     def remaining_fraction(self) -> float:
         """Of the least objective so far. It is infinite while there is no telling.
 
-        A quick fall may hide a slow one behind it, so the latest steps must have slowed down too.
+        A quick fall may hide a slow one behind it, so the latest steps must not be lengthening.
         """
         last = self._readings[-1]
         stretch = max(int(_STRETCH * last.step), _LEAST_STRETCH)
         if last.step <= 2 * stretch or not last.least:
             return math.inf
-        if not (self._has_slowed(stretch, _SLOWING) and self._has_slowed(stretch // 2, _LATELY)):
+        if not (self._has_slowed(stretch, _SLOWING) and self._has_slowed(stretch // 2, 1.0)):
             return math.inf
         first, middle = (self._at(last.step - count * stretch) for count in (2, 1))
         early, late = first.least - middle.least, middle.least - last.least

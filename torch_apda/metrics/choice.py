@@ -41,7 +41,7 @@ class MetricChoice:
 
     def note_kinks(self) -> None:
         """Their response is so strong that it hides all but a trace of any coupling."""
-        self.coupling = 1.0 if self.coupling else 0.0
+        self.coupling = 1.0 if self.coupling or not self.probed else 0.0
         self.spread = math.inf  # only quasi-Newton steps can cross them
         for metric in self.candidates:
             metric.note_kinks()

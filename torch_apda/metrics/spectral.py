@@ -29,7 +29,7 @@ _MIXING = LooseBuffer("mixing")  # the root of the matrix across channels
 _PROBE = SavedPair("probe")  # after any mixing
 
 _LEAST_RANGE = 2.0  # of a spectrum's peak over its geometric mean
-_FIRST_CELLS, _MOST_CELLS = 14, 128  # of W, along each axis; each step brings two more
+_FIRST_CELLS, _MOST_CELLS = 14, 128  # of W, along each axis; once in use it gains two a step
 _TIE = 0.05  # in the spectra's mean logarithm; it goes to Fourier's basis, which costs less
 _LATER, _LEAST_GAP = 1.7, 3  # the next revision's step over this one's, and the steps added to that
 _STEP_WEIGHT = 0.7  # of each remembered step, beside the probe
@@ -122,7 +122,7 @@ class SpectralMetric(Metric):
         if memory.gains:  # their sum is one secant pair, which saves most of the transforms
             total = memory.summed(x, self.frames(step)[x], self.probe_gain)
             earlier = [_mixed(x, axis, (total[0].mul_(_STEP_WEIGHT), total[1].mul_(_STEP_WEIGHT)))]
-        cells = min(_FIRST_CELLS + 2 * self.steps, _MOST_CELLS)
+        cells = min(_FIRST_CELLS + 2 * (1 if x.metric is None else self.steps), _MOST_CELLS)
         fitter = Fitter(step.problem, basis, _PROBE.of(x), earlier, _shared(axis), cells)
         if scaling.is_dictated(x, step.progress) or x.coupled_axes() or not self.fits_weighting:
             return fitter.at(None if x.metric is None or axis else x.metric.rsqrt())

@@ -171,7 +171,7 @@ class CompositeOptimizer(torch.optim.Optimizer):
         if options:
             was_at_trial = engine.has_trial()
             for group in self.param_groups:
-                group.update(options)
+                group.update({key: x for key, x in options.items() if group.get(key) != x})
             engine.change_options(options)
             if closure is None and was_at_trial and not engine.has_trial():
                 return None  # the gradient is not that of the parameters

@@ -20,7 +20,7 @@ RESPONSE = Buffer("response")  # the first of a pair
 
 Responses = dict[Variable, Response]
 
-_FIRST_SPREAD = 6.0  # of the curvatures, that calls for a metric
+FIRST_SPREAD = 6.0  # of the curvatures, that calls for a metric
 _LATER_SPREAD = 3.0  # that calls for a change of it
 _MILD = 100.0  # the most uneven change of the metric that needs no restart: probes' own error
 _LEAST_METRIC = 1e-20  # its square root, and the inverse's, must fit in single precision
@@ -41,7 +41,7 @@ class Change(NamedTuple):
 
 
 def fits(variables: Sequence[Variable], curvatures: Sequence[Curvature | None]) -> bool:
-    tolerated = _FIRST_SPREAD if variables[0].metric is None else _LATER_SPREAD
+    tolerated = FIRST_SPREAD if variables[0].metric is None else _LATER_SPREAD
     return equilibration.spread(curvatures) < tolerated
 
 
@@ -82,7 +82,7 @@ def rescale(
     is_mild = stiffest < _MILD * softest and longest < 1e6
     normalisation = 1.0 if is_mild else longest
     scaling.store(problem, {x: _from_host(x, metrics, normalisation) for x in variables})
-    return Change(normalisation, is_mild, is_slight=stiffest / softest < _FIRST_SPREAD)
+    return Change(normalisation, is_mild, is_slight=stiffest / softest < FIRST_SPREAD)
 
 
 def _from_host(x: Variable, metrics: dict[Variable, np.ndarray], normalisation: float) -> Tensor:

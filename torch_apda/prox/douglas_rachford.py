@@ -40,7 +40,7 @@ class DouglasRachford(BlockSplitting):
         rho = stiffness * min(part.frame.typical for part in self.parts)
         for part in self.parts:
             if self._rho:  # keep the point and its subgradient
-                self._draw(part, self._rho - rho)
+                self._drawing[part.x] = self._drawn(part, self._rho - rho)
             part.rho = rho
         self._rho = rho
 
@@ -53,8 +53,8 @@ class DouglasRachford(BlockSplitting):
             for part in self.parts
         ]
 
-    def _draw(self, part: Part, stiffness: float, target: Tensor | None = None) -> None:
-        """Add the gradient of `stiffness |scaled step - target|^2 / 2`, at the last point."""
+    def _drawn(self, part: Part, stiffness: float, target: Tensor | None = None) -> Tensor:
+        """The drawing, plus the point's gradient of `stiffness |scaled step - target|^2 / 2`."""
         x, factor = part.x, stiffness / (self.tau * part.x.rate)
         summands = [
             Summand(1.0, None, self._drawing[x]),
@@ -62,7 +62,7 @@ class DouglasRachford(BlockSplitting):
         ]
         if target is not None:
             summands.append(part.scaled_step(-stiffness / self.tau, target))
-        self._drawing[x] = self.block.backend.combine(*summands)
+        return self.block.backend.combine(*summands)
 
     def advance(self, sweeps: int, left: int) -> PartialSum:
         """Take the block's turn, given the parts' targets.
@@ -76,8 +76,9 @@ class DouglasRachford(BlockSplitting):
             for field in values:  # the loss does not hold a field back, so its centre moves too
                 field.value.copy_(self._points[field])
             for part in self.parts:
-                self._draw(part, self._relaxation * self._rho, part.frame.step(part.target))
-                part.x.gradient = self._drawing[part.x]
+                stiffness, target = self._relaxation * self._rho, part.frame.step(part.target)
+                part.x.gradient = self._drawing[part.x] = self._drawn(part, stiffness, target)
+                del target
             unmeasured = {x: x.gradient for x in block.variables} if left else None
             ages = range(sweeps if block.duals else 0)
             sums = block.updates.sweep(tau, block.dual_step(tau), ages, unmeasured)
@@ -99,6 +100,5 @@ class DouglasRachford(BlockSplitting):
     def finish(self) -> Primal:
         """These steps have no momentum, so its buffer keeps minus the penalties' subgradient."""
         for part in self.parts:
-            self._draw(part, self._rho)
-            part.x.extrapolation.copy_(self._drawing.pop(part.x))
+            part.x.extrapolation.copy_(self._drawn(part, self._rho))
         return self._points

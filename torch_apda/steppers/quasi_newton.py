@@ -117,8 +117,9 @@ class QuasiNewton(SmoothStepper):
         return max(_room(step) if is_wanted else 0, int(metric is not None and metric.has_frames()))
 
     def _is_coupled(self, step: Step) -> bool:
-        """Among few entries, chance can hide it from a probe."""
-        is_tiny = bool(self.metrics.probed) and 1 < step.problem.entries <= _SMALL_SIZE
+        """Among few entries, chance can hide it from a probe, which may also cross no kink."""
+        has_probed = bool(self.metrics.probed) or step.progress.age > _FIRST_REST
+        is_tiny = has_probed and 1 < step.problem.entries <= _SMALL_SIZE
         return is_tiny or self.metrics.is_coupled()
 
     def _is_blind(self, step: Step) -> bool:
