@@ -36,7 +36,7 @@ def test_a_bound_far_too_high_recovers_geometrically():
 
 def test_momentum_grows_as_nesterovs_and_restarts_uphill():
     momentum = Momentum()
-    assert [momentum.next(DOWNHILL) for _ in range(3)] == [1 / 4, 2 / 5, 3 / 6]
+    assert [momentum.next(DOWNHILL) for _ in range(3)] == [0, 1 / 4, 2 / 5]
     assert momentum.next(DOWNHILL._replace(step_dot_extrapolation=-2.0)) == 0
 
 

@@ -32,12 +32,12 @@ class MetricChoice:
     def read_probe(self, step: Step, coupling: float) -> None:
         if step.secant.step_norm_sq and step.is_resolved():
             self.probed, self.coupling = moving_indices(step.blocks), coupling
-            self.changes += 1
             for metric in self.candidates:
                 may_pay = self.is_coupled() or not metric.needs_coupling
                 if may_pay and self.chosen() is None and metric.suits(step.problem):
                     metric.read_probe(step)
                     self.spread = max(self.spread, metric.spread())
+                    self.changes += bool(metric.peak)
 
     def note_kinks(self) -> None:
         """Their response is so strong that it hides all but a trace of any coupling."""

@@ -32,7 +32,7 @@ class Momentum:
     def next(self, sums: ProxSums, *, restart: bool = False) -> float:
         is_uphill = sums.step_norm_sq + sums.step_dot_extrapolation < 0
         self.steps = 0 if restart or is_uphill else self.steps + 1
-        return self.steps / (self.steps + 3)
+        return max(self.steps - 1, 0) / (self.steps + 2)
 
 
 @dataclass

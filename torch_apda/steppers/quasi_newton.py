@@ -193,10 +193,8 @@ class QuasiNewton(SmoothStepper):
     def _descend(self, step: Step, frames: Frames) -> bool:
         """Return whether it has taken a step."""
         problem, progress = step.problem, step.progress
-        is_warm, self.is_on = (
-            self.is_on and self.trust.has_proposal() and not step.is_users_move,
-            True,
-        )
+        is_warm = self.is_on and self.trust.has_proposal() and not step.is_users_move
+        self.is_on = True
         if self.trust.refusals:
             take_back(step.blocks)
         scale, pairs, misfit = self.memory.model(problem, frames)
