@@ -27,7 +27,7 @@ _WHOLE = 0.9  # the share of the response that a matrix must explain, to be all 
 class Channels(NamedTuple):
     axis: int  # counted from the end
     root: Tensor  # `T`, with orthogonal rows and a norm of 1; `H` is in proportion to `T^T T`
-    log_spread: float  # of its largest eigenvalue over their geometric mean
+    log_spread: float  # of its eigenvalues; infinite if it is whole, so that it is always used
     is_whole: bool  # whether the pixels hardly affect each other
 
 
@@ -50,10 +50,12 @@ def find_channels(problem: Problem, probe: Pair, image_axes: tuple[int, ...]) ->
         values, vectors = np.linalg.eigh(hessian)
         values = (values / (values[-1] or 1)).clip(_FLOOR)
         diagonal = abs(vectors) ** 2 @ values
-        if (gain := np.log(diagonal).mean() - np.log(values).mean()) > best:
+        gain = math.inf if is_whole else np.log(diagonal).mean() - np.log(values).mean()
+        if gain > best:
             root = torch.from_numpy((vectors * np.sqrt(values)).conj().T.copy())
             root = root.to(probe[0].dtype).to(probe[0].device)
-            found, best = Channels(axis, root, -float(np.log(values).mean()), is_whole), gain
+            log_spread = math.inf if is_whole else -float(np.log(values).mean())
+            found, best = Channels(axis, root, log_spread, is_whole), gain
     return found
 
 
