@@ -4,6 +4,7 @@ Its tensors are the variables' `metric`, which the back ends apply and `scaling.
 Its prox is solved by warm-started sweeps on the duals.
 """
 
+import math
 from dataclasses import dataclass
 
 from torch_apda.metrics.base import Measured, Metric, ProxResult, Request
@@ -12,6 +13,7 @@ from torch_apda.prox.inner import ProxRequest, solve_prox
 from torch_apda.run import Step
 
 _MOST_SWEEPS, _LEAST_SWEEPS = 200, 16
+_FEW_SWEEPS = 8  # where each calls a costly prox, and the gradient is known to be cheap
 _COSTLY_SWEEPS = 32
 
 
@@ -33,6 +35,8 @@ class DiagonalMetric(Metric):
 
 def _most_sweeps(step: Step) -> int:
     """Where a sweep may cost more than a gradient, only a long run is allowed as many."""
+    if step.gradient_work < math.inf and any(block.has_costly_prox for block in step.blocks):
+        return _FEW_SWEEPS
     if all(block.has_cheap_sweeps for block in step.blocks):
         return _MOST_SWEEPS
     return min(max(step.progress.age // 10, _COSTLY_SWEEPS), _MOST_SWEEPS)
