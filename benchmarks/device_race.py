@@ -5,8 +5,10 @@ import math
 import time
 
 import numpy as np
+import race_fields
 import race_problems
 import race_timing
+import torch
 from device_solves import check_fused, set_up
 from devices import clock, peak_megabytes
 from race_data import Drawn
@@ -25,6 +27,9 @@ PROBLEMS = {
     "deblurring": (race_problems.deblurring, 512, 32),
     "tomography": (race_problems.tomography, 192, 24),
     "volume": (race_problems.volume, 96, 10),
+    "unmixing": (race_fields.unmixing, 256, 12),
+    "dipole inversion": (race_fields.dipole, 96, 12),
+    "locally low rank": (race_fields.locally_low_rank, 128, 16),
 }
 
 
@@ -33,7 +38,8 @@ def scored_on_device(problem):
     loss, penalties = smooth_loss(problem, np.float64), penalties_of(problem)
 
     def score(x):
-        x = x.double().clamp_min(0) if is_non_negative(problem) else x.double()
+        x = x.to(torch.promote_types(x.dtype, torch.float64))
+        x = x.clamp_min(0) if is_non_negative(problem) else x
         return (loss(x) + sum(penalty(x) for penalty in penalties)).item()
 
     start, expected = tensor(problem.start, np.float64), problem.objective(problem.start)
@@ -50,7 +56,8 @@ def whole_solve(heat):
         x, optimizer, loss = set_up(heat.problem)
         steps = ta.solve(optimizer, loss, max_steps=2000).steps
         ends.append((clock(device) - began, steps, x.detach()))
-        check_fused(optimizer)
+        if not isinstance(heat.problem, race_fields.LocallyLowRank):  # its prox has no kernel
+            check_fused(optimizer)
 
     work()  # each kernel compiles at its first use
     megabytes = peak_megabytes(device, work)

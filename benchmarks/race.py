@@ -16,6 +16,7 @@ import race_timing
 import torch
 from devices import checked_device
 from race_data import Published
+from race_fields import FIELD_PROBLEMS
 from race_peers import ENTRANTS
 from race_problems import PROBLEMS
 from race_timing import Heat, Stopwatch, drive, reference_optimum
@@ -69,7 +70,7 @@ def main(arguments=None):
     results, settings = {"heats": []}, {}
     threads = torch.get_num_threads()
     entrants = [ENTRANTS[0], *(e for e in ENTRANTS[1:] if is_chosen(e.name, options.entrants))]
-    for name, (build, size) in PROBLEMS.items():
+    for name, (build, size) in (PROBLEMS | FIELD_PROBLEMS).items():
         if not is_chosen(name, options.only) or (size == 1024 and not options.full):
             continue
         problem = build(size, Published(options.data))

@@ -8,8 +8,9 @@ import itertools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+from race_fields import Dipole, LocallyLowRank, Unmixing
 from race_problems import Imaging, Lensless, Pet
-from race_specialists import lensless_admm, spdhg, split_bregman
+from race_specialists import dipole_admm, lensless_admm, pogm, spdhg, split_bregman, unmixing_admm
 from race_torch import adam, at_defaults, condat_vu, lbfgs, one_call, training_loop
 
 import torch_apda as ta
@@ -74,8 +75,9 @@ def is_isotropic_denoising(problem):
 
 
 IN_PYTORCH = [
-    Entrant("AcceleratedAPDA", at_defaults(ta.AcceleratedAPDA), ours=True),
+    Entrant("AcceleratedAPDA", at_defaults(ta.AcceleratedAPDA, by_solve=True), ours=True),
     Entrant("APDA", at_defaults(ta.APDA), ours=True),
+    Entrant("AcceleratedAPDA, own loop", at_defaults(ta.AcceleratedAPDA), ours=True),
     Entrant("denoise", from_scratch(one_call), applies=is_denoising, ours=True),
     Entrant("CondatVu, tuned", training_loop(condat_vu), [half_decades(-3, 3)], is_imaging, True),
     Entrant("ADMM, FFT solve", split_bregman, [half_decades(-3, 0), [1.0, 1.8]], is_deblurring),
@@ -86,6 +88,13 @@ IN_PYTORCH = [
         is_a(Lensless),
         reference=True,
     ),
+    Entrant(
+        "ADMM, FFT solve", unmixing_admm, [half_decades(-2, 1)], is_a(Unmixing), reference=True
+    ),
+    Entrant(
+        "ADMM, FFT solve", dipole_admm, [half_decades(-3, 0), half_decades(-3, 0)], is_a(Dipole)
+    ),
+    Entrant("POGM", pogm, applies=is_a(LocallyLowRank)),
     Entrant(
         "SPDHG, preconditioned", spdhg, [[1, 2, 5, 10, 20, 40, 120], half_decades(-1, 2)], is_a(Pet)
     ),

@@ -102,3 +102,61 @@ def spdhg(problem, dtype, watch, subsets, balance):
             descend(gradient.adjoint(new - tv_dual), 1 / 2)
             tv_dual = new
             watch(x, passes)
+
+
+def unmixing_admm(problem, dtype, watch, rho):
+    """ADMM with splits for the differences and the sign, exact by eigenvectors and an FFT."""
+    library, x = tensor(problem.library, dtype), tensor(problem.start, dtype)
+    gradient, threshold = ta.Gradient(boundary="periodic"), problem.weight / rho
+    values, vectors = torch.linalg.eigh(library.T @ library)
+    gain = rho / (values[:, None, None] + rho * (1 + laplacian_response(x[0])))
+    fitted = (library.T @ tensor(problem.observed, dtype)).view_as(x) / rho
+    for_sign, for_tv = x.clone(), gradient(x)  # the points whose proxes are the splits
+    while True:
+        signed, shrunk = for_sign.relu(), torch.nn.functional.softshrink(for_tv, threshold)
+        watch(signed)
+        right = gradient.adjoint(2 * shrunk - for_tv).add_(for_sign.abs()).add_(fitted)
+        mixed = torch.fft.rfft2((vectors.T @ right.flatten(1)).view_as(x)).mul_(gain)
+        x = (vectors @ torch.fft.irfft2(mixed).flatten(1)).view_as(x)
+        for_sign.add_(x - signed, alpha=1.8)
+        for_tv.add_(gradient(x).sub_(shrunk), alpha=1.8)
+
+
+def dipole_admm(problem, dtype, watch, mu_field, mu_tv):
+    """ADMM with splits for the field and the differences, each relaxed by 1.8."""
+    kernel, x = tensor(problem.kernel, dtype), tensor(problem.start, dtype)
+    observed, squares = tensor(problem.observed, dtype), tensor(problem.trust**2, dtype)
+    gradient, threshold = ta.Gradient(3, boundary="periodic"), problem.weight / mu_tv
+    waves = 4 * (torch.pi * torch.fft.fftfreq(len(x)).to(x)).sin() ** 2
+    system = mu_field * kernel**2 + mu_tv * (waves[:, None, None] + laplacian_response(x[0]))
+    system[0, 0, 0] = 1
+    pull, for_field, for_tv = squares / (squares + mu_field), torch.zeros_like(x), gradient(x)
+    while True:
+        field = for_field.lerp(observed, pull)
+        shrunk = torch.nn.functional.softshrink(for_tv, threshold)
+        spectrum = torch.fft.rfftn(2 * field - for_field).mul_(mu_field * kernel)
+        spectrum.add_(torch.fft.rfftn(gradient.adjoint(2 * shrunk - for_tv)), alpha=mu_tv)
+        x = torch.fft.irfftn(spectrum.div_(system))
+        for_field.add_(torch.fft.irfftn(spectrum.mul_(kernel)).sub_(field), alpha=1.8)
+        for_tv.add_(gradient(x).sub_(shrunk), alpha=1.8)
+        watch(x)
+
+
+def pogm(problem, dtype, watch):
+    """The proximal optimised gradient method, at the step size of 1 that a masked FFT allows.
+
+    It thresholds singular values by our own `Nuclear`, which goes through their Gram matrices.
+    """
+    mask, observed = tensor(problem.mask, dtype), tensor(problem.observed, dtype)
+    nuclear = ta.Nuclear(problem.weight, 0, block=problem.block)
+    x = ahead = descended = tensor(problem.start, dtype)
+    theta = step = 1.0
+    while True:
+        misfit = torch.fft.fft2(x, norm="ortho").mul_(mask).sub_(observed)
+        last, descended = descended, x - torch.fft.ifft2(misfit, norm="ortho")
+        next_theta = (1 + (1 + 4 * theta**2) ** 0.5) / 2
+        momentum, relaxation = (theta - 1) / next_theta, theta / next_theta
+        ahead = torch.add(descended, ahead - x, alpha=momentum / step)
+        ahead.add_(descended - last, alpha=momentum).add_(descended - x, alpha=relaxation)
+        theta, step = next_theta, 1 + momentum + relaxation
+        watch(x := nuclear.prox(ahead, step))

@@ -5,6 +5,7 @@ import functools
 import numpy as np
 import race_timing
 import torch
+from race_fields import Dipole, LocallyLowRank, Unmixing
 from race_problems import Imaging, Lensless, Logistic, Mri, Pet, TgvDenoising
 
 import torch_apda as ta
@@ -33,6 +34,14 @@ def measurement(problem, dtype):
         rays, scatter = ta.Compose(problem.rays), tensor(problem.scatter.ravel(), dtype)
         return (lambda x: rays(x) + scatter), tensor(problem.counts.ravel(), dtype)
     observed = tensor(problem.observed, dtype)
+    if isinstance(problem, Unmixing):
+        library = tensor(problem.library, dtype)
+        return (lambda x: library @ x.flatten(1)), observed
+    if isinstance(problem, Dipole):
+        kernel, trust = tensor(problem.kernel, dtype), tensor(problem.trust, dtype)
+        return (lambda x: trust * torch.fft.irfftn(kernel * torch.fft.rfftn(x))), trust * observed
+    if isinstance(problem, LocallyLowRank):
+        return ta.Mask(problem.mask) @ ta.FFT(), observed
     if isinstance(problem, Lensless):
         blur = ta.Convolution(tensor(problem.psf, dtype))
         return (lambda x: blur(x)[problem.sensor]), observed
@@ -65,8 +74,12 @@ def penalties_of(problem):
         return [ta.TV(weight, problem.start.ndim, isotropic=problem.isotropic)]
     if isinstance(problem, Pet):
         return [ta.TV(weight)]
-    if isinstance(problem, Lensless):
-        return [ta.TV(weight, isotropic=False, boundary="periodic")]
+    if isinstance(problem, Lensless | Unmixing | Dipole):
+        return [
+            ta.TV(weight, 2 + isinstance(problem, Dipole), isotropic=False, boundary="periodic")
+        ]
+    if isinstance(problem, LocallyLowRank):
+        return [ta.Penalty(None, ta.Nuclear(weight, 0, block=problem.block))]
     if isinstance(problem, Mri):
         penalties = [ta.TV(weight, isotropic=False, boundary="periodic")]
         if problem.wavelet_weight:
@@ -78,19 +91,26 @@ def penalties_of(problem):
 
 
 def is_non_negative(problem):
-    return isinstance(problem, Pet | Lensless)
+    return isinstance(problem, Pet | Lensless | Unmixing)
 
 
-def training_loop(make_optimizer):
+def training_loop(make_optimizer, *, by_solve=False):
     def solver(problem, dtype, watch, *settings):
         x, loss = torch.nn.Parameter(tensor(problem.start, dtype)), smooth_loss(problem, dtype)
         optimizer = make_optimizer([x], penalties_of(problem), problem, *settings)
         field = optimizer.state[x].get("penalty0_field0_value")
+
+        def show(*_):
+            watch(x.detach() if field is None else [x.detach(), *field])
+
+        if by_solve:  # if it returns short of the target, the loop below carries on
+            with optimizer.register_step_post_hook(show):
+                ta.solve(optimizer, lambda: loss(x), max_steps=FOREVER)
         while True:
             optimizer.zero_grad()
             loss(x).backward()
             optimizer.step()
-            watch(x.detach() if field is None else [x.detach(), *field])
+            show()
 
     return solver
 
@@ -100,8 +120,8 @@ def default_optimizer(params, penalties, problem, kind=ta.AcceleratedAPDA, **opt
     return kind(params, penalties=penalties, constraint=constraint, **options)
 
 
-def at_defaults(kind):
-    return training_loop(functools.partial(default_optimizer, kind=kind))
+def at_defaults(kind, *, by_solve=False):
+    return training_loop(functools.partial(default_optimizer, kind=kind), by_solve=by_solve)
 
 
 def one_call(problem, dtype, effort):

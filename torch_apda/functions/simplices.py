@@ -19,24 +19,39 @@ def _threshold(values: Tensor, total: Data, axes: Axes) -> Tensor:
     """The `t` at which `relu(values - t)` sums to `total` along the axes.
 
     Newton's method from below drops entries until none is left to drop (Michelot, 1986). That
-    takes a few passes, and is many times quicker than sorting.
+    takes a few passes, and is many times quicker than sorting. But each pass would wait for a GPU,
+    so there a sort gives the first level, which is already the last.
     """
     with torch.no_grad():
         level = (values.amax(axes, keepdim=True) - total).maximum(
             (values.sum(axes, keepdim=True) - total) * (1 / _count(values, axes))
         )
+        if not values.is_cpu:
+            level = _level_by_sorting(values, total, axes).view(level.shape)
         counts = None
         while True:
             excess = (values - level).relu_()
             sums, last = excess.sum(axes, keepdim=True), counts
             counts = excess.sign_().sum(axes, keepdim=True).clamp_min_(1)
             level += ((sums - total) / counts).relu_()
-            if last is not None and not (counts < last).any():
+            if not values.is_cpu or (last is not None and not (counts < last).any()):
                 break
     if not torch.is_grad_enabled():
         return level
     shortfall = ((values * excess).sum(axes, keepdim=True) - total) / counts
     return level + (shortfall - shortfall.detach())
+
+
+def _level_by_sorting(values: Tensor, total: Data, axes: Axes) -> Tensor:
+    """The largest, over `k`, of the mean of the `k` largest values less the total."""
+    ends = range(-len(axes), 0)
+    rows = values.movedim(axes, (*ends,)).flatten(ends.start).sort(descending=True).values
+    if isinstance(total, Tensor):
+        total = total.expand(values.shape).movedim(axes, (*ends,))[(..., *[0] * len(axes))][
+            ..., None
+        ]
+    counts = torch.arange(1, rows.shape[-1] + 1, device=rows.device)
+    return ((rows.cumsum(-1) - total) / counts).amax(-1)
 
 
 def _count(values: Tensor, axes: Axes) -> int:

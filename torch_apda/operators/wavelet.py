@@ -56,6 +56,8 @@ class Wavelet(LinearOperator):
         9
     """
 
+    _passes = 30  # see `run/work.py`
+
     def __init__(self, wavelet: str = "db4", levels: int = 3, ndim: int = 2) -> None:
         super().__init__()
         self.wavelet = wavelet

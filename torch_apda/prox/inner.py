@@ -64,8 +64,7 @@ def solve_prox(
     for (block, sweeps), attempt in zip(swept.items(), attempts, strict=False):
         block.history.sweep_age = sweeps.age
         block.history.sweep_batch = attempt.batches.next_first()
-    are_accurate = all(each.is_enough(sums) for each, sums in zip(attempts, found, strict=True))
-    return ProxSums(*map(sum, zip(*found, strict=True))), are_accurate
+    return ProxSums(*map(sum, zip(*found, strict=True))), all(each.was_enough for each in attempts)
 
 
 def _is_accurate(block: Block, request: ProxRequest, sums: ProxSums) -> bool:

@@ -71,6 +71,7 @@ class Attempt:
     solver: ProxSolver
     batches: Batches
     is_enough: Callable[[ProxSums], bool]
+    was_enough: bool = False  # what that said at the last test
 
 
 def iterate(problem: Problem, *attempts: Attempt) -> list[ProxSums]:
@@ -84,6 +85,7 @@ def iterate(problem: Problem, *attempts: Attempt) -> list[ProxSums]:
         totals = iter(problem.totals(*chain(*asked.values())))
         for k, own in asked.items():
             last[k] = attempts[k].solver.read([*islice(totals, len(own))])
-            if attempts[k].is_enough(last[k]) or attempts[k].batches.is_spent():
+            attempts[k].was_enough = attempts[k].is_enough(last[k])
+            if attempts[k].was_enough or attempts[k].batches.is_spent():
                 del pending[k]
     return list(last.values())

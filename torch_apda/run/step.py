@@ -11,6 +11,7 @@ from torch_apda.model import Variable
 from torch_apda.problem import Block, Problem, natural_scales, penalty_sums, squared_length
 from torch_apda.run.progress import ROUNDING_UNITS, Progress
 from torch_apda.run.secant import Secant
+from torch_apda.storage import PartialSum
 from torch_apda.utils import in_metric
 
 Options = dict[str, Any]
@@ -51,14 +52,19 @@ class Step(NamedTuple):
         self.progress.shortest_move = self.progress.longest_move = length = math.sqrt(square)
         return length
 
-    def penalties(self, *points: Callable[[Variable], Tensor]) -> list[float]:
-        """Their value at each point; NaN if one has no value, or is a set that is yet to hold."""
+    def penalties(
+        self, *points: Callable[[Variable], Tensor], beside: Sequence[Sequence[PartialSum]] = ()
+    ) -> list[float]:
+        """Their value at each point; NaN if one has no value, or is a set that is yet to hold.
+
+        The totals of any sums `beside` come first, and take no further wait for the device.
+        """
         problem = self.problem
+        sums: list[Sequence[PartialSum]] = [[[math.nan]]] * len(points)
         if not problem.has_soft_sets:
             with suppress(NotImplementedError), problem.exact_arithmetic():
-                sums = (penalty_sums(problem, self.blocks, point) for point in points)
-                return [total for (total,) in problem.totals(*sums)]
-        return [math.nan] * len(points)
+                sums = [penalty_sums(problem, self.blocks, point) for point in points]
+        return [total for (total,) in problem.totals(*beside, *sums)]
 
     def objective(self) -> float:
         """NaN with no closure, or if the `penalties` are."""

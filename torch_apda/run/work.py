@@ -36,7 +36,8 @@ def _work(node: Any, inputs: list[Any]) -> float:
     name, output = node.name(), node._input_metadata[0]
     size = max(map(_size, (*inputs, output)))
     if hasattr(node, "_forward_cls"):  # a `torch.autograd.Function`; ours may state their work
-        owner = getattr(getattr(node, "maps", [None])[0], "__self__", None)
+        method = getattr(node, "maps", [None])[0]
+        owner = getattr(getattr(method, "func", method), "__self__", None)
         return size * getattr(owner, "_passes", math.inf)
     if name.startswith(_UNKNOWN) or "CppNode" in name:
         return math.inf

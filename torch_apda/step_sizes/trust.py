@@ -19,7 +19,7 @@ import torch
 
 from torch_apda.problem import moving_parameters
 from torch_apda.run import ROUNDING_UNITS, Step
-from torch_apda.utils import inner
+from torch_apda.utils import inner, squared_modulus
 
 _GROWTH = 4.0  # the most, of the reach in one step
 _LEAST_SHORTENING = 0.1  # on an exponential, a parabola would ask for far less than is needed
@@ -65,11 +65,11 @@ class Trust:
         """As far as rounding may have spoilt a difference of values, the model stands in for it."""
         problem, secant = step.problem, step.secant
         with problem.exact_arithmetic():
-            (linear,) = problem.total(
-                inner(x.previous_gradient, x.value - x.previous)[None]
-                for x in moving_parameters(step.blocks)
-            )
-        before, after = step.penalties(lambda x: x.previous, lambda x: x.value)
+            moving = moving_parameters(step.blocks)
+            products = [inner(x.previous_gradient, x.value - x.previous)[None] for x in moving]
+        linear, before, after = step.penalties(
+            lambda x: x.previous, lambda x: x.value, beside=[products]
+        )
         rounding = ROUNDING_UNITS * problem.storage_roundoff
         terms = abs(before) + math.sqrt(secant.gradient_norm_sq * secant.x_norm_sq)
         slope = _nearest(self.modelled_slope, linear + after - before, rounding * terms)
@@ -114,11 +114,15 @@ class Trust:
 def _largest_entries(step: Step) -> Sequence[float]:
     """Of the move that has just been made, and of the point where it began."""
     parts = [
-        torch.stack([(x.value - x.previous).abs().max(), x.previous.abs().max()])
+        torch.stack([_largest(x.value - x.previous), _largest(x.previous)])
         for x in moving_parameters(step.blocks)
         if x.value.numel()
     ]
     return step.problem.total([torch.stack(parts).amax(0)])
+
+
+def _largest(x: torch.Tensor) -> torch.Tensor:
+    return squared_modulus(x).max().sqrt() if x.is_complex() else x.abs().max()
 
 
 def _nearest(estimate: float, measured: float, error: float) -> float:
