@@ -53,6 +53,8 @@ PARTS = {
         "operator": ta.Stack(2 * ta.Identity(), lambda x: x.cumsum(0)),
         "regularizer": (ta.Shifted(ta.L21(0.1), HOST), ta.Ball(9.0)),
     },
+    "L1 ball": lambda device: {"constraint": ta.L1Ball(10 * HOST[:, :1], 1)},
+    "blocks": lambda device: {"regularizer": ta.Nuclear(0.1, 0, block=3)},
     "low rank": lambda device: {"regularizer": ta.Nuclear(0.1)},
     "own prox": lambda device: {
         "constraint": ta.Prox(lambda x, t: x / (1 + t), lambda x: x.square().sum() / 2)

@@ -110,6 +110,16 @@ LAYOUTS = {
         {"operator": ta.Hessian(0.05, channel_dim=2, boundary=MIXED, mask=spread(40, 70) > 0.1)},
     ),
     "pinned L1": ((30, 40), F64, {"regularizer": ta.L1(0.05 / (spread(30, 40) > 0.2))}),
+    "simplex": ((5, 70, 90), F64, {"operator": ta.TV(0.1), "constraint": ta.Simplex(0)}),
+    "simplex last": ((40, 33, 3), F32, {"constraint": ta.Simplex(-1, total=spread(40, 33, 1))}),
+    "simplex of all": ((9, 11), F64, {"operator": ta.TV(0.1), "constraint": ta.Simplex(total=9)}),
+    "L1 ball": ((3, 50, 60), F64, {"operator": ta.TV(0.1), "constraint": ta.L1Ball(0.5, 0)}),
+    "ball": (
+        (2, 50, 60),
+        torch.complex128,
+        {"operator": ta.TV(0.1), "constraint": ta.Ball(0.4, 0)},
+    ),
+    "bounded TV": ((131, 150), F64, {"operator": ta.TV(bound=300.0)}),
     "wavelets": ((2, 136, 72), F64, {"operator": wavelets(), "regularizer": ta.L1(0.05)}),
     "TV and wavelets": (
         (13, 18),

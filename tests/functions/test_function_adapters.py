@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import torch_apda as ta
-from support import ADAPTIVE, blocky, minimiser
+from support import ADAPTIVE, blocky, minimiser, run
 
 
 @pytest.mark.parametrize("kind", ADAPTIVE)
@@ -85,3 +85,26 @@ def test_deepinverses_wavelet_prior_has_the_weight_of_its_value(place):
     prior = deepinv.optim.WaveletPrior(level=1, wv="haar")
     expected = prior.prox(data, ths=1.0, gamma=1 / 3)
     torch.testing.assert_close(minimiser(data, **{place: prior}), expected, atol=3e-3, rtol=0)
+
+
+@pytest.mark.parametrize("kind", [deepinv.optim.PnP, deepinv.optim.RED])
+def test_plug_and_play_is_refused_with_a_recipe_that_works(kind):
+    """A linear denoiser has a fixed point in closed form."""
+    data, weight, calls = blocky(1, 1, 5, 6), 2.0, []
+
+    def denoiser(v, sigma):
+        calls.append(sigma)
+        return v / (1 + sigma)
+
+    x, prior = torch.zeros_like(data).requires_grad_(), kind(denoiser)
+    with pytest.raises(TypeError, match=r"Run plug-and-play with a fixed step size, as FISTA"):
+        ta.AcceleratedAPDA([x], regularizer=prior)
+    recipe = ta.Prox(lambda v, step: v.lerp(prior.denoiser(v, sigma), step / (step + 1 / weight)))
+    sigma = 1.0
+    optimizer = ta.FISTA([x], regularizer=recipe, tau=1.0)
+    run(optimizer, lambda: (x - data).square().sum() / 2, 5)
+    sigma = 0.5
+    calls.clear()
+    run(optimizer, lambda: (x - data).square().sum() / 2, 5)
+    assert calls == [0.5] * 5
+    torch.testing.assert_close(x.detach(), data.lerp(data / 1.5, 2 / 3))

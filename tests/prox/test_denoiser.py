@@ -58,6 +58,8 @@ SPLIT = {
     "colour last": ((30, 33, 2), lambda weight: ta.TV(weight, channel_dim=-1)),
     "periodic": ((2, 36, 35), lambda weight: ta.TV(weight, boundary="periodic", spacing=(1, 2))),
     "volume": ((30, 9, 11), lambda weight: ta.TV(weight, 3)),
+    "Hessian": ((20, 23), lambda weight: ta.Hessian(weight / 5)),
+    "periodic Hessian": ((18, 21), lambda weight: ta.Hessian(weight / 5, boundary="periodic")),
 }
 
 
