@@ -1,4 +1,4 @@
-"""A penalty through a unitary operator has a closed-form prox, and a costly prox is called seldom."""
+"""A unitary operator has a prox in closed form, and a costly prox is called seldom."""
 
 import pytest
 import torch

@@ -76,13 +76,17 @@ class SpectralMetric(Metric):
             problem.release(*self.buffers)
 
     def _choose_basis(self, problem: Problem, x: Variable, channel_axis: int) -> tuple[int, float]:
-        """Its index, and the logarithm of its spectrum's spread."""
+        """Its index, and the logarithm of its spectrum's spread.
+
+        The bases share one floor, or the noise in their peaks would decide between them.
+        """
         move, change = _PROBE.of(x)
-        chosen, least = (-1, 0.0), math.inf
+        chosen, least, floor = (-1, 0.0), math.inf, None
         for index, basis in enumerate(_bases(problem, x)):
             found = spectrum.estimate(basis, [move], [change], _shared(channel_axis))
             peaks = _peaks(found, basis)
-            logs = found.div_(peaks).add_(spectrum.FLOOR).log_().mean(), peaks.log().mean()
+            floor = spectrum.FLOOR * peaks if floor is None else floor
+            logs = found.add_(floor).div_(peaks).log_().mean(), peaks.log().mean()
             log_mean, log_peak = problem.total([torch.stack(logs)])
             if log_mean + log_peak < least - _TIE and log_mean < -math.log(_LEAST_RANGE):
                 chosen, least = (index, -log_mean), log_mean + log_peak
