@@ -91,7 +91,7 @@ def test_ordered_subsets_give_an_image_in_ten_epochs():
     def loss(image, rows=slice(None)):
         return views * (rays[rows] @ image.flatten() - seen[rows]).square().sum(1).mean() / 2
 
-    ta.solve(ta.AcceleratedAPDA([best], **parts), lambda: loss(best))
+    ta.solve(ta.AcceleratedAPDA([best], **parts), lambda: loss(best), tol=1e-3)
     optimizer = ta.AcceleratedAPDA([x], **parts, stochastic=True)
     run(optimizer, lambda: loss(x, slice(optimizer.steps % 8, None, 8)), 80)
     assert (x - best).norm() < 0.1 * best.norm()
