@@ -28,6 +28,7 @@ from torch_apda.utils import (
 
 # Displacements of a blank start, over its size. They repeat, since a saddle falls only one way.
 _GLANCES = (1, 1e-2, 1e-4) * 4
+_LIGHT_SHARE = 0.1  # of `max_steps`, in which a gradient may count as cheap
 _NOTHING_TO_DO = (
     "There is nothing to optimise: no parameter has a gradient and lr > 0. Make the closure "
     "return a loss of parameters that have requires_grad=True."
@@ -138,6 +139,8 @@ def solve(
         objective.counts_work = has_goal
         try:
             for step in range(1, max_steps + 1):
+                if step > _LIGHT_SHARE * max_steps:  # the rest must make the most of each step
+                    run.gradient_work, objective.counts_work = math.inf, False
                 is_due = step in (next_check, max_steps)
                 objective.is_wanted = is_due or judge.wants_objective(step)
                 taken = run.progress.steps
@@ -168,8 +171,8 @@ def solve(
             run.make_feasible()  # a callback may have tightened a constraint
         assert ending is not None
         reason, message = objective.settle(*ending)
-        if reason == "converged" and judge.ends_by_objective():
-            objective.go_back()  # the last step has not been judged
+        if reason == "converged" and judge.doubts_last_step():
+            objective.go_back()
     if has_goal and reason not in ("converged", "callback"):
         warn(message, ConvergenceWarning)
     elif reason == "converged":

@@ -1,6 +1,7 @@
 // Projections onto balls and simplices. Their twins are in functions/simplices.py.
 
 constexpr Index most_lanes = 1024;
+constexpr Index longest_narrow_sum = 64;  // the rounding of equal terms adds up with no cancelling
 
 // Some whole groups, as `rows` runs of `length` entries. Each run is read in pieces of `lanes`
 // entries, and a group has `width` adjacent lanes.
@@ -22,7 +23,16 @@ template <class T> struct Bundle {
 
   // Give each lane its group's sum of term(an entry, its lane).
   template <class Summand> void sum(T *sums, Summand term) const {
-    fill(sums, lanes, T{0});
+    if (group_size() <= longest_narrow_sum) return sum_in(sums, term);
+    double wide[most_lanes];
+    sum_in(wide, term);
+    std::copy_n(wide, lanes, sums);
+  }
+
+  Index group_size() const { return rows * (length > lanes ? length : width); }
+
+  template <class Sum, class Summand> void sum_in(Sum *sums, Summand term) const {
+    fill(sums, lanes, Sum{0});
     each([=](T x, Index i) { sums[i] += term(x, i); });
     if (width > 1) share_within(sums, lanes, width);
   }
@@ -66,8 +76,12 @@ template <class T> void onto_simplices(const Bundle<T> &bundle, const T *totals)
     std::fill_n(run, bundle.width, *std::max_element(run, run + bundle.width));
   }
   bundle.each([=](T &x, Index i) { x -= peaks[i]; });  // or a large x would swamp the total
+  bundle.sum(sums, [](T x, Index) { return x; });
+  const T size = static_cast<T>(bundle.group_size());
   VECTORISE
-  for (Index i = 0; i < bundle.lanes; ++i) levels[i] = -totals[i];
+  for (Index i = 0; i < bundle.lanes; ++i) {
+    levels[i] = std::max(-totals[i], (sums[i] - totals[i]) / size);
+  }
   raise_levels(bundle, [](T x) { return x; }, totals, levels, sums);
   VECTORISE
   for (Index i = 0; i < bundle.lanes; ++i) sums[i] = totals[i] / (sums[i] == 0 ? 1 : sums[i]);

@@ -517,3 +517,13 @@ def test_tensors_at_odd_addresses_as_in_a_mapped_file(stochastic):
             optimizer.step()
         results.append([x.detach().clone(), tv(x).detach(), ta.Wavelet("db2", 1)(x.detach())])
     assert_identical(*results)
+
+
+@pytest.mark.parametrize("width", [0.0, 1e-5, 1.0])
+@pytest.mark.parametrize("constraint", [ta.Simplex(0), ta.L1Ball(1.0, 0), ta.Ball(1.0, 0)])
+def test_a_long_group_is_projected_accurately_in_single_precision(constraint, width):
+    start = 0.3 + width * torch.rand(200_000, 2)
+    x, expected = start_at(start), constraint.project(start.double())
+    ta.APDA([x], constraint=constraint, fused=True)
+    torch.testing.assert_close(x.detach().double(), expected, atol=1e-7, rtol=1e-5)
+    torch.testing.assert_close(x.double().sum(0), expected.sum(0), atol=0, rtol=1e-5)

@@ -59,3 +59,25 @@ def test_light_steps_call_a_costly_prox_once_for_each_gradient(operator):
     calls.clear()
     run(optimizer, loss, 20)
     assert 0 < len(calls) <= 20
+
+
+class Forgetful(torch.autograd.Function):
+    """Its graph can be used only once, and its context has a name that ours has too."""
+
+    @staticmethod
+    def forward(context, x):
+        context.maps, context.factor = None, 2.0
+        return 2 * x
+
+    @staticmethod
+    def backward(context, y):
+        return vars(context).pop("factor") * y
+
+
+@pytest.mark.parametrize("operator", [Forgetful.apply, lambda x: (2 * x).conj()])
+def test_any_graph_serves_in_an_operator_and_in_the_loss(operator):
+    data = blocky(8, 12, dtype=torch.complex128)
+    x = start_at(data)
+    optimizer = ta.AcceleratedAPDA([x], operator, ta.L1(0.1))
+    assert ta.solve(optimizer, lambda: operator(x - data).abs().square().sum() / 8).converged
+    torch.testing.assert_close(x.detach(), soft_threshold(data, 0.2), atol=1e-3, rtol=0)

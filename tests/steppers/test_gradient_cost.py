@@ -1,6 +1,7 @@
 """Light steps and the matrix across channels change the path, and never the minimiser."""
 
 import copy
+from functools import partial
 
 import cvxpy as cp
 import numpy as np
@@ -47,7 +48,7 @@ def test_a_fixed_number_of_steps_counts_gradients_as_costly():
         optimizer.eval()
         return x.detach()
 
-    for drive in (lambda *a: run(*a, 20), lambda *a: ta.solve(*a, tol=0, max_steps=20)):
+    for drive in (partial(run, steps=20), partial(ta.solve, tol=0, max_steps=200)):
         assert_identical(after_steps(drive), after_steps(drive, gradient_cost="high"))
 
 

@@ -110,7 +110,7 @@ class Nuclear(Norm):
 
     def prox(self, x: Tensor, step: StepSize) -> Tensor:
         if isinstance(step, Tensor) and self.__unfolding:
-            step = step.reshape(())
+            step = step.amax()  # it is the same everywhere
         return self.__scaled(x, lambda s: 1 - clip_factor(s, step * self._like("weight", s)))
 
     def prox_conjugate(self, y: Tensor, step: StepSize) -> Tensor:

@@ -35,6 +35,7 @@ from torch_apda.utils import (
     random_state_kept,
     working_dtype,
 )
+from torch_apda.utils.autograd import graph_nodes, is_custom
 
 _BOUND_CHECK_STEPS = 10
 _TIGHT_UNITS = 20  # of roundoff
@@ -103,7 +104,8 @@ class BoundOperator(Operator):
     def forward(self, xs: Vector) -> tuple[Tensor, ...]:
         if self._casts:  # the copy also shields the iterate from a function that works in place
             xs = [x.to(space.dtype, copy=True) for x, space in zip(xs, self.inputs, strict=True)]
-        return tuple(y.to(self._space_of(y).working_dtype) for y in as_tuple(self.module(*xs)))
+        ys = (y.resolve_conj() for y in as_tuple(self.module(*xs)))
+        return tuple(y.to(self._space_of(y).working_dtype) for y in ys)
 
     def _space_of(self, y: Tensor) -> Space:
         return Space(y.shape, working_dtype(y.dtype), y.device, self.inputs[0].is_wide)
@@ -116,7 +118,7 @@ class BoundOperator(Operator):
                 ys = [y.to(dtype, copy=True) for y, dtype in zip(ys, self._dtypes, strict=True)]
             xs = as_tuple(self._given_adjoint(ys[0] if len(ys) == 1 else tuple(ys)))
         pairs = zip(xs, self.inputs, strict=True)
-        return tuple(in_domain(x, space.working_dtype) for x, space in pairs)
+        return tuple(in_domain(x, space.working_dtype).resolve_conj() for x, space in pairs)
 
     def add_adjoint_(self, x: Tensor, y: Tensor) -> Tensor:
         if type(self.module) is Gradient:
@@ -134,16 +136,18 @@ class BoundOperator(Operator):
         return lattice_for(gradient, metric.shape).largest_nearby(metric, gradient(metric))
 
     def _adjoint_by_autograd(self, ys: Vector) -> tuple[Tensor, ...]:
-        """One forward pass serves all the sweeps of a step."""
-        is_current = self._graph[0] == ComparingOnce.epoch and ComparingOnce.under_way
-        xs, images = self._graph[1] if is_current else self._recorded()
-        self._graph = (ComparingOnce.epoch, (xs, images)) if self.watch else (-1, None)
+        """One forward pass serves all the sweeps of a step, if its graph is PyTorch's own."""
+        is_kept = bool(self._graph[0] == ComparingOnce.epoch and ComparingOnce.under_way)
+        xs, images = self._graph[1] if is_kept else self._recorded()
+        if self.watch and not is_kept and not any(map(is_custom, graph_nodes(images))):
+            self._graph, is_kept = (ComparingOnce.epoch, (xs, images)), True
         used = [(z, y) for z, y in zip(images, ys, strict=True) if z.requires_grad]
         if not used:
             raise RuntimeError("its output does not depend on its input through autograd")
         outputs, weights = zip(*used, strict=True)
+        differentiable = torch.is_grad_enabled()
         return torch.autograd.grad(
-            outputs, xs, weights, True, torch.is_grad_enabled(), materialize_grads=True
+            outputs, xs, weights, is_kept or differentiable, differentiable, materialize_grads=True
         )
 
     def _recorded(self) -> tuple[Vector, Vector]:

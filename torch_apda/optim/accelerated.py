@@ -56,8 +56,9 @@ class AcceleratedAPDA(CompositeOptimizer):
             full batches, and unsharded parameters on one device. With 0 they are left out, except
             that an image's spectral metric always uses the last step.
         gradient_cost: `"high"` saves gradients, and `"low"` saves the optimizer's own work. By
-            default `solve` counts the work in the loss's autograd graph. In your own loop, and
-            under `tol=0`, the default is `"high"`, which makes the most of each step.
+            default `solve` counts the work in the loss's autograd graph. In your own loop, under
+            `tol=0` and after a tenth of `max_steps`, the default is `"high"`, which makes the most
+            of each step.
         preconditioner: A non-negative diagonal that multiplies the gradient, as a tensor or as a
             function of the parameter. A group may have its own. It changes the path, and not the
             minimiser, and its scale does not matter.

@@ -7,6 +7,8 @@ need to tell a gradient that costs less than a quasi-Newton step from one that c
 import math
 from typing import Any
 
+from torch_apda.utils.autograd import graph_nodes, is_custom, known_forward
+
 CALL = 2**14  # what calling an operation costs, whatever its size
 
 # Passes over a node's largest tensor, forward and back, by the start of its name.
@@ -19,24 +21,24 @@ _UNKNOWN = "Linalg", "Sparse", "Cdist", "Euclidean", "Scaled", "Cudnn", "Mkldnn"
 
 def gradient_work(loss: Any) -> float:
     """Infinite if the graph is missing, or has code whose work it does not show."""
-    if (root := getattr(loss, "grad_fn", None)) is None:
+    if getattr(loss, "grad_fn", None) is None:
         return math.inf
-    total, seen, pending = 0.0, {root}, [root]
-    while pending and total < math.inf:
-        node = pending.pop()
-        inputs = [(other, k) for other, k in node.next_functions if other is not None]
-        if inputs:
-            total += _OTHER_PASSES * CALL + _work(node, [x._input_metadata[k] for x, k in inputs])
-        pending += (fresh := {other for other, _ in inputs} - seen)
-        seen |= fresh
-    return total
+    try:
+        return sum(map(_work, graph_nodes([loss])))
+    except Exception:  # a shape that it cannot read, such as a nested tensor's
+        return math.inf
 
 
-def _work(node: Any, inputs: list[Any]) -> float:
+def _work(node: Any) -> float:
+    inputs = [other._input_metadata[k] for other, k in node.next_functions if other is not None]
+    return _OTHER_PASSES * CALL + _passes(node, inputs) if inputs else 0
+
+
+def _passes(node: Any, inputs: list[Any]) -> float:
     name, output = node.name(), node._input_metadata[0]
     size = max(map(_size, (*inputs, output)))
-    if hasattr(node, "_forward_cls"):  # a `torch.autograd.Function`; ours may state their work
-        method = getattr(node, "maps", [None])[0]
+    if is_custom(node):  # ours may state their work
+        method = known_forward(node)
         owner = getattr(getattr(method, "func", method), "__self__", None)
         return size * getattr(owner, "_passes", math.inf)
     if name.startswith(_UNKNOWN) or "CppNode" in name:

@@ -1,7 +1,7 @@
 """What code that goes round autograd must ask it, and tell it."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
 import torch
@@ -64,6 +64,27 @@ def is_plain(x: Tensor) -> bool:
 def in_domain(x: Tensor, dtype: torch.dtype) -> Tensor:
     """An adjoint's result in the input's dtype: a real input sees only the real part."""
     return (x.real if x.is_complex() and not dtype.is_complex else x).to(dtype)
+
+
+def graph_nodes(outputs: Iterable[Any]) -> Iterator[Any]:
+    """Those of autograd's graph that lead to these tensors, each once."""
+    pending = [x.grad_fn for x in outputs]
+    seen = {None}
+    while pending:
+        if (node := pending.pop()) not in seen:
+            seen.add(node)
+            pending += (other for other, _ in node.next_functions)
+            yield node
+
+
+def is_custom(node: Any) -> bool:
+    """Whether it is that of a `torch.autograd.Function`, or of compiled code."""
+    return hasattr(node, "_forward_cls")
+
+
+def known_forward(node: Any) -> Any:
+    """The map that `apply_with_adjoint` has put there, if it has."""
+    return node.maps[0] if issubclass(node._forward_cls, _KnownAdjoint) else None
 
 
 class _KnownAdjoint(torch.autograd.Function):
