@@ -171,8 +171,8 @@ def solve(
             run.make_feasible()  # a callback may have tightened a constraint
         assert ending is not None
         reason, message = objective.settle(*ending)
-        if reason == "converged" and judge.doubts_last_step():
-            objective.go_back()
+        if reason == "converged" and judge.ends_by_objective():
+            objective.go_back()  # the last step has not been judged
     if has_goal and reason not in ("converged", "callback"):
         warn(message, ConvergenceWarning)
     elif reason == "converged":

@@ -66,7 +66,6 @@ class Judge:
         self._levelling, self._is_level = Levelling(), False
         self.history: list[Record] = []
         self._beyond_rounding, self._longest_tau = math.inf, 0.0
-        self._last_rough_step = 0
 
     def wants_objective(self, step: int) -> bool:
         """Between checks, for `objective_tol`."""
@@ -87,15 +86,8 @@ class Judge:
         allowed = min(_PLATEAU_RESIDUAL, 3 * math.sqrt(self._objective_tol))
         return self._is_level and self._tol < _worst(self.history[-1]) <= allowed
 
-    def doubts_last_step(self) -> bool:
-        """A check precedes that step, which only small residuals on a smooth loss keep short."""
-        has_left_kinks = 0 < self._last_rough_step < self.history[-1].step
-        return has_left_kinks or self.ends_by_objective()
-
     def check(self, step: int, seconds: float, objective: float) -> Record:
         self._longest_tau = max(self._longest_tau, self._run.progress.tau)
-        if self._run.status().annealing is not None:
-            self._last_rough_step = step
         residuals, beyond_rounding = self._run.assess(self._longest_tau)
         primal, dual, self._beyond_rounding = self._run.agreed(*residuals, beyond_rounding)
         tau, sigma = self._run.progress.tau, self._run.progress.sigma

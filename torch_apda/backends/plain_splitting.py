@@ -15,7 +15,13 @@ def reflected(y: Tensor, new: Tensor, relaxation: float) -> Tensor:
     return beyond
 
 
-def spectral_step(model: SpectralModel, step: Tensor, direction: Tensor, order: int = 1) -> None:
+def spectral_step(model: SpectralModel, step: Tensor, direction: Tensor) -> None:
+    spectral_step_of_order(1, model, step, direction)
+
+
+def spectral_step_of_order(
+    order: int, model: SpectralModel, step: Tensor, direction: Tensor
+) -> None:
     """`order` is the Laplacian's power."""
     (across, along, _), stiffness, relaxation = model
     system = (across[:, None] + along).pow_(order).mul_(stiffness)

@@ -22,6 +22,7 @@ from torch_apda.utils import in_metric, squared_modulus, sum_dtype
 _MOST_FORGIVEN = 5e-4  # rounding excuses a relative residual up to this, and no more
 _VANISHED = 8.0  # units of roundoff
 _LEAST_UNABSORBED = 1e-6  # of the slope; a linear loss has no curvature to go by
+_RESOLVED = 1e7  # units of roundoff, in a move from which a small residual can be read
 _RANGE = 3.0  # differences count up to this many times the distance that the gradients move x
 
 Axes = tuple[int, ...]  # counted from the end
@@ -228,7 +229,8 @@ def _through_constraint(
     A longer step would hide whatever distance remains to an edge, and a shorter one lose digits.
     """
     assert variable.constraint is not None
-    step: float | Tensor = min(longest, 10 / scales.smoothness if scales.smoothness else math.inf)
+    if_linear = max(100 * scales.tau, torch.finfo(variable.value.dtype).eps * _RESOLVED * longest)
+    step: float | Tensor = min(longest, 10 / scales.smoothness if scales.smoothness else if_linear)
     step = step if variable.metric is None else variable.metric * step
     x = variable.previous
     return (x - variable.constraint.prox(x - step * direction, step)) / step

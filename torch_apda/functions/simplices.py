@@ -47,9 +47,7 @@ def _level_by_sorting(values: Tensor, total: Data, axes: Axes) -> Tensor:
     ends = range(-len(axes), 0)
     rows = values.movedim(axes, (*ends,)).flatten(ends.start).sort(descending=True).values
     if isinstance(total, Tensor):
-        total = total.expand(values.shape).movedim(axes, (*ends,))[(..., *[0] * len(axes))][
-            ..., None
-        ]
+        total = total.expand(values.shape).movedim(axes, (*ends,)).flatten(ends.start)[..., :1]
     counts = torch.arange(1, rows.shape[-1] + 1, device=rows.device)
     return ((rows.cumsum(-1) - total) / counts).amax(-1)
 

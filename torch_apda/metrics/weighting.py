@@ -148,14 +148,12 @@ class Fitter:
     def _misfit(self, fit: Fit, pair: Pair) -> Tensor:
         """Minus the logarithm of the cosine between `M s` and `y`, in `M^-1`."""
         curvature, weights = self._curvature(fit), self._basis.frequencies.weights
-        logs = [
-            weigh(self._basis.forward(_scaled(pair, fit.root, side)).square_(), curvature)
-            .mul_(weights)
-            .sum()
-            .log()
-            for side, weigh in enumerate((Tensor.mul_, Tensor.div_))
-        ]
-        return ((logs[0] + logs[1]) / 2 + 2 * balance(*pair).log())[None]
+
+        def log_energy(side: int) -> Tensor:
+            power = self._basis.forward(_scaled(pair, fit.root, side)).square_().mul_(weights)
+            return (power.div_ if side else power.mul_)(curvature).sum().log()
+
+        return ((log_energy(0) + log_energy(1)) / 2 + 2 * balance(*pair).log())[None]
 
 
 def _along(x: Tensor, axis: int) -> Tensor:

@@ -40,8 +40,9 @@ class Block:
         self.dual_terms = [term for term in terms if not term.shrinks]  # those that sweeps solve
         self.duals = [dual for term in self.dual_terms for dual in term.duals]
         self.has_cheap_sweeps = all(term.operator.stencil for term in self.dual_terms)
-        parts = [*self.duals, *(part for x in variables for part in x.proximals)]
-        self.has_costly_prox = any(part.regularizer._is_costly() for part in parts)
+        regularizers = [dual.regularizer for dual in self.duals]
+        regularizers += [part.regularizer for x in variables for part in x.proximals]
+        self.has_costly_prox = any(each._is_costly() for each in regularizers)
         if self.has_costly_prox and has_direct_prox(variables, self.dual_terms):
             variables[0].needs_one_step = True
         self.norm = 0.0

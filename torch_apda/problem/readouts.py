@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import cast
 
 from torch import Tensor
 
@@ -93,7 +94,7 @@ def has_even_slopes(problem: Problem) -> bool:
     even = set()
     for term in problem.terms:
         stencil, (norm, _) = term.operator.stencil, term.duals[0].regularizer._without_factor()
-        is_plain = stencil and stencil.axes and stencil.gates is None and type(norm) in (L1, L21)
-        if is_plain and not norm._tensors() and getattr(norm, "weight", 0):
+        is_plain = stencil and stencil.axes and stencil.gates is None and not norm._tensors()
+        if is_plain and type(norm) in (L1, L21) and cast(L1, norm).weight:
             even.update(term.variables)
     return even.issuperset(problem.variables)

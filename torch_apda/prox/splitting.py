@@ -32,7 +32,7 @@ def lattice_of(term: Term) -> Lattice | None:
     if not (is_lengths and is_whole and operator.stencil):
         return None
     differences = differences_of(operator.module)
-    return differences and lattice_for(differences, term.variables[0].space.shape)
+    return None if differences is None else lattice_for(differences, term.variables[0].space.shape)
 
 
 def order_of(term: Term) -> int:
@@ -107,7 +107,7 @@ class Splitting:
             if self._order == 1:
                 updates.spectral_step(model, self._step, direction)
             else:
-                plain_splitting.spectral_step(model, self._step, direction, self._order)
+                plain_splitting.spectral_step_of_order(self._order, model, self._step, direction)
             del request, direction, self.points  # the inverse can have their memory
             self.points = {variable: basis.plus_inverse(variable.value, self._step)}
         direction = basis.forward(block.directions()[variable])
