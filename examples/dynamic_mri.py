@@ -20,7 +20,11 @@ def main(arguments=None):
 
     x = torch.nn.Parameter(zero_filled.clone())
     optimizer = AcceleratedAPDA([x], penalties=[TV(0.02, dim=0, boundary="periodic"), TV(0.004)])
-    print(solve(optimizer, lambda: (scan(x) - samples).abs().square().sum(), tol=3e-3).message)
+    print(
+        solve(
+            optimizer, lambda: (scan(x) - samples).abs().square().sum(), objective_tol=1e-3
+        ).message
+    )
     images = {"zero-filled": zero_filled, "TV in time and space": x}
     return compare(options.out / "dynamic_mri.png", truth, images, view=lambda x: x[1].abs())
 

@@ -30,7 +30,7 @@ def main(arguments=None):
     def deconvolved(penalty):
         stack = torch.nn.Parameter(counts.clone())
         optimizer = AcceleratedAPDA([stack], penalty, constraint=NonNegative())
-        print(solve(optimizer, lambda: misfit(microscope(stack)), tol=1e-3).message)
+        print(solve(optimizer, lambda: misfit(microscope(stack)), objective_tol=1e-3).message)
         return stack / PEAK
 
     images = {

@@ -21,7 +21,9 @@ def main(arguments=None):
 
     x = torch.nn.Parameter(zero_filled.clone())
     optimizer = APDA([x], penalties=[TV(0.006), Penalty(Wavelet("db2"), L1(0.002))])
-    result = solve(optimizer, lambda: 0.5 * (scan(x) - samples).abs().square().sum(), tol=1e-3)
+    result = solve(
+        optimizer, lambda: 0.5 * (scan(x) - samples).abs().square().sum(), objective_tol=1e-3
+    )
     print(f"{sampled.float().mean():.0%} of the samples. {result.message}")
     images = {"zero-filled": zero_filled, "TV + wavelets": x}
     return compare(options.out / "mri.png", truth, images, view=torch.abs)

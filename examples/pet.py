@@ -28,7 +28,7 @@ def main(arguments=None):
     optimizer = AcceleratedAPDA(
         [x], TV(2.0, mask=body), constraint=Box(0, torch.where(body, torch.inf, 0))
     )
-    print(solve(optimizer, lambda: misfit(scan(x)), tol=3e-3).message)
+    print(solve(optimizer, lambda: misfit(scan(x)), objective_tol=1e-3).message)
 
     corrected = (counts - RANDOMS) / (SENSITIVITY * attenuation)
     images = {"filtered back-projection": scanner.fbp(corrected), "TV in the body": x}

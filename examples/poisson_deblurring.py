@@ -17,7 +17,7 @@ def main(arguments=None):
     x = torch.nn.Parameter(counts.clone())
     misfit = Poisson(counts, BACKGROUND)
     optimizer = AcceleratedAPDA([x], TV(0.04), constraint=NonNegative())
-    print(solve(optimizer, lambda: misfit(blur(x)), tol=1e-3).message)
+    print(solve(optimizer, lambda: misfit(blur(x)), objective_tol=1e-3).message)
     return compare(options.out / "poisson.png", truth, {"counts": counts / PEAK, "TV": x / PEAK})
 
 

@@ -142,7 +142,10 @@ def restore(options, image, known):
     x, penalty = torch.nn.Parameter(start), TV(options.weight or weight, channel_dim=0)
     optimizer = AcceleratedAPDA([x], penalty)
     result = solve(
-        optimizer, lambda: (forward(x) - observed).square().sum() / 2, tol=5e-3, progress=True
+        optimizer,
+        lambda: (forward(x) - observed).square().sum() / 2,
+        objective_tol=1e-3,
+        progress=True,
     )
     print(f"{result.message} Weight {penalty.weight:.2g}.")
     restored = x.detach()[:, margin : x.shape[1] - margin, margin : x.shape[2] - margin]

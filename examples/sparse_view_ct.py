@@ -27,7 +27,7 @@ def main(arguments=None):
         loss().backward()
         optimizer.step()
     images = {"filtered back-projection": scanner.fbp(sinogram), "8 gradients": x.detach().clone()}
-    print(solve(optimizer, loss, tol=1e-3).message)
+    print(solve(optimizer, loss, objective_tol=1e-3).message)
     images["TV"] = x
     return compare(options.out / "ct.png", truth, images, view=torch.squeeze)
 

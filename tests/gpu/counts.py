@@ -9,7 +9,7 @@ import torch
 import accelerator
 import strict_triton
 import torch_apda as ta
-from fits import Fit
+from fits import BlurredFit, Fit, MixedFit
 
 LAYERS = [(20 + k, 9) if k % 2 else (4 + k,) for k in range(60)]
 MINIBATCHES = partial(ta.APDA, stochastic=True)
@@ -18,6 +18,8 @@ STEPS = {
     "`AcceleratedAPDA`, TV": ([(36, 64)], ta.AcceleratedAPDA, ta.TV(0.03)),
     "`AcceleratedAPDA`, TV on a volume": ([(10, 12, 16)], ta.AcceleratedAPDA, ta.TV(0.03, 3)),
     "`AcceleratedAPDA`, TGV": ([(36, 40)], ta.AcceleratedAPDA, ta.TGV(0.01)),
+    "quasi-Newton, TV and a shaded blur": ([(36, 64)], ta.AcceleratedAPDA, ta.TV(0.003)),
+    "quasi-Newton, TV and mixed channels": ([(3, 24, 32)], ta.AcceleratedAPDA, ta.TV(0.003)),
     "minibatches, TV": ([(2, 30, 32)], MINIBATCHES, ta.TV(0.03)),
     "minibatches, L1 on 60 tensors": (LAYERS, MINIBATCHES, None, ta.L1(0.01)),
 }
@@ -25,7 +27,8 @@ STEPS = {
 
 def set_up(name, device, fused=None):
     shapes, kind, *parts = STEPS[name]
-    fit = Fit(shapes, device, torch.float32)
+    fit_kind = BlurredFit if "blur" in name else MixedFit if "channels" in name else Fit
+    fit = fit_kind(shapes, device, torch.float32)
     fit.weights = [x.round() for x in fit.weights]  # as in inpainting
     return fit, kind(fit.params, *parts, fused=fused)
 

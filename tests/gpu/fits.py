@@ -37,3 +37,12 @@ class BlurredFit(Fit):
             for axis in (-2, -1):
                 pull = (pull.roll(1, axis) + 2.1 * pull + pull.roll(-1, axis)) / 4
             x.grad = shade * pull
+
+
+class MixedFit(Fit):
+    """Its Hessian is one matrix across the first axis."""
+
+    def set_gradients(self):
+        for x, data in zip(self.params, self.data, strict=True):
+            pull = x.detach() - data
+            x.grad = 0.01 * pull + pull.mean(0)
