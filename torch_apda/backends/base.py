@@ -140,6 +140,14 @@ class SweepUpdates(Protocol):
         where they are. The result is `ProxSums`, unless `averaged` gradients stand in for `grad f`.
         """
 
+    def sweep_in_metric(
+        self, directions: Primal, metrics: Primal, longest: float, sigma: float, sweeps: int
+    ) -> Primal:
+        """The points after a step of 1 in these metrics, whose entries are at most `longest`.
+
+        A parameter that has no metric is held.
+        """
+
     def proximal_points(self) -> Primal:
         """What the last `sweep` found."""
 

@@ -170,26 +170,34 @@ class PlainUpdates(Updates):
 
     def moment_step(self, averagings: Averagings, sigma: float, sweeps: int) -> None:
         imbalances, self._last_imbalances = self._last_imbalances, {}
-        averaged, metrics = {x: x.gradient for x in self._variables}, {}
-        for x in self._variables:
-            if x in averagings:
-                averaged[x], metrics[x] = plain_moments.average(x, imbalances.pop(x), averagings[x])
-            elif not x.is_field:
-                metrics[x] = torch.full_like(x.value.real, 1e-30)
+        averaged, metrics = {}, {}
+        for x, members in averagings.items():
+            averaged[x], metrics[x] = plain_moments.average(x, imbalances.pop(x), members)
         longest = longest_step(member for members in averagings.values() for member in members)
+        for x, point in self.sweep_in_metric(averaged, metrics, longest, sigma, sweeps).items():
+            if x.is_adams:  # it has a step of its own
+                continue
+            x.previous.copy_(x.value)
+            x.value.copy_(point)
+            if x.keeps_gradient:
+                x.previous_gradient.copy_(x.gradient)
+
+    def sweep_in_metric(
+        self, directions: Primal, metrics: Primal, longest: float, sigma: float, sweeps: int
+    ) -> Primal:
+        held = [x for x in self._variables if x not in metrics and not x.is_field]
+        metrics = metrics | {x: torch.full_like(x.value.real, 1e-30) for x in held}
         entrywise = [term for term in self._terms if term.operator.stencil is IDENTITY]
         set_metric(self._variables, entrywise, metrics)
         for dual in (dual for term in self._terms if term not in entrywise for dual in term.duals):
             dual.metric = dual.value.real.new_full((), 1 / longest)
         try:
-            self.sweep(1.0, sigma, range(sweeps), averaged)
+            self.sweep(
+                1.0, sigma, range(sweeps), {x: x.gradient for x in self._variables} | directions
+            )
         finally:
             set_metric(self._variables, self._terms, {})
-        for x, point in self.proximal_points().items():
-            x.previous.copy_(x.value)
-            x.value.copy_(point)
-            if x.keeps_gradient:
-                x.previous_gradient.copy_(x.gradient)
+        return self.proximal_points()
 
     def imbalances(self) -> Primal:
         total = self.plus_adjoints({x: x.gradient for x in self._variables}, self._ys())

@@ -6,8 +6,10 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
+from torch_apda.adam import states as adams
 from torch_apda.checkpoints import scalars
 from torch_apda.checkpoints.caller import Caller
 from torch_apda.checkpoints.format import FORMAT_VERSION, LASTING_BUFFERS, LASTING_SCALARS
@@ -80,6 +82,8 @@ def load(
     state_dict: dict[str, Any], algorithm: str, target: Target
 ) -> tuple[Snapshot, list[Group]]:
     """Check all of `state_dict` against `target`. Return a copy, and each group's options."""
+    if adams.is_pytorchs(state_dict):
+        state_dict = _as_ours(state_dict, algorithm, target)
     version, saved_groups = _version(state_dict), state_dict["param_groups"]
     _check_groups(saved_groups, algorithm, target.problem)
     common: scalars.Scalars = {}
@@ -97,7 +101,52 @@ def load(
         shared = {name: kept[0].get(name, value) for name, value in target.options.items()}
         common["caller.options"] = [*shared.items()]
         kept = [{key: shared.get(key, value) for key, value in group.items()} for group in kept]
-    return assembled(common, parts, target), copy.deepcopy(kept)
+    for live, saved in zip(target.problem.groups, kept, strict=True):
+        if "adam" in live:  # the saved lr means what it meant then
+            saved.setdefault("adam", False)
+    with _with_options(target.problem.groups, kept):
+        return assembled(common, parts, target), copy.deepcopy(kept)
+
+
+def _as_ours(state_dict: dict[str, Any], algorithm: str, target: Target) -> dict[str, Any]:
+    """A state of `torch.optim.Adam`, as ours would be if its duals were still zero."""
+    problem, saved_groups = target.problem, state_dict["param_groups"]
+    _check_sizes(saved_groups, problem)
+    if not all(group.get("adam") for group in problem.groups):
+        raise ValueError(
+            "This is a state_dict of Adam or AdamW. To carry on from it, build the optimizer with "
+            "adam=True for every param group. Nothing was changed."
+        )
+    state, groups = {}, []
+    common = adams.counts_of(state_dict) | {"caller.options": [*target.options.items()]}
+    for saved, live, signatures in zip(
+        saved_groups, problem.groups, problem.signatures, strict=True
+    ):
+        for key, param in zip(saved["params"], live["params"], strict=True):
+            blank = {name: torch.zeros_like(x) for name, x in problem.state[param].items()}
+            state[key] = blank | adams.moments_of(state_dict["state"].get(key, {}))
+        none: list[Any] = [{} for _ in saved["params"]]
+        ours = {
+            "format_version": FORMAT_VERSION,
+            "penalties": _description(algorithm, signatures),
+            "progress": encode(Contents(common, none, none)),
+        }
+        groups.append(live | adams.options_of(saved) | ours)
+    return {"state": state, "param_groups": groups}
+
+
+@contextmanager
+def _with_options(groups: list[Group], options: list[Group]) -> Iterator[None]:
+    """For a while, since `adam` and `amsgrad` decide which buffers a parameter has."""
+    originals = [dict(group) for group in groups]
+    try:
+        for group, saved in zip(groups, options, strict=True):
+            group.update(saved)
+        yield
+    finally:
+        for group, original in zip(groups, originals, strict=True):
+            group.clear()
+            group.update(original)
 
 
 def assembled(common: scalars.Scalars, parts: dict[Tensor, Saved], target: Target) -> Snapshot:
@@ -106,6 +155,7 @@ def assembled(common: scalars.Scalars, parts: dict[Tensor, Saved], target: Targe
     progress, stepper, caller = Progress(), target.make_stepper(options), Caller()
     histories, needs = {param: History() for param in parts}, stepper.needs(options)
     if is_foreign := common.get("writer") != _writer(stepper):
+        adams.migrate(target.problem.groups, common, {p: x.entries for p, x in parts.items()})
         common, parts = _lasting(common, parts, needs)
     with _reading():
         scalars.write(common | {"caller.options": options.items()}, progress, stepper, caller)
@@ -197,11 +247,15 @@ def check_version(version: int) -> None:
         )
 
 
-def _check_groups(saved_groups: list[Group], algorithm: str, problem: Problem) -> None:
+def _check_sizes(saved_groups: list[Group], problem: Problem) -> None:
     saved_sizes = [len(group["params"]) for group in saved_groups]
     sizes = [len(group["params"]) for group in problem.groups]
     if saved_sizes != sizes:
         raise _refusal(f"its param groups hold {saved_sizes} parameters, and ours hold {sizes}")
+
+
+def _check_groups(saved_groups: list[Group], algorithm: str, problem: Problem) -> None:
+    _check_sizes(saved_groups, problem)
     for saved, live, signatures in zip(
         saved_groups, problem.groups, problem.signatures, strict=True
     ):

@@ -1,12 +1,10 @@
 """Adam's metric, with an averaged gradient and the penalties' prox, for kinks and minibatches.
 
 There the secant says nothing: `L_k` grows as the step shrinks. So this metric has no `L`, and is no
-candidate in `choice.py`. Each tensor's step has the length that `step_sizes/step_length.py` finds,
-or with `adam=True` that of Adam itself.
+candidate in `choice.py`. Each tensor's step has the length that `step_sizes/step_length.py` finds.
 """
 
 from dataclasses import dataclass, field
-from functools import partial
 
 import torch
 
@@ -15,7 +13,7 @@ from torch_apda.model import Variable
 from torch_apda.problem import Block, Problem, launched_together, moving_parameters
 from torch_apda.problem.layers import Role, norms_over_sizes
 from torch_apda.run import Step, nominal_rate
-from torch_apda.step_sizes import given_rate, length_limits, step_length
+from torch_apda.step_sizes import length_limits, step_length
 from torch_apda.step_sizes.step_length import StepLength, TensorReading
 from torch_apda.storage import PartialSum
 
@@ -34,19 +32,18 @@ class AdamMetric:
     def partial_sums(self, problem: Problem, blocks: list[Block]) -> list[list[PartialSum]]:
         sums: dict[Variable, PartialSum] = {}
         with problem.exact_arithmetic():
-            for updates, together in launched_together(blocks):
+            for updates, together in launched_together(_own_blocks(blocks)):
                 averagings = self._averagings(together)
                 sums.update(zip(averagings, updates.moment_sums(averagings), strict=True))
-        return [[sums[x]] for x in moving_parameters(blocks)]
+        return [[sums[x]] for x in _own(blocks)]
 
     def adapt(self, step: Step, *, is_exact: bool) -> Readings:
         """Set each moving tensor's length, from what the `partial_sums` say of it."""
         readings = self._readings(step)
         if step.kept < 1:
             self.shorten(step.kept)
-        ours = {x: pair for x, pair in readings.items() if not x.group.get("adam")}
-        if tensors := list(ours.values()):
-            _measure_new_layers(step.problem, ours)
+        if tensors := list(readings.values()):
+            _measure_new_layers(step.problem, readings)
             step_length.observe(tensors, is_exact=is_exact)
             medians = length_limits.median_layers(tensors)
             length_limits.start(tensors, medians)
@@ -56,12 +53,10 @@ class AdamMetric:
 
     def _readings(self, step: Step) -> Readings:
         found, width, roles = {}, len(MomentSums._fields), step.problem.roles
-        for variable, sums in zip(moving_parameters(step.blocks), step.sums, strict=True):
+        for variable, sums in zip(_own(step.blocks), step.sums, strict=False):
             rates = variable.rate * self.annealing, nominal_rate(variable.group)
-            is_adam = bool(variable.group.get("adam"))
             for k, member in enumerate(variable.members):
-                tensor = self.tensors.get(member.index)
-                if tensor is None or (tensor.steps and is_adam != bool(tensor.momentum_mass)):
+                if (tensor := self.tensors.get(member.index)) is None:
                     tensor = self.tensors[member.index] = StepLength()
                 own = MomentSums(*sums[k * width : (k + 1) * width])
                 entries, role = max(member.space.shape.numel(), 1), roles.get(member) or Role()
@@ -70,50 +65,41 @@ class AdamMetric:
 
     def descend(self, step: Step, readings: Readings, sweeps: int) -> None:
         """Update the running means, and take the proximal step."""
-        for variable in moving_parameters(step.blocks):
+        for variable in _own(step.blocks):
             least = torch.finfo(variable.value.dtype).tiny ** 0.5
-            adam = given_rate.settings(variable.group)
             for tensor, reading in map(readings.__getitem__, variable.members):
                 square = reading.sums.direction_norm_sq / reading.entries
-                memory = adam.square_memory if adam else _SQUARE_MEMORY
-                weight = mean_weight(tensor.steps, memory)
-                tensor.mean_square += (square - tensor.mean_square) * weight
-                if adam:  # its bias correction takes the momentum to have been constant
-                    tensor.momentum_mass = 1 - adam.momentum * (1 - tensor.momentum_mass)
-                    tensor.length = tensor.momentum_mass / (1 - adam.momentum ** (tensor.steps + 1))
+                tensor.mean_square += (square - tensor.mean_square) * mean_weight(tensor.steps)
                 tensor.last_length = max(tensor.length * tensor.fading * reading.rate, least)
         with step.problem.exact_arithmetic():
-            for updates, together in launched_together(step.blocks):
+            for updates, together in launched_together(_own_blocks(step.blocks)):
                 updates.moment_step(self._averagings(together), together[0].dual_step(1.0), sweeps)
         for tensor, _ in readings.values():
             tensor.steps += 1
-        step.progress.tau = max(tensor.length for tensor, _ in readings.values()) * self.annealing
+        longest = max((tensor.length for tensor, _ in readings.values()), default=1.0)
+        step.progress.tau = longest * self.annealing
         step.progress.sigma = 0.0
 
     def shorten(self, fraction: float) -> None:
         for tensor in self.tensors.values():
             tensor.length *= fraction
 
-    def restart_means(self) -> None:
-        """They begin again, at the same lengths."""
-        self.tensors = {
-            index: StepLength(length=old.length, peak_rate=old.peak_rate)
-            for index, old in self.tensors.items()
-            if not old.momentum_mass
-        }
-
     def _averagings(self, blocks: list[Block]) -> Averagings:
         found: Averagings = {}
-        for block in blocks:
-            for x in moving_parameters([block]):
-                least, adam = torch.finfo(x.value.dtype).tiny, given_rate.settings(x.group)
-                tensors = [self.tensors.get(member.index) or StepLength() for member in x.members]
-                found[x] = [_averaging(tensor, x.rate, least) for tensor in tensors]
-                if adam:
-                    # One dual step serves a whole image, so there no entry's step may stand out.
-                    floors = [each.floor if block.duals else least for each in found[x]]
-                    found[x] = [*map(partial(_as_adams, adam), found[x], tensors, floors)]
+        for x in _own(blocks):
+            tensors = [self.tensors.get(member.index) or StepLength() for member in x.members]
+            least = torch.finfo(x.value.dtype).tiny
+            found[x] = [_averaging(tensor, x.rate, least) for tensor in tensors]
         return found
+
+
+def _own(blocks: list[Block]) -> list[Variable]:
+    """The moving parameters, but for those with `adam=True`."""
+    return [x for x in moving_parameters(blocks) if not x.is_adams]
+
+
+def _own_blocks(blocks: list[Block]) -> list[Block]:
+    return [block for block in blocks if _own([block])]
 
 
 def _measure_new_layers(problem: Problem, readings: Readings) -> None:
@@ -138,18 +124,6 @@ def _averaging(tensor: StepLength, rate: float, least_floor: float) -> Averaging
         square_weight=mean_weight(tensor.steps),
         anchor_weight=tensor.anchor_weight(),
         recency=1 - _MOMENTUM,  # Nesterov's form: the newest gradient counts twice
-    )
-
-
-def _as_adams(
-    adam: given_rate.Settings, ours: Averaging, tensor: StepLength, floor: float
-) -> Averaging:
-    return ours._replace(
-        floor=floor,
-        gradient_weight=(1 - adam.momentum) / (tensor.momentum_mass or 1),
-        square_weight=mean_weight(tensor.steps, adam.square_memory),
-        recency=0.0,
-        epsilon=adam.epsilon,
     )
 
 

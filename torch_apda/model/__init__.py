@@ -6,7 +6,10 @@ from torch_apda.model.proximal import Proximal
 from torch_apda.model.term import DUAL, EXTRAPOLATED_DUAL, Dual, Primal, Term, set_metric
 from torch_apda.model.variable import (
     ANCHOR,
+    EXP_AVG,
+    EXP_AVG_SQ,
     EXTRAPOLATION,
+    MAX_EXP_AVG_SQ,
     MEAN_GRADIENT,
     MEAN_SQUARE,
     METRIC,

@@ -38,7 +38,8 @@ class PackedVariable(Variable):
         first, self._sizes = members[0], [member.value.numel() for member in members]
         flat = first.memory.new_zeros(sum(self._sizes))
         layout = Layout(flat.shape, first.layout.ranks)
-        super().__init__(flat, first.group, layout, Store({}), buffers, is_wide=first.space.is_wide)
+        store = Store(dict.fromkeys(first.buffers))  # so that it has the same ones
+        super().__init__(flat, first.group, layout, store, buffers, is_wide=first.space.is_wide)
         self.members, self.parameter = members, first.parameter
         self._parameters = [member.parameter for member in members]
         self._memories = [member.memory for member in members]

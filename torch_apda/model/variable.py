@@ -19,6 +19,7 @@ METRIC = Buffer("metric", is_real=True, fill=1.0)
 MEAN_GRADIENT = Buffer("mean_gradient")
 MEAN_SQUARE = Buffer("mean_square", is_real=True)
 ANCHOR = Buffer("origin")  # a running mean of the value
+EXP_AVG, EXP_AVG_SQ, MAX_EXP_AVG_SQ = map(Buffer, ("exp_avg", "exp_avg_sq", "max_exp_avg_sq"))
 
 
 class Variable:
@@ -56,7 +57,12 @@ class Variable:
         self.needs_one_step = False  # to keep a costly prox through an operator direct
         self.rate = 0.0
         self.buffers = Buffers(store, field or "", self.space, layout)
-        for buffer in (PREVIOUS, PREVIOUS_GRADIENT, *buffers):
+        self.is_adams = bool(group.get("adam")) and not self.is_field
+        buffers = (PREVIOUS, PREVIOUS_GRADIENT, *buffers)
+        if self.is_adams:  # it has the state of `torch.optim.Adam`, and no more
+            has_peaks = group.get("amsgrad") or self.buffers.holds(MAX_EXP_AVG_SQ.key)
+            buffers = (EXP_AVG, EXP_AVG_SQ, *[MAX_EXP_AVG_SQ] * bool(has_peaks))
+        for buffer in buffers:
             self.buffers.add(buffer)
         self.is_rounded = self.space.working_dtype != parameter.dtype and not self.is_field
         if self.is_rounded or self.is_field:
@@ -78,11 +84,11 @@ class Variable:
 
     @property
     def previous(self) -> Tensor:
-        return self.buffers[PREVIOUS.key]
+        return self.value if self.is_adams else self.buffers[PREVIOUS.key]
 
     @property
     def previous_gradient(self) -> Tensor:
-        return self.buffers[PREVIOUS_GRADIENT.key]
+        return self.buffers[(EXP_AVG if self.is_adams else PREVIOUS_GRADIENT).key]
 
     @property
     def extrapolation(self) -> Tensor:
@@ -105,6 +111,10 @@ class Variable:
     @property
     def is_frozen(self) -> bool:
         return not self.parameter.requires_grad and self.parameter.grad is None
+
+    @property
+    def takes_adams_step(self) -> bool:
+        return self.is_adams and not self.is_frozen
 
     @property
     def proximals(self) -> list[Proximal]:

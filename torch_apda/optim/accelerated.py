@@ -2,10 +2,10 @@
 
 from typing import Any, ClassVar, Literal
 
+from torch_apda.adam import options as adam_options
 from torch_apda.adaptive import Adaptive
 from torch_apda.optim.base import CompositeOptimizer, Params, parts
 from torch_apda.problem import Group
-from torch_apda.step_sizes import given_rate
 from torch_apda.steppers.base import Stepper
 from torch_apda.steppers.minibatch import Minibatch
 from torch_apda.steppers.quasi_newton import QuasiNewton
@@ -48,9 +48,15 @@ class AcceleratedAPDA(CompositeOptimizer):
         fused: `None` uses the compiled kernels where they apply, `False` never uses them, and
             `True` raises an error if they do not apply.
         adam: Take the steps of `torch.optim.Adam`, and apply the penalties and the constraint by
-            their prox. It implies `stochastic=True`. A group may set it, and `betas` and `eps`.
-        betas: Adam's two averaging factors, `(0.9, 0.999)` by default. It needs `adam=True`.
-        eps: The term that Adam adds to its denominator, 1e-8 by default. It needs `adam=True`.
+            their prox. It implies `stochastic=True`. A group may set it, and its options.
+        betas: Adam's two averaging factors, `(0.9, 0.999)` by default. It needs `adam=True`, and so
+            do the next five.
+        eps: The term that Adam adds to its denominator, 1e-8 by default.
+        weight_decay: Adam's factor on the parameter, which it adds to the gradient. It is 0 by
+            default.
+        decoupled_weight_decay: Shrink the parameter by `lr * weight_decay` instead, as AdamW does.
+        amsgrad: Divide by the largest second moment so far.
+        maximize: Maximise the loss. The penalties are still minimised.
         history_size: The most past steps that L-BFGS remembers. `None` keeps four on a large
             image, and more on a small problem. A positive number forces its steps, which need
             full batches, and unsharded parameters on one device. With 0 they are left out, except
@@ -88,7 +94,7 @@ class AcceleratedAPDA(CompositeOptimizer):
         "history_size": _checked_history_size,
         "gradient_cost": _checked_gradient_cost,
     }
-    _later_options = "history_size", "gradient_cost", "preconditioner", *given_rate.OPTIONS
+    _later_options = "history_size", "gradient_cost", "preconditioner", *adam_options.OPTIONS
 
     def __init__(
         self,
@@ -108,10 +114,17 @@ class AcceleratedAPDA(CompositeOptimizer):
         betas: tuple[float, float] | None = None,
         eps: float | None = None,
         gradient_cost: Literal["low", "high"] | None = None,
+        weight_decay: float | None = None,
+        decoupled_weight_decay: bool | None = None,
+        amsgrad: bool | None = None,
+        maximize: bool | None = None,
     ) -> None:
         defaults = parts(operator, regularizer, penalties, constraint, operator_norm, lr)
         defaults |= {"stochastic": stochastic, "history_size": history_size}
-        defaults |= {"adam": adam, "betas": betas, "eps": eps, "gradient_cost": gradient_cost}
+        defaults |= adam_options.named(
+            adam, betas, eps, weight_decay, decoupled_weight_decay, amsgrad, maximize
+        )
+        defaults |= {"gradient_cost": gradient_cost}
         super().__init__(params, defaults | {"preconditioner": preconditioner}, fused)
 
     @staticmethod

@@ -4,10 +4,11 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
+from torch_apda.adam import options as adam_options
 from torch_apda.adaptive import Adaptive
 from torch_apda.optim.base import CompositeOptimizer, Params, parts
 from torch_apda.problem import Group
-from torch_apda.step_sizes import given_rate, rules
+from torch_apda.step_sizes import rules
 from torch_apda.steppers.base import Stepper
 from torch_apda.steppers.minibatch import Minibatch
 from torch_apda.steppers.primal_dual import AVERAGE, PrimalDual
@@ -59,9 +60,15 @@ class APDA(CompositeOptimizer):
         fused: `None` uses the compiled kernels where they apply, `False` never uses them, and
             `True` raises an error if they do not apply.
         adam: Take the steps of `torch.optim.Adam`, and apply the penalties and the constraint by
-            their prox. It implies `stochastic=True`. A group may set it, and `betas` and `eps`.
-        betas: Adam's two averaging factors, `(0.9, 0.999)` by default. It needs `adam=True`.
-        eps: The term that Adam adds to its denominator, 1e-8 by default. It needs `adam=True`.
+            their prox. It implies `stochastic=True`. A group may set it, and its options.
+        betas: Adam's two averaging factors, `(0.9, 0.999)` by default. It needs `adam=True`, and so
+            do the next five.
+        eps: The term that Adam adds to its denominator, 1e-8 by default.
+        weight_decay: Adam's factor on the parameter, which it adds to the gradient. It is 0 by
+            default.
+        decoupled_weight_decay: Shrink the parameter by `lr * weight_decay` instead, as AdamW does.
+        amsgrad: Divide by the largest second moment so far.
+        maximize: Maximise the loss. The penalties are still minimised.
         beta: The ratio of the dual step to the primal step, or `"auto"` to adapt it.
         rule: `"paper"` takes the paper's Algorithm 1, and `"strongly_convex"` the rule of its
             theorem on a linear rate. `None` takes longer steps, and measures a metric.
@@ -92,7 +99,7 @@ class APDA(CompositeOptimizer):
         "stochastic": checked_flag,
         "average": checked_flag,
     }
-    _later_options = given_rate.OPTIONS
+    _later_options = adam_options.OPTIONS
 
     def __init__(
         self,
@@ -114,6 +121,10 @@ class APDA(CompositeOptimizer):
         adam: bool = False,
         betas: tuple[float, float] | None = None,
         eps: float | None = None,
+        weight_decay: float | None = None,
+        decoupled_weight_decay: bool | None = None,
+        amsgrad: bool | None = None,
+        maximize: bool | None = None,
     ) -> None:
         defaults = {
             **parts(operator, regularizer, penalties, constraint, operator_norm, lr),
@@ -124,7 +135,9 @@ class APDA(CompositeOptimizer):
             "stochastic": stochastic,
             "average": average,
         }
-        defaults |= {"adam": adam, "betas": betas, "eps": eps}
+        defaults |= adam_options.named(
+            adam, betas, eps, weight_decay, decoupled_weight_decay, amsgrad, maximize
+        )
         super().__init__(params, defaults, fused)
 
     @staticmethod

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
 
+from torch_apda.adam import options as adam_options
 from torch_apda.checkpoints import state_dict as checkpoint
 from torch_apda.checkpoints import zero
 from torch_apda.checkpoints.format import FORMAT_VERSION
@@ -19,7 +20,6 @@ from torch_apda.optim.monitor import Monitor
 from torch_apda.optim.oracle import Closure
 from torch_apda.optim.replay import replay
 from torch_apda.problem import PARTS, Group, stacked_norm
-from torch_apda.step_sizes import given_rate
 from torch_apda.steppers.base import Stepper
 from torch_apda.storage import Layout
 from torch_apda.utils import as_tensor, checked_flag, checked_number, is_compiling, uncompiled, warn
@@ -28,6 +28,7 @@ Params = Iterable[Tensor] | Iterable[dict[str, Any]] | Iterable[tuple[str, Tenso
 
 # Keys that schedulers and frameworks keep in a group, or that merely label it.
 _BOOKKEEPING = ("params", "param_names", "name", "initial_lr", "max_lr", "min_lr", "swa_lr")
+_ADAMS_EFFECTS = "weight_decay", "amsgrad", "maximize"  # which loops may write into any group
 
 
 def parts(*values: Any) -> dict[str, Any]:
@@ -52,7 +53,7 @@ class CompositeOptimizer(torch.optim.Optimizer):
         fused = None if fused is None else checked_flag("fused", fused)
         self._constructing = True
         if "adam" in defaults and not isinstance(params, Tensor):
-            defaults = given_rate.completed(defaults, params := list(params))  # type: ignore[assignment]
+            defaults = adam_options.completed(defaults, params := list(params))  # type: ignore[assignment]
         options = {key: check(key, defaults[key]) for key, check in self._shared_options.items()}
         self._engine = Engine(self._stepper, options, fused)
         bookkeeping = {"format_version": FORMAT_VERSION, "progress": None}
@@ -92,9 +93,9 @@ class CompositeOptimizer(torch.optim.Optimizer):
                 group[name] = first[name]
         known = [*self.defaults, *self._later_options]
         if "adam" in known:
-            is_adam = given_rate.settings(self.defaults | group) is not None
-            group.setdefault("lr", given_rate.inherited_rate(self.defaults, is_adam))
-            known = [key for key in known if is_adam or key not in ("betas", "eps")]
+            is_adam = adam_options.settings(self.defaults | group) is not None
+            group.setdefault("lr", adam_options.inherited_rate(self.defaults, is_adam))
+            known = [key for key in known if is_adam or key not in adam_options.DEFAULTS]
         rate = group.get("lr", self.defaults["lr"])
         checked = checked_number("lr", rate, zero_ok=True)
         group["lr"] = rate if isinstance(rate, Tensor) else checked
@@ -102,7 +103,7 @@ class CompositeOptimizer(torch.optim.Optimizer):
             group.setdefault("operator", None)
         if "operator" in group:
             group.setdefault("operator_norm", None)
-        _warn_of_ignored_keys(group, len(self.param_groups), known)
+        _warn_of_ignored_keys(group, len(self.param_groups), known, self._engine.ignored_keys)
         _inherited("add_param_group")(self, group)
         if not self._constructing:
             try:
@@ -165,9 +166,10 @@ class CompositeOptimizer(torch.optim.Optimizer):
             if closure is not None and not engine.progress.age:
                 replay(problem, closure, watch=False)  # as every later step does
         options = self._edited_options()
-        for group in self.param_groups if "adam" in self._later_options else ():
-            if "adam" in group:
-                given_rate.settings(group | options)  # it may have been edited
+        for index, group in enumerate(self.param_groups):
+            if "adam" not in group or not adam_options.settings(group | options):
+                edits = {key: group[key] for key in _ADAMS_EFFECTS if group.get(key)}
+                _warn_of_ignored_keys(edits, index, (), engine.ignored_keys)
         if options:
             was_at_trial = engine.has_trial()
             for group in self.param_groups:
@@ -297,6 +299,7 @@ class CompositeOptimizer(torch.optim.Optimizer):
 
         Args:
             state_dict: What `state_dict` returned. It does not hold the penalties or their weights.
+                With `adam=True`, it may also be that of `torch.optim.Adam` or `AdamW`.
 
         Raises:
             ValueError: If the state is that of other shapes, other kinds of penalty, another
@@ -313,8 +316,6 @@ class CompositeOptimizer(torch.optim.Optimizer):
         target = engine.target(engine.problem())
         loaded, options = checkpoint.load(state_dict, self._algorithm, target)
         for group, saved in zip(self.param_groups, options, strict=True):
-            if "adam" in group:  # the saved lr means what it meant then
-                group["adam"] = False
             group.update(saved)
         engine.restore(loaded)
         for post_hook in self._optimizer_load_state_dict_post_hooks.values():
@@ -369,14 +370,23 @@ def _fitted(label: str, source: Any, target: Tensor, layout: Layout) -> Tensor:
     return layout.local(source.detach()).to(target, copy=True)
 
 
-def _warn_of_ignored_keys(group: Group, index: int, known: Sequence[str]) -> None:
+def _warn_of_ignored_keys(
+    group: Group, index: int, known: Sequence[str], reported: set[tuple[int, str]]
+) -> None:
     for key, value in group.items():
         is_off = isinstance(value, int | float) and not value  # as in a group that is not decayed
-        if key in known or key in _BOOKKEEPING or value is None or is_off:
+        if (
+            key in known
+            or key in _BOOKKEEPING
+            or value is None
+            or is_off
+            or (index, key) in reported
+        ):
             continue
+        reported.add((index, key))
         cure = f"A group may set lr, {', '.join(PARTS)}."
         if key == "weight_decay":
-            cure = f"For an L2 penalty, set regularizer=SquaredL2({value}) instead."
-        elif key in ("betas", "eps") and "adam" in known:
+            cure = f"For an L2 penalty, set regularizer=SquaredL2({value}), or pass adam=True."
+        elif key in adam_options.DEFAULTS:
             cure = "It needs adam=True."
         warn(f"In param group {index}, {key!r} is ignored. {cure}", UserWarning)

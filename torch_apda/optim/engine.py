@@ -13,7 +13,7 @@ from torch_apda.checkpoints.caller import Caller
 from torch_apda.checkpoints.state_dict import Snapshot, Target
 from torch_apda.metrics import scaling
 from torch_apda.metrics.edges import stop_short_of_edges
-from torch_apda.model import PREVIOUS
+from torch_apda.model import EXP_AVG, PREVIOUS
 from torch_apda.optim.oracle import Closure, Measurement, Oracle, Query
 from torch_apda.optim.trial import show_answer, show_trial
 from torch_apda.problem import (
@@ -54,6 +54,7 @@ class Engine:
         self._replicas: Replicas | None = None
         self.histories: dict[Tensor, History] = {}
         self._places: dict[Tensor, Any] = {}  # each parameter's index and shape, at the last set-up
+        self.ignored_keys: set[tuple[int, str]] = set()  # by group; each is reported once
         self._is_changing = False  # it stays true if a change is cut short, as by Ctrl-C
 
     def __getstate__(self) -> dict[str, Any]:
@@ -323,11 +324,25 @@ class Engine:
         problem = Problem(self.groups, state, self.needs, self.fused, cache)
         with self._changing(problem):
             self.histories = {p: self.histories[p] for p in unchanged if p in self.histories}
+            self.stepper.renumber(self._origins(problem, state, places))
             self._adopt(problem)
             if is_disturbed:
                 self.progress.age, self.progress.shown = 0, Shown.ITERATE
                 self.stepper.lose_buffers(problem, self.progress)
         return problem
+
+    def _origins(self, problem: Problem, carried: State, places: State) -> dict[int, int]:
+        """The last index of each parameter whose running means have been carried over.
+
+        A new parameter that has been given such means stands for the one whose place it took.
+        """
+        vacated = {index for p, (index, _) in self._places.items() if p not in places}
+        origins = {}
+        for p, (index, _) in places.items():
+            means = {EXP_AVG.key, PREVIOUS.key} & problem.state[p].keys() & {*carried.get(p, ())}
+            if means and (p in self._places or index in vacated):
+                origins[index] = self._places[p][0] if p in self._places else index
+        return origins
 
     def _adopt(self, problem: Problem) -> None:
         for block in problem.blocks:
@@ -352,4 +367,5 @@ def _places(groups: list[Group]) -> dict[Tensor, Any]:
 
 
 def _fits(entries: dict[str, Any] | None, param: Tensor) -> bool:
-    return getattr((entries or {}).get(PREVIOUS.key), "shape", None) == param.shape
+    shapes = (getattr((entries or {}).get(x.key), "shape", None) for x in (PREVIOUS, EXP_AVG))
+    return param.shape in shapes

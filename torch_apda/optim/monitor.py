@@ -73,6 +73,11 @@ class Monitor:
 
     def can_compare_objectives(self) -> bool:
         """Not if a set's violation goes uncounted, nor if the algorithm is to be left as it is."""
+        if any(
+            x.is_adams and (x.group.get("weight_decay") or x.group.get("maximize"))
+            for x in self.problem().variables
+        ):
+            return False  # it minimises something other than the closure's value
         return not self.problem().has_soft_sets and self._engine.needs.is_guarded
 
     def assess(self, longest_tau: float = 0.0) -> Assessment:

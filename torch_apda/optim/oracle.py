@@ -143,8 +143,9 @@ class Oracle:
         for variable in variables:
             variable.gather()
         can_go_back = all(block.has_started() for block in blocks) and query.needs.is_guarded
+        can_go_back &= not all(x.is_adams for x in variables)  # which keep no last point
         if closure is None or not (can_go_back and math.isfinite(failed.secant.x_norm_sq)):
-            raise _not_finite(failed, query.needs.is_guarded and closure is None)
+            raise _not_finite(failed, can_go_back and closure is None)
         error = _not_finite(failed, False, "Going back towards the last point did not help. ")
         landed = {x: x.value.clone() for x in variables}
         tries_inside = any(x.constraint and x.constraint.regularizer._is_set() for x in variables)

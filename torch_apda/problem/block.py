@@ -36,7 +36,7 @@ class Block:
     """Separate blocks have only their step sizes in common."""
 
     def __init__(self, variables: list[Variable], terms: list[Term], fused: bool | None) -> None:
-        self.variables, self.terms = variables, terms
+        self.variables, self.terms, self.is_fused = variables, terms, fused
         self.dual_terms = [term for term in terms if not term.shrinks]  # those that sweeps solve
         self.duals = [dual for term in self.dual_terms for dual in term.duals]
         self.has_cheap_sweeps = all(term.operator.stencil for term in self.dual_terms)

@@ -41,6 +41,7 @@ class Fingerprint:
         values: list[Any] = []
         for group in groups:
             objects += group, *_parts_of(group)
+            values += bool(group.get("adam")), bool(group.get("amsgrad"))
             if isinstance(group["penalties"], list):
                 objects += group["penalties"]
             for param in group["params"]:

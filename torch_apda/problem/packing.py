@@ -27,7 +27,10 @@ def _likeness(block: Block) -> tuple | None:
     tensors = [x for part in parts for inner in part._parts() for x in inner._tensors()]
     if not all(part._is_entrywise() for part in parts) or any(x.ndim for x in tensors):
         return None
-    return id(variable.group), variable.space.dtype, variable.space.device, *map(id, parts)
+    if variable.is_adams and not parts:  # PyTorch's Adam joins its tensors itself
+        return None
+    kind = variable.space.dtype, variable.space.device, *variable.buffers
+    return id(variable.group), *kind, *map(id, parts)
 
 
 def _packed_term(terms: Sequence[Term], variable: PackedVariable) -> Term:

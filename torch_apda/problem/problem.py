@@ -20,8 +20,6 @@ from torch_apda.problem.layers import roles
 from torch_apda.storage import ALONE, Buffer, LooseBuffer, PartialSum
 from torch_apda.utils import ComparingOnce, full_precision, is_coarse
 
-_RATE_AT_ZERO = 1e-14  # Adam takes in its gradient even where a scheduler's warm-up starts from 0
-
 
 class Problem:
     def __init__(
@@ -293,14 +291,12 @@ def group_name(groups: Sequence[Group], group: Group) -> str:
 
 
 def set_rates(variables: Iterable[Variable], fetched: dict[int, float]) -> bool:
-    """Read each group's `lr`, from `fetched` if it is there. Return whether any is positive."""
+    """Read each group's `lr`, from `fetched` if it is there. Return whether any takes a step."""
     moves = False
     for variable in variables:
         rate = fetched.get(id(variable.group), variable.group["lr"])
-        if variable.group.get("adam") and "initial_lr" in variable.group and not rate:
-            rate = _RATE_AT_ZERO * float(variable.group["initial_lr"])
         variable.rate = 0.0 if variable.is_frozen else float(rate)
         if not 0 <= variable.rate < math.inf:
             raise ValueError(f"lr must be a finite non-negative number, got {variable.rate}.")
-        moves = moves or variable.rate > 0
+        moves = moves or variable.rate > 0 or variable.takes_adams_step
     return moves

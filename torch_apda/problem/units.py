@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_apda.model import PREVIOUS, VALUE
+from torch_apda.model import EXP_AVG, PREVIOUS, VALUE
 from torch_apda.problem.problem import Problem
 from torch_apda.utils import sum_dtype
 
@@ -24,5 +24,5 @@ def largest_entry(problem: Problem, tensors: Iterable[Tensor]) -> float:
 
 def widen(entries: dict[str, Any]) -> None:
     """Mark one parameter's state, so that the next set-up converts all of it."""
-    if (value := entries.get(VALUE.key, entries.get(PREVIOUS.key))) is not None:
+    for value in [entries[x.key] for x in (VALUE, PREVIOUS, EXP_AVG) if x.key in entries][:1]:
         entries[VALUE.key] = value.to(torch.promote_types(value.dtype, torch.float64), copy=True)

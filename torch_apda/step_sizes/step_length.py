@@ -66,7 +66,6 @@ class StepLength:
     fading: float = 1.0  # on the last step, if the gradient had shrunk faster than the momentum
     peak_rate: float = 0.0
     is_warming_up: bool = False  # whether lr has just risen, presumably towards 1
-    momentum_mass: float = 0.0  # only with `adam=True`: the sum of its gradients' weights
 
     def anchor_weight(self) -> float:
         return _HORIZON / (self.steps + 2 * _HORIZON) if self.steps else 1.0

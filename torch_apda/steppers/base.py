@@ -44,6 +44,9 @@ class Stepper:
         """Those on demand are gone: a step was interrupted, or a parameter replaced."""
         self.restart(problem, progress)
 
+    def renumber(self, origins: dict[int, int]) -> None:
+        """After a set-up: the last index of each parameter that kept its state, by its new one."""
+
     # `solve` calls these two.
 
     def anneal(self) -> None:

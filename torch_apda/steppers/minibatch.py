@@ -3,11 +3,13 @@
 import math
 from dataclasses import dataclass
 
+from torch_apda.adam import steps as adam_steps
 from torch_apda.metrics.adam import AdamMetric, Readings, mean_weight
 from torch_apda.model import ANCHOR, MEAN_SQUARE
-from torch_apda.problem import Needs, Problem, group_name
+from torch_apda.problem import Block, Needs, Problem, group_name
 from torch_apda.run import Options, Progress, Step
 from torch_apda.steppers.moments import MomentStepper, warn_of_wreck
+from torch_apda.storage import PartialSum
 
 _FIRST_LOSSES, _LEAST_LOSSES, _RISE = 10, 40, 3.0  # a warning needs that rise over the first
 
@@ -22,15 +24,31 @@ class Minibatch(MomentStepper):
         return Needs(primal=(MEAN_SQUARE, ANCHOR), is_guarded=True, has_secant=False)
 
     def restart(self, problem: Problem, progress: Progress) -> None:
-        self.metric, self.losses = AdamMetric(), 0
+        """Adam's moments stay, so their counts must."""
+        kept = {x.index for x in problem.variables if x.is_adams}
+        tensors = {index: x for index, x in self.metric.tensors.items() if index in kept}
+        self.metric, self.losses = AdamMetric(tensors), 0
 
     def lose_buffers(self, problem: Problem, progress: Progress) -> None:
-        self.metric.restart_means()
+        """It has none on demand."""
+
+    def renumber(self, origins: dict[int, int]) -> None:
+        old = self.metric.tensors
+        self.metric.tensors = {new: old[last] for new, last in origins.items() if last in old}
+
+    def partial_sums(
+        self, problem: Problem, blocks: list[Block], progress: Progress, options: Options
+    ) -> list[list[PartialSum]]:
+        with problem.exact_arithmetic():
+            adams = adam_steps.gradient_sums(problem, blocks)
+        return [*super().partial_sums(problem, blocks, progress, options), adams]
 
     def step(self, step: Step) -> None:
         readings = self.metric.adapt(step, is_exact=False)
         self.descend(step, readings, sweeps=1)
-        if not math.isnan(step.loss):
+        with step.problem.exact_arithmetic():
+            adam_steps.step(step.blocks, step.sums[-1], self.metric.tensors, self.metric.annealing)
+        if readings and not math.isnan(step.loss):
             self._watch_loss(step, readings)
 
     def _watch_loss(self, step: Step, readings: Readings) -> None:
@@ -40,7 +58,7 @@ class Minibatch(MomentStepper):
             self.first_loss = self.mean_loss
         elif self.losses > _LEAST_LOSSES and self.mean_loss > _RISE * self.first_loss > 0:
             decreases = {x: tensor.decrease(read.rate) for x, (tensor, read) in readings.items()}
-            if decreases[leader := max(decreases, key=decreases.__getitem__)]:  # or all is Adam's
+            if decreases[leader := max(decreases, key=decreases.__getitem__)]:
                 rise = f"The loss has risen from {self.first_loss:.3g} to {self.mean_loss:.3g}."
                 group = group_name(step.problem.groups, leader.group)
                 warn_of_wreck(step, rise, f"{group}, whose steps change it most")

@@ -21,11 +21,13 @@ from torch_apda.functions import (
     NonNegative,
     Regularizer,
     Simplex,
+    SquaredL2,
 )
 from torch_apda.model import Stencil, Tap, TapKind, Variable
 
 SETS = Ball, Simplex, L1Ball  # in the kernels' order
 
+_RIDGE_DELTA = 2.0**50  # `SquaredL2(w)` is `Huber(w * delta, delta)`, for a delta beyond any entry
 _WIDEST_GROUP = 512  # entries; a group must fit in one thread's working memory
 
 
@@ -208,14 +210,16 @@ class VariableProx:
             if type(inner) in (Box, NonNegative) and part is variable.constraint:
                 self._box = inner
             elif shrinks and self._shrinkage is None:
-                self._shrinkage, self._factor = inner, factor
+                self._shrinkage = inner
+                self._factor = factor * (_RIDGE_DELTA if type(inner) is SquaredL2 else 1)
             elif self.set is None:
                 raise NoKernel(f"it has no kernel for {part.regularizer._signature()} as a prox")
         self.has_box, self.has_threshold = self._box is not None, self._shrinkage is not None
 
     @property
     def delta(self) -> float:
-        return getattr(self._shrinkage, "delta", 0.0)
+        is_ridge = type(self._shrinkage) is SquaredL2
+        return _RIDGE_DELTA if is_ridge else getattr(self._shrinkage, "delta", 0.0)
 
     def coefficients(self) -> tuple[Coefficient, Coefficient, Coefficient]:
         """The lower bound, the upper bound and the threshold, which may have one for each group."""
@@ -239,7 +243,7 @@ class VariableProx:
         return [grid.values(data, like, factor) for data, factor in self.coefficients()]
 
     def _by_group(self) -> torch.Size:
-        axes = self._shrinkage._grouped_axes(len(self._shape))
+        axes = self._shrinkage._coupled_axes(len(self._shape))
         return torch.Size(1 if axis in axes else size for axis, size in enumerate(self._shape))
 
 
@@ -271,7 +275,8 @@ def _groups_of(variable: Variable) -> Groups | None:
         return None
     inner: Any = part.regularizer._without_factor()[0]
     has_kernel = type(inner) in (L2, L21, Huber) and not inner._is_pinning
-    return Groups.along(inner._grouped_axes(x.ndim), x.shape) if has_kernel else None
+    has_kernel |= type(inner) is SquaredL2 and x.dtype is torch.float32  # whose range is checked
+    return Groups.along(inner._coupled_axes(x.ndim), x.shape) if has_kernel else None
 
 
 def around_axis(shape: torch.Size, axis: int) -> torch.Size:

@@ -8,14 +8,31 @@ from torch import Tensor
 from torch_apda.problem import Group
 from torch_apda.utils import checked_flag, checked_number
 
-OPTIONS = "adam", "betas", "eps"
-_RATE, _DEFAULTS = 1e-3, {"betas": (0.9, 0.999), "eps": 1e-8}  # those of `torch.optim.Adam`
+_RATE = 1e-3
+DEFAULTS = {  # those of `torch.optim.Adam`
+    "betas": (0.9, 0.999),
+    "eps": 1e-8,
+    "weight_decay": 0.0,
+    "decoupled_weight_decay": False,
+    "amsgrad": False,
+    "maximize": False,
+}
+OPTIONS = "adam", *DEFAULTS
 
 
 class Settings(NamedTuple):
-    momentum: float
-    square_memory: float
-    epsilon: float
+    beta1: float
+    beta2: float
+    eps: float
+    weight_decay: float
+    is_decoupled: bool
+    amsgrad: bool
+    maximize: bool
+
+
+def named(*values: Any) -> Group:
+    """A constructor's arguments, from values in the order of `OPTIONS`."""
+    return dict(zip(OPTIONS, values, strict=True))
 
 
 def inherited_rate(defaults: Group, is_adam: bool) -> Any:
@@ -29,7 +46,7 @@ def completed(defaults: Group, params: Iterable[Any]) -> Group:
     """The constructor's arguments, with what `adam=True` implies, there or in any group."""
     is_adam = checked_flag("adam", defaults["adam"])
     is_wanted = is_adam or any(isinstance(group, dict) and group.get("adam") for group in params)
-    given = {name: defaults[name] for name in _DEFAULTS if defaults[name] is not None}
+    given = {name: defaults[name] for name in DEFAULTS if defaults[name] is not None}
     if given and not is_wanted:
         raise ValueError(
             f"{' and '.join(given)} would be ignored without adam=True. Pass that too."
@@ -37,11 +54,11 @@ def completed(defaults: Group, params: Iterable[Any]) -> Group:
     rate = (_RATE if is_adam else 1.0) if defaults["lr"] is None else defaults["lr"]
     stochastic = checked_flag("stochastic", defaults["stochastic"]) or is_wanted
     found = {"adam": is_adam or None, "lr": rate, "stochastic": stochastic}
-    return defaults | found | (_DEFAULTS | given if is_wanted else {})
+    return defaults | found | (DEFAULTS | given if is_wanted else {})
 
 
 def settings(group: Group) -> Settings | None:
-    """The two betas and `eps`, checked; or `None` if the optimizer finds the group's steps."""
+    """Checked; or `None` if the optimizer finds the group's steps."""
     if "adam" not in group or not checked_flag("adam", group["adam"]):
         return None
     if not group["stochastic"] or group.get("rule") or group.get("average"):
@@ -49,11 +66,15 @@ def settings(group: Group) -> Settings | None:
             "adam=True needs the steps for minibatches. Build the optimizer with stochastic=True, "
             "and with neither a rule nor average=True."
         )
-    betas, eps = (group.get(name, _DEFAULTS[name]) for name in ("betas", "eps"))
+    values = {name: group.get(name, default) for name, default in DEFAULTS.items()}
+    betas = values.pop("betas")
     if not isinstance(betas, Sequence | Tensor) or len(betas) != 2:
         raise ValueError(f"betas must be a pair of numbers, such as (0.9, 0.999), got {betas!r}.")
-    first, second = (_checked_beta(beta) for beta in betas)
-    return Settings(first, second, checked_number("eps", eps, zero_ok=True))
+    numbers = [
+        checked_number(name, values.pop(name), zero_ok=True) for name in ("eps", "weight_decay")
+    ]
+    flags = [checked_flag(name, value) for name, value in values.items()]
+    return Settings._make([*map(_checked_beta, betas), *numbers, *flags])
 
 
 def _checked_beta(beta: Any) -> float:

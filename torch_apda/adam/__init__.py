@@ -1,0 +1,1 @@
+"""`adam=True`: PyTorch's own Adam, and the penalties' prox in its metric."""
