@@ -20,10 +20,12 @@ from torch_apda import (
     TGV,
     TV,
     AcceleratedAPDA,
+    Ball,
     Gradient,
     Hessian,
     Huber,
     Penalty,
+    SquaredL2,
     Wavelet,
 )
 
@@ -74,10 +76,10 @@ def stepper(params, make, device, curvatures=lambda shape: 0.1 + torch.rand(shap
     return timed_step
 
 
-def adam(params):
+def adam(params, **options):
     """Fused on a GPU, as its users run it."""
     return torch.optim.Adam(
-        params, fused=(params[0].is_cuda and not params[0].is_complex()) or None
+        params, **options, fused=(params[0].is_cuda and not params[0].is_complex()) or None
     )
 
 
@@ -145,6 +147,16 @@ def main(arguments=None):
         ("TV on 3 x 16 planes of 256²", [torch.rand(3, 16, 256, 256)], {"operator": TV(0.1)}),
     ]:
         beside_adam(title, params, lambda x, parts=parts: APDA(x, **parts, stochastic=True), 5)
+    print("\n| `adam=True`, on ResNet-18 | a step | over that of Adam with decay |\n|---|---|---|")
+    for title, params, parts in [
+        ("`weight_decay`", resnet, {"weight_decay": 1e-4}),
+        ("`L1`", resnet, {"regularizer": L1(1e-5)}),
+        ("`SquaredL2`", resnet, {"regularizer": SquaredL2(1e-4)}),
+        ("The group lasso on its filters", filters, {"regularizer": L21(1e-5, (1, 2, 3))}),
+        ("A `Ball` for each filter", filters, {"constraint": Ball(1.0, (1, 2, 3))}),
+    ]:
+        ours = functools.partial(APDA, **parts, adam=True)
+        beside_adam(title, params, ours, 5, rival=functools.partial(adam, weight_decay=1e-4))
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """`adam=True`: Adam's own steps, with the penalties and the constraint applied by their prox."""
 
 import copy
+import random
 
 import pytest
 import torch
@@ -84,6 +85,150 @@ def test_penalties_and_constraints_lead_to_the_minimiser(fused):
     shrunk = nn.functional.softshrink(data, 0.4)
     torch.testing.assert_close(sparse.detach(), shrunk, atol=1e-4, rtol=0)
     assert torch.equal(sparse == 0, shrunk == 0)
+
+
+def noisy_steps(optimizer, xs, steps, edit=lambda step: None):
+    for step in steps:
+        edit(step)
+        generator = torch.Generator().manual_seed(step)
+        for x in xs:
+            x.grad = x.detach() - 1 + torch.randn(x.shape, dtype=x.dtype, generator=generator)
+        optimizer.step()
+
+
+def adams(kind, **options):
+    dtypes = torch.float64, torch.complex128, torch.float64
+    xs = [start_at(blocky(3 + k, 2).to(dtype)) for k, dtype in enumerate(dtypes)]
+    ours = {"adam": True} if kind in ADAPTIVE else {}
+    return xs, kind([{"params": xs[:2]}, {"params": xs[2:]}], lr=0.01, **ours, **options)
+
+
+@pytest.mark.parametrize("fused", [None, False])
+@pytest.mark.parametrize("seed", range(4))
+def test_any_edits_of_its_options_are_adams(seed, fused):
+    choices = {
+        "lr": [0.0, 0.03, torch.tensor(0.02, dtype=torch.float64)],
+        "betas": [(0.5, 0.9), (0.0, 0.999), (0.95, 0.5)],
+        "eps": [1e-8, 0.1],
+        "weight_decay": [0.0, 0.3],
+        "decoupled_weight_decay": [True, False],
+        "amsgrad": [True, False],
+        "maximize": [True, False],
+    }
+
+    def ends(xs, optimizer):
+        rng = random.Random(seed)
+
+        def edit(step):
+            key = rng.choice([*choices])
+            if step:  # Adam makes room for amsgrad only at its first step
+                rng.choice(optimizer.param_groups)[key] = rng.choice(choices[key])
+
+        noisy_steps(optimizer, xs, range(60), edit)
+        keys = "exp_avg", "exp_avg_sq", "max_exp_avg_sq"
+        return xs, [[optimizer.state[x][key] for key in keys] for x in xs]
+
+    ours = ends(*adams(ta.AcceleratedAPDA, amsgrad=True, fused=fused))
+    torch.testing.assert_close(
+        ours, ends(*adams(torch.optim.Adam, amsgrad=True)), atol=1e-11, rtol=0
+    )
+
+
+@pytest.mark.parametrize("kind", [torch.optim.Adam, torch.optim.AdamW])
+@pytest.mark.parametrize("parts", [{}, {"regularizer": ta.L1(0.0)}])
+def test_it_carries_on_from_adams_state(kind, parts):
+    (xs, theirs), (ys, ours) = adams(kind, weight_decay=0.1), adams(ta.APDA, **parts)
+    real = [0, 2] if parts else [0, 1, 2]  # with a prox, a complex entry has one step size
+    noisy_steps(theirs, xs, range(9))
+    with torch.no_grad():
+        torch._foreach_copy_(ys, xs)
+    ours.load_state_dict(theirs.state_dict())
+    for optimizer, params in ((theirs, xs), (ours, ys)):
+        noisy_steps(optimizer, params, range(9, 20))
+    torch.testing.assert_close([ys[k] for k in real], [xs[k] for k in real], atol=1e-11, rtol=0)
+    assert parts or ours.state[ys[0]].keys() == {"exp_avg", "exp_avg_sq"}
+
+
+def test_adams_state_needs_adams_steps():
+    xs, theirs = adams(torch.optim.Adam)
+    ours = ta.APDA([{"params": xs[:2]}, {"params": xs[2:]}], stochastic=True)
+    with pytest.raises(ValueError, match="build the optimizer with adam=True"):
+        ours.load_state_dict(theirs.state_dict())
+
+
+PENALTIES = {
+    "L1": ta.Penalty(None, ta.L1(1e-5)),
+    "weighted L1": ta.Penalty(None, ta.L1(torch.linspace(1e-5, 1, 7))),
+    "ridge": ta.Penalty(None, ta.SquaredL2(1e-4)),
+    "groups": ta.Penalty(None, ta.L21(1e-3, 1)),
+    "low rank": ta.Penalty(None, ta.Nuclear(0.1)),
+    "TV": ta.TV(0.1),
+    "TGV": ta.TGV(0.1),
+}
+
+
+@pytest.mark.parametrize("name", PENALTIES)
+def test_a_penalty_alone_moves_no_entry_by_more_than_the_rate(name):
+    x = start_at(blocky(6, 7) + 1)
+    optimizer = ta.APDA([x], PENALTIES[name], lr=0.01, adam=True)
+    for _ in range(5):
+        before = x.detach().clone()
+        run(optimizer, lambda: 0 * x.sum(), 1)
+        assert (x - before).abs().max() < 0.0101
+    assert not torch.equal(x, blocky(6, 7) + 1)
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+@pytest.mark.parametrize(
+    "regularizer", [ta.L1(0.3), ta.L21(0.9, 1), ta.SquaredL2(0.5), ta.Nuclear(0.5), ta.Ball(0.5, 1)]
+)
+def test_a_run_ends_at_the_prox_with_its_exact_zeros(regularizer, dtype):
+    data = blocky(6, 7).to(dtype)
+    x, place = start_at(data), "constraint" if isinstance(regularizer, ta.Ball) else "regularizer"
+    optimizer = ta.APDA([x], **{place: regularizer}, lr=0.02, adam=True)
+    scheduler = lr_scheduler.CosineAnnealingLR(optimizer, 300)
+    for _ in range(300):
+        run(optimizer, lambda: (x - data).abs().square().sum() / 2, 1)
+        scheduler.step()
+    expected = regularizer.prox(data, 1.0)
+    torch.testing.assert_close(x.detach(), expected, atol=1e-3, rtol=0)
+    assert torch.equal(x == 0, expected == 0)
+
+
+def test_a_penalty_may_tie_adams_tensor_to_one_that_finds_its_own_steps():
+    a, b = start_at(blocky(7)), start_at(blocky(7))
+    groups = [{"params": [a], "adam": True, "lr": 0.03}, {"params": [b]}]
+    alike = ta.Penalty(lambda a, b: a - b, ta.L1(0.5), params=[a, b])
+    optimizer = ta.APDA(groups, penalties=[alike])
+    run(optimizer, lambda: ((a - 1).square() + (b - 3).square()).sum() / 2, 400)
+    torch.testing.assert_close([a.mean().item(), b.mean().item()], [1.5, 2.5], atol=0.02, rtol=0)
+
+
+@pytest.mark.parametrize("options", [{"adam": True, "lr": 0.01}, {"stochastic": True}])
+def test_a_replaced_tensor_that_keeps_its_state_keeps_its_steps(options):
+    def ends(replaces):
+        xs = [start_at(blocky(6)), start_at(blocky(5))]
+        optimizer = ta.APDA(xs, regularizer=ta.L1(0.01), **options)
+
+        def edit(step):
+            if step == 10 and replaces:
+                state = optimizer.state.pop(xs[0])
+                xs[0] = optimizer.param_groups[0]["params"][0] = start_at(xs[0])
+                optimizer.state[xs[0]] = {key: x.clone() for key, x in state.items()}
+
+        noisy_steps(optimizer, xs, range(20), edit)
+        return xs
+
+    assert_identical(ends(True), ends(False))
+
+
+def test_adams_options_are_reported_if_they_are_written_into_another_group():
+    x = start_at(blocky(3))
+    optimizer = ta.APDA([x], stochastic=True)
+    optimizer.param_groups[0]["weight_decay"] = 0.1
+    with pytest.warns(UserWarning, match="'weight_decay' is ignored") as caught:
+        run(optimizer, x.sum, 3)
+    assert len(caught) == 1
 
 
 def test_it_resumes_bit_for_bit_and_may_be_switched_in_mid_run():

@@ -97,6 +97,29 @@ def test_ordered_subsets_give_an_image_in_ten_epochs():
     assert (x - best).norm() < 0.1 * best.norm()
 
 
+@pytest.mark.parametrize("background", [0.1, 1.0])
+def test_ordered_subsets_of_counts_stay_near_the_minimiser(background):
+    """From zero, the first gradients are hundreds of times the later ones."""
+    size, views = 16, 24
+    axis = torch.arange(size) - (size - 1) / 2
+    down, across = torch.cartesian_prod(axis, axis).T
+    angles = torch.arange(views)[:, None, None] * torch.pi / views
+    bins = torch.arange(24)[:, None] - 11.5
+    rays = (1 - (across * angles.cos() + down * angles.sin() - bins).abs()).relu()
+    counts = torch.poisson(rays @ (20 * blocky(size, size, noise=0).float().flatten()) + background)
+    best, x = (start_at(torch.zeros(size, size)) for _ in range(2))
+    parts = {"operator": ta.TV(0.3), "constraint": ta.NonNegative()}
+
+    def loss(image, rows=slice(None)):
+        misfit = ta.Poisson(counts[rows], background)
+        return misfit(rays[rows] @ image.flatten()) * views / len(counts[rows])
+
+    ta.solve(ta.AcceleratedAPDA([best], **parts), lambda: loss(best), tol=1e-3)
+    optimizer = ta.AcceleratedAPDA([x], **parts, stochastic=True)
+    run(optimizer, lambda: loss(x, slice(optimizer.steps % 8, None, 8)), 600)
+    assert (x - best).norm() < 0.1 * best.norm()
+
+
 def test_a_dead_layer_is_named_within_sixty_steps():
     body, head = nn.Linear(4, 8), nn.Linear(8, 2)
     groups = [

@@ -98,14 +98,22 @@ def _by_prox(block: Block, x: Variable, moments: Moments, step: Tensor) -> Tenso
     for part in x.proximals:
         point = part.prox(point, step.expand(point.shape))
         if part is x.shrinkage:
-            cut, steps = part.whole(forward - point), part.whole(step.expand(point.shape))
-            torch.div(cut, steps, out=block.terms[0].duals[0].value)
+            dual = block.terms[0].duals[0].value
+            torch.sub(part.whole(forward), part.whole(point), out=dual)
+            dual.div_(part.whole(step.expand(point.shape)))
     return point
 
 
 def _move_within_reach(x: Variable, point: Tensor, moments: Moments, metric: Tensor) -> None:
     """Go at most `lr` further than the gradient alone would. Coupled entries go equally far."""
-    mean = _by_group(x, x.buffers[EXP_AVG.key].abs(), torch.amax)
+    mean = _largest(x, x.buffers[EXP_AVG.key])
     reach = mean.mul_(metric).mul_(x.rate / moments.momentum_mass(x)).add_(moments.rate)
-    fraction = reach.div_(_by_group(x, (point - x.value).abs(), torch.amax)).clamp_max_(1)
+    fraction = reach.div_(_largest(x, point - x.value)).clamp_max_(1)
     x.value.lerp_(point, fraction.to(point.dtype))
+
+
+def _largest(x: Variable, values: Tensor) -> Tensor:
+    """Each group's largest modulus. Two reductions cost less than a tensor of moduli."""
+    if values.is_complex() or not x.coupled_axes():
+        return _by_group(x, values.abs(), torch.amax)
+    return _by_group(x, values, torch.amax).maximum(-_by_group(x, values, torch.amin))

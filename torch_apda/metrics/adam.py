@@ -84,6 +84,13 @@ class AdamMetric:
         for tensor in self.tensors.values():
             tensor.length *= fraction
 
+    def restart_means(self) -> None:
+        """They begin again, at the same lengths."""
+        self.tensors = {
+            index: StepLength(length=old.length, peak_rate=old.peak_rate)
+            for index, old in self.tensors.items()
+        }
+
     def _averagings(self, blocks: list[Block]) -> Averagings:
         found: Averagings = {}
         for x in _own(blocks):

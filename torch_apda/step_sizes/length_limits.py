@@ -70,6 +70,11 @@ def limit(tensors: Tensors, medians: dict[int, Layer]) -> None:
         # A doubling bias would saturate an output, so beside layers it ends at their length.
         tensor.searching_rms *= tensor.length < layers_length
         median = medians.get(reading.network)
+        if (
+            not (median or tensor.first_size or tensor.searching_rms)
+            and tensor.length < reading.size()
+        ):
+            tensor.first_size = reading.size()  # it has left zero, and now has a size to go by
         if median or (tensor.first_size and not tensor.searching_rms):
             tensor.length = min(tensor.length, _longest(tensor, reading, median))
         elif tensor.descent_rate < _IDLE * leader.descent_rate and not tensor.first_size:

@@ -275,7 +275,7 @@ def _groups_of(variable: Variable) -> Groups | None:
         return None
     inner: Any = part.regularizer._without_factor()[0]
     has_kernel = type(inner) in (L2, L21, Huber) and not inner._is_pinning
-    has_kernel |= type(inner) is SquaredL2 and x.dtype is torch.float32  # whose range is checked
+    has_kernel |= type(inner) is SquaredL2 and x.dtype is torch.float32  # larger units are widened
     return Groups.along(inner._coupled_axes(x.ndim), x.shape) if has_kernel else None
 
 
