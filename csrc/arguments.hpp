@@ -173,7 +173,7 @@ template <class T> void read(PyObject *record, Reader<T> &reader, Moments<T> &jo
   READ(job, sizes), READ(job, tau), READ(job, has_prox), READ(job, threads);
   each_item(record, NAME(members), [&](PyObject *record) {
     Averaging<T> &member = job.members.emplace_back();
-    READ(member, length), READ(member, floor), READ(member, recency), READ(member, epsilon);
+    READ(member, length), READ(member, floor), READ(member, recency);
     READ(member, gradient_weight), READ(member, square_weight), READ(member, anchor_weight);
   });
   require(job.members.size() == job.sizes.size(), "the members do not fit their sizes");

@@ -140,7 +140,7 @@ template <class T> struct Correlation {
 };
 
 template <class T> struct Averaging {
-  T length, floor, gradient_weight, square_weight, anchor_weight, recency, epsilon;
+  T length, floor, gradient_weight, square_weight, anchor_weight, recency;
 };
 
 // One real variable and its running means.

@@ -53,7 +53,8 @@ def _without_a_buffer(saved):
 REFUSED = {
     "Install a newer": lambda: _newer(set_up(ta.APDA)[1].state_dict()),
     "version 9": lambda: set_up(ta.APDA)[1].state_dict() | {"format_version": 9},
-    "no format version": lambda: torch.optim.Adam([start_at(DATA)]).state_dict(),
+    "no format version": lambda: torch.optim.SGD([start_at(DATA)]).state_dict(),
+    "with adam=True": lambda: torch.optim.Adam([start_at(DATA)]).state_dict(),
     "shape \\(7, 6\\)": lambda: set_up(ta.APDA, start=DATA.T)[1].state_dict(),
     "L1 of Gradient": lambda: set_up(ta.APDA, regularizer=ta.L1(0.1))[1].state_dict(),
     "periodic": lambda: set_up(ta.APDA, operator=ta.Gradient(boundary="periodic"))[1].state_dict(),

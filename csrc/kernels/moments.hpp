@@ -90,7 +90,7 @@ template <class T> void shrink(T *x, T *dual, const T *metric, const Moments<T> 
 }
 
 template <class T> T step_size(const Averaging<T> &member, T mean_square) {
-  return member.length / (std::sqrt(mean_square + member.floor) + member.epsilon);
+  return member.length / std::sqrt(mean_square + member.floor);
 }
 
 // Under group lasso it only updates the means.

@@ -127,6 +127,7 @@ CHECKS = {
             "metric": {"steps": 14},
             "kinks": {"steps": 24, "power": 1},
             "minibatches": {"stochastic": True},
+            "Adam": {"adam": True},
         }.items()
     },
     "averages": functools.partial(stepped, ta.APDA, "TV", average=True),

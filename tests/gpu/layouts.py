@@ -209,9 +209,7 @@ def moment_steps(sweeps):
         variable, total = block.variables[0], block.problem.total
         members = range(len(variable.members))
         averagings = {
-            variable: [
-                Averaging(0.1 + k / 50, 0.3, 0.2, 1 / (1 + k), 0.6, 0.1, 0.2) for k in members
-            ]
+            variable: [Averaging(0.1 + k / 50, 0.3, 0.2, 1 / (1 + k), 0.6, 0.1) for k in members]
         }
         updates = updates.joined([]) if updates.multi_tensor_kind() else updates
         sums = total(updates.moment_sums(averagings))

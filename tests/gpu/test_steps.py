@@ -33,6 +33,8 @@ RUNS = {
         NETWORK,
         lambda xs, **more: ta.APDA(xs, None, ta.L1(0.05), stochastic=True, **more),
     ),
+    "Adam, TV": ([(2, 9, 11)], lambda xs, **more: ta.APDA(xs, ta.TV(0.05), adam=True, **more)),
+    "Adam, L1": (NETWORK, lambda xs, **more: ta.APDA(xs, None, ta.L1(0.05), adam=True, **more)),
     "network": (NETWORK, lambda xs, **more: ta.AcceleratedAPDA(xs, None, ta.L1(0.05), **more)),
 }
 
@@ -170,3 +172,14 @@ def test_quasi_newton_steps_in_the_spectral_metric_equal_the_cpus(on_device):
     with on_device() as device:
         found = ending(device)
     torch.testing.assert_close(found, ending(CPU), atol=1e-7, rtol=0)
+
+
+def test_a_ridge_on_minibatches_equals_the_cpus(on_device):
+    def ends(device):
+        fit = Fit(NETWORK, device, torch.float32)
+        optimizer = ta.APDA(fit.params, None, ta.SquaredL2(0.05), stochastic=True, fused=True)
+        return fit.run(optimizer, 4)
+
+    expected = ends(CPU)
+    with on_device() as device:
+        torch.testing.assert_close(ends(device), expected, atol=1e-5, rtol=1e-4)

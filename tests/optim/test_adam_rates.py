@@ -178,6 +178,15 @@ def test_a_penalty_alone_moves_no_entry_by_more_than_the_rate(name):
     assert not torch.equal(x, blocky(6, 7) + 1)
 
 
+@pytest.mark.parametrize("eps", [1e-8, 1e-15])
+@pytest.mark.parametrize("name", PENALTIES)
+def test_zeros_with_no_gradient_stay_zeros(name, eps):
+    x = start_at(torch.zeros(6, 7))
+    optimizer = ta.APDA([x], PENALTIES[name], adam=True, eps=eps)
+    run(optimizer, lambda: 0 * x.sum(), 3)
+    assert not x.any()
+
+
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
 @pytest.mark.parametrize(
     "regularizer", [ta.L1(0.3), ta.L21(0.9, 1), ta.SquaredL2(0.5), ta.Nuclear(0.5), ta.Ball(0.5, 1)]
@@ -220,6 +229,17 @@ def test_a_replaced_tensor_that_keeps_its_state_keeps_its_steps(options):
         return xs
 
     assert_identical(ends(True), ends(False))
+
+
+@pytest.mark.parametrize("weight", [1e-4, 30.0])
+def test_a_ridge_on_minibatches_takes_the_same_steps_on_the_kernels(weight):
+    def ends(fused):
+        xs = [start_at(blocky(*shape).float()) for shape in [(3,), (4, 5), (100, 90)]]
+        optimizer = ta.APDA(xs, None, ta.SquaredL2(weight), stochastic=True, fused=fused)
+        noisy_steps(optimizer, xs, range(5))
+        return xs, optimizer.duals
+
+    torch.testing.assert_close(ends(None), ends(False), atol=1e-4, rtol=1e-3)
 
 
 def test_adams_options_are_reported_if_they_are_written_into_another_group():

@@ -40,6 +40,11 @@ def check_opens_whole(name, has_closure, save):
         saved = save["optimizer"]["state"][index]
         for key in saved.keys() & {"average", "value", "penalty0_field0_value"}:
             assert_identical(optimizer.state[x][key], saved[key])
+        if name == "Adam" and "mean_square" in saved:  # it kept the means without their bias
+            masses = [1 - beta ** save["steps"] for beta in (0.9, 0.999)]
+            expected = [masses[0] * saved["previous_gradient"], masses[1] * saved["mean_square"]]
+            found = [optimizer.state[x][key] for key in ("exp_avg", "exp_avg_sq")]
+            torch.testing.assert_close(found, expected)
     take_step(optimizer, loss, save["step"], has_closure)
     if RUNS[name].is_exact:
         torch.testing.assert_close([x.detach() for x in params], save["next"], atol=1e-12, rtol=0)

@@ -31,7 +31,7 @@ class Averaging(NamedTuple):
     """How one tensor takes a step in Adam's metric. `r` is its imbalance, `grad f + A^T y`.
 
     Each running mean moves towards its newest value by its weight. An entry's step size is
-    `length / (sqrt(mean_square + floor) + epsilon)`, and it goes along
+    `length / sqrt(mean_square + floor)`, and it goes along
     `lerp(mean_gradient, grad f, recency)`.
     """
 
@@ -41,7 +41,6 @@ class Averaging(NamedTuple):
     square_weight: float  # for r^2
     anchor_weight: float
     recency: float
-    epsilon: float = 0.0
 
 
 def longest_step(members: Iterable[Averaging]) -> float:

@@ -33,12 +33,12 @@ def average(
     variable: Variable, imbalance: Tensor, members: Sequence[Averaging]
 ) -> tuple[Tensor, Tensor]:
     """Update the running means. Return the direction, and the metric."""
-    length, floor, *weights, recency, epsilon = map(variable.by_member, zip(*members, strict=True))
+    length, floor, *weights, recency = map(variable.by_member, zip(*members, strict=True))
     means = variable.mean_gradient, variable.buffers[MEAN_SQUARE.key], variable.buffers[ANCHOR.key]
     newest = variable.gradient, squared_modulus(imbalance), variable.value
     for mean, value, weight in zip(means, newest, weights, strict=True):
         _towards(mean, value, weight, out=mean)
-    metric = (variable.pooled(means[1]) + floor).sqrt_().add_(epsilon).reciprocal_().mul_(length)
+    metric = (variable.pooled(means[1]) + floor).sqrt_().reciprocal_().mul_(length)
     return _towards(means[0], variable.gradient, recency), metric
 
 

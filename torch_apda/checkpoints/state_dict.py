@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_apda.adam import states as adams
 from torch_apda.checkpoints import scalars
 from torch_apda.checkpoints.caller import Caller
 from torch_apda.checkpoints.format import FORMAT_VERSION, LASTING_BUFFERS, LASTING_SCALARS
@@ -19,6 +18,7 @@ from torch_apda.model import VALUE
 from torch_apda.penalties.base import in_public_terms
 from torch_apda.problem import PARTS, Group, History, Needs, Problem, Stage
 from torch_apda.run import Options, Progress
+from torch_apda.steppers.adam import states as adams
 from torch_apda.steppers.base import Stepper
 from torch_apda.storage import whole
 from torch_apda.utils import __version__
@@ -154,8 +154,8 @@ def assembled(common: scalars.Scalars, parts: dict[Tensor, Saved], target: Targe
     options = target.options | dict(common.get("caller.options", ()))
     progress, stepper, caller = Progress(), target.make_stepper(options), Caller()
     histories, needs = {param: History() for param in parts}, stepper.needs(options)
+    adams.migrate(target.problem.groups, common, {p: x.entries for p, x in parts.items()})
     if is_foreign := common.get("writer") != _writer(stepper):
-        adams.migrate(target.problem.groups, common, {p: x.entries for p, x in parts.items()})
         common, parts = _lasting(common, parts, needs)
     with _reading():
         scalars.write(common | {"caller.options": options.items()}, progress, stepper, caller)

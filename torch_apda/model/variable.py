@@ -57,7 +57,7 @@ class Variable:
         self.needs_one_step = False  # to keep a costly prox through an operator direct
         self.rate = 0.0
         self.buffers = Buffers(store, field or "", self.space, layout)
-        self.is_adams = bool(group.get("adam")) and not self.is_field
+        self.is_adams = bool(group.get("adam") and group.get("stochastic")) and not self.is_field
         buffers = (PREVIOUS, PREVIOUS_GRADIENT, *buffers)
         if self.is_adams:  # it has the state of `torch.optim.Adam`, and no more
             has_peaks = group.get("amsgrad") or self.buffers.holds(MAX_EXP_AVG_SQ.key)

@@ -2,10 +2,10 @@
 
 from typing import Any, ClassVar, Literal
 
-from torch_apda.adam import options as adam_options
 from torch_apda.adaptive import Adaptive
 from torch_apda.optim.base import CompositeOptimizer, Params, parts
 from torch_apda.problem import Group
+from torch_apda.steppers.adam import options as adam_options
 from torch_apda.steppers.base import Stepper
 from torch_apda.steppers.minibatch import Minibatch
 from torch_apda.steppers.quasi_newton import QuasiNewton

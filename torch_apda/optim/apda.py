@@ -4,11 +4,11 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
-from torch_apda.adam import options as adam_options
 from torch_apda.adaptive import Adaptive
 from torch_apda.optim.base import CompositeOptimizer, Params, parts
 from torch_apda.problem import Group
 from torch_apda.step_sizes import rules
+from torch_apda.steppers.adam import options as adam_options
 from torch_apda.steppers.base import Stepper
 from torch_apda.steppers.minibatch import Minibatch
 from torch_apda.steppers.primal_dual import AVERAGE, PrimalDual

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
 
-from torch_apda.adam import options as adam_options
 from torch_apda.checkpoints import state_dict as checkpoint
 from torch_apda.checkpoints import zero
 from torch_apda.checkpoints.format import FORMAT_VERSION
@@ -20,6 +19,7 @@ from torch_apda.optim.monitor import Monitor
 from torch_apda.optim.oracle import Closure
 from torch_apda.optim.replay import replay
 from torch_apda.problem import PARTS, Group, stacked_norm
+from torch_apda.steppers.adam import options as adam_options
 from torch_apda.steppers.base import Stepper
 from torch_apda.storage import Layout
 from torch_apda.utils import as_tensor, checked_flag, checked_number, is_compiling, uncompiled, warn
@@ -167,7 +167,8 @@ class CompositeOptimizer(torch.optim.Optimizer):
                 replay(problem, closure, watch=False)  # as every later step does
         options = self._edited_options()
         for index, group in enumerate(self.param_groups):
-            if "adam" not in group or not adam_options.settings(group | options):
+            may_be_adam = "adam" in group and "adam" in self._later_options
+            if not (may_be_adam and adam_options.settings(group | options)):  # it may be edited
                 edits = {key: group[key] for key in _ADAMS_EFFECTS if group.get(key)}
                 _warn_of_ignored_keys(edits, index, (), engine.ignored_keys)
         if options:

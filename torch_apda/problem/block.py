@@ -51,7 +51,8 @@ class Block:
         self.members: Sequence[Block] = ()  # the blocks that this one stands for, if it is a pack
         self.backend = choose_backend(*(variable.value for variable in variables), fused=fused)
         self.updates = self.backend.updates(variables, terms)
-        if fused and self.updates.missing_kernel and variables[0].value.numel():
+        is_insisted = fused and not variables[0].is_adams  # there it means PyTorch's fused Adam
+        if is_insisted and self.updates.missing_kernel and variables[0].value.numel():
             raise ValueError(
                 f"fused=True, but no fused kernel fits the parameter of shape "
                 f"{tuple(variables[0].space.shape)}: {self.updates.missing_kernel}. Use fused=None."

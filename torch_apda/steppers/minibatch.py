@@ -3,11 +3,11 @@
 import math
 from dataclasses import dataclass
 
-from torch_apda.adam import steps as adam_steps
 from torch_apda.metrics.adam import AdamMetric, Readings, mean_weight
 from torch_apda.model import ANCHOR, MEAN_SQUARE
 from torch_apda.problem import Block, Needs, Problem, group_name
 from torch_apda.run import Options, Progress, Step
+from torch_apda.steppers.adam import steps as adam_steps
 from torch_apda.steppers.moments import MomentStepper, warn_of_wreck
 from torch_apda.storage import PartialSum
 

@@ -26,7 +26,7 @@ class GroupPasses:
             self._send_places()
             self._addresses = addresses
         deltas = [Coefficient(x.prox.delta) for x in self._blocks for _ in x.variable.members]
-        numbers = shared.length, shared.floor, shared.recency, shared.epsilon
+        numbers = shared.length, shared.floor, shared.recency
         arguments = self._walk.data(deltas), members, self._groupings, *numbers
         self._walk.launch(groups.group_step, *arguments, programs=len(self._groupings.owners))
 

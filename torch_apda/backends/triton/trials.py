@@ -169,7 +169,7 @@ def _points(block: Miniature) -> Primal:
 def _averagings(block: Miniature) -> Averagings:
     return {
         x: [
-            Averaging(0.3 + k % 5 / 20, 0.1 + k % 3 / 10, 0.2, 0.1 + k % 2 / 2, 0.7, 0.1, 0.2)
+            Averaging(0.3 + k % 5 / 20, 0.1 + k % 3 / 10, 0.2, 0.1 + k % 2 / 2, 0.7, 0.1)
             for k in range(len(x.members))
         ]
         for x in block.variables

@@ -8,7 +8,6 @@ import triton.language as tl
 
 from torch_apda.backends.triton.kernels.language import clamped, kernel, ratio, root, tiny
 from torch_apda.backends.triton.kernels.members import (
-    EPSILON,
     FLOOR,
     LENGTH,
     RECENCY,
@@ -31,7 +30,6 @@ def group_step(
     length: tl.float64,
     floor: tl.float64,
     recency: tl.float64,
-    epsilon: tl.float64,
     PLAN: tl.constexpr,
     maxnreg: tl.constexpr,
 ) -> None:
@@ -44,7 +42,6 @@ def group_step(
     length = averaging_field(length, LENGTH, data, members, member)
     floor = averaging_field(floor, FLOOR, data, members, member)
     recency = averaging_field(recency, RECENCY, data, members, member)
-    epsilon = averaging_field(epsilon, EPSILON, data, members, member)
     size, zeros = (
         place.rows * place.columns,
         tl.full([COUNT, SPAN], 0, data.numbers.dtype.element_ty),
@@ -55,7 +52,7 @@ def group_step(
         offset, is_present = _entries(place, group, start, SPAN)
         total += tl.load(member.square + offset, is_present, 0.0)
     mean_square = ratio(tl.sum(total, 1)[:, None], size.to(zeros.dtype))
-    step = ratio(length, root(mean_square + floor) + epsilon)
+    step = ratio(length, root(mean_square + floor))
 
     # Groups shrink after the projection onto x >= 0, and single entries before a box's.
     low = -float("inf") if SPAN == 1 else prox.low

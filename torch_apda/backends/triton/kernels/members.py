@@ -18,9 +18,7 @@ from torch_apda.backends.triton.records import (
 )
 
 # The fields of `Averaging`.
-LENGTH, FLOOR, GRADIENT_WEIGHT, SQUARE_WEIGHT, ANCHOR_WEIGHT, RECENCY, EPSILON = map(
-    tl.constexpr, range(7)
-)
+LENGTH, FLOOR, GRADIENT_WEIGHT, SQUARE_WEIGHT, ANCHOR_WEIGHT, RECENCY = map(tl.constexpr, range(6))
 
 _PLACE_WIDTH = tl.constexpr(len(Place._fields))
 _FIRST_OF_THE_PROX = tl.constexpr(len(Averaging._fields))

@@ -9,7 +9,6 @@ import triton.language as tl
 from torch_apda.backends.triton.kernels.language import kernel, ratio, root
 from torch_apda.backends.triton.kernels.members import (
     ANCHOR_WEIGHT,
-    EPSILON,
     FLOOR,
     GRADIENT_WEIGHT,
     LENGTH,
@@ -70,7 +69,6 @@ def moment_step(
     square_weight: tl.float64,
     anchor_weight: tl.float64,
     recency: tl.float64,
-    epsilon: tl.float64,
     PLAN: tl.constexpr,
     maxnreg: tl.constexpr,
 ) -> None:
@@ -82,7 +80,6 @@ def moment_step(
     square_weight = averaging_field(square_weight, SQUARE_WEIGHT, data, members, member)
     anchor_weight = averaging_field(anchor_weight, ANCHOR_WEIGHT, data, members, member)
     recency = averaging_field(recency, RECENCY, data, members, member)
-    epsilon = averaging_field(epsilon, EPSILON, data, members, member)
 
     stored = member.mean, member.square, member.anchor
     mean, mean_square, anchor = load(stored, site)
@@ -95,7 +92,7 @@ def moment_step(
     store(stored + (member.previous,), (mean, mean_square, anchor, x), site)
     _store_where(member.keeps_gradient, member.previous_gradient, gradient, site)
 
-    metric = ratio(length, root(mean_square + floor) + epsilon)
+    metric = ratio(length, root(mean_square + floor))
     step = tl.full((), rate, x.dtype) * metric
     point = x - step * towards(mean, gradient, recency)
     if PLAN.group_span > 0:

@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_apda.adam.options import DEFAULTS
 from torch_apda.model import EXP_AVG, EXP_AVG_SQ
 from torch_apda.problem import Group, State
+from torch_apda.steppers.adam.options import DEFAULTS
 
 _COUNTS, _STEPS = "adam_metric.tensors", "step_length.steps"
 _HOW_TO_RUN = "foreach", "fused", "capturable", "differentiable"  # which change no step

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_apda.adam.options import Settings
 from torch_apda.functions import L1, StepSize
 from torch_apda.model import EXP_AVG, EXP_AVG_SQ, MAX_EXP_AVG_SQ, Primal, Variable
 from torch_apda.problem import Block
+from torch_apda.steppers.adam.options import Settings
 from torch_apda.utils import as_real
 
 _FLOOR = 0.05  # of an image's mean square: one dual step serves it all, so no step may stand out
@@ -116,4 +116,4 @@ def _largest(x: Variable, values: Tensor) -> Tensor:
     """Each group's largest modulus. Two reductions cost less than a tensor of moduli."""
     if values.is_complex() or not x.coupled_axes():
         return _by_group(x, values.abs(), torch.amax)
-    return _by_group(x, values, torch.amax).maximum(-_by_group(x, values, torch.amin))
+    return _by_group(x, values, torch.amax).abs().maximum(_by_group(x, values, torch.amin).abs())
