@@ -9,7 +9,7 @@ from torch import nn
 from torch.optim import lr_scheduler
 
 import torch_apda as ta
-from support import ADAPTIVE, assert_identical, blocky, run, start_at
+from support import ADAPTIVE, assert_identical, blocky, run, snapshot, start_at
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -154,6 +154,28 @@ def test_adams_state_needs_adams_steps():
     ours = ta.APDA([{"params": xs[:2]}, {"params": xs[2:]}], stochastic=True)
     with pytest.raises(ValueError, match="build the optimizer with adam=True"):
         ours.load_state_dict(theirs.state_dict())
+
+
+def test_a_broken_state_of_adams_is_refused():
+    (xs, theirs), (_, ours) = adams(torch.optim.Adam), adams(ta.APDA)
+    noisy_steps(theirs, xs, range(2))
+    before, (first, second) = snapshot(ours), (copy.deepcopy(theirs.state_dict()) for _ in range(2))
+    del first["state"][0]["exp_avg_sq"]
+    second["param_groups"][0]["betas"] = 2.0, 3.0
+    for state, message in ((first, "only one side has exp_avg_sq"), (second, "less than 1")):
+        with pytest.raises(ValueError, match=message):
+            ours.load_state_dict(state)
+    assert_identical(snapshot(ours), before)
+
+
+@pytest.mark.parametrize("constraint", [ta.Box(1, 2), ta.Simplex(0, total=7.0)])
+def test_a_constraint_holds_after_decay_and_after_an_edit(constraint):
+    x, decay = start_at(blocky(6, 7) + 1), {"weight_decay": 2.0, "decoupled_weight_decay": True}
+    optimizer = ta.APDA([x], ta.TV(0.1), constraint=constraint, lr=0.01, adam=True, **decay)
+    for factor in (1, 1, 3, 1):
+        x.detach().mul_(factor)
+        run(optimizer, x.sum, 1)
+        torch.testing.assert_close(x.detach(), constraint.project(x.detach()))
 
 
 PENALTIES = {

@@ -124,14 +124,14 @@ def _as_ours(state_dict: dict[str, Any], algorithm: str, target: Target) -> dict
     ):
         for key, param in zip(saved["params"], live["params"], strict=True):
             blank = {name: torch.zeros_like(x) for name, x in problem.state[param].items()}
-            state[key] = blank | adams.moments_of(state_dict["state"].get(key, {}))
+            state[key] = adams.with_moments(blank, state_dict["state"].get(key, {}))
         none: list[Any] = [{} for _ in saved["params"]]
         ours = {
             "format_version": FORMAT_VERSION,
             "penalties": _description(algorithm, signatures),
             "progress": encode(Contents(common, none, none)),
         }
-        groups.append(live | adams.options_of(saved) | ours)
+        groups.append(adams.with_options(live, saved) | ours)
     return {"state": state, "param_groups": groups}
 
 

@@ -6,12 +6,12 @@ penalty moves an entry by at most about `lr`, as it would in the loss. No fixed 
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
 
-from torch_apda.functions import L1, StepSize
+from torch_apda.functions import L1, L21, Norm, StepSize
 from torch_apda.model import EXP_AVG, EXP_AVG_SQ, MAX_EXP_AVG_SQ, Primal, Variable
 from torch_apda.problem import Block
 from torch_apda.steppers.adam.options import Settings
@@ -41,27 +41,38 @@ def proximal_step(block: Block, moments: dict[Variable, Moments]) -> None:
     for x, (given, rate, *_) in moments.items():
         if given.is_decoupled and given.weight_decay:
             x.value.mul_(1 - rate * given.weight_decay)
-    slope = _lasso_weight(block)
+    slope = _weight(block, L1)  # added to eps, it keeps the move short
     metrics = {x: _metric(x, each, slope or 0.0) for x, each in moments.items()}
     if block.duals or not (block.updates.missing_kernel or block.variables[0].coupled_axes()):
         points = _by_sweep(block, moments, metrics)
     else:
         points = {x: _by_prox(block, x, moments[x], metrics[x] * x.rate) for x in moments}
     for x, point in points.items():
-        if x in moments and block.terms and slope is None:
+        if x in moments and block.terms and slope is None and _may_go_far(block, metrics[x]):
             _move_within_reach(x, point, moments[x], metrics[x])
         elif x in moments or x.is_field:
             x.value.copy_(point)
 
 
-def _lasso_weight(block: Block) -> float | None:
-    """If `L1` is the only term, its slope is known. Added to `eps`, it keeps the move short."""
+def _weight(block: Block, kind: type[Norm]) -> float | None:
+    """That of the block's only term, if it is of that kind. It bounds the slope of a norm."""
     shrinkage = block.variables[0].shrinkage
     if len(block.terms) != 1 or shrinkage is None:
         return None
-    inner: Any
     inner, factor = shrinkage.regularizer._without_factor()
-    return factor * inner.weight if type(inner) is L1 and not inner._tensors() else None
+    is_known = type(inner) is kind and not inner._tensors()
+    return factor * float(cast(Norm, inner).weight) if is_known else None
+
+
+def _may_go_far(block: Block, metric: Tensor) -> bool:
+    """Looking saves a third of a step under the group lasso, but it would wait for a GPU."""
+    slope = _weight(block, L21)
+    return (
+        slope is None
+        or not metric.is_cpu
+        or block.variables[0].layout.axis is not None
+        or bool((slope * metric > 1).any())
+    )
 
 
 def _metric(x: Variable, moments: Moments, slope: float) -> Tensor:
@@ -110,6 +121,7 @@ def _move_within_reach(x: Variable, point: Tensor, moments: Moments, metric: Ten
     reach = mean.mul_(metric).mul_(x.rate / moments.momentum_mass(x)).add_(moments.rate)
     fraction = reach.div_(_largest(x, point - x.value)).clamp_max_(1)
     x.value.lerp_(point, fraction.to(point.dtype))
+    x.value.copy_(x.project(x.value))  # decay or an edit may have left the start infeasible
 
 
 def _largest(x: Variable, values: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_apda.model import EXP_AVG, EXP_AVG_SQ
 from torch_apda.problem import Group, State
-from torch_apda.steppers.adam.options import DEFAULTS
+from torch_apda.steppers.adam.options import DEFAULTS, settings
 
 _COUNTS, _STEPS = "adam_metric.tensors", "step_length.steps"
 _HOW_TO_RUN = "foreach", "fused", "capturable", "differentiable"  # which change no step
@@ -20,12 +20,16 @@ def is_pytorchs(state_dict: dict[str, Any]) -> bool:
     return are_adams and "state" in state_dict
 
 
-def options_of(group: Group) -> Group:
-    return {key: value for key, value in group.items() if key not in _HOW_TO_RUN}
+def with_options(ours: Group, theirs: Group) -> Group:
+    group = ours | {key: value for key, value in theirs.items() if key not in _HOW_TO_RUN}
+    settings(group)  # which checks them
+    return group
 
 
-def moments_of(entries: dict[str, Any]) -> dict[str, Tensor]:
-    return {key: x for key, x in entries.items() if key != "step"}
+def with_moments(blank: dict[str, Tensor], theirs: dict[str, Any]) -> dict[str, Tensor]:
+    """Zeros stand in for the moments only if Adam has not stepped the parameter."""
+    kept = {k: x for k, x in blank.items() if not theirs or k not in (EXP_AVG.key, EXP_AVG_SQ.key)}
+    return kept | {key: x for key, x in theirs.items() if key != "step"}
 
 
 def counts_of(state_dict: dict[str, Any]) -> dict[str, Any]:
