@@ -10,7 +10,8 @@ import torch
 from scipy.sparse.linalg import aslinearoperator
 
 import torch_apda as ta
-from support import assert_identical, blocky, difference_matrices, run, start_at
+from catalogue import tv
+from support import assert_identical, blocky, run, start_at
 
 SHAPE = 16, 18
 
@@ -21,10 +22,6 @@ def shaded_blur(weight=3e-3):
     return seen, lambda x: (shade * blur(x) - seen).square().sum() / 2, weight
 
 
-def total_variation(v, shape):
-    return cp.sum(cp.norm(cp.vstack([d @ v for d in difference_matrices(shape, 2)]), axis=0))
-
-
 @pytest.mark.parametrize("cost", [None, "low", "high"])
 def test_every_cost_reaches_clarabels_minimum(cost):
     seen, loss, weight = shaded_blur()
@@ -32,7 +29,7 @@ def test_every_cost_reaches_clarabels_minimum(cost):
     hessian = torch.autograd.functional.hessian(loss, seen).view(seen.numel(), -1).numpy()
     slope = torch.autograd.functional.jacobian(loss, 0 * seen).flatten().numpy()
     fit = cp.quad_form(v, cp.psd_wrap(hessian)) / 2 + slope @ v + float(loss(0 * seen))
-    least = cp.Problem(cp.Minimize(fit + weight * total_variation(v, SHAPE))).solve(cp.CLARABEL)
+    least = cp.Problem(cp.Minimize(fit + weight * cp.sum(tv(v, SHAPE)))).solve(cp.CLARABEL)
     optimizer = ta.AcceleratedAPDA([x], ta.TV(weight), gradient_cost=cost)
     assert ta.solve(optimizer, lambda: loss(x), tol=1e-6).converged
     assert loss(x).item() + optimizer.penalty() == pytest.approx(least, rel=1e-5)
@@ -92,8 +89,8 @@ def test_unmixing_agrees_with_clarabel(axis, constraint, cost):
         "positive": (ta.NonNegative(), [v >= 0]),
         None: (None, []),
     }[constraint]
-    tv = sum(total_variation(row, SHAPE) for row in v)
-    objective = cp.sum_squares(library @ v - seen) / 2 + 1e-3 * tv
+    variation = sum(cp.sum(tv(row, SHAPE)) for row in v)
+    objective = cp.sum_squares(library @ v - seen) / 2 + 1e-3 * variation
     cp.Problem(cp.Minimize(objective), theirs).solve(cp.CLARABEL)
     penalty = ta.TV(1e-3, dim=(0, 1) if axis else (1, 2))
     optimizer = ta.AcceleratedAPDA([x], penalty, constraint=ours, gradient_cost=cost)

@@ -77,14 +77,20 @@ def test_momentum_does_not_carry_a_saturating_output_far_on():
     assert logits.max() > -0.2  # without the limit it coasts to below -0.5
 
 
-def test_ordered_subsets_give_an_image_in_ten_epochs():
-    size, views = 24, 32
-    axis = torch.arange(size) - (size - 1) / 2
+def parallel_rays(size, views):
+    """A projector of the shape (views, detectors, pixels), and each pixel's radius."""
+    axis, detectors = torch.arange(size) - (size - 1) / 2, 3 * size // 2
     down, across = torch.cartesian_prod(axis, axis).T
     angles = torch.arange(views)[:, None, None] * torch.pi / views
-    bins = torch.arange(36)[:, None] - 17.5
+    bins = torch.arange(detectors)[:, None] - (detectors - 1) / 2
     rays = (1 - (across * angles.cos() + down * angles.sin() - bins).abs()).relu()
-    seen = rays @ (blocky(size, size, noise=0).float().flatten() * (down.hypot(across) < 11))
+    return rays, down.hypot(across)
+
+
+def test_ordered_subsets_give_an_image_in_ten_epochs():
+    size, views = 24, 32
+    rays, radii = parallel_rays(size, views)
+    seen = rays @ (blocky(size, size, noise=0).float().flatten() * (radii < 11))
     best, x = (start_at(torch.zeros(size, size)) for _ in range(2))
     parts = {"operator": ta.TV(0.3), "constraint": ta.NonNegative()}
 
@@ -101,11 +107,7 @@ def test_ordered_subsets_give_an_image_in_ten_epochs():
 def test_ordered_subsets_of_counts_stay_near_the_minimiser(background):
     """From zero, the first gradients are hundreds of times the later ones."""
     size, views = 16, 24
-    axis = torch.arange(size) - (size - 1) / 2
-    down, across = torch.cartesian_prod(axis, axis).T
-    angles = torch.arange(views)[:, None, None] * torch.pi / views
-    bins = torch.arange(24)[:, None] - 11.5
-    rays = (1 - (across * angles.cos() + down * angles.sin() - bins).abs()).relu()
+    rays, _ = parallel_rays(size, views)
     counts = torch.poisson(rays @ (20 * blocky(size, size, noise=0).float().flatten()) + background)
     best, x = (start_at(torch.zeros(size, size)) for _ in range(2))
     parts = {"operator": ta.TV(0.3), "constraint": ta.NonNegative()}

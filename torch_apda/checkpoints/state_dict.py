@@ -68,11 +68,7 @@ def export(packed: dict[str, Any], algorithm: str, snapshot: Snapshot) -> dict[s
             state[index] = _copied({k: x for k, x in entries.items() if k not in on_demand})
             contents.buffers.append({k: whole(entries[k]) for k in sorted(on_demand & {*entries})})
             contents.histories.append(scalars.read(snapshot.histories.get(param, History())))
-        ours = {
-            "format_version": FORMAT_VERSION,
-            "penalties": _description(algorithm, signatures),
-            "progress": encode(contents),
-        }
+        ours = _bookkeeping(algorithm, signatures, contents)
         objects = [name for name in (*PARTS, "preconditioner") if name in group]
         groups.append(group | dict.fromkeys(objects) | ours)
     return {"format_version": FORMAT_VERSION, "state": state, "param_groups": groups}
@@ -126,11 +122,7 @@ def _as_ours(state_dict: dict[str, Any], algorithm: str, target: Target) -> dict
             blank = {name: torch.zeros_like(x) for name, x in problem.state[param].items()}
             state[key] = adams.with_moments(blank, state_dict["state"].get(key, {}))
         none: list[Any] = [{} for _ in saved["params"]]
-        ours = {
-            "format_version": FORMAT_VERSION,
-            "penalties": _description(algorithm, signatures),
-            "progress": encode(Contents(common, none, none)),
-        }
+        ours = _bookkeeping(algorithm, signatures, Contents(common, none, none))
         groups.append(adams.with_options(live, saved) | ours)
     return {"state": state, "param_groups": groups}
 
@@ -210,6 +202,15 @@ def _entries(state_dict: dict[str, Any], key: Any, param: Tensor) -> Entries:
     # tuple is only for ZeRO to read.
     entries = state_dict["state"].get(key, {})
     return {k: x for k, x in entries.items() if not isinstance(x, dict | tuple)}
+
+
+def _bookkeeping(algorithm: str, signatures: list[str], contents: Contents) -> Group:
+    """The keys that the format adds to a param group."""
+    return {
+        "format_version": FORMAT_VERSION,
+        "penalties": _description(algorithm, signatures),
+        "progress": encode(contents),
+    }
 
 
 def _description(algorithm: str, signatures: list[str]) -> str:

@@ -68,8 +68,7 @@ class AdamMetric:
         for variable in _own(step.blocks):
             least = torch.finfo(variable.value.dtype).tiny ** 0.5
             for tensor, reading in map(readings.__getitem__, variable.members):
-                square = reading.sums.direction_norm_sq / reading.entries
-                tensor.mean_square += (square - tensor.mean_square) * mean_weight(tensor.steps)
+                take_in_square(tensor, reading.sums.direction_norm_sq / reading.entries)
                 tensor.last_length = max(tensor.length * tensor.fading * reading.rate, least)
         with step.problem.exact_arithmetic():
             for updates, together in launched_together(_own_blocks(step.blocks)):
@@ -132,6 +131,11 @@ def _averaging(tensor: StepLength, rate: float, least_floor: float) -> Averaging
         anchor_weight=tensor.anchor_weight(),
         recency=1 - _MOMENTUM,  # Nesterov's form: the newest gradient counts twice
     )
+
+
+def take_in_square(tensor: StepLength, square: float, memory: float = _SQUARE_MEMORY) -> None:
+    """Update its running mean square over all the entries, before the step is counted."""
+    tensor.mean_square += (square - tensor.mean_square) * mean_weight(tensor.steps, memory)
 
 
 def mean_weight(steps: int, memory: float = _SQUARE_MEMORY) -> float:

@@ -24,5 +24,6 @@ def largest_entry(problem: Problem, tensors: Iterable[Tensor]) -> float:
 
 def widen(entries: dict[str, Any]) -> None:
     """Mark one parameter's state, so that the next set-up converts all of it."""
-    for value in [entries[x.key] for x in (VALUE, PREVIOUS, EXP_AVG) if x.key in entries][:1]:
+    held = (entries[x.key] for x in (VALUE, PREVIOUS, EXP_AVG) if x.key in entries)
+    if (value := next(held, None)) is not None:
         entries[VALUE.key] = value.to(torch.promote_types(value.dtype, torch.float64), copy=True)

@@ -11,7 +11,7 @@ from typing import NamedTuple, cast
 import torch
 from torch import Tensor
 
-from torch_apda.functions import L1, L21, Norm, StepSize
+from torch_apda.functions import L1, L21, Norm, SquaredL2, StepSize
 from torch_apda.model import EXP_AVG, EXP_AVG_SQ, MAX_EXP_AVG_SQ, Primal, Variable
 from torch_apda.problem import Block
 from torch_apda.steppers.adam.options import Settings
@@ -41,7 +41,7 @@ def proximal_step(block: Block, moments: dict[Variable, Moments]) -> None:
     for x, (given, rate, *_) in moments.items():
         if given.is_decoupled and given.weight_decay:
             x.value.mul_(1 - rate * given.weight_decay)
-    slope = _weight(block, L1)  # added to eps, it keeps the move short
+    slope = sole_weight(block, L1)  # added to eps, it keeps the move short
     metrics = {x: _metric(x, each, slope or 0.0) for x, each in moments.items()}
     if block.duals or not (block.updates.missing_kernel or block.variables[0].coupled_axes()):
         points = _by_sweep(block, moments, metrics)
@@ -54,8 +54,8 @@ def proximal_step(block: Block, moments: dict[Variable, Moments]) -> None:
             x.value.copy_(point)
 
 
-def _weight(block: Block, kind: type[Norm]) -> float | None:
-    """That of the block's only term, if it is of that kind. It bounds the slope of a norm."""
+def sole_weight(block: Block, kind: type[Norm | SquaredL2]) -> float | None:
+    """That of the block's only term, if it is a shrinkage of that kind with one weight."""
     shrinkage = block.variables[0].shrinkage
     if len(block.terms) != 1 or shrinkage is None:
         return None
@@ -66,7 +66,7 @@ def _weight(block: Block, kind: type[Norm]) -> float | None:
 
 def _may_go_far(block: Block, metric: Tensor) -> bool:
     """Looking saves a third of a step under the group lasso, but it would wait for a GPU."""
-    slope = _weight(block, L21)
+    slope = sole_weight(block, L21)
     return (
         slope is None
         or not metric.is_cpu

@@ -9,17 +9,16 @@ from typing import Any, cast
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor
 from torch.optim.adam import adam as functional_adam
 
 from torch_apda.backends.base import MomentSums
 from torch_apda.functions import SquaredL2
-from torch_apda.metrics.adam import mean_weight
+from torch_apda.metrics.adam import take_in_square
 from torch_apda.model import EXP_AVG, EXP_AVG_SQ, MAX_EXP_AVG_SQ, Variable
 from torch_apda.problem import Block, Problem
 from torch_apda.step_sizes.step_length import StepLength
 from torch_apda.steppers.adam.options import Settings, settings
-from torch_apda.steppers.adam.prox import Moments, proximal_step
+from torch_apda.steppers.adam.prox import Moments, proximal_step, sole_weight
 from torch_apda.storage import PartialSum
 from torch_apda.utils import as_real, sum_dtype
 
@@ -54,9 +53,10 @@ def step(
     """`sums` is the total of `gradient_sums`."""
     batches: dict[Any, list[Variable]] = defaultdict(list)
     proximal: dict[Block, dict[Variable, Moments]] = defaultdict(dict)
-    by_group = {id(x.group): x.group for _, x in stepping(blocks)}
+    pairs = stepping(blocks)
+    by_group = {id(x.group): x.group for _, x in pairs}
     checked = {key: cast(Settings, settings(group)) for key, group in by_group.items()}
-    for (block, x), square in zip(stepping(blocks), sums[_PLACE::_WIDTH], strict=True):
+    for (block, x), square in zip(pairs, sums[_PLACE::_WIDTH], strict=True):
         given = checked[id(x.group)]
         rate = x.rate * annealing
         records = [tensors.setdefault(member.index, StepLength()) for member in x.members]
@@ -64,7 +64,10 @@ def step(
             given = given._replace(weight_decay=given.weight_decay + ridge, is_decoupled=False)
             torch.mul(x.value, ridge, out=block.terms[0].duals[0].value)
         elif block.terms or x.proximals:
-            mean_square = _mean_square(records[0], square, x, given) if block.duals else 0.0
+            mean_square = 0.0
+            if block.duals:
+                take_in_square(records[0], square / x.space.shape.numel(), given.beta2)
+                mean_square = records[0].mean_square
             if rate:
                 counts = [record.steps + 1 for record in records]
                 proximal[block][x] = Moments(given, rate, counts, mean_square)
@@ -77,22 +80,11 @@ def step(
         proximal_step(block, moments)
 
 
-def _mean_square(record: StepLength, square: float, x: Variable, given: Settings) -> float:
-    """The running mean over all the entries, after it has taken in this gradient."""
-    change = square / x.space.shape.numel() - record.mean_square
-    record.mean_square += change * mean_weight(record.steps, given.beta2)
-    return record.mean_square
-
-
 def _ridge(block: Block, given: Settings) -> float:
     """The weight of a `SquaredL2` that is the only term, and so is just Adam's own decay."""
-    x, has_other_decay = block.variables[0], given.is_decoupled and given.weight_decay
-    if len(block.terms) != 1 or x.shrinkage is None or x.constraint or has_other_decay:
+    if block.variables[0].constraint or (given.is_decoupled and given.weight_decay):
         return 0.0
-    inner, factor = x.shrinkage.regularizer._without_factor()
-    if type(inner) is not SquaredL2 or isinstance(inner.weight, Tensor):
-        return 0.0
-    return factor * inner.weight
+    return sole_weight(block, SquaredL2) or 0.0
 
 
 def _adam(
@@ -100,7 +92,7 @@ def _adam(
 ) -> None:
     members = [member for x in variables for member in x.members]
     gradients = [
-        part.view(member.value.shape) if len(x.members) > 1 else part
+        part.view(member.value.shape)
         for x in variables
         for member, part in zip(x.members, x.split(x.gradient), strict=True)
     ]
