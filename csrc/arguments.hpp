@@ -35,7 +35,6 @@ template <class T> void read(PyObject *record, Reader<T> &reader, Set<T> &set, I
 }
 
 template <class T> void read(PyObject *record, Reader<T> &reader, Projection<T> &job) {
-  READ(job, threads);
   Index size = -1;
   READ_TENSOR(job, x, size);
   require(job.x, "an array is missing");
@@ -58,7 +57,6 @@ template <class T> void add_variable(PyObject *record, Reader<T> &reader, Pass<T
   READ_TENSOR(variable, high, plane_size);
   READ_TENSOR(variable, threshold, plane_size);
   READ_TENSOR(variable, threshold_dual, plane_size);
-  READ_TENSOR(variable, reflected, size);
   if (const Reference set = attribute(record, NAME(set)); set.get() != Py_None) {
     read(set.get(), reader, variable.set.emplace(), size);
   }
@@ -105,14 +103,14 @@ template <class T> void add_term(PyObject *record, Reader<T> &reader, Pass<T> &j
 }
 
 template <class T> void read(PyObject *record, Reader<T> &reader, Pass<T> &job) {
-  READ(job, threads), READ(job, theta), READ(job, momenta);
+  READ(job, theta), READ(job, momenta);
   read(attribute(record, NAME(grid)).get(), reader, job.grid);
   each_item(record, NAME(variables), [&](PyObject *item) { add_variable(item, reader, job); });
   each_item(record, NAME(terms), [&](PyObject *item) { add_term(item, reader, job); });
 }
 
 template <class T> void read(PyObject *record, Reader<T> &reader, Secant<T> &job) {
-  READ(job, is_wide), READ(job, threads);
+  READ(job, is_wide);
   job.size = job.metric_size = -1;
   READ_TENSOR(job, x, job.size);
   READ_TENSOR(job, previous, job.size);
@@ -125,7 +123,6 @@ template <class T> void read(PyObject *record, Reader<T> &reader, Secant<T> &job
 }
 
 template <class T> void read(PyObject *record, Reader<T> &reader, Dot<T> &job) {
-  READ(job, threads);
   job.size = -1;
   READ_TENSOR(job, first, job.size);
   READ_TENSOR(job, second, job.size);
@@ -134,7 +131,7 @@ template <class T> void read(PyObject *record, Reader<T> &reader, Dot<T> &job) {
 
 template <class T> void read(PyObject *record, Reader<T> &reader, Wavelet<T> &job) {
   READ(job, filters), READ(job, shape), READ(job, width), READ(job, levels);
-  READ(job, is_inverse), READ(job, threads);
+  READ(job, is_inverse);
   job.size = -1, job.taps = static_cast<Index>(job.filters.size() / 2);
   READ_TENSOR(job, input, job.size);
   READ_TENSOR(job, output, job.size);
@@ -153,7 +150,7 @@ template <class T> void read(PyObject *record, Reader<T> &reader, Wavelet<T> &jo
 
 template <class T> void read(PyObject *record, Reader<T> &reader, Correlation<T> &job) {
   READ(job, height), READ(job, width), READ(job, column_taps), READ(job, row_taps);
-  READ(job, up), READ(job, left), READ(job, is_periodic), READ(job, threads);
+  READ(job, up), READ(job, left), READ(job, is_periodic);
   Index size = -1, column_size = -1;
   READ_TENSOR(job, input, size);
   READ_TENSOR(job, output, size);
@@ -170,7 +167,7 @@ template <class T> void read(PyObject *record, Reader<T> &reader, Correlation<T>
 }
 
 template <class T> void read(PyObject *record, Reader<T> &reader, Moments<T> &job) {
-  READ(job, sizes), READ(job, tau), READ(job, has_prox), READ(job, threads);
+  READ(job, sizes), READ(job, tau), READ(job, has_prox);
   each_item(record, NAME(members), [&](PyObject *record) {
     Averaging<T> &member = job.members.emplace_back();
     READ(member, length), READ(member, floor), READ(member, recency);
@@ -209,46 +206,8 @@ template <class T> void read(PyObject *record, Reader<T> &reader, Moments<T> &jo
           "an array is missing");
 }
 
-template <class T> void read(PyObject *record, Reader<T> &reader, Spectral<T> &job) {
-  READ(job, stiffness), READ(job, relaxation), READ(job, threads);
-  job.rows = job.length = -1;
-  READ_TENSOR(job, across, job.rows);
-  READ_TENSOR(job, along, job.length);
-  READ_TENSOR(job, weights, job.length);
-  Index size = product(job.rows, job.length);
-  READ_TENSOR(job, step, size);
-  READ_TENSOR(job, direction, size);
-  require(job.across && job.along && job.weights && job.step && job.direction,
-          "an array is missing");
-}
-
-template <class T> void read(PyObject *record, Reader<T> &reader, CosineAxis<T> &job) {
-  READ(job, outer), READ(job, extent), READ(job, stride), READ(job, is_inverse), READ(job, threads);
-  Index size = product(product(job.outer, job.extent), job.stride), factors = 4 * job.extent;
-  READ_TENSOR(job, input, size);
-  READ_TENSOR(job, output, size);
-  READ_TENSOR(job, factors, factors);
-  require(job.input && job.output, "an array is missing");
-}
-
-template <class T> void read(PyObject *record, Reader<T> &reader, Combination<T> &job) {
-  READ(job, threads);
-  job.size = -1;
-  READ_TENSOR(job, output, job.size);
-  require(job.output, "an array is missing");
-  each_item(record, NAME(summands), [&](PyObject *record) {
-    Summand<T> &summand = job.summands.emplace_back();
-    READ(summand, factor);
-    READ_TENSOR(summand, weight, job.size);
-    READ_TENSOR(summand, x, job.size);
-    READ_TENSOR(summand, subtrahend, job.size);
-    require(summand.x, "an array is missing");
-  });
-}
-
 template <class T> void read(PyObject *record, Reader<T> &reader, Products<T> &job) {
   READ(job, size), READ(job, left_rows), READ(job, right_rows), READ(job, weight_rows);
-  READ(job, threads);
   Index left_size = product(job.left_rows, job.size),
         right_size = product(job.right_rows, job.size);
   Index weight_size = product(job.weight_rows, job.size);

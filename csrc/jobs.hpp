@@ -58,7 +58,6 @@ template <class T> struct Variable {
   T tau;
   Values<T> metric, low, high, threshold;  // each for one plane
   T *threshold_dual;                       // null if there is no L1 penalty on the variable
-  T *reflected;                            // of a splitting
   std::optional<Set<T>> set;
 };
 
@@ -101,7 +100,7 @@ template <class T> struct Pass {
   std::vector<Variable<T>> variables;
   std::vector<Term<T>> terms;
   int threads;
-  T theta;                 // the weight of the extrapolation, or the relaxation
+  T theta;                 // the weight of the extrapolation
   std::vector<T> momenta;  // one for each sweep
 };
 
@@ -159,38 +158,6 @@ template <class T> struct Moments {
   int threads;
 };
 
-// The coefficients of images as `rows` rows of `length` real numbers.
-template <class T> struct Spectral {
-  T *step;
-  const T *direction;
-  const T *across, *along, *weights;  // the first has an entry for each row, the others for a row
-  Index rows, length;
-  T stiffness, relaxation;
-  int threads;
-};
-
-// One axis's part of a cosine transform. The arrays are [outer][extent][stride].
-template <class T> struct CosineAxis {
-  T *output;
-  const T *input, *factors;  // complex: each frequency's own, then its opposite's; or null
-  Index outer, extent, stride;
-  bool is_inverse;
-  int threads;
-};
-
-// factor * weight * (x - subtrahend). The weight and the subtrahend may be null.
-template <class T> struct Summand {
-  T factor;
-  const T *weight, *x, *subtrahend;
-};
-
-template <class T> struct Combination {
-  T *output;
-  std::vector<Summand<T>> summands;
-  Index size;
-  int threads;
-};
-
 // (left * weights) right^T. The left rows take the rows of weights in turn, if there are any.
 template <class T> struct Products {
   T *output;
@@ -216,12 +183,6 @@ template <class T> struct Kernels {
   void (*correlate)(const Correlation<T> &);
   std::vector<Sums> (*moment_sums)(const Moments<T> &);
   void (*moment_step)(const Moments<T> &);
-  void (*split)(const Pass<T> &);
-  void (*fold)(const CosineAxis<T> &);
-  void (*mix)(const CosineAxis<T> &);
-  void (*spectral_step)(const Spectral<T> &);
-  Sums (*spectral_sums)(const Spectral<T> &);
-  void (*combine)(const Combination<T> &);
   void (*products)(const Products<T> &);
   void (*projection)(const Projection<T> &);
 };

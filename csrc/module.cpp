@@ -1,6 +1,6 @@
 // The Python module. It uses the stable ABI alone, and sees tensors only through their methods.
 //
-// Each kernel takes one record, whose field `is_double` chooses the precision.
+// Each kernel takes a record, whether it is in double precision, and the number of threads.
 
 #include <cstring>
 
@@ -37,10 +37,11 @@ PyObject *to_python(const std::vector<Sums> &rows) {
 
 // Read a job, `check` it, and run its kernel while other Python threads go on.
 template <class Result, template <class> class Job, class T, class Check>
-PyObject *run(Result (*kernel)(const Job<T> &), PyObject *record, Check check) {
+PyObject *run(Result (*kernel)(const Job<T> &), PyObject *record, int threads, Check check) {
   Reader<T> reader;
   Job<T> job{};
   read(record, reader, job);
+  job.threads = threads;
   check(job);
   const auto released = [&] {
     const ReleasedInterpreter guard;
@@ -66,21 +67,8 @@ template <class T> struct Checks {
   static void moment_sums(const Moments<T> &) {}
   static void moment_step(const Moments<T> &) {}
 
-  static void fold(const CosineAxis<T> &) {}
-  static void mix(const CosineAxis<T> &job) {
-    require(job.factors && job.stride % 2 == 0, "mixing needs factors, and complex entries");
-  }
-
-  static void spectral_step(const Spectral<T> &) {}
-  static void spectral_sums(const Spectral<T> &) {}
-  static void combine(const Combination<T> &) {}
   static void products(const Products<T> &) {}
   static void projection(const Projection<T> &) {}
-
-  static void split(const Pass<T> &job) {
-    require_arrays(job.variables, &V::point, &V::reflected);
-    require_arrays(job.terms, &Term<T>::y, &Term<T>::extrapolated);
-  }
 
   static void penalty(const Pass<T> &job) { require_arrays(job.variables, &V::point); }
 
@@ -161,16 +149,18 @@ PyObject *share_pool(PyObject *, PyObject *arguments) {
   return PyBool_FromLong(share_pool_of(path));
 }
 
-#define KERNEL(name)                                                        \
-  {#name,                                                                   \
-   [](PyObject *, PyObject *record) {                                       \
-     return guarded([=] {                                                   \
-       return number<bool>(attribute(record, NAME(is_double)).get())        \
-                  ? run(chosen->doubles.name, record, Checks<double>::name) \
-                  : run(chosen->singles.name, record, Checks<float>::name); \
-     });                                                                    \
-   },                                                                       \
-   METH_O, nullptr}
+#define KERNEL(name)                                                                         \
+  {#name,                                                                                    \
+   [](PyObject *, PyObject *arguments) -> PyObject * {                                       \
+     PyObject *record;                                                                       \
+     int is_double, threads;                                                                 \
+     if (!PyArg_ParseTuple(arguments, "Opi", &record, &is_double, &threads)) return nullptr; \
+     return guarded([=] {                                                                    \
+       return is_double ? run(chosen->doubles.name, record, threads, Checks<double>::name)   \
+                        : run(chosen->singles.name, record, threads, Checks<float>::name);   \
+     });                                                                                     \
+   },                                                                                        \
+   METH_VARARGS, nullptr}
 
 PyMethodDef methods[] = {
     KERNEL(secant),
@@ -188,12 +178,6 @@ PyMethodDef methods[] = {
     KERNEL(correlate),
     KERNEL(moment_sums),
     KERNEL(moment_step),
-    KERNEL(split),
-    KERNEL(fold),
-    KERNEL(mix),
-    KERNEL(spectral_step),
-    KERNEL(spectral_sums),
-    KERNEL(combine),
     KERNEL(products),
     KERNEL(projection),
     {"choose_instructions", choose_instructions, METH_VARARGS, nullptr},

@@ -12,17 +12,13 @@
 #include "steps.hpp"
 #include "moments.hpp"
 #include "groups.hpp"
-#include "splitting.hpp"
-#include "cosine.hpp"
 #include "lines.hpp"
 #include "regions.hpp"
 #include "filters.hpp"
 // clang-format on
 
 template <class T>
-constexpr Kernels<T> table{secant<T>,      dot<T>,           primal_dual<T>,   sweep<T>,
-                           solve_lines<T>, level_regions<T>, prox_sums<T>,     extrapolate<T>,
-                           ascend<T>,      adjoint<T>,       penalty<T>,       wavelet<T>,
-                           correlate<T>,   moment_sums<T>,   moment_step<T>,   split<T>,
-                           fold<T>,        mix<T>,           spectral_step<T>, spectral_sums<T>,
-                           combine<T>,     products<T>,      projection<T>};
+constexpr Kernels<T> table{
+    secant<T>,    dot<T>,         primal_dual<T>, sweep<T>,    solve_lines<T>, level_regions<T>,
+    prox_sums<T>, extrapolate<T>, ascend<T>,      adjoint<T>,  penalty<T>,     wavelet<T>,
+    correlate<T>, moment_sums<T>, moment_step<T>, products<T>, projection<T>};

@@ -244,8 +244,8 @@ template <class T> void extrapolate(const Pass<T> &job) {
   for (const Variable<T> &variable : job.variables) {
     if (!variable.set || variable.tau == 0 || job.theta == 0) continue;
     project_onto(*variable.set, variable.value, job.threads);
-    const Summand<T> lead{1, nullptr, variable.value, variable.point};
-    combine(Combination<T>{variable.extrapolation, {lead}, job.grid.size, job.threads});
+    for (Index i = 0; i < job.grid.size; ++i)
+      variable.extrapolation[i] = variable.value[i] - variable.point[i];
   }
 }
 

@@ -1,29 +1,4 @@
-// Arithmetic on flat vectors, for the prox in a metric. The twins are in plain_splitting.py.
-
-template <bool has_weight, bool has_subtrahend, class T>
-void add_summand(T *total, const Summand<T> &summand, Index begin, Index count) {
-  const T *weight = has_weight ? summand.weight + begin : nullptr, *x = summand.x + begin;
-  const T *subtrahend = has_subtrahend ? summand.subtrahend + begin : nullptr;
-  const T factor = summand.factor;
-  VECTORISE
-  for (Index i = 0; i < count; ++i) {
-    const T difference = has_subtrahend ? x[i] - subtrahend[i] : x[i];
-    total[i] += factor * (has_weight ? weight[i] * difference : difference);
-  }
-}
-
-template <class T> void combine(const Combination<T> &job) {
-  static constexpr std::array by_kind{add_summand<false, false, T>, add_summand<false, true, T>,
-                                      add_summand<true, false, T>, add_summand<true, true, T>};
-  sum_chunks(1, job.size, job.threads, [&](Index begin, Index count) {
-    fill(job.output + begin, count, T{0});
-    for (const Summand<T> &summand : job.summands) {
-      const auto add = by_kind[2 * bool(summand.weight) + bool(summand.subtrahend)];
-      add(job.output + begin, summand, begin, count);
-    }
-    return Sums{};
-  });
-}
+// Products of flat vectors, for the prox in a metric. The twin is `Backend.products`.
 
 constexpr Index block_rows = 4;
 template <class T> using Rows = std::array<const T *, block_rows>;

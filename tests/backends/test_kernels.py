@@ -22,7 +22,6 @@ from support import (
     start_at,
     weighted_fit,
 )
-from torch_apda.backends.base import Summand
 from torch_apda.backends.choice import choose_backend
 from torch_apda.backends.cpp import extension, jobs
 from torch_apda.optim.base import monitor_of
@@ -244,18 +243,16 @@ def test_group_lasso_on_minibatches_equals_plain(shapes, penalty, constraint, mo
 
 @pytest.mark.parametrize("size", [1, 37, 2049, 140_000])
 @pytest.mark.parametrize("dtype", [torch.float32, F64])
-def test_the_vector_kernels_equal_their_formulas_whatever_the_bands(size, dtype, monkeypatch):
+def test_products_equal_their_formula_whatever_the_bands(size, dtype, monkeypatch):
     left, right, weights = (torch.randn(rows, size, dtype=dtype) for rows in (6, 5, 2))
-    backend, (a, b), found = choose_backend(left), weights, []
-    summands = Summand(2.0, a, *left[:2]), Summand(-1.0, None, b), Summand(0.5, b, right[0])
+    found = []
     for bands in (1, 3):
         monkeypatch.setattr(extension, "threads", lambda bands=bands: -bands)
-        found.append([backend.combine(*summands), backend.products(left, right, weights)])
+        found.append(choose_backend(left).products(left, right, weights))
     assert_identical(*found)
-    torch.testing.assert_close(found[0][0], 2 * a * (left[0] - left[1]) - b + b * right[0] / 2)
     expected = (left * weights.repeat(3, 1)).double() @ right.double().T
     tolerance = torch.finfo(dtype).eps * (size + 30)
-    torch.testing.assert_close(found[0][1].double(), expected, atol=tolerance, rtol=0)
+    torch.testing.assert_close(found[0].double(), expected, atol=tolerance, rtol=0)
 
 
 @pytest.mark.parametrize("kind", ADAPTIVE)
@@ -331,15 +328,13 @@ UNFIT = {
 @pytest.mark.parametrize("name", UNFIT)
 def test_a_kernel_refuses_a_buffer_that_does_not_fit(name):
     with pytest.raises(ValueError, match="A kernel refused its arguments"):
-        extension.kernels.dot(jobs.Dot(False, torch.ones(6), UNFIT[name](), 1))
+        extension.run("dot", jobs.Dot(torch.ones(6), UNFIT[name]()), torch.float32)
 
 
 def test_a_kernel_reads_lazy_conjugates_and_negatives():
     x, one = torch.randn(5, dtype=torch.complex128), torch.tensor([2j], dtype=torch.complex128)
-    assert extension.kernels.dot(jobs.Dot(True, x.conj(), x, 1)) == pytest.approx(
-        (x * x).sum().real
-    )
-    assert extension.kernels.dot(jobs.Dot(True, one.conj().imag, one.imag, 1)) == -4
+    assert extension.run("dot", jobs.Dot(x.conj(), x), F64) == pytest.approx((x * x).sum().real)
+    assert extension.run("dot", jobs.Dot(one.conj().imag, one.imag), F64) == -4
 
 
 @pytest.mark.parametrize("kind", ADAPTIVE)
@@ -463,7 +458,7 @@ def test_a_worker_that_is_the_first_to_import_the_package_can_work_and_fork():
             if os.fork() == 0:
                 os._exit(0)
             ones = torch.ones(2**20)
-            os._exit(extension.kernels.dot(jobs.Dot(False, ones, ones, 2)) != 2**20)
+            os._exit(extension.kernels.dot(jobs.Dot(ones, ones), False, 2) != 2**20)
         assert os.wait()[1] == 0
     """
     subprocess.run([sys.executable, "-c", textwrap.dedent(script)], check=True, timeout=200)

@@ -6,13 +6,11 @@ from typing import NamedTuple
 import torch
 
 import torch_apda as ta
-from torch_apda.backends.base import Averaging, SpectralModel, Split, Summand
+from torch_apda.backends.base import Averaging
 from torch_apda.model.term import EXTRAPOLATED_DUAL
 from torch_apda.model.variable import ANCHOR, EXTRAPOLATION, MEAN_GRADIENT, MEAN_SQUARE
 from torch_apda.problem.assembly import PARTS, Needs
 from torch_apda.problem.problem import Problem
-from torch_apda.prox import splitting
-from torch_apda.utils import as_real
 
 F32, F64, C64, C128 = torch.float32, torch.float64, torch.complex64, torch.complex128
 SPARSITY = ta.Penalty(None, ta.L1(0.2))
@@ -185,25 +183,6 @@ def sweeping(updates, block):
     return first, second
 
 
-def splitting_step(updates, block):
-    sigmas = [0.3 + k for k in range(len(block.dual_terms))]
-    directions = updates.split(Split(block.points, sigmas, 1.8))
-    for dual in block.duals:
-        dual.extrapolated.zero_()  # the kernels' scratch
-    return list(directions.values())
-
-
-def spectral_passes(updates, block):
-    (variable,), basis = block.variables, splitting.bases_of(block)[-1]
-    step, direction = map(basis.forward, (variable.value, variable.gradient))
-    model = SpectralModel(basis.frequencies, 0.4, 1.8)
-    updates.spectral_step(model, step, direction)
-    sums = block.problem.total([updates.spectral_sums(model, step, direction)])
-    x, weight = variable.value, as_real(variable.previous).abs()
-    summands = Summand(0.3, weight, x, variable.gradient), Summand(-2.0, None, x)
-    return basis.plus_inverse(x, step), sums, block.backend.combine(*summands)
-
-
 def moment_steps(sweeps):
     def call(updates, block):
         variable, total = block.variables[0], block.problem.total
@@ -245,8 +224,4 @@ def passes_of(name):
         return {title: call for title, call in passes.items() if "step" in title}
     if block.terms:
         passes["terms"] = term_passes
-    if splitting.can_split(block.problem):
-        passes["spectral"] = spectral_passes
-    if splitting.can_split(block.problem) or len(block.variables) > 1:
-        passes["split"] = splitting_step
     return passes

@@ -7,23 +7,11 @@ import torch
 
 import torch_apda as ta
 from support import blocky, run, start_at
-from torch_apda.backends.base import Summand
-from torch_apda.backends.choice import choose_backend
 from torch_apda.backends.triton import trust
-from torch_apda.backends.triton.kernels import (
-    duals,
-    groups,
-    measures,
-    moments,
-    primals,
-    spectral,
-    sweeps,
-)
+from torch_apda.backends.triton.kernels import duals, groups, measures, moments, primals, sweeps
 from torch_apda.backends.triton.records import Data, Members
 from torch_apda.backends.triton.walk import Walk
 from torch_apda.prox import denoiser
-from torch_apda.prox.bases import Cosine
-from torch_apda.storage.space import Space
 
 DATA = blocky(23)
 
@@ -57,16 +45,6 @@ def denoising(device):
     return [ta.denoise(DATA.to(device), ta.TV(0.2, 1, boundary="periodic"), tol=1e-3)], False
 
 
-def transforming(device):
-    x = blocky(5, 6).to(device)
-    return [Cosine(choose_backend(x), Space.of(x), (-2, -1)).forward(x)], False
-
-
-def combining(device):
-    x = DATA.to(device)
-    return [choose_backend(x).combine(Summand(0.5, x, x), Summand(2.0, None, x, x.flip(0)))], False
-
-
 USES = {
     "secant": (measures, stepping(ta.APDA)),
     "ascend": (duals, stepping(ta.APDA)),
@@ -79,11 +57,6 @@ USES = {
     "evaluate": (measures, loss_term),
     "add_adjoint": (primals, loss_term),
     "measure": (measures, denoising),
-    "spectral_step": (spectral, denoising),
-    "spectral_sums": (spectral, denoising),
-    "fold": (spectral, transforming),
-    "mix": (spectral, transforming),
-    "combine": (spectral, combining),
 }
 
 

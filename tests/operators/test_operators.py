@@ -15,7 +15,7 @@ import torch
 
 import torch_apda as ta
 from support import difference_matrices
-from torch_apda.operators.adapters import as_operator
+from torch_apda.operators.base import as_operator
 from torch_apda.operators.bound import BoundOperator
 from torch_apda.operators.gradient import GradientMinusField, SymmetrizedGradient
 from torch_apda.operators.norm import dot

@@ -113,7 +113,7 @@ def other_penalties_on_shards(mesh, folder):
     ]:
         for kind in ADAPTIVE:
             agrees(kind, data, parts, mesh, Shard(0), 12 if kind is ta.APDA else 3)
-    agrees(ta.APDA, blocky(75, 900), {"operator": ta.TV(0.05)}, mesh, Shard(0))  # sketched in part
+    agrees(ta.APDA, blocky(75, 900), {"operator": ta.TV(0.05)}, mesh, Shard(0))
     agrees(ta.APDA, data * (1 + 2j), {"operator": ta.TV(0.05)}, mesh, Shard(1))
 
 

@@ -6,7 +6,6 @@ import scipy.fft
 import torch
 
 import torch_apda as ta
-from torch_apda.backends.choice import choose_backend
 from torch_apda.operators.differences import lattice_for
 from torch_apda.prox.bases import Cosine, Fourier
 from torch_apda.storage.space import Space
@@ -29,21 +28,18 @@ def basis_and_gradient(kind, x, options):
     gradient = ta.Gradient(boundary="periodic" if "Fourier" in kind else "neumann", **options)
     axes, scales, _ = zip(*lattice_for(gradient, x.shape).axes, strict=True)
     grid = Space.of(x), axes, scales
-    if "Fourier" in kind:
-        return Fourier(*grid), gradient
-    backend = choose_backend(x, fused=kind == "fused cosines")
-    return Cosine(backend, *grid), gradient
+    return (Fourier if "Fourier" in kind else Cosine)(*grid), gradient
 
 
 @pytest.mark.parametrize(("shape", "options"), GRIDS)
-@pytest.mark.parametrize("kind", ["Fourier", "complex Fourier", "cosines", "fused cosines"])
+@pytest.mark.parametrize("kind", ["Fourier", "complex Fourier", "cosines"])
 def test_a_basis_is_orthogonal_and_makes_the_laplacian_diagonal(kind, shape, options):
     torch.set_num_threads(2)
     x = torch.randn(shape, dtype=torch.complex128 if "complex" in kind else torch.float64)
     basis, gradient = basis_and_gradient(kind, x, options)
-    rows, (across, along, weights) = basis.forward(x), basis.frequencies
+    rows, weights = basis.forward(x), basis.weights
     torch.testing.assert_close((weights * rows**2).sum(), x.norm() ** 2)
-    laplacian = basis.plus_inverse(x, rows * (across[:, None] + along)) - x
+    laplacian = basis.backward(rows * basis.as_rows(basis.laplacian())) / basis.pixels
     torch.testing.assert_close(laplacian, gradient.adjoint(gradient(x)))
 
     transform = scipy.fft.fftn if "Fourier" in kind else scipy.fft.dctn

@@ -58,7 +58,7 @@ def test_the_splitting_finds_the_prox_and_its_gap_bounds_the_error(basis):
     x.rate, x.gradient, frame = 1.0, gradient, Frame(start)
     block.set_metric({x: torch.rand(SHAPE).double() + 0.3})
     if basis is not None:
-        basis = bases_for(block.backend, Space.of(start), (-2, -1))[basis]
+        basis = bases_for(Space.of(start), (-2, -1))[basis]
         frame = SpectralFrame(basis, basis.power(torch.randn(SHAPE).double()) / 30 + 0.1)
     whitening = matrix_of(lambda d: frame.of_step(torch.tensor(d) / x.metric.sqrt()).numpy(), SHAPE)
     moves = torch.randn(3, 30).double() @ torch.tensor(whitening).T

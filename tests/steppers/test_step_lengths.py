@@ -1,6 +1,5 @@
 """The step rule on minibatches: a layer's bound, faint starts, and batches in a fixed order."""
 
-import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
@@ -8,7 +7,6 @@ from torch import nn
 
 import torch_apda as ta
 from support import blocky, run, start_at
-from torch_apda.problem.layers import norms_over_sizes
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -31,17 +29,6 @@ def test_a_coherent_step_stays_small_beside_its_layer(in_one_group):
         optimizer.step()
         ratios.append(operator_norm(layers[0] - before) / operator_norm(before))
     assert 0.04 < max(ratios) < 0.11
-
-
-@pytest.mark.parametrize("shape", [(3, 4), (20, 30), (200, 30, 3, 3), (700, 90)])
-@pytest.mark.parametrize("spike", [0.0, 1.0, 30.0])
-def test_a_layers_norm_is_near_its_largest_singular_value(shape, spike):
-    x = torch.randn(shape) + spike * (
-        torch.randn(shape[0], 1) * torch.randn(np.prod(shape[1:]))
-    ).view(shape)
-    (variable,) = ta.APDA([start_at(x)])._engine.problem().variables
-    (found,) = norms_over_sizes([variable])
-    assert 0.8 < found * x.square().mean().sqrt() / operator_norm(x) < 1.5
 
 
 @pytest.mark.parametrize("start", [0.0, 1e-5])

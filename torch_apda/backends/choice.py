@@ -2,14 +2,13 @@
 
 from torch import Tensor
 
-from torch_apda.backends.base import Backend
 from torch_apda.backends.cpp.backend import CppBackend
-from torch_apda.backends.plain import PlainBackend
+from torch_apda.backends.plain import Backend
 from torch_apda.backends.triton.backend import TritonBackend
-from torch_apda.utils import is_compiling, release_threads_at_forks
+from torch_apda.utils import is_compiling, is_plain, release_threads_at_forks
 
 _CPP, _TRITON = CppBackend(), TritonBackend()
-_UNFUSED = PlainBackend("fused=False")
+_UNFUSED = Backend("fused=False")
 
 release_threads_at_forks()
 
@@ -21,5 +20,10 @@ def choose_backend(*tensors: Tensor, fused: bool | None = None) -> Backend:
     backend = _CPP if tensors[0].is_cpu else _TRITON
     for x in tensors:
         if refusal := backend.refusal(x):
-            return PlainBackend(refusal)
+            return Backend(refusal)
     return backend
+
+
+def has_filters(x: Tensor) -> bool:
+    """Whether `cpp/filters.py` can take it."""
+    return choose_backend(x) is _CPP and is_plain(x)

@@ -1,48 +1,44 @@
 """The back end in plain PyTorch. It runs on any device, and defines the others' results."""
 
-from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_apda.backends import plain_moments, plain_splitting
-from torch_apda.backends.base import (
-    Averagings,
-    Backend,
-    Filters,
-    Split,
-    Updates,
-    dual_momentum,
-    longest_step,
-)
-from torch_apda.functions import Data, Regularizer, StepSize
+from torch_apda.backends import plain_moments
+from torch_apda.backends.base import Averagings, MomentUpdates, dual_momentum, longest_step
+from torch_apda.functions import Data, Regularizer
 from torch_apda.model import IDENTITY, Primal, Stencil, Term, Variable, Vector, set_metric
 from torch_apda.storage import PartialSum
 from torch_apda.utils import as_real, as_tensor, in_metric, inner, squared_norm, widened
 
 
-class PlainBackend(Backend):
-    filters: Filters | None = None
-    fold, mix = staticmethod(plain_splitting.fold), staticmethod(plain_splitting.mix)
-    combine = staticmethod(plain_splitting.combine)
-    products = staticmethod(plain_splitting.products)
+class Backend:
+    """PyTorch's operations. A subclass overrides what it has kernels for."""
 
     def __init__(self, reason: str) -> None:
         """`reason` says why no kernels run."""
         self._reason = reason
 
-    def updates(self, variables: Sequence[Variable], terms: Sequence[Term]) -> Updates:
-        kind = _InPlaceUpdates if _cannot_fail(variables, terms) else PlainUpdates
-        return kind(variables, terms, self._reason)
+    def updates(self, variables: Sequence[Variable], terms: Sequence[Term]) -> "Updates":
+        return Updates(variables, terms, self._reason)
 
     def squared_norm(self, x: Tensor) -> Tensor:
+        """In the device's widest precision, as a tensor of one entry."""
         return squared_norm(x)[None]
 
     def loss_term(
         self, x: Tensor, stencil: Stencil, regularizer: Regularizer, plain: Callable[..., Tensor]
     ) -> Tensor:
+        """The regularizer of the stencil's output, for autograd. `plain(x)` defines it."""
         return plain(x)
+
+    def products(self, left: Tensor, right: Tensor, weights: Tensor | None = None) -> Tensor:
+        """`(left * weights) @ right.T`. The rows of `left` take the rows of `weights` in turn."""
+        if weights is not None:
+            left = (left.view(-1, *weights.shape) * weights).flatten(0, 1)
+        return left @ right.T
 
 
 def secant_sums(variable: Variable, earlier_gradient: Tensor, wide: bool = True) -> Tensor:
@@ -68,16 +64,18 @@ class _Descent(NamedTuple):
     tau: float
 
 
-class PlainUpdates(Updates):
-    """Nothing is written until all is computed, so a user's prox that raises loses nothing."""
+class Updates:
+    """The arithmetic on one block. A subclass with kernels gives the same results sooner.
 
-    calls_pytorch = True
-    spectral_step = staticmethod(plain_splitting.spectral_step)
-    spectral_sums = staticmethod(plain_splitting.spectral_sums)
+    Nothing is written until all is computed, so a user's prox that raises loses nothing.
+    """
+
+    calls_pytorch = True  # whether a step needs autograd and autocast switched off
 
     def __init__(
         self, variables: Sequence[Variable], terms: Sequence[Term], missing_kernel: str
     ) -> None:
+        """`missing_kernel` says why some of it is not fused; it is empty if all is."""
         self.missing_kernel, self._variables = missing_kernel, variables
         self._terms = [term for term in terms if not term.shrinks]
         self._duals = [dual for term in self._terms for dual in term.duals]
@@ -86,18 +84,27 @@ class PlainUpdates(Updates):
         self._last_imbalances: Primal = {}
 
     def secant(self, wide: bool) -> list[PartialSum]:
+        """The sums of `Secant`, in the metric; `wide` sums in double precision."""
         return [secant_sums(x, x.previous_gradient, wide) for x in self._variables]
 
     def primal_dual(self, tau: float, sigma: float, theta: float) -> None:
+        """Take one step of the paper's Algorithm 1."""
         needed = self._variables if self._terms else ()  # at x + theta (x - x_previous)
         x_tilde = {x: torch.lerp(x.previous, x.value, 1 + theta) for x in needed}
         y = self._ascend_all(self._ys(), x_tilde, sigma)  # prox_{sigma g*}(y + sigma A x_tilde)
         x = self._descend(y, tau)  # prox_{tau h}(x - tau (grad f(x) + A^T y))
-        self._accept(x, y)
+        self._keep_duals(x, y)
+        for variable, point in x.points.items():
+            variable.move_to(point)
 
     def sweep(
         self, tau: float, sigma: float, ages: range, averaged: Primal | None = None
     ) -> PartialSum:
+        """Approach `prox(x - tau grad f)` by FISTA on the dual, with a sweep for each of `ages`.
+
+        The momentum carries on from the last call unless the first age is 0. The variables stay
+        where they are. The result is `ProxSums`, unless `averaged` gradients stand in for `grad f`.
+        """
         if ages and self._variables[0].rate and has_direct_prox(self._variables, self._terms):
             return self._direct_prox(tau, averaged)
         ys = extrapolated = self._ys()
@@ -125,7 +132,7 @@ class PlainUpdates(Updates):
         point = variable.forward_point(averaged[variable] if averaged else variable.gradient, step)
         zeros = torch.zeros_like(dual.value)
         (y,) = self.ascend(term, [zeros], {variable: point}, sigma / term.scale)
-        _add_(point, self.adjoint(term, [y])[0], step, -1)
+        point.sub_(self.adjoint(term, [y])[0] * step)
         self._last_points = {variable: point}
         dual.value.copy_(y)
         if averaged:
@@ -135,10 +142,15 @@ class PlainUpdates(Updates):
         return torch.cat([primal.new_zeros(1), primal, size / term.scale])
 
     def proximal_points(self) -> Primal:
+        """What the last `sweep` found."""
         points, self._last_points = self._last_points, {}
         return points
 
     def extrapolate(self, momentum: float, points: Primal | None = None) -> None:
+        """Move past the proximal points, by `momentum` times the distance from the last ones.
+
+        They are the last `sweep`'s, unless given.
+        """
         for variable, x in (points or self.proximal_points()).items():
             z = x
             if momentum and variable.rate:
@@ -147,22 +159,22 @@ class PlainUpdates(Updates):
             torch.sub(z, x, out=variable.extrapolation)
             variable.move_to(z)
 
-    def split(self, request: Split) -> Primal:
-        points, sigmas, relaxation = request
-        ys = []
-        for term, sigma in zip(self._terms, sigmas, strict=True):
-            for dual, image in zip(term.duals, term.forward(points), strict=True):
-                new = dual.ascended(dual.value, image, dual.step_size(sigma))
-                ys.append(plain_splitting.reflected(dual.value, new, relaxation))
-        return self.plus_adjoints({x: x.gradient for x in self._variables}, ys)
-
     def gap(self, term: Term, points: Primal) -> PartialSum:
+        """A sum of lengths' Fenchel gap at `points`, and its dual's squared length."""
         ys = [dual.value for dual in term.duals]
         gap, size = self._gap_and_size(term, ys, points, (ys, points), 1.0)
         size = size * term.scale
         if isinstance(gap, Tensor) and isinstance(size, Tensor):
             return torch.stack([gap, size])
         return [float(gap), float(size)]
+
+    def multi_tensor_kind(self) -> Hashable:
+        """Blocks of one kind share a launch, and copy no pack's tensors. `None` is none."""
+        return None
+
+    def joined(self, others: Sequence[Any]) -> MomentUpdates:
+        """For its block and those of `others`, which are all the other updates of its kind."""
+        return self
 
     def moment_sums(self, averagings: Averagings) -> list[PartialSum]:
         found = self._last_imbalances = self.imbalances()
@@ -185,6 +197,10 @@ class PlainUpdates(Updates):
     def sweep_in_metric(
         self, directions: Primal, metrics: Primal, longest: float, sigma: float, sweeps: int
     ) -> Primal:
+        """The points after a step of 1 in these metrics, whose entries are at most `longest`.
+
+        A parameter that has no metric is held.
+        """
         held = [x for x in self._variables if x not in metrics and not x.is_field]
         metrics = metrics | {x: torch.full_like(x.value.real, 1e-30) for x in held}
         entrywise = [term for term in self._terms if term.operator.stencil is IDENTITY]
@@ -200,6 +216,7 @@ class PlainUpdates(Updates):
         return self.proximal_points()
 
     def imbalances(self) -> Primal:
+        """`grad f + A^T y` over all terms: zero at a minimiser, if there is no constraint."""
         total = self.plus_adjoints({x: x.gradient for x in self._variables}, self._ys())
         for term in self._shrinking_terms:
             (variable,), (dual,) = term.variables, term.duals
@@ -207,6 +224,7 @@ class PlainUpdates(Updates):
         return total
 
     def ascend(self, term: Term, ys: Vector, values: Primal, sigma: float) -> Vector:
+        """`prox(y + sigma A x)`, for the prox of `sigma g*`."""
         return [
             dual.ascended(y, image, dual.step_size(term.scale * sigma))
             for dual, y, image in zip(term.duals, ys, term.forward(values), strict=True)
@@ -216,6 +234,7 @@ class PlainUpdates(Updates):
         return term.operator.adjoint(ys)
 
     def penalty(self, term: Term, values: Primal) -> list[PartialSum]:
+        """`g(A x)`, in which sets count as 0."""
         return [
             as_tensor(dual.regularizer._finite_value(image) * dual.layout.fraction).reshape(1)
             for dual, image in zip(term.duals, term.forward(values), strict=True)
@@ -223,11 +242,9 @@ class PlainUpdates(Updates):
         ]
 
     def plus_adjoints(self, start: Primal, ys: Iterable[Tensor]) -> Primal:
-        return self._plus_adjoints(start, self._by_term(ys))
-
-    def _plus_adjoints(self, start: Primal, ys: Iterable[tuple[Term, Vector]]) -> Primal:
+        """`start + A^T y`, over the terms that do not shrink."""
         total = dict(start)
-        for term, term_ys in ys:
+        for term, term_ys in self._by_term(ys):
             for variable, part in zip(term.variables, self.adjoint(term, term_ys), strict=True):
                 total[variable] = total[variable] + part if variable in total else part
         return total
@@ -249,11 +266,6 @@ class PlainUpdates(Updates):
         directions = self.plus_adjoints(averaged or {x: x.gradient for x in self._variables}, ys)
         points = {x: x.descend(direction, tau) for x, direction in directions.items()}
         return _Descent(points, directions, tau)
-
-    def _accept(self, descent: _Descent, ys: Iterable[Tensor]) -> None:
-        self._keep_duals(descent, ys)
-        for variable, x in descent.points.items():
-            variable.move_to(x)
 
     def _keep_duals(self, descent: _Descent, ys: Iterable[Tensor]) -> None:
         for term in self._shrinking_terms:
@@ -322,40 +334,3 @@ def has_direct_prox(variables: Sequence[Variable], terms: Sequence[Term]) -> boo
     (x,) = variables
     has_one_step = x.metric is None or x.needs_one_step
     return bool(terms[0].operator.tight_gain) and has_one_step and not x.proximals
-
-
-def _cannot_fail(variables: Sequence[Variable], terms: Sequence[Term]) -> bool:
-    """Whether the block is one variable with none of the user's code, and no other ranks."""
-    parts = [dual.regularizer for term in terms for dual in term.duals]
-    parts += [part.regularizer for variable in variables for part in variable.proximals]
-    are_stencils = all(term.operator.stencil and term.operator.is_local for term in terms)
-    return len(variables) == 1 and are_stencils and not any(part._is_foreign() for part in parts)
-
-
-class _InPlaceUpdates(PlainUpdates):
-    """The primal-dual step written over the state, which saves passes and memory."""
-
-    def primal_dual(self, tau: float, sigma: float, theta: float) -> None:
-        (variable,) = self._variables
-        pairs = list(zip(self._terms, self._duals, strict=True))
-        x_tilde = variable.previous.lerp_(variable.value, 1 + theta) if pairs else variable.value
-        for term, dual in pairs:
-            y, step = dual.value, dual.step_size(term.scale * sigma)
-            _add_(y, term.operator.module(x_tilde), step)
-            y.copy_(dual.regularizer._prox_conjugate_(y, step))  # free if it worked in place
-        direction = variable.gradient.clone() if pairs else variable.gradient
-        for term, dual in pairs:
-            term.operator.add_adjoint_(direction, dual.value)
-        if variable.proximals:
-            points = {variable: variable.descend(direction, tau)}
-            self._accept(_Descent(points, {variable: direction}, tau), self._ys())
-        else:
-            variable.remember()
-            _add_(variable.value, direction, variable.step_size(tau), -1)
-
-
-def _add_(x: Tensor, other: Tensor, step: StepSize, sign: int = 1) -> None:
-    if isinstance(step, Tensor):
-        x.addcmul_(step, other, value=sign)
-    else:
-        x.add_(other, alpha=sign * step)

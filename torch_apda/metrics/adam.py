@@ -11,7 +11,7 @@ import torch
 from torch_apda.backends.base import Averaging, Averagings, MomentSums
 from torch_apda.model import Variable
 from torch_apda.problem import Block, Problem, launched_together, moving_parameters
-from torch_apda.problem.layers import Role, norms_over_sizes
+from torch_apda.problem.layers import Role
 from torch_apda.run import Step, nominal_rate
 from torch_apda.step_sizes import length_limits, step_length
 from torch_apda.step_sizes.step_length import StepLength, TensorReading
@@ -43,7 +43,6 @@ class AdamMetric:
         if step.kept < 1:
             self.shorten(step.kept)
         if tensors := list(readings.values()):
-            _measure_new_layers(step.problem, readings)
             step_length.observe(tensors, is_exact=is_exact)
             medians = length_limits.median_layers(tensors)
             length_limits.start(tensors, medians)
@@ -59,8 +58,11 @@ class AdamMetric:
                 if (tensor := self.tensors.get(member.index)) is None:
                     tensor = self.tensors[member.index] = StepLength()
                 own = MomentSums(*sums[k * width : (k + 1) * width])
-                entries, role = max(member.space.shape.numel(), 1), roles.get(member) or Role()
-                found[member] = tensor, TensorReading(own, entries, *rates, *role)
+                shape, role = member.space.shape, roles.get(member) or Role()
+                found[member] = (
+                    tensor,
+                    TensorReading(own, max(shape.numel(), 1), shape, *rates, *role),
+                )
         return found
 
     def descend(self, step: Step, readings: Readings, sweeps: int) -> None:
@@ -106,19 +108,6 @@ def _own(blocks: list[Block]) -> list[Variable]:
 
 def _own_blocks(blocks: list[Block]) -> list[Block]:
     return [block for block in blocks if _own([block])]
-
-
-def _measure_new_layers(problem: Problem, readings: Readings) -> None:
-    new = [
-        x
-        for x, (tensor, reading) in readings.items()
-        if reading.is_layer and not tensor.norm_over_size and reading.sums.x_norm_sq
-    ]
-    if new:
-        with problem.exact_arithmetic():
-            norms = problem.replicas.averaged([norms_over_sizes(new)])[0]
-        for x, norm in zip(new, norms, strict=True):
-            readings[x][0].norm_over_size = norm
 
 
 def _averaging(tensor: StepLength, rate: float, least_floor: float) -> Averaging:

@@ -178,10 +178,7 @@ def _layout(problem: Problem) -> str:
 
 def _bases(problem: Problem, x: Variable) -> list[Fourier]:
     if (x, Fourier) not in problem.cache:
-        block = next(block for block in problem.blocks if x in block.variables)
-        problem.cache[x, Fourier] = bases_for(
-            block.backend, Space.of(x.value), problem.image_axes(x)
-        )
+        problem.cache[x, Fourier] = bases_for(Space.of(x.value), problem.image_axes(x))
     return problem.cache[x, Fourier]
 
 

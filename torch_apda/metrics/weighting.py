@@ -147,7 +147,7 @@ class Fitter:
 
     def _misfit(self, fit: Fit, pair: Pair) -> Tensor:
         """Minus the logarithm of the cosine between `M s` and `y`, in `M^-1`."""
-        curvature, weights = self._curvature(fit), self._basis.frequencies.weights
+        curvature, weights = self._curvature(fit), self._basis.weights
 
         def log_energy(side: int) -> Tensor:
             power = self._basis.forward(_scaled(pair, fit.root, side)).square_().mul_(weights)

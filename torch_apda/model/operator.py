@@ -57,10 +57,6 @@ class Operator:
     def adjoint(self, ys: Vector) -> tuple[Tensor, ...]:
         raise NotImplementedError
 
-    def add_adjoint_(self, x: Tensor, y: Tensor) -> Tensor:
-        """`x += A^T y`, for one input and one output."""
-        return x.add_(self.adjoint([y])[0])
-
     def longest_steps(self, metrics: Sequence[Tensor]) -> Tensor:
         """For each entry of the output, a bound on the inputs' metrics at the entries it reads."""
         raise NotImplementedError

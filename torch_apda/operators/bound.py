@@ -17,7 +17,7 @@ from torch_apda.operators.base import (
     tensors_of,
 )
 from torch_apda.operators.differences import lattice_for
-from torch_apda.operators.gradient import Gradient, SecondDifferences, gradient_within
+from torch_apda.operators.gradient import SecondDifferences, gradient_within
 from torch_apda.operators.norm import (
     dot,
     eigenvalue_from_above,
@@ -119,11 +119,6 @@ class BoundOperator(Operator):
             xs = as_tuple(self._given_adjoint(ys[0] if len(ys) == 1 else tuple(ys)))
         pairs = zip(xs, self.inputs, strict=True)
         return tuple(in_domain(x, space.working_dtype).resolve_conj() for x, space in pairs)
-
-    def add_adjoint_(self, x: Tensor, y: Tensor) -> Tensor:
-        if type(self.module) is Gradient:
-            return self.module._add_adjoint_(x, y)
-        return super().add_adjoint_(x, y)
 
     def longest_steps(self, metrics: Sequence[Tensor]) -> Tensor:
         if self.stencil is None:

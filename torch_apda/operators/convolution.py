@@ -5,11 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_apda.backends.base import SeparableFilter
-from torch_apda.backends.choice import choose_backend
+from torch_apda.backends.choice import has_filters
+from torch_apda.backends.cpp.filters import SeparableFilter, correlate
 from torch_apda.operators.base import LinearOperator
 from torch_apda.operators.transforms import finite_tensor, in_precision_of, last_axes
-from torch_apda.utils import apply_with_adjoint, at_least_single, checked_count, derived, is_plain
+from torch_apda.utils import apply_with_adjoint, at_least_single, checked_count, derived
 
 _MOST_DIRECT_TAPS = 64  # a pixel; beyond this the FFT wins
 _LEAST_DIRECT_WIDTH = 32
@@ -69,12 +69,12 @@ class Convolution(LinearOperator):
 
     def _in_working_precision(self, x: Tensor, conjugate: bool) -> Tensor:
         axes = last_axes("Convolution", self.kernel.ndim, x)
-        if self._may_be_direct(x) and (kernels := choose_backend(x).filters) is not None:
+        if self._may_be_direct(x):
             filters = derived(
                 self.kernel, (_separated, x.dtype), lambda: _separated(self.kernel, x.dtype)
             )
             if filters is not None:
-                return kernels.correlate(x, filters[conjugate], self.boundary == "periodic")
+                return correlate(x, filters[conjugate], self.boundary == "periodic")
         sizes = padded = x.shape[-self.kernel.ndim :]
         if self.boundary == "zero":
             padded = torch.Size(n + k - 1 for n, k in zip(sizes, self.kernel.shape, strict=True))
@@ -93,7 +93,7 @@ class Convolution(LinearOperator):
         kernel = self.kernel
         suits = kernel.ndim == 2 and not kernel.is_complex() and x.shape[-1] >= _LEAST_DIRECT_WIDTH
         is_fixed = kernel.is_cpu and not kernel.requires_grad
-        return suits and is_fixed and is_plain(x) and not x.is_complex()
+        return suits and is_fixed and not x.is_complex() and has_filters(x)
 
     def _signature(self) -> str:
         return f"Convolution({self.boundary})"

@@ -55,11 +55,8 @@ class Gradient(Differences):
         return gated(self, lattice.differences(as_inexact(x)), lattice)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self._add_adjoint_(y.new_zeros(y.shape[1:]), y)
-
-    def _add_adjoint_(self, x: Tensor, y: Tensor) -> Tensor:
-        lattice = lattice_for(self, x.shape)
-        return lattice.add_adjoint_(x, gated(self, y, lattice))
+        lattice = lattice_for(self, y.shape[1:])
+        return lattice.adjoint(gated(self, y, lattice))
 
     def _make_gates(self, lattice: Lattice) -> Tensor | None:
         return lattice.gates()

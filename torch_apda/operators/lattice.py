@@ -77,7 +77,8 @@ class Lattice(NamedTuple):
             axis.difference(x, out)
         return y
 
-    def add_adjoint_(self, x: Tensor, y: Tensor) -> Tensor:
+    def adjoint(self, y: Tensor) -> Tensor:
+        x = y.new_zeros(y.shape[1:])
         for axis, component in zip(self.axes, y, strict=True):
             axis.add_adjoint_(x, component)
         return x
@@ -122,7 +123,7 @@ class Lattice(NamedTuple):
                 slopes[i] = axis.difference(axis.trim_(-component, both_ends=True))
             else:
                 axis.add_adjoint_(slopes[i], component * factor)
-        return self.add_adjoint_(y.new_zeros(y.shape[1:]), torch.stack([*slopes.values()]))
+        return self.adjoint(torch.stack([*slopes.values()]))
 
     def largest_around(self, x: Tensor) -> Tensor:
         """The largest of the entries within one step along every axis."""

@@ -84,8 +84,7 @@ class ShardedGradient(Operator):
             edge = blank.clone()
             edge[axis] = self._pass(y[axis].narrow(axis, -1, 1), self._after, self._before)
             parts = parts if self._before is None else [edge, *parts]
-        extended = torch.cat(parts, axis)
-        x = self._lattice.add_adjoint_(torch.zeros_like(extended[0]), extended)
+        x = self._lattice.adjoint(torch.cat(parts, axis))
         return (x.narrow(axis, int(self._before is not None), y.shape[axis]),)
 
     def longest_steps(self, metrics: Sequence[Tensor]) -> Tensor:

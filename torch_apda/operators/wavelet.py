@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_apda.backends.base import FilterBank
-from torch_apda.backends.choice import choose_backend
+from torch_apda.backends.choice import has_filters
+from torch_apda.backends.cpp import filters
 from torch_apda.operators.base import LinearOperator
 from torch_apda.operators.transforms import last_axes
 from torch_apda.utils import (
@@ -151,10 +151,8 @@ class Wavelet(LinearOperator):
         )
 
     def __transform(self, x: Tensor, is_inverse: bool) -> Tensor:
-        kernels = choose_backend(x).filters
-        if kernels is not None and is_plain(x):
-            bank = FilterBank(self.__low, self.__high, self.levels, self.ndim)
-            return kernels.wavelet(bank, x, is_inverse)
+        if has_filters(x):
+            return filters.wavelet(x, self.__low + self.__high, self.levels, self.ndim, is_inverse)
         with full_precision(x.device.type):
             return (self.__compose if is_inverse else self.__decompose)(x, self.levels)
 
@@ -200,8 +198,8 @@ class Wavelet(LinearOperator):
         """One level along the last axis: the low band, then the high band."""
         size, taps = x.shape[-1], len(self.__low)
         wrapped = (torch.arange(size + taps - 2, device=x.device) + 1 - taps // 2) % size
-        filters = constant((self.__low, self.__high), x.dtype, x.device)
-        bands = x.index_select(-1, wrapped).unfold(-1, taps, 2) @ filters.T
+        bank = constant((self.__low, self.__high), x.dtype, x.device)
+        bands = x.index_select(-1, wrapped).unfold(-1, taps, 2) @ bank.T
         return torch.cat(bands.unbind(-1), -1)
 
     def __merge(self, y: Tensor) -> Tensor:
@@ -210,8 +208,8 @@ class Wavelet(LinearOperator):
         wrapped = (torch.arange(half + reach - 1, device=y.device) + 1 - reach) % half
         bands = y.reshape(*y.shape[:-1], 2, half)  # batched backward passes cannot unflatten
         windows = bands.index_select(-1, wrapped).unfold(-1, reach, 1)
-        filters = constant((self.__low, self.__high), y.dtype, y.device)
-        pairs = (windows @ filters.view(2, reach, 2).flip(1)).sum(-3)
+        bank = constant((self.__low, self.__high), y.dtype, y.device)
+        pairs = (windows @ bank.view(2, reach, 2).flip(1)).sum(-3)
         return pairs.reshape(y.shape).roll(1 - reach, -1)
 
     def _signature(self) -> str:

@@ -1,17 +1,12 @@
-"""Which parameters are taken for a network's, by their shapes, and how large its layers are."""
+"""Which parameters are taken for a network's, by their shapes."""
 
-import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import numpy as np
 import torch
-from torch import Tensor
 
 from torch_apda.model import Variable
 from torch_apda.utils import is_matrix
-
-_SIDE = 64  # of a sample
 
 
 class Role(NamedTuple):
@@ -42,32 +37,3 @@ def roles(
         x: role._replace(is_layer=role.is_layer and is_matrix(x.space.shape))
         for x, role in found.items()
     }
-
-
-def norms_over_sizes(layers: Sequence[Variable]) -> list[float]:
-    """Each one's operator norm, as a map into its first axis, over its root mean square.
-
-    That is a random matrix's, plus whatever an evenly spaced sample has beyond that.
-    """
-    shapes = {x: (x.space.shape[0], x.space.shape[1:].numel()) for x in layers}
-    found = {x: math.sqrt(math.prod(shape)) for x, shape in shapes.items()}  # at rank one
-    if samples := {x: _sample(x) for x in layers if _chances_share(shapes[x]) < 1}:
-        flat = torch.cat([x.flatten().to(layers[0].space.device) for x in samples.values()])
-        ends = np.cumsum([x.numel() for x in samples.values()])
-        for layer, part in zip(samples, np.split(np.array(flat.tolist()), ends), strict=False):
-            sample = part.reshape(samples[layer].shape) / (abs(part).max() or 1.0)
-            share = float(np.linalg.norm(sample, 2) / (np.linalg.norm(sample) or 1.0))
-            excess = max(share**2 - _chances_share(sample.shape) ** 2, 0.0)
-            found[layer] *= min(_chances_share(shapes[layer]) ** 2 + excess, 1.0) ** 0.5
-    return list(found.values())
-
-
-def _chances_share(shape: Sequence[int]) -> float:
-    """A random matrix's operator norm over its Frobenius norm, at most."""
-    return sum(side**-0.5 for side in shape)
-
-
-def _sample(layer: Variable) -> Tensor:
-    matrix = layer.layout.gathered(layer.memory).flatten(1)
-    down, across = (-(-side // _SIDE) for side in matrix.shape)
-    return matrix[::down, ::across]

@@ -2,13 +2,11 @@
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 
 import torch
 from torch import Tensor
 
-from torch_apda.backends.base import Backend, Frequencies
-from torch_apda.backends.plain_splitting import opposites
 from torch_apda.storage import Space
 
 
@@ -38,16 +36,12 @@ class Fourier:
         return transform(coefficients, self._sizes, self.axes, norm="forward").contiguous()
 
     def forward(self, x: Tensor) -> Tensor:
-        """The coefficients, as the rows that `frequencies` describes."""
+        """The coefficients, as rows of real numbers."""
         return self._rows(torch.view_as_real(self.coefficients(x)))
 
     def backward(self, rows: Tensor) -> Tensor:
         """The `image` of such rows."""
         return self.image(torch.view_as_complex(rows.view(*self.shape, 2)))
-
-    def plus_inverse(self, x: Tensor, rows: Tensor) -> Tensor:
-        image = self.backward(rows)
-        return torch.add(x, image, alpha=1 / self.pixels, out=image)
 
     def power(self, x: Tensor) -> Tensor:
         """The spectrum of the squared coefficients."""
@@ -70,34 +64,29 @@ class Fourier:
             for axis, scale in zip(self.axes, self._scales, strict=True)
         ]
 
-    @cached_property
-    def frequencies(self) -> Frequencies:
-        last, counts = self.axes[-1], self.shape
-        eigenvalues = [
-            (2 * (self._angles(axis) / 2).sin() * scale).square()
-            for axis, scale in zip(self.axes, self._scales, strict=True)
+    def laplacian(self) -> Tensor:
+        """The spectrum of its eigenvalues."""
+        terms = [
+            self._cast((2 * (self._angles(axis, size) / 2).sin() * scale).square())
+            for axis, size, scale in zip(self.axes, self._sizes, self._scales, strict=True)
         ]
-        weights = torch.full_like(eigenvalues[-1], 1 / self.pixels)
+        return reduce(torch.add, terms).expand(self._space.shape)
+
+    @cached_property
+    def weights(self) -> Tensor:
+        """For each place in a row: how many coefficients it stands for, over the `pixels`."""
+        last = self.axes[-1]
+        weights = torch.full(self.shape[last:], 1 / self.pixels, dtype=torch.float64, device="cpu")
         if not self._space.dtype.is_complex:
             weights[1 : (self._sizes[-1] + 1) // 2] *= 2
-        across = sum(eigenvalues[:-1], weights.new_zeros([1] * -last))
-        along = eigenvalues[-1].expand(counts[last:])
-        imaginary = self._imaginary_eigenvalues(along)
-        return Frequencies(
-            self._cast(across.expand(*counts[:last], *[1] * -last).flatten()),
-            self._cast(torch.stack([along, imaginary], -1).flatten()),
-            self._cast(weights.expand(counts[last:]).flatten().repeat_interleave(2)),
-        )
+        return self._cast(weights.flatten().repeat_interleave(2))
 
     def _imaginary_part(self, spectrum: Tensor, real_part: Tensor) -> Tensor:
         return real_part
 
-    def _imaginary_eigenvalues(self, real_part: Tensor) -> Tensor:
-        return real_part
-
-    def _angles(self, axis: int) -> Tensor:
+    def _angles(self, axis: int, count: int = 0) -> Tensor:
         """Each coefficient's phase from one pixel to the next; on the host, in double precision."""
-        indices = torch.arange(self.shape[axis], dtype=torch.float64, device="cpu")
+        indices = torch.arange(count or self.shape[axis], dtype=torch.float64, device="cpu")
         return (indices * (self._TURN / self._space.shape[axis])).view(-1, *[1] * (-axis - 1))
 
     def _cast(self, x: Tensor) -> Tensor:
@@ -118,11 +107,15 @@ class Cosine(Fourier):
 
     _TURN = math.pi
 
-    def __init__(
-        self, backend: Backend, space: Space, axes: Sequence[int], scales: Sequence[float] = ()
-    ) -> None:
+    def __init__(self, space: Space, axes: Sequence[int], scales: Sequence[float] = ()) -> None:
         super().__init__(space, axes, scales)
-        self._backend, self._mixes, self._unmixes = backend, {}, {}
+        # By axis: the even entries in order, and then the odd ones backwards.
+        self._folds, self._unfolds, self._opposites, self._mixes, self._unmixes = {}, {}, {}, {}, {}
+        for axis, size in zip(self.axes, self._sizes, strict=True):
+            indices = torch.arange(size, device=space.device)
+            self._folds[axis] = torch.cat([indices[::2], indices[1::2].flip(0)])
+            self._unfolds[axis] = self._folds[axis].argsort()
+            self._opposites[axis] = -indices[: self.shape[axis]] % size
         *twiddles, last = [(-0.5j * self._angles(axis)).exp() for axis in self.axes]
         self._twiddles = self._cast(last), self._cast(last.conj_physical())
         for axis, twiddle in zip(self.axes, twiddles, strict=False):
@@ -132,12 +125,12 @@ class Cosine(Fourier):
             self._mixes[axis], self._unmixes[axis] = self._cast(mix), self._cast(unmix)
 
     def coefficients(self, x: Tensor) -> Tensor:
-        x = super().coefficients(self._folded(x, is_inverse=False))
+        x = super().coefficients(_picked(x, self._folds))
         return self._mixed(x, self._mixes).mul_(self._twiddles[0])
 
     def image(self, coefficients: Tensor) -> Tensor:
         x = super().image(self._mixed(coefficients * self._twiddles[1], self._unmixes))
-        return self._folded(x, is_inverse=True)
+        return _picked(x, self._unfolds)
 
     def power(self, x: Tensor) -> Tensor:
         last, coefficients = self.axes[-1], self.coefficients(x)
@@ -150,26 +143,22 @@ class Cosine(Fourier):
         return torch.minimum(indices, 2 * size - 1 - indices)
 
     def _imaginary_part(self, spectrum: Tensor, real_part: Tensor) -> Tensor:
-        return opposites(spectrum, self.axes[-1], self.shape[self.axes[-1]])
-
-    def _imaginary_eigenvalues(self, real_part: Tensor) -> Tensor:
-        return 4 * self._scales[-1] ** 2 - real_part
-
-    def _folded(self, x: Tensor, *, is_inverse: bool) -> Tensor:
-        for axis in self.axes:
-            x = self._backend.fold(x, axis, is_inverse)
-        return x
+        return spectrum.index_select(self.axes[-1], self._opposites[self.axes[-1]])
 
     def _mixed(self, x: Tensor, factors: dict[int, Tensor]) -> Tensor:
-        """Along all axes but the last."""
-        for axis, pair in factors.items():
-            x = self._backend.mix(x, axis, pair)
+        """Each frequency with its opposite, along all axes but the last."""
+        for axis, (own, other) in factors.items():
+            x = x.index_select(axis, self._opposites[axis]).mul_(other).addcmul_(x, own)
         return x
 
 
-def bases_for(
-    backend: Backend, space: Space, axes: Sequence[int], scales: Sequence[float] = ()
-) -> list[Fourier]:
+def _picked(x: Tensor, indices: dict[int, Tensor]) -> Tensor:
+    for axis, index in indices.items():
+        x = x.index_select(axis, index)
+    return x
+
+
+def bases_for(space: Space, axes: Sequence[int], scales: Sequence[float] = ()) -> list[Fourier]:
     """Fourier's, and for real images the cosines."""
-    cosines = [] if space.dtype.is_complex else [Cosine(backend, space, axes, scales)]
-    return [Fourier(space, axes, scales), *cosines]
+    kinds = [Fourier] if space.dtype.is_complex else [Fourier, Cosine]
+    return [kind(space, axes, scales) for kind in kinds]

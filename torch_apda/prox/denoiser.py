@@ -10,10 +10,10 @@ from torch import Tensor
 from torch_apda.backends.base import ProxSums
 from torch_apda.functions import L1
 from torch_apda.model import Primal
+from torch_apda.operators.gradient import SecondDifferences
 from torch_apda.penalties import TGV, Penalty
 from torch_apda.problem import PARTS, Problem
 from torch_apda.prox import splitting
-from torch_apda.prox.field_splitting import FieldSplitting
 from torch_apda.prox.image_gaps import gap_axes, worst_relative_gap
 from torch_apda.prox.inner import NEEDS, Sweeps
 from torch_apda.prox.solver import Attempt, Batches, Quantities, gap_rounding, iterate
@@ -42,7 +42,7 @@ class _Sweeps(Sweeps):
         return quantities
 
 
-_Solver = _Sweeps | Splitting | FieldSplitting
+_Solver = _Sweeps | Splitting
 
 
 class _Turn:
@@ -97,7 +97,7 @@ class Denoiser:
             self._solver: _Solver = _Sweeps([self._block], 1.0)
             if self._has_field:  # sweeps hold a field back, so their gap is another problem's
                 self._solver.advance(_LEAST_BATCH)
-                self._solver = self._splitting(self._solver.points)
+                self._solver = Splitting(self._problem, self._solver.points)
             while True:
                 turn = _Turn(tol, max_sweeps, self._cost_of(type(self._solver)))
                 is_enough = partial(self._ends, turn)
@@ -108,14 +108,15 @@ class Denoiser:
                 self._solver = (
                     self._widened()
                     if turn.needs_precision
-                    else self._splitting(self._solver.points)
+                    else Splitting(self._problem, self._solver.points)
                 )
 
     def _cost_of(self, kind: type[_Solver]) -> int:
         """Of one iteration, in sweeps."""
         if kind is _Sweeps:
             return 1
-        is_second_order = self._has_field or 2 in map(splitting.order_of, self._problem.terms)
+        is_hessian = isinstance(self._problem.terms[0].operator.module, SecondDifferences)
+        is_second_order = self._has_field or is_hessian
         return _SECOND_ORDER_COST if is_second_order else _SPLITTING_COST
 
     def _ends(self, turn: _Turn, sums: ProxSums) -> bool:
@@ -137,15 +138,8 @@ class Denoiser:
         gap = gap / scale if scale else float(gap != 0)
         if gap > tol or not gap_axes(self._problem):
             return gap
-        travels = solver.travels if isinstance(solver, FieldSplitting) else {}
+        travels = solver.travels if isinstance(solver, Splitting) else {}
         return worst_relative_gap(self._problem, solver.points, travels)
-
-    def _splitting(self, points: Primal, sigmas: list[float] | None = None) -> _Solver:
-        problem = self._problem
-        sigmas = sigmas or [
-            splitting.natural_sigma(problem, x, points) or 1.0 for x in problem.terms
-        ]
-        return (FieldSplitting if self._has_field else Splitting)(problem, points, sigmas)
 
     def _splitting_pays(self, done: int, excess: float, left: int) -> bool:
         """Sweeps narrow the gap about as the inverse square of their number."""
@@ -176,7 +170,7 @@ class Denoiser:
         if isinstance(solver, _Sweeps):
             return _Sweeps([self._block], 1.0)
         points = zip(self._block.variables, solver.points.values(), strict=True)
-        return self._splitting({x: point.to(wide) for x, point in points}, solver.sigmas)
+        return Splitting(self._problem, {x: point.to(wide) for x, point in points}, solver.sigmas)
 
 
 def _widest(x: Tensor) -> torch.dtype:

@@ -44,7 +44,7 @@ class SpectralFrame(Frame):
     def __init__(self, basis: Fourier, spectrum: Tensor) -> None:
         curvature = basis.as_rows(spectrum)
         self._basis, self._shape = basis, torch.Size([*basis.shape, 2])
-        self._root = (curvature * basis.frequencies.weights).sqrt_()
+        self._root = (curvature * basis.weights).sqrt_()
         self.compliance: Tensor = curvature.reciprocal_().flatten()
         self.typical = float(spectrum.log().mean().exp())
 

@@ -12,12 +12,18 @@ from typing import NamedTuple
 from torch_apda.backends.base import ProxSums
 from torch_apda.model import Primal
 from torch_apda.problem import Block, Problem
-from torch_apda.prox.douglas_rachford import DouglasRachford
+from torch_apda.prox.douglas_rachford import ERROR, ROWS, SHIFTED_ERROR, STEP, DouglasRachford, Part
 from torch_apda.prox.frame import Frames
-from torch_apda.prox.parts import ERROR, ROWS, SHIFTED_ERROR, STEP, BlockSplitting
 from torch_apda.prox.quadratic import Quadratic
-from torch_apda.prox.solver import Attempt, Batches, Quantities, Totals, is_accurate, iterate
-from torch_apda.prox.splitting import rebalanced
+from torch_apda.prox.solver import (
+    Attempt,
+    Batches,
+    Quantities,
+    Totals,
+    is_accurate,
+    iterate,
+    rebalanced,
+)
 
 _TOLERANCE = 0.25  # the gap, over the step's decrease of the model; twice that with sweeps
 _USUAL_ITERATIONS, _EXACT_ITERATIONS = 5, 60  # the most: with a rough model, and with an exact one
@@ -81,14 +87,15 @@ class MetricSplitting:
         self._given, self.stiffness, self.sweeps = given, stiffness, sweeps
         self.tolerance = tolerance
         self.is_starved = False  # whether even the most sweeps were too slow
-        self._splittings = [
-            DouglasRachford(block, given.frames, given.tau, given.is_warm)
-            if _has_prox(block)
-            else BlockSplitting(block, given.frames, given.tau)
-            for block in given.blocks
+        parts = {x: Part(x, frame, given.tau) for x, frame in given.frames.items()}
+        self._parts = [*parts.values()]
+        self._active = [
+            DouglasRachford(
+                b, [parts[x] for x in b.variables if x in parts], given.tau, given.is_warm
+            )
+            for b in given.blocks
+            if b.duals or any(x.proximals for x in b.variables)
         ]
-        self._parts = [part for each in self._splittings for part in each.parts]
-        self._active = [each for each in self._splittings if isinstance(each, DouglasRachford)]
         self._stiffen()
 
     def _stiffen(self) -> None:
@@ -99,7 +106,7 @@ class MetricSplitting:
         self._solve()
 
     def _solve(self) -> None:
-        right_sides = [side for each in self._splittings for side in each.right_sides()]
+        right_sides = [part.right_side() for part in self._parts]
         for part, target in zip(self._parts, self._given.curvature.solve(right_sides), strict=True):
             part.target = target
 
@@ -132,7 +139,7 @@ class MetricSplitting:
 
         The gap's `stiff` part is where `B` is above `K`, and its `soft` part where it is under.
         """
-        self.stiffness = rebalanced(self._used_stiffness, stiff / soft if soft else 1.0)
+        self.stiffness = rebalanced(self._used_stiffness, stiff, soft)
         if fenchel > (wanted := max(stiff + soft, allowed / 4)):
             self.sweeps = min(self.sweeps + self.sweeps // 2, _MOST_SWEEPS)
         elif fenchel < wanted / 4:
@@ -142,10 +149,5 @@ class MetricSplitting:
 
     def finish(self) -> Primal:
         points = {x: x.value.clone() for b in self._given.blocks for x in b.variables if not x.rate}
-        return points | {
-            x: point for each in self._splittings for x, point in each.finish().items()
-        }
-
-
-def _has_prox(block: Block) -> bool:
-    return bool(block.duals) or any(x.proximals for x in block.variables)
+        points |= {part.x: part.point_at_target() for part in self._parts if part.offset is None}
+        return points | {x: point for each in self._active for x, point in each.finish().items()}

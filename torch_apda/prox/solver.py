@@ -13,6 +13,8 @@ from torch_apda.storage import PartialSum
 Quantities = Sequence[Sequence[PartialSum]]  # each is to be added up over blocks and ranks
 Totals = Sequence[Sequence[float]]  # one for each of those
 
+_MOST_STIFFENING, _STIFFNESS_RANGE = 4.0, 1e8  # at one test, and in all
+
 
 class ProxSolver(Protocol):
     def advance(self, count: int) -> Quantities:
@@ -89,3 +91,14 @@ def iterate(problem: Problem, *attempts: Attempt) -> list[ProxSums]:
             if attempts[k].was_enough or attempts[k].batches.is_spent():
                 del pending[k]
     return list(last.values())
+
+
+def rebalanced(stiffness: float, stiff: float, soft: float, norm: float = 1.0) -> float:
+    """A stiffer splitting closes the `stiff` part of its gap sooner, and the `soft` part later.
+
+    Rounding may have made either negative.
+    """
+    imbalance = max(stiff, 0.0) / soft if soft > 0 else math.inf if stiff > 0 else 1.0
+    stiffness *= min(max(imbalance**0.25, 1 / _MOST_STIFFENING), _MOST_STIFFENING)
+    unit = norm**-2
+    return min(max(stiffness, unit / _STIFFNESS_RANGE), unit * _STIFFNESS_RANGE)

@@ -1,4 +1,4 @@
-"""Denoising with TV or `Hessian`, by ADMM.
+"""Denoising with TV, `Hessian` or TGV, by ADMM.
 
 A sweep carries information one pixel. Here each iteration solves a linear system over the whole
 image, in a basis that makes it diagonal. Where the basis and the gradient differ at the border, the
@@ -6,122 +6,145 @@ system is an upper bound, which keeps the iteration convergent (Chambolle and Po
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable
+from functools import reduce
 
-from torch_apda.backends import plain_splitting
-from torch_apda.backends.base import ProxSums, SpectralModel, SpectralSums, Split
+import torch
+from torch import Tensor
+
+from torch_apda.backends.base import ProxSums
 from torch_apda.functions import L1, L21, Huber
 from torch_apda.model import Primal, Term
 from torch_apda.operators.differences import lattice_for
-from torch_apda.operators.gradient import SecondDifferences, differences_of
-from torch_apda.operators.lattice import Lattice
-from torch_apda.problem import Block, Problem
+from torch_apda.operators.gradient import GradientMinusField, SecondDifferences, differences_of
+from torch_apda.problem import Problem
 from torch_apda.prox.bases import Fourier, bases_for
-from torch_apda.prox.solver import Quantities, Totals, gap_rounding
+from torch_apda.prox.solver import Quantities, Totals, gap_rounding, rebalanced
 from torch_apda.storage import Space
+from torch_apda.utils import squared_modulus
 
 _RELAXATION = 1.8
-_STIFFNESS_RANGE = 1e8
-
-
-def lattice_of(term: Term) -> Lattice | None:
-    """The term's differences, if it is a sum of lengths of them on one rank."""
-    (dual, *others), operator = term.duals, term.operator
-    is_lengths = type(dual.regularizer._without_factor()[0]) in (L1, L21, Huber) and not others
-    is_whole = all(x.layout.mesh is None for x in term.variables)
-    if not (is_lengths and is_whole and operator.stencil):
-        return None
-    differences = differences_of(operator.module)
-    return None if differences is None else lattice_for(differences, term.variables[0].space.shape)
-
-
-def order_of(term: Term) -> int:
-    """The power of the Laplacian that bounds `A^T A`."""
-    return 2 if isinstance(term.operator.module, SecondDifferences) else 1
 
 
 def can_split(problem: Problem) -> bool:
-    """Whether the problem is one tensor with one TV or `Hessian`. It must have no constraint."""
-    is_alone = len(problem.variables) == len(problem.terms) == 1
-    return is_alone and lattice_of(problem.terms[0]) is not None
-
-
-def bases_of(block: Block) -> list[Fourier]:
-    """Those whose Laplacian bounds the gradient's. The last fits it best."""
-    lattice = lattice_of(block.terms[0])
-    assert lattice is not None
-    axes, scales, wraps = zip(*sorted(lattice.axes), strict=True)
-    bases = bases_for(block.backend, Space.of(block.variables[0].value), axes, scales)
-    return bases[:1] if any(wraps) else bases
-
-
-def relaxations(count: int) -> Iterator[float]:
-    """The last is 1, so that a batch of iterations leaves feasible duals."""
-    return (_RELAXATION if left else 1.0 for left in reversed(range(count)))
-
-
-def natural_sigma(problem: Problem, term: Term, points: Primal) -> float:
-    """The duals' size over the differences'; 0 if there are none of either."""
-    updates = problem.blocks[0].updates
-    (_, size), penalty = problem.totals([updates.gap(term, points)], updates.penalty(term, points))
-    return size / penalty[0] if penalty[0] else 0.0
-
-
-def rebalanced(stiffness: float, imbalance: float, norm: float = 1.0) -> float:
-    """A stiffer splitting closes the Fenchel gap sooner, and the rest of the gap later."""
-    stiffness *= min(max(imbalance**0.25, 0.25), 4.0)
-    unit = norm**-2
-    return min(max(stiffness, unit / _STIFFNESS_RANGE), unit * _STIFFNESS_RANGE)
-
-
-def ratio(first: float, second: float) -> float:
-    """Of two parts of a gap, either of which rounding may have made negative."""
-    return max(first, 0.0) / second if second > 0 else math.inf if first > 0 else 1.0
+    """Whether the problem is one whole tensor with one TV or `Hessian`."""
+    term, (dual, *others) = problem.terms[0], problem.duals
+    is_lengths = type(dual.regularizer._without_factor()[0]) in (L1, L21, Huber) and not others
+    is_whole = term.variables[0].layout.mesh is None
+    return is_lengths and is_whole and bool(term.operator.stencil and term.operator.stencil.axes)
 
 
 class Splitting:
-    """Minimises `|x - value|^2 / 2` plus the penalty, over the step from the variable's value."""
+    """Minimises `|x - value|^2 / 2` plus the penalty, over the image and any field.
 
-    def __init__(self, problem: Problem, points: Primal, sigmas: list[float]) -> None:
-        """`sigmas` holds ADMM's penalty parameter."""
-        (self._block,), (self._variable,) = problem.blocks, problem.variables
-        (self._term,), self._bases = problem.terms, bases_of(self._block)
-        self.points, self.sigmas, self._order = points, sigmas, order_of(self._term)
-        self._take_next_basis()
+    The dual function is finite only where a field's part of `A^T y` is zero, which iterates never
+    quite reach. So the gap counts that part times the distance that the field has left to go, for
+    which its last move stands in: with TGV it is an estimate.
+    """
 
-    def _take_next_basis(self) -> None:
-        self._basis = self._bases.pop(0)
-        self._step = self._basis.forward(self.points[self._variable] - self._variable.value)
+    def __init__(self, problem: Problem, points: Primal, sigmas: list[float] | None = None) -> None:
+        """`sigmas` holds ADMM's penalty parameter for each term."""
+        self._problem, self.points = problem, points
+        (self._block,), (self._image, *self._fields) = problem.blocks, problem.variables
+        self.sigmas = sigmas or [*map(self._natural_sigma, problem.terms)]
+        differences = differences_of(problem.terms[0].operator.module)
+        assert differences is not None
+        lattice = lattice_for(differences, self._image.space.shape)
+        axes, scales, wraps = zip(
+            *(lattice.axes if self._fields else sorted(lattice.axes)), strict=True
+        )
+        bases = bases_for(Space.of(self._image.value), axes, scales)
+        self._bases = bases[:1] if self._fields or any(wraps) else bases
+
+    def _natural_sigma(self, term: Term) -> float:
+        """The duals' size over the differences'."""
+        updates = self._block.updates
+        sums = [updates.gap(term, self.points)], updates.penalty(term, self.points)
+        (_, size), (penalty,) = self._problem.totals(*sums)
+        return size / penalty if size and penalty else 1.0
 
     def advance(self, count: int) -> Quantities:
-        variable, block, updates = self._variable, self._block, self._block.updates
+        block, points, term = self._block, self.points, self._problem.terms[0]
         # Fourier's basis is cheaper, but holds opposite borders together as far as a solve reaches.
-        shortest_side = min(variable.space.shape[axis] for axis in self._basis.axes)
-        if self._bases and math.sqrt(self.sigmas[0]) * self._term.norm > shortest_side / 3:
-            self._take_next_basis()
-        basis = self._basis
-        for relaxation in relaxations(count):
-            request = Split(self.points, self.sigmas, relaxation)
-            direction = basis.forward(updates.split(request)[variable])
-            model = SpectralModel(basis.frequencies, self.sigmas[0], relaxation)
-            if self._order == 1:
-                updates.spectral_step(model, self._step, direction)
-            else:
-                plain_splitting.spectral_step_of_order(self._order, model, self._step, direction)
-            del request, direction, self.points  # the inverse can have their memory
-            self.points = {variable: basis.plus_inverse(variable.value, self._step)}
-        direction = basis.forward(block.directions()[variable])
+        shortest_side = min(self._image.space.shape[axis] for axis in self._bases[0].axes)
+        if math.sqrt(self.sigmas[0]) * term.norm > shortest_side / 3:
+            del self._bases[:-1]
+        basis, operator = self._bases[0], term.operator.module
+        if isinstance(operator, GradientMinusField):
+            solve = _field_solver(basis, self.sigmas, operator.field_scale)
+        else:
+            solve = _image_solver(
+                basis, self.sigmas[0], 1 + isinstance(operator, SecondDifferences)
+            )
+        earlier = {x: points[x].clone() for x in self._fields}
+        for left in reversed(range(count)):
+            relaxation = _RELAXATION if left else 1.0  # so that a batch leaves feasible duals
+            steps = solve(*self._directions(self._reflected_duals(relaxation)))
+            for point, step in zip(points.values(), steps, strict=True):
+                point.sub_(step, alpha=relaxation / basis.pixels)
+        self.travels = {x: last.sub_(points[x]) for x, last in earlier.items()}
+        x = points[self._image]
+        vectors = x - self._image.value, x, *self._directions(block.ys()), *self.travels.values()
         return [
-            [updates.gap(self._term, self.points)],
-            [updates.spectral_sums(SpectralModel(basis.frequencies), self._step, direction)],
-            [block.backend.squared_norm(self.points[variable])],
+            *([block.updates.gap(term, points)] for term in block.terms),
+            *([block.backend.squared_norm(vector)] for vector in vectors),
         ]
 
+    def _reflected_duals(self, relaxation: float) -> list[Tensor]:
+        """Step each dual from `y` to `y'` and beyond, and return `2 y' - y`."""
+        found = []
+        for term, y, sigma in zip(self._block.terms, self._block.ys(), self.sigmas, strict=True):
+            (new,) = self._block.updates.ascend(term, [y], self.points, sigma / term.scale)
+            found.append(torch.lerp(y, new, 2.0, out=new))
+            y.lerp_(new, relaxation / 2)
+        return found
+
+    def _directions(self, ys: list[Tensor]) -> list[Tensor]:
+        """`x - value + A^T y`, and any field's part."""
+        image, found = self._image, self._block.updates.plus_adjoints({}, ys)
+        torch.sub(self.points[image], image.value, out=image.previous)  # an idle buffer
+        found[image].add_(image.previous)
+        return [*found.values()]
+
     def read(self, totals: Totals) -> ProxSums:
-        (fenchel, dual_size), spectral_sums, (size,) = totals
-        step_norm_sq, residual_norm_sq = SpectralSums(*spectral_sums)
-        rest, norm = residual_norm_sq / 2, self._term.norm
-        sums = ProxSums(fenchel + rest, step_norm_sq, 0.0, 0.0, size, dual_size)
-        noise = gap_rounding(sums, self._block.roundoff, norm)
-        self.sigmas = [rebalanced(self.sigmas[0], ratio(fenchel - noise, rest), norm)]
+        terms = self._block.terms
+        gaps, squares = totals[: len(terms)], totals[len(terms) :]
+        moved, size, residual, *pull_and_travel = (square for (square,) in squares)
+        fenchel, dual_size = map(sum, zip(*gaps, strict=True))
+        rest = residual / 2 + (math.prod(map(math.sqrt, pull_and_travel)) if self._fields else 0.0)
+        sums = ProxSums(fenchel + rest, moved, 0.0, 0.0, size, dual_size)
+        noise = 0.0 if self._fields else gap_rounding(sums, self._block.roundoff, terms[0].norm)
+        self.sigmas = [
+            rebalanced(sigma, gap - noise, rest / len(terms), term.norm)
+            for sigma, (gap, _), term in zip(self.sigmas, gaps, terms, strict=True)
+        ]
         return sums
+
+
+def _image_solver(basis: Fourier, sigma: float, order: int) -> Callable[..., list[Tensor]]:
+    """For `I + sigma A^T A`, which that power of the Laplacian bounds."""
+    inverse = basis.as_rows(basis.laplacian()).pow_(order).mul_(sigma).add_(1).reciprocal_()
+    return lambda direction: [basis.backward(basis.forward(direction).mul_(inverse))]
+
+
+def _field_solver(basis: Fourier, sigmas: list[float], scale: float) -> Callable[..., list[Tensor]]:
+    """The same for TGV, by the Schur complement of the field at each frequency."""
+    (first, second), differences = sigmas, basis.differences()
+    laplacian = reduce(torch.add, map(squared_modulus, differences))
+    bending = second * scale**2 * laplacian  # a bound: the field's curl costs half
+    field_block = first * scale**2 + bending
+    complement = 1 + first * laplacian * (bending / field_block)
+    couplings = [difference * (first * scale / field_block) for difference in differences]
+    conjugates = [*map(torch.conj_physical, couplings)]
+    inverses = [block.reciprocal().to(couplings[0]) for block in (complement, field_block)]
+
+    def solve(*directions: Tensor) -> list[Tensor]:
+        image, field = map(basis.coefficients, directions)
+        for component, conjugate in zip(field, conjugates, strict=True):
+            image.addcmul_(component, conjugate)
+        image.mul_(inverses[0])
+        for component, coupling in zip(field.mul_(inverses[1]), couplings, strict=True):
+            component.addcmul_(image, coupling)
+        return [basis.image(image), basis.image(field)]
+
+    return solve

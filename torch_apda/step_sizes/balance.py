@@ -1,16 +1,21 @@
 """`beta`, the ratio of APDA's dual and primal steps: the bookkeeping behind `balanced_beta`."""
 
 import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 import torch
+from torch import Tensor
 
+from torch_apda.model.term import Dual
 from torch_apda.problem import Problem
 from torch_apda.run import Options, Progress, Step
 from torch_apda.step_sizes import rules
-from torch_apda.step_sizes.sketch import SIZE, sketches
+from torch_apda.step_sizes.sketch import SIZE, sketch
 from torch_apda.storage import PartialSum
 from torch_apda.utils import in_metric
+
+Weighted = Sequence[tuple[Variable | Dual, float]]
 
 _WARM_UP = 12  # steps, in which x grows from any start
 
@@ -30,20 +35,20 @@ class Balance:
     def partial_sums(
         self, problem: Problem, progress: Progress, options: Options
     ) -> list[list[PartialSum]]:
-        """When an update is due, this rank's part of the sketches of `x` and `y`."""
+        """When an update is due, the sketches of `x` and `y`."""
         is_first = progress.age == 1 or (progress.age > 1 and not self.updates)  # as after a load
         is_due = is_first or progress.age == self.next_update != 0
         if not (is_due and options["beta"] == "auto" and problem.norm):
             return []
+        primal: Weighted = [(x, 1.0) for x in problem.variables]
+        dual: Weighted = [
+            (y, term.scale**-0.5)
+            for b in problem.blocks
+            for term in b.dual_terms
+            for y in term.duals
+        ]
         with problem.exact_arithmetic():
-            primal = [(in_metric(x.value, x.metric, -0.5), x.layout, 1) for x in problem.variables]
-            dual = [
-                (in_metric(y.value, y.metric, -0.5), y.layout, term.scale**-0.5)
-                for term in problem.terms
-                for y in term.duals
-                if not term.shrinks
-            ]
-            return [[sketches([primal, dual], problem.device)]]
+            return [[*_sketches(problem, side)] for side in (primal, dual)]
 
     def choose(self, step: Step) -> float:
         progress, norm, fixed = step.progress, step.problem.norm, step.options["beta"]
@@ -65,7 +70,7 @@ class Balance:
             self.log_count += 1
             self._follow_growth(progress)
         if step.sums:
-            self._rebalance(step, list(step.sums[0]))
+            self._rebalance(step, [*step.sums[0], *step.sums[1]])
         self.beta = rules.bounded_beta(self.beta, torch.finfo(step.problem.narrowest).max)
         return self.beta
 
@@ -94,3 +99,9 @@ class Balance:
         self.anchor, self.log_smoothness, self.log_count = position, 0.0, 0
         self.updates = self.updates + 1 if progress.age > 1 else 1
         self.next_update = rules.next_beta_update(progress.age, self.updates)
+
+
+def _sketches(problem: Problem, weighted: Weighted) -> Iterator[Tensor]:
+    for seed, (x, weight) in enumerate(weighted):
+        whole = x.layout.gathered(in_metric(x.value, x.metric, -0.5))
+        yield sketch(whole, seed) * (weight / problem.ranks.count)

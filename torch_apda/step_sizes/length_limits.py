@@ -36,9 +36,12 @@ def median_layers(tensors: Tensors) -> dict[int, Layer]:
 
 
 def _layer(tensor: StepLength, reading: TensorReading) -> Layer:
-    """Its norm is taken to grow with its size."""
-    size = max(tensor.first_size, reading.size())
-    return Layer(size, tensor.norm_over_size * size)
+    """Its norm is taken to be a random matrix's, as a map into its first axis."""
+    size, rows = max(tensor.first_size, reading.size()), max(math.prod(reading.shape[:1]), 1)
+    return Layer(
+        size,
+        size * min(math.sqrt(rows) + math.sqrt(reading.entries / rows), math.sqrt(reading.entries)),
+    )
 
 
 def start(tensors: Tensors, medians: dict[int, Layer]) -> None:

@@ -33,6 +33,7 @@ _VANISHED, _LONG_MEMORY = 0.01, 0.99  # under this much of its peak rms, a gradi
 class TensorReading(NamedTuple):
     sums: MomentSums
     entries: int
+    shape: Sequence[int]
     rate: float  # lr
     nominal_rate: float  # the lr that its scheduler starts from or works up to; 0 if not known
     network: int  # tells the networks apart; 0 for a tensor that is part of none
@@ -54,7 +55,6 @@ class StepLength:
     last_length: float = 0.0  # as it was used, with lr and the fading
     peak_length: float = 0.0
     first_size: float = 0.0
-    norm_over_size: float = 0.0  # a layer's operator norm over its size, as first measured
     searching_rms: float = 0.0  # the first direction's, for as long as the steps leave it unchanged
     mean_square: float = 0.0
     descent_rate: float = 0.0  # the loss's mean change in a recent step, for each unit of length

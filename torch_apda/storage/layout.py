@@ -32,9 +32,11 @@ class Layout:
         """The weight of this rank's part in a sum over ranks, so that copies count once."""
         return 1 / self.ranks.count if self.axis is None else 1.0
 
-    def partial_sum(self, sums: Tensor) -> Tensor:
+    def partial_sum(self, sums: Any) -> Any:
         """Sums over this rank's part, weighted so that adding over the ranks gives the total."""
-        return sums if self.fraction == 1 else sums * self.fraction
+        if (fraction := self.fraction) == 1:
+            return sums
+        return sums * fraction if isinstance(sums, Tensor) else [fraction * total for total in sums]
 
     def part_of(self, x: Tensor, layout: "Layout") -> Tensor:
         """This rank's part of `x`, which is split as this layout is, or is whole."""

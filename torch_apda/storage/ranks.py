@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import torch
@@ -53,20 +54,15 @@ class Ranks:
         self, quantities: Iterable[Iterable[PartialSum]], device: torch.device
     ) -> list[Sequence[float]]:
         """Add up each quantity's vectors. All together take one all-reduce and one wait."""
-        results: list[Sequence[float]] = []
-        on_device: dict[int, Tensor] = {}
-        for parts in quantities:
-            total = self._local_total(parts, device)
-            if isinstance(total, Tensor):
-                on_device[len(results)], total = total, ()
-            results.append(total)
-        if on_device:
-            first, *others = on_device.values()
-            alone = not others and self.count == 1  # an all-reduce needs a tensor of its own
-            values = iter(self._all_reduced(first if alone else torch.cat([first, *others])))
-            for place, total in on_device.items():
-                results[place] = [next(values) for _ in range(len(total))]
-        return results
+        found: list[Any] = [self._local_total(parts, device) for parts in quantities]
+        if not (pending := [x for x in found if isinstance(x, Tensor)]):
+            return found
+        sums = pending[0] if len(pending) == self.count == 1 else torch.cat(pending)
+        if self.count > 1:
+            sums = sums.to(self.device_type)  # FSDP2's CPU offload leaves the shards off the mesh
+            dist.all_reduce(sums, group=self.group)
+        values = iter(sums.tolist())
+        return [[*islice(values, len(x))] if isinstance(x, Tensor) else x for x in found]
 
     def _local_total(self, parts: Iterable[PartialSum], device: torch.device) -> PartialSum:
         """Numbers where they are final, and otherwise a tensor."""
@@ -86,12 +82,6 @@ class Ranks:
             tensors.append(torch.tensor(summed, dtype=dtype, device="cpu"))
         tensors = [part.to(dtype).to(device) for part in tensors]
         return tensors[0] if len(tensors) == 1 else torch.stack(tensors).sum(0)
-
-    def _all_reduced(self, sums: Tensor) -> list[float]:
-        if self.count > 1:
-            sums = sums.to(self.device_type)  # FSDP2's CPU offload leaves the shards off the mesh
-            dist.all_reduce(sums, group=self.group)
-        return sums.tolist()
 
 
 def split_dims(param: Any) -> list[int]:

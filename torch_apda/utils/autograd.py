@@ -89,24 +89,7 @@ def known_forward(node: Any) -> Any:
 
 class _KnownAdjoint(torch.autograd.Function):
     @staticmethod
-    def forward(context: Any, x: Tensor, forward: Any, adjoint: Any) -> Tensor:
-        context.maps, context.dtype = (forward, adjoint), x.dtype
-        return forward(x)
-
-    @staticmethod
-    def backward(context: Any, y: Tensor) -> tuple[Tensor, None, None]:
-        return in_domain(apply_with_adjoint(y, *context.maps[::-1]), context.dtype), None, None
-
-    @staticmethod
-    def jvp(context: Any, tangent: Tensor, *_: Any) -> Tensor:
-        return apply_with_adjoint(tangent, *context.maps)
-
-
-class _Transformable(_KnownAdjoint):
-    """The form that `torch.func` needs. It costs more to call, so it is used only there."""
-
-    @staticmethod
-    def forward(x: Tensor, forward: Any, adjoint: Any) -> Tensor:  # type: ignore[override]
+    def forward(x: Tensor, forward: Any, adjoint: Any) -> Tensor:
         return forward(x)
 
     @staticmethod
@@ -117,8 +100,15 @@ class _Transformable(_KnownAdjoint):
     def vmap(_: Any, axes: tuple[Any, ...], x: Tensor, *maps: Any) -> tuple[Tensor, int]:
         return torch.stack([apply_with_adjoint(part, *maps) for part in x.unbind(axes[0])]), 0
 
+    @staticmethod
+    def backward(context: Any, y: Tensor) -> tuple[Tensor, None, None]:
+        return in_domain(apply_with_adjoint(y, *context.maps[::-1]), context.dtype), None, None
+
+    @staticmethod
+    def jvp(context: Any, tangent: Tensor, *_: Any) -> Tensor:
+        return apply_with_adjoint(tangent, *context.maps)
+
 
 def apply_with_adjoint(x: Tensor, forward: Any, adjoint: Any) -> Tensor:
     """Return `forward(x)`, telling autograd that its backward pass is `adjoint`."""
-    is_transformed = torch._C._are_functorch_transforms_active()
-    return (_Transformable if is_transformed else _KnownAdjoint).apply(x, forward, adjoint)
+    return _KnownAdjoint.apply(x, forward, adjoint)

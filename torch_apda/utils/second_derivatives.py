@@ -3,11 +3,14 @@
 A custom `autograd.Function` whose backward pass leaves PyTorch is taken for a constant, silently.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
+
+from torch_apda.utils.autograd import graph_nodes, is_custom
 
 Loss = Callable[[Tensor], Tensor]
 
@@ -23,7 +26,8 @@ _CURE = (
 def differentiable_gradient(loss: Loss, x: Tensor) -> Tensor:
     """Raises if a backward pass on the way drops its input from the graph."""
     value = loss(x)
-    handles = [node.register_hook(_watch(node.name())) for node in _custom_nodes(value)]
+    nodes = filter(is_custom, graph_nodes([value]))
+    handles = [node.register_hook(partial(_refuse_a_cut, node.name())) for node in nodes]
     try:
         return torch.autograd.grad(value, x, create_graph=True)[0]
     finally:
@@ -47,21 +51,8 @@ def check_hessian(loss: Loss, x: Tensor, direction: Tensor, product: Tensor) -> 
         raise ValueError(f"Autograd's second derivative of the loss is wrong. {_CURE}")
 
 
-def _custom_nodes(value: Tensor) -> Iterator[Any]:
-    seen, waiting = set(), [value.grad_fn]
-    while waiting:
-        if (node := waiting.pop()) is not None and node not in seen:
-            seen.add(node)
-            waiting += [child for child, _ in node.next_functions]
-            if isinstance(node, torch.autograd.function.BackwardCFunction):
-                yield node
-
-
-def _watch(name: str) -> Callable[..., None]:
-    def hook(results: tuple[Tensor | None, ...], given: tuple[Tensor | None, ...]) -> None:
-        found = [x for x in results if x is not None and x.any()]
-        is_cut = any(x.grad_fn is None or x.grad_fn.name().endswith("Error") for x in found)
-        if is_cut and any(x is not None and x.requires_grad for x in given):
-            raise ValueError(f"Autograd cannot differentiate {name}, a backward pass. {_CURE}")
-
-    return hook
+def _refuse_a_cut(name: str, results: Sequence[Any], given: Sequence[Any]) -> None:
+    found = [x for x in results if x is not None and x.any()]
+    is_cut = any(x.grad_fn is None or x.grad_fn.name().endswith("Error") for x in found)
+    if is_cut and any(x is not None and x.requires_grad for x in given):
+        raise ValueError(f"Autograd cannot differentiate {name}, a backward pass. {_CURE}")

@@ -44,9 +44,10 @@ def are_present() -> bool:
     return not absence
 
 
-def is_double(dtype: torch.dtype) -> bool:
-    return dtype is torch.float64 or dtype is torch.complex128
-
-
 def threads() -> int:
     return torch.get_num_threads()
+
+
+def run(kernel: str, job: object, dtype: torch.dtype) -> Any:
+    """The job's tensors must all have the precision of `dtype`."""
+    return getattr(kernels, kernel)(job, dtype.to_real() is torch.float64, threads())

@@ -1,52 +1,60 @@
 """Wavelet transforms and small convolutions on the kernels."""
 
 import threading
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_apda.backends.base import FilterBank, Filters, SeparableFilter
 from torch_apda.backends.cpp import extension, jobs
 
 _LARGEST_KEPT = 2**25  # bytes of working memory, for each thread
 _kept = threading.local()
 
 
-class CppFilters(Filters):
-    def wavelet(self, bank: FilterBank, x: Tensor, is_inverse: bool) -> Tensor:
-        job = jobs.Wavelet(
-            is_double=extension.is_double(x.dtype),
-            output=torch.empty(x.shape, dtype=x.dtype, device=x.device),
-            scratch=_scratch_like(x),
-            input=x.contiguous(),
-            filters=bank.low + bank.high,
-            shape=tuple(x.shape[-bank.ndim :]),
-            width=1 + x.is_complex(),
-            levels=bank.levels,
-            is_inverse=is_inverse,
-            threads=extension.threads(),
-        )
-        extension.kernels.wavelet(job)
-        return job.output
+class SeparableFilter(NamedTuple):
+    """A 2-D filter as a sum of products of a column and a row, and how far it reaches back."""
 
-    def correlate(self, x: Tensor, weights: SeparableFilter, is_periodic: bool) -> Tensor:
-        job = jobs.Correlation(
-            is_double=extension.is_double(x.dtype),
-            output=torch.empty(x.shape, dtype=x.dtype, device=x.device),
-            input=x.contiguous(),
-            columns=weights.columns,
-            rows=weights.rows,
-            height=x.shape[-2],
-            width=x.shape[-1],
-            column_taps=weights.columns.shape[1],
-            row_taps=weights.rows.shape[1],
-            up=weights.up,
-            left=weights.left,
-            is_periodic=is_periodic,
-            threads=extension.threads(),
-        )
-        extension.kernels.correlate(job)
-        return job.output
+    columns: Tensor
+    rows: Tensor
+    up: int
+    left: int
+
+
+def wavelet(
+    x: Tensor, filters: tuple[float, ...], levels: int, ndim: int, is_inverse: bool
+) -> Tensor:
+    """An orthogonal transform of the last axes, by a low-pass filter and then a high-pass one."""
+    job = jobs.Wavelet(
+        output=torch.empty(x.shape, dtype=x.dtype, device=x.device),
+        scratch=_scratch_like(x),
+        input=x.contiguous(),
+        filters=filters,
+        shape=tuple(x.shape[-ndim:]),
+        width=1 + x.is_complex(),
+        levels=levels,
+        is_inverse=is_inverse,
+    )
+    extension.run("wavelet", job, x.dtype)
+    return job.output
+
+
+def correlate(x: Tensor, weights: SeparableFilter, is_periodic: bool) -> Tensor:
+    job = jobs.Correlation(
+        output=torch.empty(x.shape, dtype=x.dtype, device=x.device),
+        input=x.contiguous(),
+        columns=weights.columns,
+        rows=weights.rows,
+        height=x.shape[-2],
+        width=x.shape[-1],
+        column_taps=weights.columns.shape[1],
+        row_taps=weights.rows.shape[1],
+        up=weights.up,
+        left=weights.left,
+        is_periodic=is_periodic,
+    )
+    extension.run("correlate", job, x.dtype)
+    return job.output
 
 
 def _scratch_like(x: Tensor) -> Tensor:

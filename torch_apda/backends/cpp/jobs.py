@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torch_apda.backends.base import Averaging, Summand
+from torch_apda.backends.base import Averaging
 from torch_apda.backends.fused import grid as grids
 from torch_apda.backends.fused.groups import Groups
 from torch_apda.functions import Data
@@ -45,10 +45,8 @@ class Set(NamedTuple):
 
 
 class Projection(NamedTuple):
-    is_double: bool
     x: Tensor
     set: Set
-    threads: int
 
 
 @dataclass(slots=True)
@@ -69,7 +67,6 @@ class Variable:
     high: Data = math.inf
     threshold: Data = 0.0
     threshold_dual: Tensor | None = None
-    reflected: Tensor | None = None  # a splitting's direction, at its reflected duals
     set: Set | None = None
 
 
@@ -100,35 +97,28 @@ class TermRecord:
 class Pass:
     """A walk over a grid."""
 
-    is_double: bool
     grid: Grid
     variables: tuple[Variable, ...]
     terms: tuple[TermRecord, ...]
-    threads: int = 1
-    theta: float = 0.0  # the weight of the extrapolation, or the relaxation
+    theta: float = 0.0  # the weight of the extrapolation
     momenta: tuple[float, ...] = ()  # one for each sweep
 
 
 class Secant(NamedTuple):
-    is_double: bool
     x: Tensor
     previous: Tensor
     gradient: Tensor
     previous_gradient: Tensor
     metric: Tensor | None
     is_wide: bool
-    threads: int
 
 
 class Dot(NamedTuple):
-    is_double: bool
     first: Tensor
     second: Tensor
-    threads: int
 
 
 class Wavelet(NamedTuple):
-    is_double: bool
     output: Tensor
     scratch: Tensor
     input: Tensor
@@ -137,11 +127,9 @@ class Wavelet(NamedTuple):
     width: int
     levels: int
     is_inverse: bool
-    threads: int
 
 
 class Correlation(NamedTuple):
-    is_double: bool
     output: Tensor
     input: Tensor
     columns: Tensor
@@ -153,13 +141,11 @@ class Correlation(NamedTuple):
     up: int
     left: int
     is_periodic: bool
-    threads: int
 
 
 class Moments(NamedTuple):
     """One real variable and its running means."""
 
-    is_double: bool
     sizes: tuple[int, ...]  # of its members
     members: tuple[Averaging, ...]
     value: Tensor
@@ -176,7 +162,6 @@ class Moments(NamedTuple):
     groups: Groups | None  # if there are any, the threshold has an entry for each
     delta: float  # Huber's
     has_prox: bool
-    threads: int
     # For terms with an operator. The step then stays where it is, and fills these for their pass.
     direction: Tensor | None = None  # comes with the gradient plus their A^T y
     metric: Tensor | None = None
@@ -184,43 +169,7 @@ class Moments(NamedTuple):
     previous_gradient: Tensor | None = None
 
 
-class Spectral(NamedTuple):
-    """The coefficients of images as rows of real numbers."""
-
-    is_double: bool
-    step: Tensor
-    direction: Tensor
-    across: Tensor
-    along: Tensor
-    weights: Tensor
-    stiffness: float
-    relaxation: float
-    threads: int
-
-
-class CosineAxis(NamedTuple):
-    """One axis's part of a cosine transform. The arrays are [outer][extent][stride]."""
-
-    is_double: bool
-    output: Tensor
-    input: Tensor
-    outer: int
-    extent: int
-    stride: int
-    threads: int
-    is_inverse: bool
-    factors: Tensor | None
-
-
-class Combination(NamedTuple):
-    is_double: bool
-    output: Tensor
-    summands: tuple[Summand, ...]
-    threads: int
-
-
 class Products(NamedTuple):
-    is_double: bool
     output: Tensor
     left: Tensor
     right: Tensor
@@ -229,4 +178,3 @@ class Products(NamedTuple):
     left_rows: int
     right_rows: int
     weight_rows: int
-    threads: int

@@ -23,18 +23,22 @@ class MomentPasses(BlockPasses):
     def moment_sums(self, members: Sequence[Averaging]) -> Sequence[float]:
         if self._terms:
             directions = {x: self.working("direction", x.value) for x in self._variables}
-            extension.kernels.adjoint(self._job_at(directions))
+            self._job_at(directions)
+            self._run("adjoint")
             self._release_borrowed()
-        return extension.kernels.moment_sums(self._moments(members))
+        return extension.run("moment_sums", self._moments(members), self._variables[0].value.dtype)
 
     def moment_step(self, members: Sequence[Averaging], sigma: float, sweeps: int) -> None:
         """With a term, the one sweep is a primal-dual pass that starts from the point."""
         (variable,), moments = self._variables, self._moments(members)
+        dtype = variable.value.dtype
         if not self._terms:
             kept = variable.previous_gradient if variable.keeps_gradient else None
-            return extension.kernels.moment_step(moments._replace(previous_gradient=kept))
+            return extension.run("moment_step", moments._replace(previous_gradient=kept), dtype)
         metric = self.working("metric", variable.value)
-        extension.kernels.moment_step(moments._replace(metric=metric, point=variable.previous))
+        extension.run(
+            "moment_step", moments._replace(metric=metric, point=variable.previous), dtype
+        )
         job = self._current_job(1.0, sigma)
         (record,) = job.variables
         record.metric, record.direction = metric, moments.direction
@@ -43,7 +47,7 @@ class MomentPasses(BlockPasses):
         if not variable.keeps_gradient:
             record.gradient = None  # so that the pass does not keep it
         job.theta = -1.0  # so that the dual step is taken at the point, which `previous` holds
-        extension.kernels.primal_dual(job)
+        self._run("primal_dual")
         self._release_borrowed()
 
     def _moments(self, members: Sequence[Averaging]) -> jobs.Moments:
@@ -51,7 +55,6 @@ class MomentPasses(BlockPasses):
         value, dual = variable.value, self._shrinkage_duals.get(variable)
         low, high, threshold = prox.on_grid(self._grid, value)
         return jobs.Moments(
-            is_double=self._job.is_double,
             sizes=tuple(member.value.numel() for member in variable.members),
             members=tuple(members),
             value=value,
@@ -68,6 +71,5 @@ class MomentPasses(BlockPasses):
             groups=prox.groups,
             delta=prox.delta,
             has_prox=bool(variable.proximals),
-            threads=extension.threads(),
             direction=self.working("direction", value) if self._terms else None,
         )

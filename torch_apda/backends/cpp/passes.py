@@ -1,11 +1,12 @@
 """The kernels' passes over a grid: for one term alone, and for a block's stencils together."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_apda.backends.base import ProxSums, Split, dual_momentum
+from torch_apda.backends.base import ProxSums, dual_momentum
 from torch_apda.backends.cpp import extension, jobs
 from torch_apda.backends.fused.grid import SETS, Grid, GridTerm, GroupedSet, VariableProx
 from torch_apda.model import EXTRAPOLATION, Primal, Term, Variable, Vector
@@ -28,11 +29,7 @@ def _set_record(grouped: GroupedSet, like: Tensor) -> jobs.Set:
 
 def projected(grouped: GroupedSet, x: Tensor) -> Tensor:
     x = x.clone(memory_format=torch.contiguous_format)
-    extension.kernels.projection(
-        jobs.Projection(
-            extension.is_double(x.dtype), x, _set_record(grouped, x), extension.threads()
-        )
-    )
+    extension.run("projection", jobs.Projection(x, _set_record(grouped, x)), x.dtype)
     return x
 
 
@@ -44,24 +41,24 @@ class TermPasses:
     def ascend(self, y: Tensor, xs: Vector, sigma: float, metric: Tensor | None) -> Tensor:
         job, ascended = self._job(xs, metric), torch.empty_like(y).contiguous()
         job.terms[0].y, job.terms[0].start, job.terms[0].sigma = ascended, y.contiguous(), sigma
-        extension.kernels.ascend(job)
+        extension.run("ascend", job, y.dtype)
         return ascended
 
     def adjoint(self, y: Tensor, like: Vector, outer: Tensor | None = None) -> Vector:
         xs = [torch.empty(x.shape, dtype=x.dtype, device=x.device) for x in like]
         # It may run after the weight has been replaced, so it must not read that.
-        extension.kernels.adjoint(self._linear_job(xs, y.contiguous()))
+        extension.run("adjoint", self._linear_job(xs, y.contiguous()), y.dtype)
         return xs if outer is None else [x.mul_(outer) for x in xs]
 
     def penalty(self, xs: Vector) -> Sequence[float]:
-        return [extension.kernels.penalty(self._job(xs))]
+        return [extension.run("penalty", self._job(xs), xs[0].dtype)]
 
     def loss(self, x: Tensor, subgradient: Tensor | None) -> Tensor:
-        value = extension.kernels.penalty(self._job([x], y=subgradient))
+        value = extension.run("penalty", self._job([x], y=subgradient), x.dtype)
         return torch.tensor(value, dtype=x.dtype.to_real(), device=x.device)
 
     def gap_and_size(self, y: Tensor, xs: Vector, metric: Tensor | None) -> tuple[float, float]:
-        sums = ProxSums(*extension.kernels.prox_sums(self._job(xs, metric, y.contiguous())))
+        sums = ProxSums(*extension.run("prox_sums", self._job(xs, metric, y.contiguous()), y.dtype))
         return sums.gap, sums.dual_norm_sq
 
     def _job(self, xs: Vector, metric: Tensor | None = None, y: Tensor | None = None) -> jobs.Pass:
@@ -76,8 +73,7 @@ class TermPasses:
         size = self.term.grid.shape.numel()
         record.y = y
         variables = tuple(jobs.Variable(x.numel() // size, aligned(x.contiguous())) for x in xs)
-        is_double = extension.is_double(xs[0].dtype)
-        return jobs.Pass(is_double, self._grid, variables, (record,), extension.threads())
+        return jobs.Pass(self._grid, variables, (record,))
 
 
 class BlockPasses:
@@ -102,8 +98,10 @@ class BlockPasses:
             term_records.append(
                 jobs.TermRecord.of(on_grid, taps, on_grid.dense_gates(variables[0].value))
             )
-        is_double = extension.is_double(variables[0].value.dtype)
-        self._job = jobs.Pass(is_double, jobs.Grid.of(grid), (*variable_records,), (*term_records,))
+        self._job = jobs.Pass(jobs.Grid.of(grid), (*variable_records,), (*term_records,))
+
+    def _run(self, kernel: str) -> Any:
+        return extension.run(kernel, self._job, self._variables[0].value.dtype)
 
     def working(self, key: object, like: Tensor) -> Tensor:
         """A tensor that is kept from step to step, since fresh pages cost more than a kernel."""
@@ -111,14 +109,10 @@ class BlockPasses:
             self._working[key] = Space.of(like).zeros()
         return self._working[key]
 
-    def primal_dual(
-        self, tau: float, sigma: float, theta: float, directions: Primal | None = None
-    ) -> None:
+    def primal_dual(self, tau: float, sigma: float, theta: float) -> None:
         job = self._current_job(tau, sigma)
         job.theta = theta
-        for record, variable in zip(job.variables, self._variables, strict=True):
-            record.direction = None if directions is None else directions[variable]
-        extension.kernels.primal_dual(job)
+        self._run("primal_dual")
         self._release_borrowed()
 
     def sweep(
@@ -136,12 +130,12 @@ class BlockPasses:
             term_record.start = term_record.extrapolated if ages.start else None
         is_exact = self._is_tv_on_lines()
         if is_exact:
-            extension.kernels.solve_lines(job)
+            self._run("solve_lines")
         else:
             self._sweep_in_pieces(job, ages if self._terms else range(0))
         if averaged:
             return ()
-        gap, *primal, dual_size = extension.kernels.prox_sums(job)
+        gap, *primal, dual_size = self._run("prox_sums")
         is_slow = len(ages) >= _SWEEPS_A_LEVELLING and ages.stop >= 4 * _SWEEPS_A_LEVELLING
         if is_slow and not is_exact and self._can_level():
             gap, *primal, dual_size = self._levelled((gap, *primal, dual_size))
@@ -153,7 +147,7 @@ class BlockPasses:
         piece = max(_ENTRIES_A_CALL // max(entries, 1), 1)
         for first in range(0, len(ages) or 1, piece):
             job.momenta = tuple(map(dual_momentum, ages[first : first + piece]))
-            extension.kernels.sweep(job)
+            self._run("sweep")
             for term in job.terms:
                 term.start = term.extrapolated
 
@@ -165,21 +159,8 @@ class BlockPasses:
         """Without `points` it follows a `sweep`, whose job it reuses."""
         job = self._job if points is None else self._job_at(points)
         job.theta = momentum
-        extension.kernels.extrapolate(job)
+        self._run("extrapolate")
         self._release_borrowed()
-
-    def split(self, request: Split) -> Primal:
-        job = self._job_at(request.points)
-        job.theta = request.relaxation
-        directions = {x: self.working(x, x.value) for x in self._variables}
-        for record, direction in zip(job.variables, directions.values(), strict=True):
-            record.reflected = direction
-        for term_record, term, sigma in zip(job.terms, self._terms, request.sigmas, strict=True):
-            term_record.extrapolated = term.duals[0].extrapolated
-            term_record.sigma = sigma
-        extension.kernels.split(job)
-        self._release_borrowed()
-        return directions
 
     def _job_at(self, points: Primal) -> jobs.Pass:
         job = self._current_job(1.0, 1.0)
@@ -209,11 +190,10 @@ class BlockPasses:
             term_record.y, term_record.sigma = y, term.scale * sigma
             _read_settings(term_record, on_grid, y)
             term_record.metric = 1.0 if metric is None else grid.values(metric, y)
-        job.threads = extension.threads()
         return job
 
     def _release_borrowed(self) -> None:
-        """Let `zero_grad` free the user's tensors, and a splitting its own."""
+        """Let `zero_grad` free the user's tensors."""
         for record in self._job.variables:
             record.gradient = record.direction = record.point = None
 
@@ -236,8 +216,8 @@ class BlockPasses:
         """Make the point flat wherever the dual says that it should be, if that narrows the gap."""
         point = self._working[self._variables[0]]
         rippled = point.clone()
-        added = extension.kernels.level_regions(self._job)
-        gap, *others = extension.kernels.prox_sums(self._job)
+        added = self._run("level_regions")
+        gap, *others = self._run("prox_sums")
         if gap + added < sums[0]:
             return gap + added, *others
         point.copy_(rippled)

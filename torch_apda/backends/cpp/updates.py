@@ -6,12 +6,11 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torch_apda.backends.base import SpectralModel
 from torch_apda.backends.cpp import extension, jobs
 from torch_apda.backends.cpp.moments import MomentPasses
 from torch_apda.backends.cpp.passes import TermPasses, projected
 from torch_apda.backends.fused.grid import Grid, GridTerm, GroupedSet
-from torch_apda.backends.fused.updates import FusedUpdates, weighted
+from torch_apda.backends.fused.updates import FusedUpdates
 from torch_apda.backends.plain import secant_sums
 from torch_apda.model import Term, Variable
 from torch_apda.storage import PartialSum
@@ -36,41 +35,16 @@ class CppUpdates(FusedUpdates):
     def _inner_products(self, *pairs: tuple[Tensor, Tensor]) -> Tensor:
         return torch.tensor([dot(*pair) for pair in pairs], dtype=torch.float64, device="cpu")
 
-    def spectral_step(self, model: SpectralModel, step: Tensor, direction: Tensor) -> None:
-        extension.kernels.spectral_step(_spectral(model, step, direction))
-
-    def spectral_sums(self, model: SpectralModel, step: Tensor, direction: Tensor) -> PartialSum:
-        return extension.kernels.spectral_sums(_spectral(model, step, direction))[:2]
-
 
 def dot(first: Tensor, second: Tensor) -> float:
-    arrays = first.contiguous(), second.contiguous()
-    return extension.kernels.dot(
-        jobs.Dot(extension.is_double(first.dtype), *arrays, extension.threads())
-    )
-
-
-def _spectral(model: SpectralModel, *arrays: Tensor) -> jobs.Spectral:
-    is_double, (frequencies, *rest) = extension.is_double(arrays[0].dtype), model
-    return jobs.Spectral._make([is_double, *arrays, *frequencies, *rest, extension.threads()])
+    return extension.run("dot", jobs.Dot(first.contiguous(), second.contiguous()), first.dtype)
 
 
 def _secant(variable: Variable, wide: bool) -> PartialSum:
     if variable.is_rounded:
         return secant_sums(variable, variable.previous_gradient, wide)
     x, metric = variable.value, variable.metric
-    if metric is not None:
-        values = Grid.under(variable).values(metric, x)
-        width = 1 + x.is_complex()
-        metric = values if isinstance(values, Tensor) else x.real.new_full([width], values)
-    job = jobs.Secant(
-        is_double=extension.is_double(x.dtype),
-        x=x,
-        previous=variable.previous,
-        gradient=variable.gradient,
-        previous_gradient=variable.previous_gradient,
-        metric=metric,
-        is_wide=wide,
-        threads=extension.threads(),
-    )
-    return weighted(extension.kernels.secant(job)[:5], variable)
+    metric = None if metric is None else Grid.under(variable).entries(metric, x)
+    gradients = variable.gradient, variable.previous_gradient
+    job = jobs.Secant(x, variable.previous, *gradients, metric, is_wide=wide)
+    return variable.layout.partial_sum(extension.run("secant", job, x.dtype)[:5])

@@ -7,10 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_apda.backends.base import Updates
 from torch_apda.backends.fused.grid import Grid, GridTerm, NoKernel
 from torch_apda.backends.fused.passes import TermPasses
-from torch_apda.backends.plain import PlainBackend
+from torch_apda.backends.plain import Backend, Updates
 from torch_apda.functions import Regularizer
 from torch_apda.model import Stencil, Term, Variable
 from torch_apda.utils import is_plain
@@ -22,7 +21,7 @@ def is_set(switch: str) -> bool:
     return os.environ.get(switch, "0") not in ("", "0")
 
 
-class FusedBackend(PlainBackend):
+class FusedBackend(Backend):
     _updates: Callable[[Sequence[Variable], Sequence[Term]], Updates]
 
     def __init__(self) -> None:

@@ -5,7 +5,7 @@ from typing import Protocol
 
 from torch import Tensor
 
-from torch_apda.backends.base import Averaging, Split
+from torch_apda.backends.base import Averaging
 from torch_apda.backends.fused.grid import GridTerm
 from torch_apda.model import Primal, Vector
 from torch_apda.storage import PartialSum
@@ -34,12 +34,7 @@ class BlockPasses(Protocol):
 
     most_moment_sweeps: float
 
-    def working(self, key: object, like: Tensor) -> Tensor: ...
-
-    def primal_dual(
-        self, tau: float, sigma: float, theta: float, directions: Primal | None = None
-    ) -> None:
-        """`directions` stand in for the gradients, if other terms have added to them."""
+    def primal_dual(self, tau: float, sigma: float, theta: float) -> None: ...
 
     def sweep(
         self, tau: float, sigma: float, ages: range, averaged: Primal | None
@@ -48,8 +43,6 @@ class BlockPasses(Protocol):
     def proximal_points(self) -> Primal: ...
 
     def extrapolate(self, momentum: float, points: Primal | None) -> None: ...
-
-    def split(self, request: Split) -> Primal: ...
 
     def has_moments(self) -> bool: ...
 

@@ -4,19 +4,16 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
-import torch
-from torch import Tensor
-
-from torch_apda.backends.base import Averagings, Split
+from torch_apda.backends.base import Averagings
 from torch_apda.backends.fused.grid import Grid, GridTerm, NoKernel, VariableProx
 from torch_apda.backends.fused.passes import BlockPasses, TermPasses
-from torch_apda.backends.plain import PlainUpdates
+from torch_apda.backends.plain import Updates
 from torch_apda.functions import Data
-from torch_apda.model import IDENTITY, MEAN_SQUARE, Dual, Primal, Term, Variable, Vector
+from torch_apda.model import IDENTITY, MEAN_SQUARE, Primal, Term, Variable, Vector
 from torch_apda.storage import PartialSum
 
 
-class FusedUpdates(PlainUpdates):
+class FusedUpdates(Updates):
     """Whatever has no kernel falls back on the plain code."""
 
     def __init__(self, variables: Sequence[Variable], terms: Sequence[Term]) -> None:
@@ -28,15 +25,14 @@ class FusedUpdates(PlainUpdates):
             for term in self._terms
             if term in self._passes and term.operator.stencil is not None
         }
-        self._stencils: BlockPasses | None = None
-        with suppress(NoKernel):
-            self._stencils = self._block_passes(stencils)
-        self._other_terms = [term for term in self._terms if term not in stencils]
-        self._whole = None if self._other_terms else self._stencils
+        self._whole: BlockPasses | None = None
+        if len(stencils) == len(self._terms):
+            with suppress(NoKernel):
+                self._whole = self._block_passes(stencils)
         self._moments = self._whole if self._whole and self._whole.has_moments() else None
-        if self._stencils and any(VariableProx(x).groups for x in variables):
+        if self._whole and any(VariableProx(x).groups for x in variables):
             self._moments = None if self._terms else self._moments
-            self._stencils = self._whole = None
+            self._whole = None
         self.calls_pytorch = self._whole is None
         takes_moments_alone = self._moments and MEAN_SQUARE.key in variables[0].buffers
         is_fused = self._whole or takes_moments_alone
@@ -69,38 +65,16 @@ class FusedUpdates(PlainUpdates):
         return "" if is_fused else f"it has no kernel for {operator.name}"
 
     def primal_dual(self, tau: float, sigma: float, theta: float) -> None:
-        passes = self._stencils
-        if not (passes and self._is_ready(passes, "primal_dual")):
-            super().primal_dual(tau, sigma, theta)
-        elif self._other_terms:
-            self._others_then_stencils(passes, tau, sigma, theta)
-        else:
-            passes.primal_dual(tau, sigma, theta)
-
-    def _others_then_stencils(
-        self, stencils: BlockPasses, tau: float, sigma: float, theta: float
-    ) -> None:
-        work = {x: stencils.working(x, x.value) for x in self._variables}
-        for variable, x_tilde in work.items():
-            torch.lerp(variable.previous, variable.value, 1 + theta, out=x_tilde)
-        ys = {
-            term: self.ascend(term, [dual.value for dual in term.duals], work, sigma)
-            for term in self._other_terms
-        }
-        adjoints = self._plus_adjoints({}, ys.items())
-        for variable, direction in work.items():
-            torch.add(variable.gradient, adjoints.pop(variable, 0), out=direction)
-        stencils.primal_dual(tau, sigma, theta, directions=work)
-        for term, term_ys in ys.items():
-            for dual, y in zip(term.duals, term_ys, strict=True):
-                dual.value.copy_(y)
+        if not (self._whole and self._is_ready(self._whole, "primal_dual")):
+            return super().primal_dual(tau, sigma, theta)
+        self._whole.primal_dual(tau, sigma, theta)
 
     def sweep(
         self, tau: float, sigma: float, ages: range, averaged: Primal | None = None
     ) -> PartialSum:
         if not (self._whole and self._is_ready(self._whole, "sweep", averaged is None)):
             return super().sweep(tau, sigma, ages, averaged)
-        return weighted(self._whole.sweep(tau, sigma, ages, averaged), self._variables[0])
+        return self._variables[0].layout.partial_sum(self._whole.sweep(tau, sigma, ages, averaged))
 
     def proximal_points(self) -> Primal:
         return self._whole.proximal_points() if self._whole else super().proximal_points()
@@ -110,15 +84,10 @@ class FusedUpdates(PlainUpdates):
             return super().extrapolate(momentum, points)
         self._whole.extrapolate(momentum, points)
 
-    def split(self, request: Split) -> Primal:
-        if not (self._whole and self._is_ready(self._whole, "split")):
-            return super().split(request)
-        return self._whole.split(request)
-
     def moment_sums(self, averagings: Averagings) -> list[PartialSum]:
         if not (self._moments and self._is_ready(self._moments, "moment_sums")):
             return super().moment_sums(averagings)
-        return [weighted(self._moments.moment_sums(averagings[x]), x) for x in averagings]
+        return [x.layout.partial_sum(self._moments.moment_sums(averagings[x])) for x in averagings]
 
     def moment_step(self, averagings: Averagings, sigma: float, sweeps: int) -> None:
         passes = self._moments
@@ -146,7 +115,7 @@ class FusedUpdates(PlainUpdates):
     def penalty(self, term: Term, values: Primal) -> list[PartialSum]:
         if term.duals[0].regularizer._is_set() or not (passes := self._ready_for(term, "penalty")):
             return super().penalty(term, values)
-        return [weighted(passes.penalty(_kernel_inputs(term, values)), term.duals[0])]
+        return [term.duals[0].layout.partial_sum(passes.penalty(_kernel_inputs(term, values)))]
 
     def _gap_and_size(
         self, term: Term, ys: Vector, points: Primal, start: tuple[Vector, Primal], sigma: float
@@ -155,7 +124,7 @@ class FusedUpdates(PlainUpdates):
         if not (passes := self._ready_for(term, "gap_and_size", dual.metric)):
             return super()._gap_and_size(term, ys, points, start, sigma)
         sums = passes.gap_and_size(ys[0], _kernel_inputs(term, points), dual.metric)
-        gap, size = weighted(sums, dual)
+        gap, size = dual.layout.partial_sum(sums)
         return gap, size / term.scale
 
 
@@ -170,11 +139,3 @@ def _prox_without_kernel(variable: Variable) -> str:
         if type(part.regularizer._without_factor()[0]) not in VariableProx.KINDS:
             return f"it has no kernel for {part.regularizer._without_factor()[0]!r} as a prox"
     return ""
-
-
-def weighted(sums: PartialSum, holder: Variable | Dual) -> PartialSum:
-    """So that adding over the ranks gives the total."""
-    fraction = holder.layout.fraction
-    if fraction == 1:
-        return sums
-    return sums * fraction if isinstance(sums, Tensor) else [fraction * total for total in sums]

@@ -10,9 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_apda.backends.base import Summand, Updates
 from torch_apda.backends.fused.backend import FusedBackend, is_set
 from torch_apda.backends.fused.grid import GridTerm, NoKernel
+from torch_apda.backends.plain import Updates
 from torch_apda.backends.triton.trust import fault_on, holds
 from torch_apda.model import Term, Variable
 from torch_apda.storage import is_distributed
@@ -53,15 +53,6 @@ class TritonBackend(FusedBackend):
         if x.is_cuda and torch.cuda.is_current_stream_capturing():
             raise NoKernel("a CUDA graph would outlive the kernels' tables")
         return _imported().loss_passes(term, x, has_gradient)
-
-    def fold(self, x: Tensor, axis: int, is_inverse: bool) -> Tensor:
-        return _imported().along_axis("fold", x, axis, is_inverse)
-
-    def mix(self, coefficients: Tensor, axis: int, factors: Tensor) -> Tensor:
-        return _imported().along_axis("mix", coefficients, axis, factors)
-
-    def combine(self, *summands: Summand) -> Tensor:
-        return _imported().combine(*summands)
 
 
 def _is_forced() -> bool:

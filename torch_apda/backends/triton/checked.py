@@ -7,21 +7,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_apda.backends import plain_splitting
-from torch_apda.backends.base import Averagings, MomentUpdates, Summand
-from torch_apda.backends.fused.grid import GridTerm, NoKernel, around_axis
+from torch_apda.backends.base import Averagings, MomentUpdates
+from torch_apda.backends.fused.grid import GridTerm, NoKernel
 from torch_apda.backends.triton import trials
 from torch_apda.backends.triton.moments import MomentPasses
 from torch_apda.backends.triton.multi_tensor import Calls, InTurn, MultiTensorPasses
 from torch_apda.backends.triton.passes import NO_VARIABLE, TermPasses
-from torch_apda.backends.triton.planning import walk_over_axes
-from torch_apda.backends.triton.spectral import CosinePasses, VectorPasses
+from torch_apda.backends.triton.planning import walk_over
 from torch_apda.backends.triton.trust import fault_on, holds
 from torch_apda.backends.triton.updates import TritonUpdates, term_passes
 from torch_apda.backends.triton.walk import Variant, Walk
 from torch_apda.model import MOST_MEMBERS, Term, Variable
 from torch_apda.storage import Space
-from torch_apda.utils import as_real
 
 
 class CheckedUpdates(TritonUpdates):
@@ -31,7 +28,7 @@ class CheckedUpdates(TritonUpdates):
         self._joined: JoinedUpdates | None = None
         self._device = variables[0].value.device
         # One check now tells whether Triton works here at all, before `fused` is believed.
-        flat = walk_over_axes(Space(torch.Size([1]), torch.float32, self._device))
+        flat = walk_over(Space(torch.Size([1]), torch.float32, self._device))
         if not _has_passed("secant", flat, flat.variant(NO_VARIABLE)):
             self._drop_kernels()
 
@@ -51,7 +48,7 @@ class CheckedUpdates(TritonUpdates):
             self._last_points = self._whole.proximal_points()
         for variable in self._variables:
             variable.gather()
-        self._whole = self._stencils = self._moments = None
+        self._whole = self._moments = None
         self._passes.clear()
         self.missing_kernel = fault_on(self._device)
 
@@ -84,22 +81,6 @@ def loss_passes(term: GridTerm, x: Tensor, has_gradient: bool) -> TermPasses:
     if not is_sound or (has_gradient and not _is_sound(passes, "scaled_adjoint")):
         raise NoKernel(fault_on(x.device))
     return passes
-
-
-def along_axis(name: str, x: Tensor, axis: int, argument: Any) -> Tensor:
-    """`fold` or `mix`."""
-    space = Space(around_axis(x.shape, axis), x.dtype.to_real(), x.device)
-    passes = CosinePasses(walk_over_axes(space))
-    if _is_sound(passes, name):
-        return getattr(passes, name)(x, argument)
-    return getattr(plain_splitting, name)(x, axis, argument)
-
-
-def combine(*summands: Summand) -> Tensor:
-    x = as_real(summands[0].x)
-    passes = VectorPasses(walk_over_axes(Space(torch.Size([x.numel()]), x.dtype, x.device)))
-    is_sound = _is_sound(passes, "combine", *summands)
-    return (passes if is_sound else plain_splitting).combine(*summands)
 
 
 def _is_sound(passes: Any, name: str, *options: Any) -> bool:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_apda.backends.base import MomentUpdates
 from torch_apda.backends.fused.grid import Coefficient, Grid, GridTerm
-from torch_apda.backends.plain import PlainUpdates
+from torch_apda.backends.plain import Updates
 from torch_apda.backends.triton import tiles
 from torch_apda.backends.triton.moments import MomentPasses
 from torch_apda.backends.triton.multi_tensor import InTurn, MultiTensorPasses
@@ -71,7 +71,7 @@ class Miniature:
         terms = self.terms + self._shrinking_terms
         if self.is_fused:
             return _OnWalk(self.variables, terms, self.walk)
-        return PlainUpdates(self.variables, terms, "")
+        return Updates(self.variables, terms, "")
 
     def term_passes(self) -> TermPasses:
         (term,) = self.terms
@@ -209,7 +209,7 @@ class MiniatureGroups:
             passes = [TritonUpdates([x], [term]).moment_passes for x, term in pairs]
             self.updates = MultiTensorPasses(passes, variant.members)
         else:
-            self.updates = InTurn([PlainUpdates([x], [y], "") for x, y in pairs], self.variables)
+            self.updates = InTurn([Updates([x], [y], "") for x, y in pairs], self.variables)
 
     def state(self) -> list[Tensor]:
         held = [y for x in self.variables for y in (x.value, *x.buffers.values())]

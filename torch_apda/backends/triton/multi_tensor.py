@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from torch_apda.backends.base import Averaging, Averagings, MomentSums, MomentUpdates
-from torch_apda.backends.fused.updates import weighted
 from torch_apda.backends.triton.groups import GroupPasses
 from torch_apda.backends.triton.kernels import moments
 from torch_apda.backends.triton.moments import MomentPasses
@@ -57,7 +56,7 @@ class MultiTensorPasses:
         numbers = shared.floor, shared.square_weight
         walk.launch(moments.moment_sums, *arguments, *numbers, programs=programs)
         totals = tally.totals.split([len(sizes) * width for sizes in self._sizes])
-        return [*map(weighted, totals, self._variables)]
+        return [x.layout.partial_sum(sums) for x, sums in zip(self._variables, totals, strict=True)]
 
     def moment_step(self, averagings: Averagings, sigma: float, sweeps: int) -> None:
         walk, (shared, members) = self.walk, self._members(averagings, is_for_step=True)

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from torch_apda.backends.base import Split
 from torch_apda.backends.fused.grid import Coefficient, GridTerm, VariableProx
 from torch_apda.backends.triton import records
 from torch_apda.backends.triton.kernels import duals, measures, primals
@@ -34,7 +33,7 @@ class TermPasses:
         walk, ascended = self.walk, new_like(y)
         ys, target = walk.components([y.contiguous()]), Duals(walk.components([ascended]), None)
         arrays = self._data(metric), records.Primal(self._at(xs).points), Duals(ys, ys), target
-        walk.launch(duals.ascend, *arrays, 0.0, sigma, 0.0, 1.0)
+        walk.launch(duals.ascend, *arrays, 0.0, sigma, 0.0)
         return ascended
 
     def adjoint(self, y: Tensor, like: Vector, outer: Tensor | None = None) -> Vector:
@@ -91,25 +90,18 @@ class BlockPasses:
         found = self.walk.variant(self._present_coefficients(), *options)
         return found._replace(has_threshold_dual=self._shrinkage_dual is not None)
 
-    def working(self, key: object, like: Tensor) -> Tensor:
-        return new_like(like)
-
     def secant(self, wide: bool) -> Tensor:
         walk, tally = self.walk, self.walk.tally([5])
         walk.launch(measures.secant, self._data(), self._moving(), tally, int(wide))
         return tally.totals
 
-    def primal_dual(
-        self, tau: float, sigma: float, theta: float, directions: Primal | None = None
-    ) -> None:
+    def primal_dual(self, tau: float, sigma: float, theta: float) -> None:
         walk, data, ys, primal = self.walk, self._data(), self._ys(), self._moving()
-        gradient = primal.gradient
-        if directions is not None:
-            primal = primal._replace(gradient=walk.array(directions[self.variable]))
         if ys:
-            arrays = data, primal, Duals(ys, ys), Duals(ys, None)
-            walk.launch(duals.ascend, *arrays, theta, sigma, 0.0, 1.0)
-        walk.launch(primals.descend, data, primal, gradient, ys, self.variable.rate * tau)
+            walk.launch(
+                duals.ascend, data, primal, Duals(ys, ys), Duals(ys, None), theta, sigma, 0.0
+            )
+        walk.launch(primals.descend, data, primal, ys, self.variable.rate * tau)
 
     def sweep(self, tau: float, sigma: float, ages: range, averaged: Primal | None) -> PartialSum:
         walk, variables = self.walk, self._variables
@@ -137,22 +129,6 @@ class BlockPasses:
             extrapolations=walk.planes([x.extrapolation for x in self._variables]),
         )
         walk.launch(primals.extrapolate, self._data(), primal, float(momentum))
-
-    def split(self, request: Split) -> Primal:
-        walk, (points, sigmas, relaxation) = self.walk, request
-        scales = [sigma / sigmas[0] for sigma in sigmas]
-        data = walk.data(self._coefficients(None, [dual.metric for dual in self._duals], scales))
-        directions, ys = {x: new_like(x.value) for x in self._variables}, self._ys()
-        reflected = self._kept().extrapolated or tuple(map(new_like, ys))
-        primal = records.Primal(
-            xs=walk.planes([points[x] for x in self._variables]),
-            gradient=walk.array(self.variable.gradient),
-            points=walk.planes([*directions.values()]),
-        )
-        arrays = data, primal, Duals(ys, ys), Duals(ys, reflected)
-        walk.launch(duals.ascend, *arrays, 0.0, sigmas[0], 1.0, relaxation)
-        walk.launch(primals.add_adjoint, data, primal, reflected, None)
-        return directions
 
     def _moving(self) -> records.Primal:
         walk, variable = self.walk, self.variable

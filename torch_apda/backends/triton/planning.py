@@ -51,14 +51,6 @@ def walk_over(
     return Walk(space, tuple(run.extent for run in runs), plan, sweeping, factors)
 
 
-@functools.lru_cache(maxsize=64)
-def walk_over_axes(space: Space) -> Walk:
-    """With no terms, over a real space whose axes stay apart."""
-    axes = tiles.tile([tiles.Run(extent) for extent in space.shape], space.dtype.itemsize * 2)
-    plan = Plan(math.prod(axis.side for axis in axes), axes)
-    return Walk(space, (*space.shape,), plan, plan, ())
-
-
 @functools.cache
 def walk_over_members(dtype: torch.dtype, device: torch.device, group_span: int = 0) -> Walk:
     """For a multi-tensor launch. A member with no box or no threshold has one that does nothing."""

@@ -12,9 +12,6 @@ Arrays = Any  # a tuple of those, by variable or by term
 
 # Every block's first coefficients. Its plan says where the others are.
 LOW, HIGH, THRESHOLD, METRIC = map(tl.constexpr, range(4))
-# A spectral pass has these instead.
-ACROSS, ALONG, WEIGHT = map(tl.constexpr, range(3))
-
 SUMS_A_PROGRAM = tl.constexpr(8)  # the room that each has among the partial sums
 ADDRESSES_A_BRANCH = tl.constexpr(16)
 

@@ -78,10 +78,10 @@ def _by_halves(
     """Where no tile has room for a halo: two launches a sweep, in place."""
     (tau, sigma), points = steps, Primal(primal.points)
     for age in ages:
-        walk.launch(primals.descend, data, primal, None, source.extrapolated, tau)
-        walk.launch(duals.ascend, data, points, source, home, 0.0, sigma, dual_momentum(age), 1.0)
+        walk.launch(primals.descend, data, primal, source.extrapolated, tau)
+        walk.launch(duals.ascend, data, points, source, home, 0.0, sigma, dual_momentum(age))
         source = home
-    walk.launch(primals.descend, data, primal, None, home.ys, tau)
+    walk.launch(primals.descend, data, primal, home.ys, tau)
     if not primal.extrapolations:
         return ()
     tally = walk.tally([len(ProxSums._fields)])

@@ -10,19 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_apda.backends import plain_splitting
-from torch_apda.backends.base import (
-    Averaging,
-    Averagings,
-    Frequencies,
-    SpectralModel,
-    Split,
-    Summand,
-)
+from torch_apda.backends.base import Averaging, Averagings
 from torch_apda.backends.triton.miniature import Miniature, MiniatureGroups, MiniatureNetwork
-from torch_apda.backends.triton.spectral import CosinePasses, SpectralPasses, VectorPasses
 from torch_apda.backends.triton.walk import Variant, Walk
-from torch_apda.model import EXTRAPOLATED_DUAL, Primal
+from torch_apda.model import Primal
 
 Results = Sequence[Any]
 
@@ -71,14 +62,6 @@ def extrapolate(block: Miniature) -> Results:
     return []
 
 
-def split(block: Miniature) -> Results:
-    sigmas = [0.4 + index for index in range(len(block.terms))]
-    directions = block.updates.split(Split(_points(block), sigmas, 1.8))
-    for term in block.terms:  # the kernels' scratch
-        term.duals[0].buffers.remove(EXTRAPOLATED_DUAL.key)
-    return [*directions.values()]
-
-
 def moment_sums(block: Miniature) -> Results:
     return block.updates.moment_sums(_averagings(block))
 
@@ -125,43 +108,6 @@ def scaled_adjoint(block: Miniature) -> Results:
     return [x * outer for x in adjoint(block)]
 
 
-def spectral_step(block: Miniature) -> Results:
-    passes, model, (step, direction) = _on_rows(block)
-    passes.spectral_step(model, step, direction)
-    return [step]
-
-
-def spectral_sums(block: Miniature) -> Results:
-    passes, model, arrays = _on_rows(block)
-    return [passes.spectral_sums(model, *arrays)]
-
-
-def fold(block: Miniature) -> Results:
-    x, passes = block.random(*block.shape), CosinePasses(block.walk)
-    return [
-        passes.fold(x, is_inverse) if block.is_fused else plain_splitting.fold(x, 1, is_inverse)
-        for is_inverse in (False, True)
-    ]
-
-
-def mix(block: Miniature) -> Results:
-    shapes = block.shape, (2, block.shape[1], 1)
-    x, factors = (torch.view_as_complex(block.random(*shape, 2)) for shape in shapes)
-    passes = CosinePasses(block.walk)
-    mixed = passes.mix(x, factors) if block.is_fused else plain_splitting.mix(x, 1, factors)
-    return [torch.view_as_real(mixed)]
-
-
-def combine(block: Miniature, *present: bool) -> Results:
-    """The options tell of each summand's weight and subtrahend."""
-    optional = [block.random(*block.shape) if is_present else None for is_present in present]
-    summands = [
-        Summand(0.7 + k, optional[k], block.random(*block.shape), optional[k + 1])
-        for k in range(0, len(present), 2)
-    ]
-    return [(VectorPasses(block.walk) if block.is_fused else plain_splitting).combine(*summands)]
-
-
 def _points(block: Miniature) -> Primal:
     return {x: block.random(*x.value.shape) for x in block.variables}
 
@@ -174,11 +120,3 @@ def _averagings(block: Miniature) -> Averagings:
         ]
         for x in block.variables
     }
-
-
-def _on_rows(block: Miniature) -> tuple[Any, SpectralModel, list[Tensor]]:
-    rows, length = block.shape
-    frequencies = Frequencies(*(block.random(size, low=0.1) for size in (rows, length, length)))
-    model = SpectralModel(frequencies, 0.7, 1.8)
-    arrays = [block.random(rows, length) for _ in range(2)]
-    return SpectralPasses(block.walk) if block.is_fused else plain_splitting, model, arrays

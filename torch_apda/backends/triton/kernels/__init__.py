@@ -1,4 +1,4 @@
-"""The code that runs on the device. Each kernel's twin is a method of `PlainUpdates`.
+"""The code that runs on the device. Each kernel's twin is a method of `Updates`.
 
 Names in capitals are known at compile time. Triton reads the annotations, and knows only its own
 types and named tuples; so an argument that may be `None` has its type when it is present.

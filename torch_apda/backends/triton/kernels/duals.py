@@ -26,13 +26,12 @@ def ascend(
     theta: tl.float64,
     sigma: tl.float64,
     momentum: tl.float64,
-    relaxation: tl.float64,
     PLAN: tl.constexpr,
     maxnreg: tl.constexpr,
 ) -> None:
     """A dual step from `source.extrapolated`, with `theta` if there are previous values.
 
-    With room for extrapolated duals, the step is also carried on by `momentum`, and is relaxed.
+    With room for extrapolated duals, the step is also carried on by `momentum`.
     """
     DTYPE: tl.constexpr = data.numbers.dtype.element_ty
     site = locate(data.shape, 0, PLAN)
@@ -44,5 +43,4 @@ def ascend(
         old = load(components_of(source.ys, site, PLAN), site)
         leading = beyond(ys, old, tl.full((), momentum, DTYPE))
         store(components_of(target.extrapolated, site, PLAN), leading, site)
-        ys = beyond(ys, old, tl.full((), relaxation, DTYPE) - 1)
     store(components_of(target.ys, site, PLAN), ys, site)

@@ -3,7 +3,7 @@
 import triton
 import triton.language as tl
 
-from torch_apda.backends.triton.kernels.descent import descended, load_gradient, load_start
+from torch_apda.backends.triton.kernels.descent import descended, load_start
 from torch_apda.backends.triton.kernels.language import clamped, kernel
 from torch_apda.backends.triton.kernels.penalties import load_prox
 from torch_apda.backends.triton.kernels.sites import (
@@ -22,20 +22,19 @@ from torch_apda.backends.triton.records import Data, Primal
 def descend(
     data: Data,
     primal: Primal,
-    gradient: tl.tensor,
     duals: tl.tuple,
     tau: tl.float64,
     PLAN: tl.constexpr,
     maxnreg: tl.constexpr,
 ) -> None:
-    """Store the points if there is room for them; or else move there, and remember `gradient`."""
+    """Store the points if there is room for them; or else move there."""
     site = locate(data.shape, 0, PLAN)
     start = load_start(data, primal, tl.full((), tau, data.numbers.dtype.element_ty), site, PLAN)
     sources = components_of(duals, site, PLAN)
     ys, factors = load(sources, site), tap_factors(data, site, PLAN)
     points = descended(start, ys, sources, data, factors, primal.threshold_dual, site, PLAN)
     if primal.points is None:
-        _move(primal, start.xs, gradient, points, site, PLAN)
+        _move(primal, start.xs, points, site, PLAN)
     else:
         store(planes_of(primal.points, site, PLAN), points, site)
 
@@ -58,7 +57,7 @@ def extrapolate(
         z = tl.where(momentum == 0, x, z)
         targets += (z,)
         extrapolations += (z - x,)
-    _move(primal, values, primal.gradient, targets, site, PLAN)
+    _move(primal, values, targets, site, PLAN)
     store(stored, extrapolations, site)
 
 
@@ -66,13 +65,12 @@ def extrapolate(
 def _move(
     primal: Primal,
     values: tl.tuple,
-    gradient: tl.tensor,
     targets: tl.tuple,
     site: Site,
     PLAN: tl.constexpr,
 ) -> None:
     """`Variable.move_to`."""
-    store((primal.previous_gradient,), load((gradient,), site), site)
+    store((primal.previous_gradient,), load((primal.gradient,), site), site)
     store(planes_of(primal.previous, site, PLAN), values, site)
     store(planes_of(primal.xs, site, PLAN), targets, site)
 
@@ -86,12 +84,12 @@ def add_adjoint(
     PLAN: tl.constexpr,
     maxnreg: tl.constexpr,
 ) -> None:
-    """`points = outer * (gradient + A^T y)`."""
+    """`points = outer * A^T y`."""
     site = locate(data.shape, 0, PLAN)
-    gradient = load_gradient(primal.gradient, data, site, PLAN)
+    zeros = tl.full([PLAN.lanes], 0, data.numbers.dtype.element_ty)
     sources, targets = components_of(duals, site, PLAN), planes_of(primal.points, site, PLAN)
     ys, factors = load(sources, site), tap_factors(data, site, PLAN)
-    directions = plus_adjoint(gradient, ys, sources, data, factors, site, len(targets), PLAN)
+    directions = plus_adjoint(zeros, ys, sources, data, factors, site, len(targets), PLAN)
     if outer is not None:
         directions = [direction * tl.load(outer) for direction in directions]
     store(targets, directions, site)
