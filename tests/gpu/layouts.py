@@ -190,7 +190,6 @@ def moment_steps(sweeps):
         averagings = {
             variable: [Averaging(0.1 + k / 50, 0.3, 0.2, 1 / (1 + k), 0.6, 0.1) for k in members]
         }
-        updates = updates.joined([]) if updates.multi_tensor_kind() else updates
         sums = total(updates.moment_sums(averagings))
         updates.moment_step(averagings, block.dual_step(1.0), sweeps)
         return sums

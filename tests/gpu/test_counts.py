@@ -17,7 +17,7 @@ BUDGETS = {
     "`APDA`, TV": (20, 3, 80, 1),
     "`AcceleratedAPDA`, TV": (12, 9, 350, 3),
     "minibatches, TV": (3, 3, 117, 1),
-    "minibatches, L1 on 60 tensors": (3, 3, 70, 1),
+    "minibatches, L1 on 60 tensors": (3, 6, 94, 1),
 }
 
 
@@ -35,7 +35,7 @@ def test_a_step_keeps_to_its_budget(name, on_device, unchecked):
 
 
 @pytest.mark.parametrize(
-    ("name", "launches"), [*zip(BUDGETS, (5, 9, 3, 3), strict=True)], ids=list(BUDGETS)
+    ("name", "launches"), [*zip(BUDGETS, (5, 9, 3, 6), strict=True)], ids=list(BUDGETS)
 )
 def test_the_mean_keeps_to_a_budget_too(name, launches, on_device, unchecked):
     """A median would hide a few costly steps."""

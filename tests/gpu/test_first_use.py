@@ -8,7 +8,7 @@ import torch
 import torch_apda as ta
 from support import blocky, run, start_at
 from torch_apda.backends.triton import trust
-from torch_apda.backends.triton.kernels import duals, groups, measures, moments, primals, sweeps
+from torch_apda.backends.triton.kernels import duals, measures, moments, primals, sweeps
 from torch_apda.backends.triton.records import Data, Members
 from torch_apda.backends.triton.walk import Walk
 from torch_apda.prox import denoiser
@@ -53,7 +53,7 @@ USES = {
     "extrapolate": (primals, stepping(ta.AcceleratedAPDA, constraint=ta.Box(0, 1))),
     "moment_sums": (moments, stepping(ta.APDA, stochastic=True)),
     "moment_step": (moments, stepping(ta.APDA, 3, stochastic=True)),
-    "group_step": (groups, stepping(ta.APDA, 2, ta.Huber(0.1, 0.2, 0), stochastic=True)),
+    "group_step": (moments, stepping(ta.APDA, 2, ta.Huber(0.1, 0.2, 0), stochastic=True)),
     "evaluate": (measures, loss_term),
     "add_adjoint": (primals, loss_term),
     "measure": (measures, denoising),

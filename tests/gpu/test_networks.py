@@ -5,18 +5,14 @@ import torch
 
 import torch_apda as ta
 from fits import NETWORK, Fit
-from layouts import block_of
 from support import start_at
-from torch_apda.backends.triton import checked
-from torch_apda.backends.triton.multi_tensor import MultiTensorPasses
-from torch_apda.backends.triton.updates import TritonUpdates
 
 CPU, F32 = torch.device("cpu"), torch.float32
 pytestmark = pytest.mark.usefixtures("unchecked")
 
 
 def in_groups(params):
-    """Every kind of group that one launch takes, and one with a map, which it does not."""
+    """Every kind of group that is packed, and one with a map, which is not."""
     weight = torch.tensor(0.02).to(params[0].device)
     groups = [
         {"params": params[:3], "regularizer": ta.L1(0.05), "constraint": ta.Box(-0.1, 0.4)},
@@ -29,8 +25,7 @@ def in_groups(params):
     return ta.APDA(groups, stochastic=True)
 
 
-@pytest.mark.parametrize("room", [448, 4])
-def test_unlike_groups_with_gradients_that_come_and_go(room, on_device, monkeypatch):
+def test_unlike_groups_with_gradients_that_come_and_go(on_device):
     def result(device):
         fit = Fit(NETWORK, device)
         optimizer = in_groups(fit.params)
@@ -41,30 +36,12 @@ def test_unlike_groups_with_gradients_that_come_and_go(room, on_device, monkeypa
             optimizer.step()
         return fit.run(optimizer, 0)
 
-    monkeypatch.setattr(checked, "MOST_MEMBERS", room)
     with on_device() as device:
         found = result(device)
     torch.testing.assert_close(found, result(CPU), atol=1e-9, rtol=0)
 
 
-@pytest.mark.parametrize("missing", [(), (1,), (1, 3, 8)])
-def test_neither_groups_nor_missing_gradients_add_launches(missing, on_device, emulator):
-    with on_device() as device:
-        fit = Fit(NETWORK[:9], device)
-        optimizer = in_groups([*fit.params, start_at(torch.zeros(1100).to(device))])
-        for _ in range(3):
-            fit.set_gradients()
-            for index in missing:
-                fit.params[index].grad = None
-            optimizer.param_groups[0]["regularizer"].weight *= 0.9
-            optimizer.param_groups[2]["constraint"].weight = 0.02
-            before = emulator.COUNTS.copy()
-            optimizer.step()
-    counts = emulator.COUNTS - before
-    assert (counts["launches"], counts["uploads"], counts["waits"]) == (4, 1, 1)
-
-
-def test_group_lasso_on_many_tensors_shares_its_launches(on_device, emulator):
+def test_group_lasso_takes_three_launches_for_each_tensor(on_device, emulator):
     def result(device):
         fit = Fit([(5 + k, 4, 5) for k in range(6)], device)
         penalty = ta.Huber(0.3, 0.01, (1, 2))
@@ -81,31 +58,8 @@ def test_group_lasso_on_many_tensors_shares_its_launches(on_device, emulator):
     with on_device() as device:
         counts, found = result(device)
     torch.testing.assert_close(found, result(CPU)[1], atol=1e-9, rtol=0)
-    assert counts["launches"] <= 5
+    assert counts["launches"] <= 3 * 6 + 1  # and one to gather the sums
     assert counts["waits"] == 1
-
-
-def test_a_gradient_of_the_wrong_size_is_refused(on_device):
-    with on_device() as device:
-        fit = Fit(NETWORK[:3], device)
-        optimizer = ta.APDA(fit.params, stochastic=True)
-        before = fit.run(optimizer, 2)
-        fit.params[2].grad.data = torch.zeros(2, dtype=torch.float64).to(device)
-        with pytest.raises(ValueError, match=r"of 6 entries .* gradient of shape \(2,\)"):
-            optimizer.step()
-        torch.testing.assert_close(fit.run(optimizer, 0), before, atol=0, rtol=0)
-
-
-def test_a_gradient_in_a_freed_bucket_is_refused():
-    """On the CPU, since the emulated device cannot free a storage."""
-    block, bucket = block_of("network", CPU), torch.zeros(1030)
-    (pack,) = block.variables
-    pack.members[1].parameter.grad = bucket[6:]
-    bucket.untyped_storage().resize_(0)
-    pack.read_in_place()
-    passes = MultiTensorPasses([TritonUpdates(block.variables, block.terms).moment_passes])
-    with pytest.raises(ValueError, match="has no memory"):
-        passes.moment_sums({})
 
 
 @pytest.mark.parametrize("oddity", ["transposed", "half", "no gradient", "gradient views"])

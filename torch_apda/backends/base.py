@@ -2,10 +2,9 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 from torch_apda.model import Variable
-from torch_apda.storage import PartialSum
 
 
 class ProxSums(NamedTuple):
@@ -57,13 +56,3 @@ class MomentSums(NamedTuple):
 
 
 Averagings = dict[Variable, Sequence[Averaging]]  # for each member of each parameter that moves
-
-
-class MomentUpdates(Protocol):
-    """The steps in Adam's metric, on one block or on several at once."""
-
-    def moment_sums(self, averagings: Averagings) -> list[PartialSum]:
-        """For each of these variables, its members' `MomentSums` end to end. It changes nothing."""
-
-    def moment_step(self, averagings: Averagings, sigma: float, sweeps: int) -> None:
-        """After `moment_sums`: update the running means, and take a proximal step in the metric."""

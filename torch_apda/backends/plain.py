@@ -1,13 +1,13 @@
 """The back end in plain PyTorch. It runs on any device, and defines the others' results."""
 
-from collections.abc import Callable, Hashable, Iterable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_apda.backends import plain_moments
-from torch_apda.backends.base import Averagings, MomentUpdates, dual_momentum, longest_step
+from torch_apda.backends.base import Averagings, dual_momentum, longest_step
 from torch_apda.functions import Data, Regularizer
 from torch_apda.model import IDENTITY, Primal, Stencil, Term, Variable, Vector, set_metric
 from torch_apda.storage import PartialSum
@@ -168,19 +168,13 @@ class Updates:
             return torch.stack([gap, size])
         return [float(gap), float(size)]
 
-    def multi_tensor_kind(self) -> Hashable:
-        """Blocks of one kind share a launch, and copy no pack's tensors. `None` is none."""
-        return None
-
-    def joined(self, others: Sequence[Any]) -> MomentUpdates:
-        """For its block and those of `others`, which are all the other updates of its kind."""
-        return self
-
     def moment_sums(self, averagings: Averagings) -> list[PartialSum]:
+        """For each of these variables, its members' `MomentSums` end to end. It changes nothing."""
         found = self._last_imbalances = self.imbalances()
         return [plain_moments.moment_sums(x, found[x], averagings[x]) for x in averagings]
 
     def moment_step(self, averagings: Averagings, sigma: float, sweeps: int) -> None:
+        """After `moment_sums`: update the running means, and take a proximal step in the metric."""
         imbalances, self._last_imbalances = self._last_imbalances, {}
         averaged, metrics = {}, {}
         for x, members in averagings.items():

@@ -10,7 +10,7 @@ import torch
 
 from torch_apda.backends.base import Averaging, Averagings, MomentSums
 from torch_apda.model import Variable
-from torch_apda.problem import Block, Problem, launched_together, moving_parameters
+from torch_apda.problem import Block, Problem, moving_parameters
 from torch_apda.problem.layers import Role
 from torch_apda.run import Step, nominal_rate
 from torch_apda.step_sizes import length_limits, step_length
@@ -30,12 +30,9 @@ class AdamMetric:
     annealing: float = 1.0  # what `solve` has left of the steps
 
     def partial_sums(self, problem: Problem, blocks: list[Block]) -> list[list[PartialSum]]:
-        sums: dict[Variable, PartialSum] = {}
         with problem.exact_arithmetic():
-            for updates, together in launched_together(_own_blocks(blocks)):
-                averagings = self._averagings(together)
-                sums.update(zip(averagings, updates.moment_sums(averagings), strict=True))
-        return [[sums[x]] for x in _own(blocks)]
+            found = [b.updates.moment_sums(self._averagings(b)) for b in blocks if _own([b])]
+        return [[sums] for each in found for sums in each]
 
     def adapt(self, step: Step, *, is_exact: bool) -> Readings:
         """Set each moving tensor's length, from what the `partial_sums` say of it."""
@@ -73,8 +70,9 @@ class AdamMetric:
                 take_in_square(tensor, reading.sums.direction_norm_sq / reading.entries)
                 tensor.last_length = max(tensor.length * tensor.fading * reading.rate, least)
         with step.problem.exact_arithmetic():
-            for updates, together in launched_together(_own_blocks(step.blocks)):
-                updates.moment_step(self._averagings(together), together[0].dual_step(1.0), sweeps)
+            for block in step.blocks:
+                if averagings := self._averagings(block):
+                    block.updates.moment_step(averagings, block.dual_step(1.0), sweeps)
         for tensor, _ in readings.values():
             tensor.steps += 1
         longest = max((tensor.length for tensor, _ in readings.values()), default=1.0)
@@ -92,9 +90,9 @@ class AdamMetric:
             for index, old in self.tensors.items()
         }
 
-    def _averagings(self, blocks: list[Block]) -> Averagings:
+    def _averagings(self, block: Block) -> Averagings:
         found: Averagings = {}
-        for x in _own(blocks):
+        for x in _own([block]):
             tensors = [self.tensors.get(member.index) or StepLength() for member in x.members]
             least = torch.finfo(x.value.dtype).tiny
             found[x] = [_averaging(tensor, x.rate, least) for tensor in tensors]
@@ -104,10 +102,6 @@ class AdamMetric:
 def _own(blocks: list[Block]) -> list[Variable]:
     """The moving parameters, but for those with `adam=True`."""
     return [x for x in moving_parameters(blocks) if not x.is_adams]
-
-
-def _own_blocks(blocks: list[Block]) -> list[Block]:
-    return [block for block in blocks if _own([block])]
 
 
 def _averaging(tensor: StepLength, rate: float, least_floor: float) -> Averaging:

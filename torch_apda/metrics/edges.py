@@ -20,7 +20,6 @@ def stop_short_of_edges(blocks: list[Block]) -> None:
     for x in moving_parameters(blocks):
         if x.constraint is None:
             continue
-        x.gather()
         if x.coupled_axes():  # its entries cannot stop short one by one, and stay in the set
             x.go_back(_TO_THE_EDGE)
         else:

@@ -1,7 +1,7 @@
 """The parts of `f(x) + h(x) + sum_i g_i(A_i x)`: variables, and terms with their duals."""
 
 from torch_apda.model.operator import IDENTITY, Operator, Stencil, Tap, TapKind, Vector
-from torch_apda.model.packed import MOST_MEMBERS, PackedVariable, move_into
+from torch_apda.model.packed import PackedVariable, move_into
 from torch_apda.model.proximal import Proximal
 from torch_apda.model.term import DUAL, EXTRAPOLATED_DUAL, Dual, Primal, Term, set_metric
 from torch_apda.model.variable import (

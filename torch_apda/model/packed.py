@@ -12,11 +12,9 @@ from torch import Tensor
 
 from torch_apda.functions import StepSize
 from torch_apda.model.proximal import Proximal
-from torch_apda.model.variable import Variable, is_laid_out_as
+from torch_apda.model.variable import Variable
 from torch_apda.storage import Buffer, Buffers, Layout, Store
 from torch_apda.utils import sum_dtype
-
-MOST_MEMBERS = 448  # so that their addresses fit in the 4 KB of a GPU kernel's arguments
 
 
 def move_into(flat: Tensor, name: str, members: Sequence[Buffers]) -> None:
@@ -50,7 +48,6 @@ class PackedVariable(Variable):
         self._staged_values = _views(self.memory, self._memories)
         self._gradient = torch.zeros_like(self.value)
         self._staged_gradients = _views(self._gradient, self._memories)
-        self._values = [member.value for member in members]
         self._repeats = torch.tensor(self._sizes, device=flat.device)
         if first.constraint is not None:
             self.constraint = Proximal(first.constraint.regularizer, layout, False)
@@ -82,25 +79,12 @@ class PackedVariable(Variable):
             torch._foreach_copy_(self._staged_gradients, self._gradients())
         self.gradient = self._gradient
 
-    def read_in_place(self) -> None:
-        if all(is_laid_out_as(x, self.value) for x in self._memories + self._gradients()):
-            self._is_in_place, self.gradient = True, self._gradient
-        else:
-            self.read()
-
-    def places(self) -> tuple[Sequence[Tensor], Sequence[Tensor]]:
-        if self._is_in_place:
-            return self._memories, self._gradients()
-        return self._values, self._staged_gradients
-
     def _gradients(self) -> list[Any]:
         return [parameter.grad for parameter in self._parameters]
 
     def write(self) -> None:
-        is_staged = not self._is_in_place
         super().write()
-        if is_staged:
-            torch._foreach_copy_(self._memories, self._staged_values)
+        torch._foreach_copy_(self._memories, self._staged_values)
         torch.autograd.graph.increment_version(self._parameters)
 
     def mean_sizes(self, x: Tensor) -> Tensor:

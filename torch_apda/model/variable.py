@@ -71,7 +71,6 @@ class Variable:
         if not self.is_rounded:
             self.value = aligned(self.memory.resolve_conj().contiguous())
         self._staged_gradient: Tensor | None = None
-        self._is_in_place = False
 
     @property
     def name(self) -> str:
@@ -121,7 +120,6 @@ class Variable:
         return [part for part in (self.shrinkage, self.constraint) if part is not None]
 
     def read_value(self) -> None:
-        self._is_in_place = False
         if self.is_rounded:
             kept = self.value.to(self.memory.dtype) == self.memory
             torch.where(kept, self.value, self.memory, out=self.value)
@@ -134,25 +132,6 @@ class Variable:
         # A field's gradients are always zero.
         self.gradient = self.previous_gradient if self.is_field else self.dense(self.parameter.grad)
 
-    def read_in_place(self) -> None:
-        """`read` without its copies, for kernels that go to the `places`.
-
-        Until `gather` or `write`, nothing else may use `value` or `gradient`.
-        """
-        if is_laid_out_as(self.memory, self.value):
-            self._is_in_place, self.gradient = True, self.dense(self.parameter.grad)
-        else:
-            self.read()
-
-    def places(self) -> tuple[Sequence[Tensor], Sequence[Tensor]]:
-        """Where each member's value is now, and its gradient."""
-        return [self.memory if self._is_in_place else self.value], [self.gradient]
-
-    def gather(self) -> None:
-        """Make the copies that `read_in_place` left out."""
-        if self._is_in_place:
-            self.read()
-
     def dense(self, gradient: Tensor | None) -> Tensor:
         """A gradient in the form of `value`. The result lasts until the next call."""
         if gradient is not None:
@@ -162,7 +141,8 @@ class Variable:
                 gradient = gradient.detach()
             if gradient.layout is not torch.strided:
                 gradient = gradient.to_dense()
-            if is_laid_out_as(gradient, self.value):
+            is_lazy = gradient.is_neg() or gradient.is_conj() or gradient._is_zerotensor()
+            if gradient.dtype is self.value.dtype and gradient.is_contiguous() and not is_lazy:
                 return gradient
         if self._staged_gradient is None:
             self._staged_gradient = Space.of(self.value).zeros()
@@ -171,9 +151,8 @@ class Variable:
 
     def write(self) -> None:
         """Hand the value back, and tell autograd, which does not see what the kernels do."""
-        if self.value is not self.memory and not self._is_in_place:
+        if self.value is not self.memory:
             self.memory.copy_(self.value)
-        self._is_in_place = False
         torch.autograd.graph.increment_version(self.parameter)
         torch.clear_autocast_cache()  # it would keep its copy of the parameter until its block ends
         self.gradient = self.previous_gradient  # lets `zero_grad` free the user's tensor
@@ -269,9 +248,3 @@ class Variable:
     def split(self, x: Tensor) -> Sequence[Tensor]:
         """The members' parts of a tensor that is laid out as `value` is."""
         return (x,)
-
-
-def is_laid_out_as(x: Tensor, value: Tensor) -> bool:
-    """Whether the memory of `x` can be read as if it were that of `value`."""
-    is_lazy = x.is_neg() or x.is_conj() or x._is_zerotensor()
-    return x.dtype is value.dtype and x.is_contiguous() and not is_lazy

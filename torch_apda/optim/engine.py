@@ -150,9 +150,6 @@ class Engine:
         if found.is_finite() and (progress.steps >= 2 or (size and slope)):
             return size, slope
         moving = moving_parameters(found.blocks)
-        with problem.exact_arithmetic():
-            for variable in moving:
-                variable.gather()
         values, gradients = [x.value for x in moving], [x.gradient for x in moving]
         return largest_entry(problem, values), largest_entry(problem, gradients)
 

@@ -107,7 +107,7 @@ class Oracle:
         Given `blocks`, it takes their values and gradients as they are.
         """
         problem, stepper, progress, needs = query
-        blocks = blocks or problem.read(for_moments=not needs.has_secant)
+        blocks = blocks or problem.read()
         groups, fraction = problem.groups, 1 / problem.ranks.count
         tensor_rates = [group for group in groups if hasattr(group["lr"], "detach")]
         rates = dict.fromkeys(map(id, tensor_rates), 1.0)  # until they are fetched
@@ -140,8 +140,6 @@ class Oracle:
         """
         blocks = failed.blocks
         variables = [variable for block in blocks for variable in block.variables]
-        for variable in variables:
-            variable.gather()
         can_go_back = all(block.has_started() for block in blocks) and query.needs.is_guarded
         can_go_back &= not all(x.is_adams for x in variables)  # which keep no last point
         if closure is None or not (can_go_back and math.isfinite(failed.secant.x_norm_sq)):
@@ -155,7 +153,6 @@ class Oracle:
         try:
             for fraction in fractions:
                 for variable, x in landed.items():
-                    variable.gather()
                     torch.lerp(variable.previous, x, fraction, out=variable.value)
                 if fraction == 1:
                     stop_short_of_edges(blocks)
@@ -173,7 +170,6 @@ class Oracle:
             raise error
         except BaseException:
             for variable, x in landed.items():
-                variable.gather()
                 variable.value.copy_(x)
                 variable.write()
             raise

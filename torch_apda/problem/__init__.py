@@ -6,7 +6,6 @@ from torch_apda.problem.block import (
     History,
     Stage,
     largest_rate,
-    launched_together,
     moving_indices,
     moving_parameters,
     stacked_norm,

@@ -1,14 +1,13 @@
 """Variables that terms tie together, with the back end's updates for them."""
 
 import math
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 
 import torch
 from torch import Tensor
 
-from torch_apda.backends.base import MomentUpdates
 from torch_apda.backends.choice import choose_backend
 from torch_apda.backends.plain import has_direct_prox
 from torch_apda.model import Primal, Term, Variable, set_metric
@@ -115,20 +114,6 @@ def stacked_norm(variables: Iterable[Variable], terms: Sequence[Term]) -> float:
         math.sqrt(sum(term.scale * term.norm**2 for term in terms if variable in term.variables))
         for variable in variables
     )
-
-
-def launched_together(blocks: Iterable[Block]) -> list[tuple[MomentUpdates, list[Block]]]:
-    """The fewest updates that step these blocks in Adam's metric, each with its blocks."""
-    found: list[tuple[MomentUpdates, list[Block]]] = []
-    kinds: dict[Hashable, list[Block]] = {}
-    for block in blocks:
-        if kind := block.updates.multi_tensor_kind():
-            kinds.setdefault(kind, []).append(block)
-        else:
-            found.append((block.updates, [block]))
-    for first, *others in kinds.values():
-        found.append((first.updates.joined([x.updates for x in others]), [first, *others]))
-    return found
 
 
 def take_back(blocks: Iterable[Block], kept: float = 0.0) -> None:

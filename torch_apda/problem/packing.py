@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 
-from torch_apda.model import IDENTITY, MOST_MEMBERS, Dual, PackedVariable, Term, Variable, move_into
+from torch_apda.model import IDENTITY, Dual, PackedVariable, Term, Variable, move_into
 from torch_apda.operators.base import Identity
 from torch_apda.operators.bound import BoundOperator
 from torch_apda.problem.block import Block
@@ -52,10 +52,7 @@ def packs(
     filled: dict[tuple, int] = {}
     for block in blocks:
         if (key := _likeness(block)) is not None:
-            if (
-                filled.get(key, _LARGEST_PACK) >= _LARGEST_PACK
-                or len(runs[key][-1]) == MOST_MEMBERS
-            ):
+            if filled.get(key, _LARGEST_PACK) >= _LARGEST_PACK:
                 runs.setdefault(key, []).append([])
                 filled[key] = 0
             runs[key][-1].append(block)

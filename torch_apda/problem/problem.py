@@ -221,12 +221,11 @@ class Problem:
         """`exact_arithmetic`, unless the kernels do all the work and spare its cost."""
         return self.exact_arithmetic() if self._calls_pytorch else nullcontext()
 
-    def read(self, for_moments: bool) -> list[Block]:
+    def read(self) -> list[Block]:
         """Fetch values and gradients, and return the blocks that have any.
 
         A block without gradients is skipped, as in `torch.optim`. But if it has never had one, and
         zero is not a minimiser of its penalties, it is a problem with no smooth term.
-        `for_moments` promises that only the passes in Adam's metric will follow.
         """
         active: list[Block] = []
         for block in self.schedule:
@@ -236,9 +235,6 @@ class Problem:
             elif self._takes_part(block):
                 active.append(block)
         for block in active:
-            if for_moments and block.updates.multi_tensor_kind():
-                block.variables[0].read_in_place()
-                continue
             for variable in block.variables:
                 variable.read()
         return active

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from torch_apda.model import Variable
 from torch_apda.model.term import Dual
 from torch_apda.problem import Problem
 from torch_apda.run import Options, Progress, Step
@@ -104,4 +105,5 @@ class Balance:
 def _sketches(problem: Problem, weighted: Weighted) -> Iterator[Tensor]:
     for seed, (x, weight) in enumerate(weighted):
         whole = x.layout.gathered(in_metric(x.value, x.metric, -0.5))
-        yield sketch(whole, seed) * (weight / problem.ranks.count)
+        found, share = sketch(whole, seed), weight / problem.ranks.count
+        yield found if share == 1 else found * share

@@ -25,11 +25,11 @@ def sketch(x: Tensor, seed: int) -> Tensor:
     left, right = _signs(seed, side, flat.dtype, flat.device)
     rows = len(flat) // side
     body, rest = flat[: rows * side].view(rows, side), flat[rows * side :]
-    narrow = torch.cat([body @ right, rest[None] @ right[: len(rest)]])
-    return (left[: len(narrow)].T @ narrow).flatten() / _SIDE
+    found = left[:rows].T @ (body @ right)
+    return found.addr_(left[rows], rest @ right[: len(rest)]).flatten()
 
 
 @functools.lru_cache(maxsize=1024)
 def _signs(seed: int, side: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     signs = np.random.RandomState(seed).choice([-1, 1], (2, side, _SIDE))
-    return torch.tensor(signs, dtype=dtype, device=device)
+    return torch.tensor(signs / math.sqrt(_SIDE), dtype=dtype, device=device)

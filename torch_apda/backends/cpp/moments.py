@@ -20,17 +20,19 @@ class MomentPasses(BlockPasses):
         has_set = self._proxes[0].set or any(term.bounded for term in self._terms.values())
         return is_alone and not has_set and all(tap.kind is not TapKind.VALUE for tap in taps)
 
-    def moment_sums(self, members: Sequence[Averaging]) -> Sequence[float]:
+    def moment_sums(self, averagings: Sequence[Averaging]) -> Sequence[float]:
         if self._terms:
             directions = {x: self.working("direction", x.value) for x in self._variables}
             self._job_at(directions)
             self._run("adjoint")
             self._release_borrowed()
-        return extension.run("moment_sums", self._moments(members), self._variables[0].value.dtype)
+        return extension.run(
+            "moment_sums", self._moments(averagings), self._variables[0].value.dtype
+        )
 
-    def moment_step(self, members: Sequence[Averaging], sigma: float, sweeps: int) -> None:
+    def moment_step(self, averagings: Sequence[Averaging], sigma: float, sweeps: int) -> None:
         """With a term, the one sweep is a primal-dual pass that starts from the point."""
-        (variable,), moments = self._variables, self._moments(members)
+        (variable,), moments = self._variables, self._moments(averagings)
         dtype = variable.value.dtype
         if not self._terms:
             kept = variable.previous_gradient if variable.keeps_gradient else None
@@ -43,20 +45,20 @@ class MomentPasses(BlockPasses):
         (record,) = job.variables
         record.metric, record.direction = metric, moments.direction
         for term_record in job.terms:
-            term_record.metric = 1 / longest_step(members)
+            term_record.metric = 1 / longest_step(averagings)
         if not variable.keeps_gradient:
             record.gradient = None  # so that the pass does not keep it
         job.theta = -1.0  # so that the dual step is taken at the point, which `previous` holds
         self._run("primal_dual")
         self._release_borrowed()
 
-    def _moments(self, members: Sequence[Averaging]) -> jobs.Moments:
+    def _moments(self, averagings: Sequence[Averaging]) -> jobs.Moments:
         (variable,), (prox,) = self._variables, self._proxes
         value, dual = variable.value, self._shrinkage_duals.get(variable)
         low, high, threshold = prox.on_grid(self._grid, value)
         return jobs.Moments(
             sizes=tuple(member.value.numel() for member in variable.members),
-            members=tuple(members),
+            members=tuple(averagings),
             value=value,
             gradient=variable.gradient,
             previous=variable.previous,

@@ -7,17 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_apda.backends.base import Averagings, MomentUpdates
 from torch_apda.backends.fused.grid import GridTerm, NoKernel
 from torch_apda.backends.triton import trials
-from torch_apda.backends.triton.moments import MomentPasses
-from torch_apda.backends.triton.multi_tensor import Calls, InTurn, MultiTensorPasses
 from torch_apda.backends.triton.passes import NO_VARIABLE, TermPasses
 from torch_apda.backends.triton.planning import walk_over
 from torch_apda.backends.triton.trust import fault_on, holds
 from torch_apda.backends.triton.updates import TritonUpdates, term_passes
 from torch_apda.backends.triton.walk import Variant, Walk
-from torch_apda.model import MOST_MEMBERS, Term, Variable
+from torch_apda.model import Term, Variable
 from torch_apda.storage import Space
 
 
@@ -25,17 +22,11 @@ class CheckedUpdates(TritonUpdates):
     def __init__(self, variables: Sequence[Variable], terms: Sequence[Term]) -> None:
         super().__init__(variables, terms)
         self.calls_pytorch = True  # any pass may fail its check
-        self._joined: JoinedUpdates | None = None
         self._device = variables[0].value.device
         # One check now tells whether Triton works here at all, before `fused` is believed.
         flat = walk_over(Space(torch.Size([1]), torch.float32, self._device))
         if not _has_passed("secant", flat, flat.variant(NO_VARIABLE)):
             self._drop_kernels()
-
-    def joined(self, others: Sequence[Any]) -> MomentUpdates:
-        if self._joined is None or self._joined.parts != [self, *others]:
-            self._joined = JoinedUpdates([self, *others])
-        return self._joined
 
     def _is_ready(self, passes: Any, name: str, *options: Any) -> bool:
         if not (is_sound := _is_sound(passes, name, *options)):
@@ -46,32 +37,9 @@ class CheckedUpdates(TritonUpdates):
         """Leave everything as the plain code would have, even in the middle of a step."""
         if self._whole is not None:
             self._last_points = self._whole.proximal_points()
-        for variable in self._variables:
-            variable.gather()
         self._whole = self._moments = None
         self._passes.clear()
         self.missing_kernel = fault_on(self._device)
-
-
-class JoinedUpdates(InTurn):
-    """As few launches as have room for the tensors. If those fail, each block goes by itself."""
-
-    def __init__(self, parts: list[CheckedUpdates]) -> None:
-        super().__init__(parts, [part.moment_passes.variable for part in parts])
-        launches: list[list[MomentPasses]] = []
-        room = 0
-        for part, variable in zip(parts, self._variables, strict=True):
-            if len(variable.members) > room:
-                launches.append([])
-                room = MOST_MEMBERS
-            launches[-1].append(part.moment_passes)
-            room -= len(variable.members)
-        self._launches = [*map(MultiTensorPasses, launches)]
-
-    def _calls(self, name: str, averagings: Averagings) -> Calls:
-        if all(_is_sound(launch, name) for launch in self._launches):
-            return [(launch, averagings) for launch in self._launches]
-        return super()._calls(name, averagings)
 
 
 def loss_passes(term: GridTerm, x: Tensor, has_gradient: bool) -> TermPasses:

@@ -1,19 +1,17 @@
 """A small random block with the plan of a real one, on which a kernel can be tried safely."""
 
+import math
 from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_apda.backends.base import MomentUpdates
 from torch_apda.backends.fused.grid import Coefficient, Grid, GridTerm
 from torch_apda.backends.plain import Updates
 from torch_apda.backends.triton import tiles
 from torch_apda.backends.triton.moments import MomentPasses
-from torch_apda.backends.triton.multi_tensor import InTurn, MultiTensorPasses
 from torch_apda.backends.triton.passes import TermPasses
-from torch_apda.backends.triton.planning import walk_over
 from torch_apda.backends.triton.records import HIGH, LOW, METRIC, THRESHOLD, Tap
 from torch_apda.backends.triton.updates import TritonUpdates
 from torch_apda.backends.triton.walk import Variant, Walk
@@ -37,6 +35,8 @@ from torch_apda.model import (
 )
 from torch_apda.storage import Buffer, Buffers, Layout, Ranks, Space, Store
 
+_DELTA = 0.4
+
 
 class Miniature:
     """The same arguments give the same numbers on any device, from a generator of its own."""
@@ -46,21 +46,22 @@ class Miniature:
         self.is_fused, self._model, self._variant = is_fused, model, variant
         self._device = model.device if is_fused else torch.device("cpu")
         self._generator, plan = torch.Generator().manual_seed(0), model.plan
-        if variant.members:
-            small = [1 + k % 7 for k in range(variant.members - 2)]
-            sizes = [2 * plan.lanes + 3, plan.lanes, *small]
-            self.shape: tuple[int, ...] = (sum(sizes),)
-            members = [self._variable((size,)) for size in sizes]
-            self.variables: list[Variable] = [PackedVariable(members, self._buffers())]
-        else:
-            self.shape = _awkward_shape(model)
-            self.variables = [
-                self._variable(self.shape) if planes == 1 and not index else self._field(planes)
-                for index, planes in enumerate(plan.planes)
-            ]
+        self.shape = _awkward_shape(model)
+        if plan.group_span > 1:  # its groups lie along the odd axes
+            self.shape = 2, 2, plan.lanes // plan.group_span // 2 + 1, plan.group_span // 2 + 1
+        self.variables: list[Variable] = [
+            self._variable(self.shape),
+            *map(self._field, plan.planes[1:]),
+        ]
+        if variant.is_packed:
+            members = [self._variable((size,)) for size in (2 * plan.lanes + 1, plan.lanes, 1, 2)]
+            self.variables = [PackedVariable(members, self._buffers())]
+            self.shape = self.variables[0].value.shape
+        elif plan.planes[0] > 1:
+            self.variables = [self._field(plan.planes[0])]
         self.walk = self._walk()
         self.terms = [self._term(index) for index in range(len(plan.terms))]
-        self._shrinking_terms = self._add_prox(() if variant.members else self.shape)
+        self._shrinking_terms = self._add_prox(() if variant.is_packed else self.shape)
         metric = self.coefficient(METRIC, 1.0, self.shape)
         for variable in self.variables:
             variable.rate, variable.metric = 0.7, metric if isinstance(metric, Tensor) else None
@@ -94,20 +95,6 @@ class Miniature:
         is_map = index < len(maps) and maps[index]
         return self.random(*shape, low=0.5, high=1.5) * typical if is_map else typical
 
-    def shrunk(
-        self, shape: tuple[int, ...], penalty: Regularizer, constraint: Regularizer | None
-    ) -> tuple[Variable, Term]:
-        """A further variable with that prox, and the penalty's term."""
-        x = self._variable(shape)
-        x.rate, x.constraint = 0.7, Proximal(constraint, x.layout, False) if constraint else None
-        x.read()
-        return x, self._shrinking_term(x, penalty)
-
-    def _shrinking_term(self, x: Variable, penalty: Regularizer) -> Term:
-        x.shrinkage, identity = Proximal(penalty, x.layout, False), Operator()
-        identity.stencil = IDENTITY
-        return Term([x], identity, [self._dual(penalty, x.value.shape)], shrinks=True)
-
     def _walk(self) -> Walk:
         model, count = self._model, len(self._model.factors)
         space = Space(torch.Size(self.shape), model.dtype, self._device)
@@ -117,7 +104,8 @@ class Miniature:
             )
             for k, tap in enumerate(model.plan.taps)
         )
-        walk = Walk(space, self.shape, model.plan, model.sweeping, factors)
+        shape = (math.prod(self.shape),) if model.plan.group_span else self.shape
+        walk = Walk(space, shape, model.plan, model.sweeping, factors)
         walk.index_dtype = model.index_dtype
         return walk
 
@@ -143,7 +131,7 @@ class Miniature:
         dims = [0] * (len(groups) == 1) + [1 + k for k, joins in enumerate(part.joins) if joins]
         ungrouped = tuple(1 if x else size for x, size in zip(part.joins, self.shape, strict=True))
         weight = self.coefficient(part.radius, 0.6, (1, *ungrouped))
-        regularizer = Huber(weight, 0.4, dims) if part.is_smooth else L21(weight, dims)
+        regularizer = Huber(weight, _DELTA, dims) if part.is_smooth else L21(weight, dims)
         dual = self._dual(regularizer, (part.components, *self.shape))
         metric = self.coefficient(part.dual_metric, 1.0, (1, *ungrouped))
         dual.metric = metric if isinstance(metric, Tensor) else None
@@ -159,61 +147,22 @@ class Miniature:
 
     def _add_prox(self, shape: tuple[int, ...]) -> list[Term]:
         """Return the term that shrinks, if there is one."""
-        plan, variable = self.walk.plan, self.variables[0]
+        plan, x = self.walk.plan, self.variables[0]
+        dims = range(1, len(shape), 2) if plan.group_span > 1 else ()
         if plan.has_box:
             box = Box(self.coefficient(LOW, -0.5, shape), self.coefficient(HIGH, 0.6, shape))
-            variable.constraint = Proximal(box, variable.layout, False)
+            x.constraint = Proximal(NonNegative() if dims else box, x.layout, False)
         if not plan.has_threshold:
             return []
-        term = self._shrinking_term(variable, L1(self.coefficient(THRESHOLD, 0.5, shape)))
+        by_group = tuple(1 if axis in dims else size for axis, size in enumerate(shape))
+        weight = self.coefficient(THRESHOLD, 0.5 * (plan.group_span or 1), by_group)
+        penalty, identity = (
+            Huber(weight, _DELTA, dims) if plan.group_span else L1(weight),
+            Operator(),
+        )
+        x.shrinkage, identity.stencil = Proximal(penalty, x.layout, False), IDENTITY
+        term = Term([x], identity, [self._dual(penalty, x.value.shape)], shrinks=True)
         return [term] * self._variant.has_threshold_dual
-
-
-class MiniatureNetwork:
-    """A pack under a box and L1, with settings on the host and the device; and a pack with none."""
-
-    def __init__(self, model: Walk, variant: Variant, is_fused: bool) -> None:
-        penalised = variant._replace(maps=(True, False, True), has_threshold_dual=True)
-        self.is_fused = is_fused
-        self._blocks = [
-            Miniature(model, penalised._replace(members=variant.members - 2), is_fused),
-            Miniature(walk_over(model.space), variant._replace(members=2), is_fused),
-        ]
-        self.variables = [block.variables[0] for block in self._blocks]
-        self.variables[1].rate = 0.4
-        parts = [block.updates for block in self._blocks]
-        self.updates: MomentUpdates = InTurn(parts, self.variables)
-        if is_fused:
-            self.updates = MultiTensorPasses([part.moment_passes for part in parts])
-
-    def state(self) -> list[Tensor]:
-        return [x for block in self._blocks for x in block.state()]
-
-
-class MiniatureGroups:
-    """Under group lasso with a weight for each group, and under its Huber form with a bound."""
-
-    def __init__(self, model: Walk, variant: Variant, is_fused: bool) -> None:
-        span, count = model.plan.group_span, model.plan.lanes // model.plan.group_span
-        shape, dims = (2, 2, count // 2 + 1, span // 2 + 1), (1, 3) * (span > 1)
-        block = Miniature(walk_over(model.space), variant._replace(members=0), is_fused)
-        weights = block.random(*shape, low=0.0, high=9.0).amin(dims or 0, keepdim=True)
-        self.is_fused = is_fused
-        pairs = [
-            block.shrunk(shape, L21(weights * span, dims), None),
-            block.shrunk(shape, Huber(0.5, 0.4, dims), NonNegative()),
-        ]
-        self.variables, self._terms = [x for x, _ in pairs], [term for _, term in pairs]
-        self.updates: MomentUpdates
-        if is_fused:
-            passes = [TritonUpdates([x], [term]).moment_passes for x, term in pairs]
-            self.updates = MultiTensorPasses(passes, variant.members)
-        else:
-            self.updates = InTurn([Updates([x], [y], "") for x, y in pairs], self.variables)
-
-    def state(self) -> list[Tensor]:
-        held = [y for x in self.variables for y in (x.value, *x.buffers.values())]
-        return [*held, *(term.duals[0].value for term in self._terms)]
 
 
 def _awkward_shape(model: Walk) -> tuple[int, ...]:

@@ -1,7 +1,9 @@
-"""The kernels' steps in Adam's metric, for one tensor. `multi_tensor.py` takes several at once."""
+"""The kernels' steps in Adam's metric, for one tensor or one pack."""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
+from functools import cached_property
+from itertools import accumulate
 
 import torch
 from torch import Tensor
@@ -10,82 +12,92 @@ from torch_apda.backends.base import Averaging, MomentSums, longest_step
 from torch_apda.backends.triton import records
 from torch_apda.backends.triton.kernels import moments
 from torch_apda.backends.triton.passes import BlockPasses
-from torch_apda.backends.triton.records import Handover, Means
+from torch_apda.backends.triton.records import Handover, Means, Members
 from torch_apda.backends.triton.sweeping import sweep
 from torch_apda.backends.triton.walk import Variant, new_like
 from torch_apda.model import ANCHOR, MEAN_SQUARE
 
-_SHORT_SPAN, _LONG_SPAN = 8, 128
+_READ_BY_THE_SUMS = [Averaging._fields.index(name) for name in ("floor", "square_weight")]
 
 
 class MomentPasses(BlockPasses):
     """A block's passes, with those on its running means."""
 
     most_moment_sweeps: float = math.inf
+    _columns: Sequence[Sequence[float]] = ()  # of the table of averagings, as it was last sent
 
     def variant(self, name: str, *options: bool) -> Variant:
-        keeps_gradient = name.startswith("moment") and self.variable.keeps_gradient
-        return super().variant(name, *options)._replace(keeps_gradient=keeps_gradient)
+        found, x = super().variant(name, *options), self.variable
+        if name.startswith("moment"):
+            return found._replace(keeps_gradient=x.keeps_gradient, is_packed=len(x.members) > 1)
+        return found
 
     def has_moments(self) -> bool:
         """Whether it is one real variable, with no terms other than differences."""
         is_alone = len(self._variables) == 1 and not self.variable.value.is_complex()
-        is_alone &= not self.prox.groups or self.multi_tensor_kind() is not None
+        is_alone &= not self.prox.groups or self.walk.index_dtype is torch.int32
         return is_alone and all(tap.is_difference for tap in self.walk.plan.taps)
 
-    def multi_tensor_kind(self) -> Hashable:
-        walk, data = self.walk, [x.data for x in self.prox.coefficients()]
-        has_maps = any(isinstance(x, Tensor) and x.numel() > 1 for x in data)
-        if (
-            self._terms
-            or (has_maps and not self.prox.groups)
-            or walk.index_dtype is not torch.int32
-        ):
-            return None
-        return walk.device, walk.dtype, self.variable.keeps_gradient, self.group_span()
-
-    def group_span(self) -> int:
-        """Few spans, so that few launches serve a network."""
-        if (groups := self.prox.groups) is None or groups.is_entrywise:
-            return int(groups is not None)
-        return _SHORT_SPAN if groups.rows * groups.columns <= 2 * _SHORT_SPAN else _LONG_SPAN
-
-    def buffers(self) -> tuple[Tensor | None, ...]:
-        """In the order of `records.Place`."""
-        previous, kept = self.walk.array(self.variable.previous), self._kept_gradient()
-        return previous, kept, self._threshold_dual(), *self._means()
-
-    def moment_sums(self, members: Sequence[Averaging]) -> Tensor:
-        (averaging,), tally = members, self.walk.tally([len(MomentSums._fields)])
-        numbers = averaging.floor, averaging.square_weight
-        self.walk.launch(moments.moment_sums, *self._arrays(), None, tally, *numbers)
+    def moment_sums(self, averagings: Sequence[Averaging]) -> Tensor:
+        shared, members = self._members(averagings, _READ_BY_THE_SUMS)
+        programs = len(members.owners) if members else 0
+        tally = self.walk.tally(
+            [len(averagings) * len(MomentSums._fields)], programs, len(averagings)
+        )
+        arguments = *self._arrays(), self._ys(), members, tally, shared.floor, shared.square_weight
+        self.walk.launch(moments.moment_sums, *arguments, programs=programs)
         return tally.totals
 
-    def moment_step(self, members: Sequence[Averaging], sigma: float, sweeps: int) -> None:
-        walk, variable, ys, (averaging,) = self.walk, self.variable, self._ys(), members
-        handover = None
-        if ys:
-            point, metric = new_like(variable.value), new_like(variable.value)
-            handover = Handover(point, metric, tuple(map(new_like, ys)))
-        numbers = variable.rate, *map(float, averaging)
-        walk.launch(moments.moment_step, *self._arrays(), None, handover, *numbers)
+    def moment_step(self, averagings: Sequence[Averaging], sigma: float, sweeps: int) -> None:
+        walk, x, ys, arrays = self.walk, self.variable, self._ys(), self._arrays()
+        shared, members = self._members(averagings, range(len(Averaging._fields)))
+        handover = (
+            Handover(new_like(x.value), new_like(x.value), (*map(new_like, ys),)) if ys else None
+        )
+        arguments = *arrays, ys, members, handover, x.rate, self.prox.delta, *shared
+        walk.launch(moments.moment_step, *arguments, programs=len(members.owners) if members else 0)
         if handover:
-            scales = [term.scale for term in self._terms]
-            data = walk.data(self._coefficients(handover.metric, [None] * len(ys), scales))
-            points = walk.planes([variable.value])
-            primal = records.Primal((handover.point,), None, points, self._threshold_dual())
-            steps = variable.rate, sigma / longest_step(members)
+            data = walk.data(self._coefficients(handover.metric, [None] * len(ys)))
+            primal = records.Primal(
+                (handover.point,), None, walk.planes([x.value]), self._threshold_dual()
+            )
+            steps = x.rate, sigma / longest_step(averagings)
             sweep(walk, data, primal, self._kept(), steps, range(sweeps), handover.duals)
+        elif (groups := self.prox.groups) and not groups.is_entrywise:
+            numbers = self.prox.delta, x.rate * shared.length, shared.floor, shared.recency
+            programs = -(-groups.outer * groups.between * walk.plan.group_span // walk.plan.lanes)
+            walk.launch(moments.group_step, *arrays, *groups[:-1], *numbers, programs=programs)
 
-    def _arrays(self) -> tuple[records.Data, records.Primal, Means, tuple[Tensor, ...]]:
-        primal = self._moving()._replace(previous_gradient=self._kept_gradient())
-        return self._data(), primal, self._means(), self._ys()
+    def _arrays(self) -> tuple[records.Data, records.Primal, Means]:
+        x, primal = self.variable, self._moving()
+        means = x.mean_gradient, x.buffers[MEAN_SQUARE.key], x.buffers[ANCHOR.key]
+        primal = primal if x.keeps_gradient else primal._replace(previous_gradient=None)
+        return self._data(), primal, Means(*map(self.walk.array, means))
 
-    def _kept_gradient(self) -> Tensor | None:
-        variable = self.variable
-        return self.walk.array(variable.previous_gradient) if variable.keeps_gradient else None
+    def _members(
+        self, averagings: Sequence[Averaging], needed: Sequence[int]
+    ) -> tuple[Averaging, Members | None]:
+        """The fields in which all members agree, with zeros for the others; and a pack's tables.
 
-    def _means(self) -> Means:
-        buffers = self.variable.buffers
-        means = self.variable.mean_gradient, buffers[MEAN_SQUARE.key], buffers[ANCHOR.key]
-        return Means(*map(self.walk.array, means))
+        What the sums read is shared, or is as in the last step: so they need no upload.
+        """
+        if len(averagings) == 1:
+            return Averaging(*map(float, averagings[0])), None
+        fields = [*zip(*averagings, strict=True)]
+        shared = Averaging(*(float(x[0]) if min(x) == max(x) else 0.0 for x in fields))
+        columns = [
+            [x - common for x in field] for field, common in zip(fields, shared, strict=True)
+        ]
+        if not self._columns or any(columns[k] != self._columns[k] for k in needed):
+            self._table = self.walk.sent([*zip(*columns, strict=True)], self.walk.dtype)
+            self._columns = columns
+        return shared, Members._make([*self._places, self._table])
+
+    @cached_property
+    def _places(self) -> list[Tensor]:
+        """The tables of `Members` that never change."""
+        sizes = [member.value.numel() for member in self.variable.members]
+        programs = [-(-size // self.walk.plan.lanes) for size in sizes]
+        owners = [member for member, count in enumerate(programs) for _ in range(count)]
+        tables = owners, [0, *accumulate(sizes)], [0, *accumulate(programs)]
+        return [self.walk.sent(table, torch.int32) for table in tables]

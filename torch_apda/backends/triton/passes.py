@@ -156,15 +156,14 @@ class BlockPasses:
         return self.walk.data(self._present_coefficients())
 
     def _present_coefficients(self) -> list[Coefficient]:
-        metrics, scales = [dual.metric for dual in self._duals], [x.scale for x in self._terms]
-        return self._coefficients(self.variable.metric, metrics, scales)
+        return self._coefficients(self.variable.metric, [dual.metric for dual in self._duals])
 
     def _coefficients(
-        self, metric: Tensor | None, dual_metrics: Sequence[Tensor | None], scales: Sequence[float]
+        self, metric: Tensor | None, dual_metrics: Sequence[Tensor | None]
     ) -> list[Coefficient]:
         found = [*self.prox.coefficients(), Coefficient(1.0 if metric is None else metric)]
-        for parts in zip(self._terms.values(), dual_metrics, scales, strict=True):
-            found += _of_term(*parts)
+        for (term, on_grid), dual_metric in zip(self._terms.items(), dual_metrics, strict=True):
+            found += _of_term(on_grid, dual_metric, term.scale)
         return found
 
 

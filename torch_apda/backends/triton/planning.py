@@ -1,12 +1,10 @@
 """From terms on a grid to the plan that kernels are compiled for."""
 
-import functools
 import math
 from collections.abc import Sequence
 
-import torch
-
 from torch_apda.backends.fused.grid import Coefficient, Grid, GridTerm, NoKernel, VariableProx
+from torch_apda.backends.fused.groups import Groups
 from torch_apda.backends.triton import tiles
 from torch_apda.backends.triton.records import Group, Plan, Tap, TermPlan, coefficients_before
 from torch_apda.backends.triton.walk import Walk, is_map
@@ -14,6 +12,7 @@ from torch_apda.model import TapKind
 from torch_apda.storage import Space
 
 _LARGEST_GROUP = 1024  # real numbers, with each axis rounded up to a power of two
+_SHORT_SPAN, _LONG_SPAN = 8, 128
 
 
 def walk_over(
@@ -44,6 +43,8 @@ def walk_over(
         raise NoKernel("its groups are too long")
     has_box, has_threshold = (prox.has_box, prox.has_threshold) if prox else (False, False)
     plan = Plan(lanes, axes, False, (*planes,), parts, groups, taps, has_box, has_threshold)
+    if prox and prox.groups:
+        plan = plan._replace(group_span=_span(prox.groups))
     sweeping = plan
     if with_halo is not None:
         lanes = math.prod(axis.side for axis in with_halo)
@@ -51,12 +52,11 @@ def walk_over(
     return Walk(space, tuple(run.extent for run in runs), plan, sweeping, factors)
 
 
-@functools.cache
-def walk_over_members(dtype: torch.dtype, device: torch.device, group_span: int = 0) -> Walk:
-    """For a multi-tensor launch. A member with no box or no threshold has one that does nothing."""
-    flat = walk_over(Space(torch.Size([1]), dtype, device))
-    plan = flat.plan._replace(has_box=True, has_threshold=True, group_span=group_span)
-    return Walk(flat.space, flat.shape, plan, plan, ())
+def _span(groups: Groups) -> int:
+    """Few spans, so that few compilations serve a network."""
+    if groups.is_entrywise:
+        return 1
+    return _SHORT_SPAN if groups.rows * groups.columns <= 2 * _SHORT_SPAN else _LONG_SPAN
 
 
 def _runs(grid: Grid, terms: Sequence[GridTerm]) -> list[tiles.Run]:

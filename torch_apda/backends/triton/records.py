@@ -13,7 +13,6 @@ Arrays = Any  # a tuple of those, by variable or by term
 # Every block's first coefficients. Its plan says where the others are.
 LOW, HIGH, THRESHOLD, METRIC = map(tl.constexpr, range(4))
 SUMS_A_PROGRAM = tl.constexpr(8)  # the room that each has among the partial sums
-ADDRESSES_A_BRANCH = tl.constexpr(16)
 
 
 def coefficients_before(term: int) -> int:
@@ -122,51 +121,13 @@ class Means(NamedTuple):
     anchor: Array
 
 
-class Place(NamedTuple):
-    """A row of `Members.places`: addresses, of which an absent one is 0, and then counts."""
-
-    address: Any  # of the member itself
-    previous: Any  # this and the next five are those of its whole pack
-    previous_gradient: Any
-    threshold_dual: Any
-    mean: Any
-    square: Any
-    anchor: Any
-    low: Any  # this and the next two are of one number, a factor of that coefficient
-    high: Any
-    threshold: Any
-    start: Any  # in its pack
-    size: Any
-    first_program: Any
-    has_prox: Any
-
-
 class Members(NamedTuple):
-    """The tensors of one launch, each in its own memory. Every program works within one of them."""
+    """The tensors of a pack."""
 
-    owners: Array  # by program: a row of the next two
-    places: Array
-    numbers: Array  # an `Averaging`, the bounds and the threshold
-    gradients: tuple[int, ...]  # their addresses, complemented
-
-
-class GroupPlace(NamedTuple):
-    """A row of `Groupings.places`. The first three are as in `Groups`."""
-
-    rows: Any
-    between: Any
-    columns: Any
-    count: Any
-    weights: Any  # the address of a factor on the threshold,
-    weight_stride: Any  # and 1 if each group has its own
-    first_program: Any
-
-
-class Groupings(NamedTuple):
-    """What group lasso adds to `Members`. Huber's `delta` is in `Data.numbers`, by member."""
-
-    owners: Array  # by program
-    places: Array
+    owners: Array  # by program: its member
+    starts: Array  # by member, with the total at the end, as in the next
+    first_programs: Array
+    averagings: Array  # by member
 
 
 class Handover(NamedTuple):

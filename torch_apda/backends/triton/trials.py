@@ -11,13 +11,14 @@ import torch
 from torch import Tensor
 
 from torch_apda.backends.base import Averaging, Averagings
-from torch_apda.backends.triton.miniature import Miniature, MiniatureGroups, MiniatureNetwork
+from torch_apda.backends.triton.miniature import Miniature
 from torch_apda.backends.triton.walk import Variant, Walk
 from torch_apda.model import Primal
 
 Results = Sequence[Any]
 
 _AGREEING_DIGITS = 0.6  # of all that the precision has
+_TAU, _SIGMA, _MOMENTUM = 0.3, 0.4, 0.6
 _HUGE_STEP = 1e15  # from zero, a dual step this long ends at a subgradient
 
 
@@ -25,8 +26,7 @@ def compare(trial: Callable[..., Results], walk: Walk, variant: Variant) -> None
     """Raise unless the trial's pass gives what plain PyTorch does."""
 
     def outcome(is_fused: bool) -> list[Tensor]:
-        kind: Any = MiniatureNetwork if variant.members else Miniature
-        block = (MiniatureGroups if walk.plan.group_span else kind)(walk, variant, is_fused)
+        block = Miniature(walk, variant, is_fused)
         results = [*trial(block, *variant.options), *block.state()]
         return [x.cpu().double().flatten() for x in results]
 
@@ -43,7 +43,7 @@ def secant(block: Miniature) -> Results:
 
 
 def primal_dual(block: Miniature) -> Results:
-    block.updates.primal_dual(0.3, 0.4, 0.6)
+    block.updates.primal_dual(_TAU, _SIGMA, _MOMENTUM)
     return []
 
 
@@ -52,13 +52,13 @@ def sweep(block: Miniature, measure: bool) -> Results:
     found: list[Any] = []
     for ages in (range(max(block.walk.reach, 2)), range(5, 7)):
         averaged = None if measure else {x: x.gradient for x in block.variables}
-        sums = block.updates.sweep(0.3, 0.4, ages, averaged)
+        sums = block.updates.sweep(_TAU, _SIGMA, ages, averaged)
         found += [*block.updates.proximal_points().values(), *[sums] * measure]
     return found
 
 
 def extrapolate(block: Miniature) -> Results:
-    block.updates.extrapolate(0.6, _points(block))
+    block.updates.extrapolate(_MOMENTUM, _points(block))
     return []
 
 
@@ -69,13 +69,13 @@ def moment_sums(block: Miniature) -> Results:
 def moment_step(block: Miniature) -> Results:
     if not block.is_fused:
         moment_sums(block)
-    block.updates.moment_step(_averagings(block), 0.4, 2)
+    block.updates.moment_step(_averagings(block), _SIGMA, 2)
     return []
 
 
 def ascend(block: Miniature) -> Results:
     (term,) = block.terms
-    return block.updates.ascend(term, [term.duals[0].value], _points(block), 0.4)
+    return block.updates.ascend(term, [term.duals[0].value], _points(block), _SIGMA)
 
 
 def adjoint(block: Miniature) -> Results:
@@ -113,10 +113,8 @@ def _points(block: Miniature) -> Primal:
 
 
 def _averagings(block: Miniature) -> Averagings:
+    """The members differ in every field, and no two fields are alike."""
+    (x,), fields = block.variables, range(len(Averaging._fields))
     return {
-        x: [
-            Averaging(0.3 + k % 5 / 20, 0.1 + k % 3 / 10, 0.2, 0.1 + k % 2 / 2, 0.7, 0.1)
-            for k in range(len(x.members))
-        ]
-        for x in block.variables
+        x: [Averaging(*(1 / (2 + k + field) for field in fields)) for k in range(len(x.members))]
     }

@@ -1,6 +1,6 @@
 """A block's updates on the Triton kernels. `checked.py` sees that those can be trusted."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 
 from torch import Tensor
 
@@ -30,14 +30,6 @@ class TritonUpdates(FusedUpdates):
         terms = [(x, [*map(variables.index, term.variables)]) for term, x in stencils.items()]
         walk = walk_over(Space.of(variable.value), planes, terms, VariableProx(variable))
         return MomentPasses(variables, stencils, self._shrinking_terms, walk)
-
-    def multi_tensor_kind(self) -> Hashable:
-        return self.moment_passes.multi_tensor_kind() if self._moments else None
-
-    @property
-    def moment_passes(self) -> MomentPasses:
-        assert isinstance(self._moments, MomentPasses)
-        return self._moments
 
     def secant(self, wide: bool) -> list[PartialSum]:
         variable, passes = self._variables[0], self._whole

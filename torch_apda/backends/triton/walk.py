@@ -11,7 +11,6 @@ from torch import Tensor
 from torch_apda.backends.fused.grid import Coefficient
 from torch_apda.backends.triton import tiles
 from torch_apda.backends.triton.records import SUMS_A_PROGRAM, Data, Map, Plan, Tally
-from torch_apda.model import MOST_MEMBERS
 from torch_apda.storage import Space
 from torch_apda.utils import as_real, constant, placed
 
@@ -95,14 +94,18 @@ class Walk:
             return table.to(self.device, non_blocking=True)
 
     def tally(
-        self, shape: Sequence[int], programs: int = 0, dtype: torch.dtype = torch.float64
+        self,
+        shape: Sequence[int],
+        programs: int = 0,
+        rows: int = 1,
+        dtype: torch.dtype = torch.float64,
     ) -> Tally:
         """For totals of that shape, from that many programs or else from the plan's tiles."""
         stream = getattr(self._device_module, "current_stream", None)
-        key = self.device, stream and stream(self.device)
+        key = self.device, stream and stream(self.device), rows
         if key not in _arrivals:
             with torch.inference_mode(False):
-                _arrivals[key] = torch.zeros(MOST_MEMBERS, dtype=torch.int32, device=self.device)
+                _arrivals[key] = torch.zeros(rows, dtype=torch.int32, device=self.device)
         room = (programs or self.tiles) * SUMS_A_PROGRAM.value
         partial_sums = torch.empty(room, dtype=torch.float64, device=self.device)
         return Tally(partial_sums, partial_sums.new_empty(shape, dtype=dtype), _arrivals[key])
@@ -130,7 +133,7 @@ class Variant(NamedTuple):
     options: tuple[bool, ...]  # the pass's own
     has_threshold_dual: bool = False
     keeps_gradient: bool = False
-    members: int = 0  # for which a multi-tensor kernel has room
+    is_packed: bool = False
 
 
 def new_like(x: Tensor) -> Tensor:

@@ -36,8 +36,6 @@ def gradient_sums(problem: Problem, blocks: Sequence[Block]) -> list[PartialSum]
     variables = [x for _, x in stepping(blocks)]
     if not variables:
         return []
-    for x in variables:
-        x.gather()
     gradients = [as_real(x.gradient).view(-1) for x in variables]
     if problem.device.type == "cpu":  # where a product is several times as fast as a norm
         squares = torch.stack([(x @ x).cpu() for x in gradients])

@@ -21,11 +21,11 @@ class Start(NamedTuple):
 
 
 @triton.jit
-def load_gradient(gradient: tl.tensor, data: Data, site: Site, PLAN: tl.constexpr) -> tl.tensor:
-    if gradient is None:
+def load_or_zeros(pointer: tl.tensor, data: Data, site: Site, PLAN: tl.constexpr) -> tl.tensor:
+    if pointer is None:
         found = tl.full([PLAN.lanes], 0, data.numbers.dtype.element_ty)
     else:
-        found = tl.load(gradient + site.offset, site.is_present, 0.0)
+        found = tl.load(pointer + site.offset, site.is_present, 0.0)
     return found
 
 
@@ -33,7 +33,7 @@ def load_gradient(gradient: tl.tensor, data: Data, site: Site, PLAN: tl.constexp
 def load_start(data: Data, primal: Primal, tau: tl.tensor, site: Site, PLAN: tl.constexpr) -> Start:
     return Start(
         load(planes_of(primal.xs, site, PLAN), site),
-        load_gradient(primal.gradient, data, site, PLAN),
+        load_or_zeros(primal.gradient, data, site, PLAN),
         tau * coefficient(data, METRIC, site),
         load_prox(data, site, PLAN),
     )
