@@ -117,7 +117,7 @@ class Adaptive(Stepper):
         if probing.is_at_first() and not metrics.probed:
             metrics.read_probe(step, probing.coupling(step))
         is_first = not (self.schedule.count or is_requested) and probing.is_at_first()
-        if is_first and self.smooth.takes_light_steps(step) and probing.has_one_scale(step):
+        if is_first and self.smooth.takes_light_steps(step) and len(probing.indices) == 1:
             return Mode.SMOOTH  # a whole round would cost as much as many such steps
         if self._needs_no_verdict(step):
             return Mode.PROVISIONAL

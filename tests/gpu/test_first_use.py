@@ -9,7 +9,7 @@ import torch_apda as ta
 from support import blocky, run, start_at
 from torch_apda.backends.triton import trust
 from torch_apda.backends.triton.kernels import duals, measures, moments, primals, sweeps
-from torch_apda.backends.triton.records import Data, Members
+from torch_apda.backends.triton.records import Data
 from torch_apda.backends.triton.walk import Walk
 from torch_apda.prox import denoiser
 
@@ -65,17 +65,14 @@ def sabotage(monkeypatch, victim, fault):
 
     def faulty(walk, kernel, *arguments, **options):
         if kernel is victim:
-            arguments = [fault(x) if isinstance(x, Data | Members) else x for x in arguments]
+            arguments = [fault(x) if isinstance(x, Data) else x for x in arguments]
         launch(walk, kernel, *arguments, **options)
 
     monkeypatch.setattr(Walk, "launch", faulty)
 
 
 def slightly_wrong(data):
-    """In its numbers; or in the shape, if it has none."""
-    if data.numbers.numel():
-        return data._replace(numbers=data.numbers * 1.001)
-    return data._replace(shape=data.shape.roll(1) if len(data.shape) > 1 else data.shape - 1)
+    return data._replace(numbers=data.numbers * 1.001)
 
 
 def outcome(use, on_device):

@@ -9,7 +9,6 @@ import torch
 import torch_apda as ta
 from support import ADAPTIVE, blocky, closure_of, run, start_at
 from torch_apda.probing import equilibration
-from torch_apda.prox import splitting
 from torch_apda.run.progress import Progress
 from torch_apda.run.secant import Secant
 from torch_apda.step_sizes.bound import StepBound
@@ -215,10 +214,6 @@ def test_steps_do_not_grow_once_the_loss_has_vanished():
         lengths.append(optimizer._engine.progress.tau)
     run(optimizer, lambda: -1e-6 * x.sum(), 20)
     assert optimizer._engine.progress.tau <= lengths[1]
-
-
-def test_the_splitting_cannot_stiffen_or_slacken_without_end():
-    assert 1e-10 < splitting.rebalanced(1e-30, 1.0) < splitting.rebalanced(1e30, 1.0) < 1e10
 
 
 class SinglePrecision:

@@ -122,7 +122,7 @@ class Scaled(_Wrapper):
         return self._inner.prox(x, step * self._factor)
 
     def prox_conjugate(self, y: Tensor, step: StepSize) -> Tensor:
-        return self._inner._prox_conjugate_(y / self._factor, step / self._factor) * self._factor
+        return self._inner.prox_conjugate(y / self._factor, step / self._factor) * self._factor
 
     def project(self, x: Tensor) -> Tensor:
         return self._inner.project(x)

@@ -136,10 +136,6 @@ class Regularizer:
                 "Define prox(x, step) or prox_conjugate(y, step)."
             )
 
-    def _prox_conjugate_(self, y: Tensor, step: StepSize) -> Tensor:
-        """`prox_conjugate`, which may overwrite `y`."""
-        return self.prox_conjugate(y, step)
-
     def _gap(self, x: Tensor, y: Tensor, touch: Callable[[], Tensor]) -> Tensor:
         """The Fenchel gap `g(x) + g*(y) - <x, y>`, given that `y` is a subgradient at `touch()`."""
         point = touch()

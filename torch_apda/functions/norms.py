@@ -49,6 +49,8 @@ def distinct_axes(owner: Regularizer, dim: tuple[int, ...], ndim: int) -> tuple[
 
 def clip_factor(sizes: Tensor, radius: Data) -> Tensor:
     """The factor, at most 1, that brings `sizes` within `radius`."""
+    if not torch.is_grad_enabled():  # in fewer passes
+        return (radius / sizes).nan_to_num_(1).clamp_max_(1)
     outside = sizes > radius
     return torch.where(outside, radius / torch.where(outside, sizes, 1), 1)
 
@@ -140,16 +142,6 @@ class SumOfLengths(Norm):
     def prox_conjugate(self, y: Tensor, step: StepSize) -> Tensor:
         return y * clip_factor(self._lengths(y), self._like("weight", y))
 
-    def _prox_conjugate_(self, y: Tensor, step: StepSize) -> Tensor:
-        if torch.is_grad_enabled() or self._is_foreign() or self._is_smooth():
-            return self.prox_conjugate(y, step)
-        radius: Any = self._like("weight", y)
-        if self._is_entrywise() and not y.is_complex():
-            return y.clamp_(-radius, radius)
-        if isinstance(radius, Tensor) or not radius:
-            return y.mul_(clip_factor(self._lengths(y), radius))
-        return y.div_(self._lengths(y).div_(radius).clamp_min_(1))
-
 
 class L1(SumOfLengths):
     r"""The L1 norm, or lasso, which sets entries to exactly zero.
@@ -214,11 +206,6 @@ class L21(SumOfLengths):
 
     def _lengths(self, x: Tensor) -> Tensor:
         axes = self._grouped_axes(x.ndim)
-        if axes == (0,) and 0 < len(x) <= 3 and not (torch.is_grad_enabled() or x.is_complex()):
-            squares = x[:1].square()  # in place, a gradient's components take half the passes
-            for component in x[1:]:
-                squares.addcmul_(component, component)
-            return squares.sqrt_()
         return _root(squared_modulus(x).sum(axes, keepdim=True)) if axes else x.abs()
 
     def _aligned(self, name: str, shape: Shape) -> Data:

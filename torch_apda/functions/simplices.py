@@ -18,42 +18,15 @@ _EMPTY = "With a negative one the set is empty."
 def _threshold(values: Tensor, total: Data, axes: Axes) -> Tensor:
     """The `t` at which `relu(values - t)` sums to `total` along the axes.
 
-    Newton's method from below drops entries until none is left to drop (Michelot, 1986). That
-    takes a few passes, and is many times quicker than sorting. But each pass would wait for a GPU,
-    so there a sort gives the first level, which is already the last.
+    It is the largest, over `k`, of the sum of the `k` largest values, less the total, over `k`.
     """
-    with torch.no_grad():
-        level = (values.amax(axes, keepdim=True) - total).maximum(
-            (values.sum(axes, keepdim=True) - total) * (1 / _count(values, axes))
-        )
-        if not values.is_cpu:
-            level = _level_by_sorting(values, total, axes).view(level.shape)
-        counts = None
-        while True:
-            excess = (values - level).relu_()
-            sums, last = excess.sum(axes, keepdim=True), counts
-            counts = excess.sign_().sum(axes, keepdim=True).clamp_min_(1)
-            level += ((sums - total) / counts).relu_()
-            if not values.is_cpu or (last is not None and not (counts < last).any()):
-                break
-    if not torch.is_grad_enabled():
-        return level
-    shortfall = ((values * excess).sum(axes, keepdim=True) - total) / counts
-    return level + (shortfall - shortfall.detach())
-
-
-def _level_by_sorting(values: Tensor, total: Data, axes: Axes) -> Tensor:
-    """The largest, over `k`, of the mean of the `k` largest values less the total."""
     ends = range(-len(axes), 0)
     rows = values.movedim(axes, (*ends,)).flatten(ends.start).sort(descending=True).values
     if isinstance(total, Tensor):
         total = total.expand(values.shape).movedim(axes, (*ends,)).flatten(ends.start)[..., :1]
     counts = torch.arange(1, rows.shape[-1] + 1, device=rows.device)
-    return ((rows.cumsum(-1) - total) / counts).amax(-1)
-
-
-def _count(values: Tensor, axes: Axes) -> int:
-    return torch.Size(values.shape[axis] for axis in axes).numel()
+    level = ((rows.cumsum(-1, dtype=sum_dtype(rows.device)) - total) / counts).max(-1).values
+    return level.to(rows.dtype).view([1 if k in axes else n for k, n in enumerate(values.shape)])
 
 
 def _rescaled(parts: Tensor, total: Data, axes: Axes) -> Tensor:

@@ -14,7 +14,7 @@ from torch_apda.run import Step
 
 _MOST_SWEEPS, _LEAST_SWEEPS = 200, 16
 _FEW_SWEEPS = 8  # where each calls a costly prox, and the gradient is known to be cheap
-_COSTLY_SWEEPS = 32
+_COSTLY_SWEEPS = 32  # where each calls an operator that is no stencil
 
 
 @dataclass
@@ -34,12 +34,9 @@ class DiagonalMetric(Metric):
 
 
 def _most_sweeps(step: Step) -> int:
-    """Where a sweep may cost more than a gradient, only a long run is allowed as many."""
     if step.gradient_work < math.inf and any(block.has_costly_prox for block in step.blocks):
         return _FEW_SWEEPS
-    if all(block.has_cheap_sweeps for block in step.blocks):
-        return _MOST_SWEEPS
-    return min(max(step.progress.age // 10, _COSTLY_SWEEPS), _MOST_SWEEPS)
+    return _MOST_SWEEPS if all(block.has_cheap_sweeps for block in step.blocks) else _COSTLY_SWEEPS
 
 
 def _is_same_point(step: Step) -> bool:

@@ -44,7 +44,7 @@ class Dual:
         """`prox(y + step * image)`, for the prox of `step g*`."""
         is_entrywise = isinstance(step, Tensor)
         moved = torch.addcmul(y, step, image) if is_entrywise else torch.add(y, image, alpha=step)
-        return self.regularizer._prox_conjugate_(moved, step)
+        return self.regularizer.prox_conjugate(moved, step)
 
 
 @dataclass(eq=False)

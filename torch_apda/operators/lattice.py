@@ -7,8 +7,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_apda.utils import is_plain
-
 
 class Axis(NamedTuple):
     dim: int  # counted from the end
@@ -20,18 +18,9 @@ class Axis(NamedTuple):
         beyond = x.narrow(self.dim, 0 if self.is_periodic else -1, 1)
         return torch.cat([x.narrow(self.dim, 1, x.shape[self.dim] - 1), beyond], self.dim)
 
-    def difference(self, x: Tensor, out: Tensor | None = None) -> Tensor:
-        if out is None:
-            found = self.next(x) - x
-            return found if self.scale == 1 else found * self.scale
-        dim, inside = self.dim, x.shape[self.dim] - 1
-        torch.sub(
-            x.narrow(dim, 1, inside), x.narrow(dim, 0, inside), out=out.narrow(dim, 0, inside)
-        )
-        if self.is_periodic:
-            torch.sub(x.narrow(dim, 0, 1), x.narrow(dim, -1, 1), out=out.narrow(dim, -1, 1))
-        self.trim_(out)
-        return out if self.scale == 1 else out.mul_(self.scale)
+    def difference(self, x: Tensor) -> Tensor:
+        found = self.next(x) - x
+        return found if self.scale == 1 else found * self.scale
 
     def add_adjoint_(self, x: Tensor, y: Tensor) -> Tensor:
         dim, inside = self.dim, y.shape[self.dim] - 1
@@ -70,12 +59,7 @@ class Lattice(NamedTuple):
 
     def differences(self, x: Tensor) -> Tensor:
         """One component for each axis, with no regard to the mask."""
-        if not is_plain(x):
-            return torch.stack([axis.difference(x) for axis in self.axes])
-        y = x.new_empty(len(self.axes), *x.shape)
-        for axis, out in zip(self.axes, y, strict=True):
-            axis.difference(x, out)
-        return y
+        return torch.stack([axis.difference(x) for axis in self.axes])
 
     def adjoint(self, y: Tensor) -> Tensor:
         x = y.new_zeros(y.shape[1:])

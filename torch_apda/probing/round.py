@@ -19,8 +19,8 @@ from torch_apda.model import Variable
 from torch_apda.probing import rescaling
 from torch_apda.probing.probe import Probe
 from torch_apda.probing.rescaling import RESPONSE, Responses
-from torch_apda.problem import Block, Problem, moving_indices, moving_parameters, squared_length
-from torch_apda.run import Mode, Step, last_pair
+from torch_apda.problem import Block, Problem, moving_indices, moving_parameters
+from torch_apda.run import Mode, Step
 from torch_apda.storage import Buffer
 from torch_apda.utils import as_real, squared_norm
 
@@ -105,17 +105,6 @@ class ProbeRound:
                 )
         signed, unsigned = step.problem.total(counts)
         return (1 - signed / unsigned) / 2 if unsigned else 0.0
-
-    def has_one_scale(self, step: Step) -> bool:
-        """Whether all the tensors have responded about as strongly to this probe."""
-        variables = self._variables(step.problem)
-        if len(variables) < len(self.indices) or len(variables) == 1:  # a pack hides its members'
-            return len(self.indices) == 1
-        sums = ([squared_length(d, x.layout)] for x in variables for d in last_pair(step, x))
-        squares = [square for (square,) in step.problem.totals(*sums)]
-        moves, changes = squares[::2], squares[1::2]
-        gains = [change / (move or 1) for move, change in zip(moves, changes, strict=True)]
-        return max(gains) < rescaling.FIRST_SPREAD**2 * min(gains)
 
     def place(self, step: Step) -> None:
         if self.metric_probes or not self.scale_index:  # the scales to compare share one length

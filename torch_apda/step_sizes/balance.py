@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -49,7 +50,7 @@ class Balance:
             for y in term.duals
         ]
         with problem.exact_arithmetic():
-            return [[*_sketches(problem, side)] for side in (primal, dual)]
+            return [[torch.cat([reduce(torch.add, _sketches(problem, x)) for x in (primal, dual)])]]
 
     def choose(self, step: Step) -> float:
         progress, norm, fixed = step.progress, step.problem.norm, step.options["beta"]
@@ -71,7 +72,7 @@ class Balance:
             self.log_count += 1
             self._follow_growth(progress)
         if step.sums:
-            self._rebalance(step, [*step.sums[0], *step.sums[1]])
+            self._rebalance(step, list(step.sums[0]))
         self.beta = rules.bounded_beta(self.beta, torch.finfo(step.problem.narrowest).max)
         return self.beta
 

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torch_apda.utils import as_real
 
-_SIDE = 12
+_SIDE = 32
 SIZE = _SIDE**2
 
 
@@ -24,9 +24,10 @@ def sketch(x: Tensor, seed: int) -> Tensor:
     side = math.isqrt(len(flat)) + 1
     left, right = _signs(seed, side, flat.dtype, flat.device)
     rows = len(flat) // side
-    body, rest = flat[: rows * side].view(rows, side), flat[rows * side :]
-    found = left[:rows].T @ (body @ right)
-    return found.addr_(left[rows], rest @ right[: len(rest)]).flatten()
+    narrow, rest = flat.new_empty(rows + 1, _SIDE), flat[rows * side :]
+    torch.mm(flat[: rows * side].view(rows, side), right, out=narrow[:rows])
+    torch.mm(rest[None], right[: len(rest)], out=narrow[rows:])
+    return (left[: rows + 1].T @ narrow).flatten()
 
 
 @functools.lru_cache(maxsize=1024)

@@ -27,8 +27,8 @@ from torch_apda.steppers.base import SmoothStepper, Status
 _DEFAULT_SIZE, _ROOM = 10, 2**24
 _IMAGE_SIZE = 4  # more gain nothing there
 _SMALL_SIZE, _SMALL_ROOM = 40, 2**17  # so few entries cost less than the calls that work on them
-_LEAST_UNITS, _BLURRED_UNITS = 10, 300  # of roundoff, in a step
-_MOST_REFUSALS = 6  # in a row, or in all among steps that are near rounding
+_LEAST_UNITS = 10  # of roundoff, in a step
+_MOST_REFUSALS = 6  # in a row
 _CONCAVE = -0.1  # the cosine between a step and the change in the gradient
 _MEMORY = 0.95  # of the largest recent L_k
 _FIRST_REST = 10  # steps after a failure; each rest is twice as long as the last
@@ -42,7 +42,6 @@ class QuasiNewton(SmoothStepper):
     solver: MetricProx = field(default_factory=MetricProx)
     economy: Economy = field(default_factory=Economy)
     is_on: bool = False  # whether the last step was its own
-    blurred_refusals: int = 0
     failures: int = 0
     rest: int = 0  # steps that it still leaves to the accelerated iteration
     diagonal_bound: float = 0.0  # the largest recent L_k
@@ -143,12 +142,10 @@ class QuasiNewton(SmoothStepper):
             self.trust.accept(math.sqrt(step.secant.step_norm_sq))
         if not (self.trust.refusals or step.is_stationary):
             self.diagonal_bound = max(_MEMORY * self.diagonal_bound, step.progress.smoothness)
-        is_blurred = step.progress.is_stationary(step.problem, step.secant, _BLURRED_UNITS)
-        self.blurred_refusals += bool(self.trust.refusals and is_blurred)
         if self.solver.is_starved:
             self.metrics.drop(step.problem)
             self._fail(step)
-        elif max(self.trust.refusals, self.blurred_refusals) == _MOST_REFUSALS:
+        elif self.trust.refusals == _MOST_REFUSALS:
             self._fail(step)
         elif self.is_on and step.is_users_move:  # a clamp after each step would defeat the model
             self._rest(step.problem)
@@ -160,7 +157,7 @@ class QuasiNewton(SmoothStepper):
 
     def _rest(self, problem: Problem) -> None:
         self.memory.forget(problem)
-        self.solver, self.blurred_refusals = MetricProx(), 0
+        self.solver = MetricProx()
         self.rest, self.failures = _FIRST_REST << self.failures, self.failures + 1
 
     def _is_its_turn(self, step: Step) -> bool:
