@@ -148,24 +148,6 @@ template <class T> void read(PyObject *record, Reader<T> &reader, Wavelet<T> &jo
   require(!job.shape.empty() && job.size % image_size == 0, "the shape does not fit the input");
 }
 
-template <class T> void read(PyObject *record, Reader<T> &reader, Correlation<T> &job) {
-  READ(job, height), READ(job, width), READ(job, column_taps), READ(job, row_taps);
-  READ(job, up), READ(job, left), READ(job, is_periodic);
-  Index size = -1, column_size = -1;
-  READ_TENSOR(job, input, size);
-  READ_TENSOR(job, output, size);
-  READ_TENSOR(job, columns, column_size);
-  require(job.input && job.output && job.columns, "an array is missing");
-  require(0 <= job.up && job.up < job.column_taps && 0 <= job.left && job.left < job.row_taps,
-          "the centre lies outside the filter");
-  require(size % product(job.height, job.width) == 0 && column_size % job.column_taps == 0,
-          "the shape does not fit the input");
-  job.images = size / (job.height * job.width), job.rank = column_size / job.column_taps;
-  Index row_size = product(job.rank, job.row_taps);
-  READ_TENSOR(job, rows, row_size);
-  require(job.rows, "an array is missing");
-}
-
 template <class T> void read(PyObject *record, Reader<T> &reader, Moments<T> &job) {
   READ(job, sizes), READ(job, tau), READ(job, has_prox);
   each_item(record, NAME(members), [&](PyObject *record) {

@@ -129,15 +129,6 @@ template <class T> struct Wavelet {
   int threads;
 };
 
-// A 2-D filter as a sum of `rank` products of a column filter and a row filter.
-template <class T> struct Correlation {
-  T *output;
-  const T *input, *columns, *rows;
-  Index images, height, width, rank, column_taps, row_taps, up, left;
-  bool is_periodic;
-  int threads;
-};
-
 template <class T> struct Averaging {
   T length, floor, gradient_weight, square_weight, anchor_weight, recency;
 };
@@ -180,7 +171,6 @@ template <class T> struct Kernels {
   void (*adjoint)(const Pass<T> &);
   double (*penalty)(const Pass<T> &);
   void (*wavelet)(const Wavelet<T> &);
-  void (*correlate)(const Correlation<T> &);
   std::vector<Sums> (*moment_sums)(const Moments<T> &);
   void (*moment_step)(const Moments<T> &);
   void (*products)(const Products<T> &);

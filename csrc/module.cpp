@@ -62,8 +62,6 @@ template <class T> struct Checks {
   static void secant(const Secant<T> &) {}
   static void dot(const Dot<T> &) {}
   static void wavelet(const Wavelet<T> &) {}
-  static void correlate(const Correlation<T> &) {}
-
   static void moment_sums(const Moments<T> &) {}
   static void moment_step(const Moments<T> &) {}
 
@@ -175,7 +173,6 @@ PyMethodDef methods[] = {
     KERNEL(adjoint),
     KERNEL(penalty),
     KERNEL(wavelet),
-    KERNEL(correlate),
     KERNEL(moment_sums),
     KERNEL(moment_step),
     KERNEL(products),

@@ -21,11 +21,11 @@ from torch_apda.utils import (
     full_precision,
     is_in_range,
     recording_gradients,
-    sum_dtype,
     uncompiled,
     warn,
     working_dtype,
 )
+from torch_apda.utils.numbers import at_widest
 from torch_apda.weights.automatic import automatic_weights, no_data_markers
 
 
@@ -173,7 +173,7 @@ def _in_safe_range(data: Tensor) -> Tensor:
     peak = float(sizes.max())
     least = float(sizes.masked_fill(sizes == 0, peak).min())
     is_safe = is_in_range(least, data.dtype) and is_in_range(peak, data.dtype)
-    return data if is_safe else data.to(torch.promote_types(data.dtype, sum_dtype(data.device)))
+    return data if is_safe else at_widest(data)
 
 
 def _as_floats(data: Tensor) -> Tensor:
@@ -262,11 +262,12 @@ def _minimiser(data: Tensor, penalty: Penalty, tol: float, max_sweeps: int) -> T
 
         solve(AcceleratedAPDA([x], penalty), closure, tol=tol, max_steps=max(max_sweeps // 40, 5))
         return x.detach()
-    found = Denoiser(data, penalty).solve(tol, max_sweeps)
-    if not found.relative_gap <= tol:
+    denoiser = Denoiser(data, penalty)
+    x = denoiser.solve(tol, max_sweeps)
+    if not denoiser.relative_gap <= tol:
         warn(
             f"Not converged: after max_sweeps={max_sweeps} the relative duality gap is "
-            f"{found.relative_gap:.1e}, with tol={tol:g}. Raise max_sweeps or tol.",
+            f"{denoiser.relative_gap:.1e}, with tol={tol:g}. Raise max_sweeps or tol.",
             ConvergenceWarning,
         )
-    return found.x
+    return x

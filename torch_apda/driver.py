@@ -140,7 +140,7 @@ def solve(
         try:
             for step in range(1, max_steps + 1):
                 if step > _LIGHT_SHARE * max_steps:  # the rest must make the most of each step
-                    run.gradient_work, objective.counts_work = math.inf, False
+                    run.engine.gradient_work, objective.counts_work = math.inf, False
                 is_due = step in (next_check, max_steps)
                 objective.is_wanted = is_due or judge.wants_objective(step)
                 taken = run.progress.steps
@@ -152,7 +152,7 @@ def solve(
                     stop = callback is not None and bool(callback(record))
                     ending = judge.ending(stop, is_last=step == max_steps)
                     if judge.is_on_a_plateau() and step >= 1.15 * annealed:
-                        run.stepper.anneal()
+                        run.engine.stepper.anneal()
                         annealed = step
                     gap = check_every and check_every - step % check_every
                     next_check = step + (gap or judge.steps_to_next_check())
@@ -160,14 +160,14 @@ def solve(
                 if ending is not None:
                     break
         except FloatingPointError as error:
-            run.pause()
+            run.engine.pause()
             if not objective.go_back():
                 raise
             ending_now = "The parameters hold the best point that solve has checked."
             raise FloatingPointError(str(error).replace(UNCHANGED, ending_now)) from None
         finally:
-            run.gradient_work = math.inf
-            run.pause()
+            run.engine.gradient_work = math.inf
+            run.engine.pause()
             run.make_feasible()  # a callback may have tightened a constraint
         assert ending is not None
         reason, message = objective.settle(*ending)
@@ -208,7 +208,7 @@ class _Objective:
         loss = None if self._closure is None else self._closure()
         if self.counts_work:
             self.counts_work = False
-            (self._run.gradient_work,) = self._run.agreed(gradient_work(loss))
+            (self._run.engine.gradient_work,) = self._run.agreed(gradient_work(loss))
         if self._closure is not None and self._has_no_gradient():
             if getattr(loss, "requires_grad", False):
                 loss.backward()  # type: ignore[union-attr]

@@ -98,7 +98,7 @@ class Judge:
         """Half as many as the residuals seem to need. A check costs as much as several steps."""
         last, tol = self.history[-1], self._tol
         least, most = 1 + last.step // 20, max(_FIRST_GAP, last.step // 6)
-        if self._run.gradient_work < math.inf:
+        if self._run.engine.gradient_work < math.inf:
             most = max(most, min(last.step, _CHEAP_GAP))
         measured = [record for record in self.history if _worst(record) < math.inf]
         if not (tol and measured):
@@ -136,7 +136,7 @@ class Judge:
             return ending
         if ending[0] == "precision":
             run.progress.stall()
-        return ending if run.stepper.confirms_ending(run.problem(), run.progress) else None
+        return ending if run.engine.stepper.confirms_ending(run.problem(), run.progress) else None
 
     def _natural_ending(self) -> tuple[Reason, str] | None:
         last = self.history[-1]

@@ -14,11 +14,11 @@
 #include "groups.hpp"
 #include "lines.hpp"
 #include "regions.hpp"
-#include "filters.hpp"
+#include "wavelets.hpp"
 // clang-format on
 
 template <class T>
-constexpr Kernels<T> table{
-    secant<T>,    dot<T>,         primal_dual<T>, sweep<T>,    solve_lines<T>, level_regions<T>,
-    prox_sums<T>, extrapolate<T>, ascend<T>,      adjoint<T>,  penalty<T>,     wavelet<T>,
-    correlate<T>, moment_sums<T>, moment_step<T>, products<T>, projection<T>};
+constexpr Kernels<T> table{secant<T>,      dot<T>,           primal_dual<T>, sweep<T>,
+                           solve_lines<T>, level_regions<T>, prox_sums<T>,   extrapolate<T>,
+                           ascend<T>,      adjoint<T>,       penalty<T>,     wavelet<T>,
+                           moment_sums<T>, moment_step<T>,   products<T>,    projection<T>};

@@ -16,6 +16,7 @@ from torch import Tensor
 from torch_apda.model import Dual, Term, Variable
 from torch_apda.operators.base import spatial_axes_of
 from torch_apda.problem import Block, Problem, batch_axes, natural_scales, squared_length
+from torch_apda.run.progress import Progress
 from torch_apda.storage import Layout
 from torch_apda.utils import in_metric, squared_modulus, sum_dtype
 
@@ -38,17 +39,6 @@ class Residuals(NamedTuple):
 class Assessment(NamedTuple):
     residuals: Residuals
     beyond_rounding: float  # the larger one, less all that rounding could explain
-
-
-class Scales(NamedTuple):
-    """What the optimizer knows that tells a residual from rounding, in the metric."""
-
-    smoothness: float
-    stiffest: float  # the most curvature that rounding may meet; steps near the end see far less
-    tau: float
-    peak_gradient_norm: float
-    least_size: float
-    farthest: float
 
 
 class _Lengths(NamedTuple):
@@ -94,18 +84,21 @@ def _relative(
     return np.nan_to_num(ratios, nan=math.inf, posinf=math.inf).max(1)
 
 
-def assess(problem: Problem, blocks: list[Block], scales: Scales) -> Assessment:
+def assess(
+    problem: Problem, blocks: list[Block], progress: Progress, stiffest: float
+) -> Assessment:
+    """`stiffest` is the most curvature that rounding may meet; steps near the end see far less."""
     terms = [term for block in blocks for term in block.terms]
     batches = {x: batch_axes(problem, x, block.terms) for block in blocks for x in block.variables}
     duals = [(term, dual) for term in terms for dual in term.duals]
-    primal, lengths, steepest = _primal(problem, blocks, batches, scales)
+    primal, lengths, steepest = _primal(problem, blocks, batches, progress, stiffest)
     owners = {x.parameter: x for x in batches if not x.is_field}
     for field in [x for x in batches if x.is_field]:  # it may vanish; its image does not
         found = lengths[field]
         image_size = _each(lengths[owners[field.parameter]].size, len(found.size))
         lengths[field] = found._replace(size=np.hypot(found.size, image_size))
     # x is rounded at its own size, and at that of the two terms that cancel in its step.
-    step_noise = 4 * problem.roundoff * min(scales.tau * steepest, scales.farthest)
+    step_noise = 4 * problem.roundoff * min(progress.tau * steepest, progress.longest_step())
     points = {variable: variable.previous for variable in batches}
     images = [image for term in terms for image in term.forward(points)]
     dual = np.zeros(2)
@@ -116,7 +109,9 @@ def assess(problem: Problem, blocks: list[Block], scales: Scales) -> Assessment:
         if not (batch and is_by_image):
             batch, found = (), _joined([lengths[other] for other in term.variables])
         noise = step_noise / math.sqrt(len(found.size))
-        dual = np.maximum(dual, _dual(problem, term, term_dual, image, batch, found, scales, noise))
+        dual = np.maximum(
+            dual, _dual(problem, term, term_dual, image, batch, found, progress, noise)
+        )
     return Assessment(Residuals(float(primal[0]), float(dual[0])), float(max(primal[1], dual[1])))
 
 
@@ -132,13 +127,18 @@ def _joined(parts: Sequence[_Lengths]) -> _Lengths:
 
 
 def _primal(
-    problem: Problem, blocks: list[Block], batches: dict[Variable, Axes], scales: Scales
+    problem: Problem,
+    blocks: list[Block],
+    batches: dict[Variable, Axes],
+    progress: Progress,
+    stiffest: float,
 ) -> tuple[np.ndarray, dict[Variable, _Lengths], float]:
     """The residual of `0 in grad f + A^T y + dh`, each variable's scales, and the steepest term."""
 
     def by_image(x: Variable, values: Tensor, power: float = 0.5) -> Tensor:
         return _squares(in_metric(values, x.metric, power), x.layout, batches[x])
 
+    smoothness = progress.trusted_smoothness
     directions = {x: x.previous_gradient for x in batches}
     sizes = {x: by_image(x, x.previous, -0.5) for x in batches}
     adjoints, dual_squares = {x: torch.zeros_like(sizes[x]) for x in batches}, []
@@ -164,32 +164,32 @@ def _primal(
     *columns, units = (found[k : len(squares) : 4] for k in range(4))
     image_sizes, loss_slopes, image_adjoints = columns
     size, loss_slope, adjoint = (math.hypot(*np.concatenate(x).tolist()) for x in columns)
-    size = max(size, scales.least_size)
+    size = max(size, progress.least_x_norm())
     bound = max([0.0, *(float(x[0]) for x in found[len(squares) :])])  # on |A^T y|
     slope = max(loss_slope, adjoint, bound / 100)
     # Where the gradient and A^T y both vanish at the optimum, something else must set the scale.
     rounding = _VANISHED * problem.storage_roundoff
-    if not bound or slope <= rounding * scales.smoothness * size:
-        robust = _robust_size(problem, list(batches), scales)
+    if not bound or slope <= rounding * smoothness * size:
+        robust = _robust_size(problem, list(batches), progress)
         is_idle = not bound
-        if bound and slope <= rounding * scales.smoothness * robust:
+        if bound and slope <= rounding * smoothness * robust:
             radius, strength = natural_scales(problem, blocks)
             is_idle = radius <= rounding * robust and not 0 < strength < 100 * bound
         if is_idle:
-            slope = max(slope, min(scales.smoothness * robust / 100, scales.peak_gradient_norm))
+            slope = max(slope, min(smoothness * robust / 100, progress.peak_gradient_norm))
 
     if any(x.constraint and x.constraint.regularizer._is_set() for x in batches):
         # A set may absorb any slope, which then says nothing about the error in other directions.
-        unabsorbed = max(10 * adjoint, bound / 100, scales.smoothness * size / 100)
+        unabsorbed = max(10 * adjoint, bound / 100, smoothness * size / 100)
         slope = min(slope, max(unabsorbed, _LEAST_UNABSORBED * slope))
 
     errors = []
     for x, direction in directions.items():
         if x.constraint is not None and slope:
-            direction = _through_constraint(x, direction, scales, (size or 1.0) / slope)
+            direction = _through_constraint(x, direction, progress, (size or 1.0) / slope)
         errors.append(by_image(x, direction) * bool(x.rate))
     image_errors = _lengths(problem, errors)
-    noise, most = (2 * problem.storage_roundoff * x for x in (scales.smoothness, scales.stiffest))
+    noise, most = (2 * problem.storage_roundoff * x for x in (smoothness, stiffest))
     error = np.linalg.norm(np.concatenate(image_errors), axis=0, keepdims=True)
     whole = np.array([size])
     absorbed = 2 * problem.storage_roundoff * loss_slope
@@ -197,7 +197,7 @@ def _primal(
     lengths = {}
     has_terms = {x for block in blocks for term in block.terms for x in term.variables}
     for k, variable in enumerate(batches):
-        floor = np.minimum(scales.smoothness * image_sizes[k], slope) / 100 + 1e-5 * slope
+        floor = np.minimum(smoothness * image_sizes[k], slope) / 100 + 1e-5 * slope
         image_slope = np.maximum(np.maximum(loss_slopes[k], image_adjoints[k]), floor)
         is_all = len(batches) == 1 and not batches[variable]
         if is_all or variable.is_field:
@@ -210,7 +210,7 @@ def _primal(
     return worst, lengths, max(loss_slope, bound)
 
 
-def _robust_size(problem: Problem, variables: list[Variable], scales: Scales) -> float:
+def _robust_size(problem: Problem, variables: list[Variable], progress: Progress) -> float:
     """`|x|`, with a few huge entries cut down towards the rest."""
     squares = []
     for x in variables:
@@ -218,19 +218,21 @@ def _robust_size(problem: Problem, variables: list[Variable], scales: Scales) ->
         for _ in range(4):
             sizes = torch.minimum(sizes, 10 * sizes.mean())
         squares.append(squared_length(x.layout.local(sizes), x.layout))
-    return max(math.sqrt(problem.total(squares)[0]), scales.least_size / 1000)
+    return max(math.sqrt(problem.total(squares)[0]), progress.least_x_norm() / 1000)
 
 
 def _through_constraint(
-    variable: Variable, direction: Tensor, scales: Scales, longest: float
+    variable: Variable, direction: Tensor, progress: Progress, longest: float
 ) -> Tensor:
     """What is left of `direction` once the constraint has pushed back.
 
     A longer step would hide whatever distance remains to an edge, and a shorter one lose digits.
     """
     assert variable.constraint is not None
-    if_linear = max(100 * scales.tau, torch.finfo(variable.value.dtype).eps * _RESOLVED * longest)
-    step: float | Tensor = min(longest, 10 / scales.smoothness if scales.smoothness else if_linear)
+    if_linear = max(100 * progress.tau, torch.finfo(variable.value.dtype).eps * _RESOLVED * longest)
+    step: float | Tensor = min(
+        longest, 10 / progress.trusted_smoothness if progress.trusted_smoothness else if_linear
+    )
     step = step if variable.metric is None else variable.metric * step
     x = variable.previous
     return (x - variable.constraint.prox(x - step * direction, step)) / step
@@ -243,16 +245,18 @@ def _dual(
     image: Tensor,
     batch: Axes,
     lengths: _Lengths,
-    scales: Scales,
+    progress: Progress,
     step_noise: float,
 ) -> np.ndarray:
     """The distance of `y` from its own dual step, in the units of `A x`."""
     squares = [_squares(x, dual.layout, batch) for x in (image, dual.value)]
     length, dual_size = _lengths(problem, squares)
     size, slope = lengths.size * lengths.unit, lengths.slope * lengths.unit
-    size = np.maximum(size, 1e-3 * scales.least_size * lengths.unit)
+    size = np.maximum(size, 1e-3 * progress.least_x_norm() * lengths.unit)
     scale = np.maximum(length, 1e-3 * term.norm * size)
-    compliance = _RANGE / scales.smoothness if scales.smoothness else 100 * scales.tau
+    compliance = (
+        _RANGE / progress.trusted_smoothness if progress.trusted_smoothness else 100 * progress.tau
+    )
     reach = term.norm * slope * compliance
     scale = np.where(reach > 0, np.minimum(scale, reach), scale)
     dual_scale = np.where(dual_size > 0, dual_size, slope / lengths.unit**2 / term.norm)

@@ -18,6 +18,7 @@ from torch_apda.utils import (
     is_untransformed,
     sum_dtype,
 )
+from torch_apda.utils.numbers import at_widest
 
 
 class _Unfolding(NamedTuple):
@@ -173,5 +174,5 @@ def _suits_gram(stack: Tensor) -> bool:
 
 def _gram(stack: Tensor) -> Tensor:
     """Of the short side."""
-    wide = stack.to(torch.promote_types(stack.dtype, torch.float64))
+    wide = at_widest(stack)
     return wide @ wide.mH if _is_wide(stack) else wide.mH @ wide

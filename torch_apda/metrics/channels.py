@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torch_apda.problem import Problem
 from torch_apda.run import Pair
-from torch_apda.utils import sum_dtype
+from torch_apda.utils.numbers import at_widest
 
 _MOST_CHANNELS = 256
 _LEAST_PIXELS, _ENOUGH_PIXELS = 4, 16  # for each channel
@@ -61,10 +61,10 @@ def find_channels(problem: Problem, probe: Pair, image_axes: tuple[int, ...]) ->
 
 def _moments(problem: Problem, probe: Pair, axis: int) -> tuple[np.ndarray, ...]:
     """`S S^T`, `Y S^T` and `Y Y^T`, over an evenly spaced sample of the pixels."""
-    count, dtype = probe[0].shape[axis], sum_dtype(probe[0].device)
+    count = probe[0].shape[axis]
     stride = probe[0].numel() // count // max(_ENOUGH_PIXELS * count, _LEAST_SAMPLE) | 1
     rows = torch.cat([x.movedim(axis, 0).reshape(count, -1)[:, ::stride] for x in probe])
-    rows = rows.to(torch.promote_types(rows.dtype, dtype))
+    rows = at_widest(rows)
     problem.replicas.broadcast_(products := rows @ rows.mH)
     moments = products.numpy(force=True)
     return moments[:count, :count], moments[count:, :count], moments[count:, count:]

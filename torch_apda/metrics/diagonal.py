@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 from torch_apda.metrics.base import Measured, Metric, ProxResult, Request
 from torch_apda.problem import largest_rate
-from torch_apda.prox.inner import ProxRequest, solve_prox
+from torch_apda.prox.inner import solve_prox
 from torch_apda.run import Step
 
 _MOST_SWEEPS, _LEAST_SWEEPS = 200, 16
@@ -29,8 +29,10 @@ class DiagonalMetric(Metric):
         if is_repeat:  # it gets few sweeps at a time, but unbroken
             most = min(max(self.repeats // 2, _LEAST_SWEEPS), most)
         self.repeats = self.repeats + most if is_repeat else 0
-        sweeps = ProxRequest(request.tau, request.tolerance, most, resume=is_repeat)
-        return ProxResult(*solve_prox(step.problem, step.blocks, sweeps), is_repeat=is_repeat)
+        found = solve_prox(
+            step.problem, step.blocks, request.tau, request.tolerance, most, resume=is_repeat
+        )
+        return ProxResult(*found, is_repeat=is_repeat)
 
 
 def _most_sweeps(step: Step) -> int:

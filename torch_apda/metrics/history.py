@@ -5,7 +5,6 @@ the metric changes, the pairs are brought into its new coordinates.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -22,12 +21,6 @@ from torch_apda.utils import as_real, in_metric
 _LEAST_COSINE = 10.0  # between step and change, in roots of the roundoff
 _RECENT = 3  # pairs, which set the metric's scale
 _EXPLAINED = 0.02  # |s - y|^2 over |s|^2, for a pair that would change the metric too little to pay
-
-
-class Model(NamedTuple):
-    scale: float  # of the metric: the geometric mean of the last `<s, y> / <s, s>`
-    pairs: Pairs | None  # none if the metric explains them all, as it does for a periodic blur
-    misfit: float  # the mean of `|s - y|^2 / |s|^2`
 
 
 @dataclass
@@ -95,7 +88,12 @@ class SecantMemory:
             total[1].addcmul_(change, factor, value=gain / unit_gain)
         return pair_at(x.metric, frame, (total[0], total[1]))
 
-    def model(self, problem: Problem, frames: Frames) -> Model:
+    def model(self, problem: Problem, frames: Frames) -> tuple[float, Pairs | None, float]:
+        """The metric's scale, the pairs unless it explains them all, and its misfit to them.
+
+        The scale is the geometric mean of the last `<s, y> / <s, s>`, and the misfit is the mean of
+        `|s - y|^2 / |s|^2`.
+        """
         rows = [self._rows(x) for x in frames]
         flat = [each.flatten(0, 1) for each in rows]
         products = total_matrix(problem, [row_products(problem, x, x) for x in flat])
@@ -106,7 +104,7 @@ class SecantMemory:
         gains = np.divide(self.gains, scale)
         misfits = 1 - (2 * gains * crossed - gains**2 * changes) / steps
         pairs = Pairs(rows, products, gains.tolist(), self.numbers)
-        return Model(scale, pairs if max(misfits) > _EXPLAINED else None, float(misfits.mean()))
+        return scale, pairs if max(misfits) > _EXPLAINED else None, float(misfits.mean())
 
     def _rows(self, x: Variable) -> Tensor:
         return x.loose(PAIRS)[: len(self.gains)]

@@ -1,18 +1,13 @@
-"""Convolution: by FFT, or directly where a small kernel on the CPU makes that quicker."""
+"""Convolution, by FFT."""
 
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_apda.backends.choice import has_filters
-from torch_apda.backends.cpp.filters import SeparableFilter, correlate
 from torch_apda.operators.base import LinearOperator
 from torch_apda.operators.transforms import finite_tensor, in_precision_of, last_axes
 from torch_apda.utils import apply_with_adjoint, at_least_single, checked_count, derived
-
-_MOST_DIRECT_TAPS = 64  # a pixel; beyond this the FFT wins
-_LEAST_DIRECT_WIDTH = 32
 
 
 class Convolution(LinearOperator):
@@ -69,15 +64,11 @@ class Convolution(LinearOperator):
 
     def _in_working_precision(self, x: Tensor, conjugate: bool) -> Tensor:
         axes = last_axes("Convolution", self.kernel.ndim, x)
-        if self._may_be_direct(x):
-            filters = derived(
-                self.kernel, (_separated, x.dtype), lambda: _separated(self.kernel, x.dtype)
-            )
-            if filters is not None:
-                return correlate(x, filters[conjugate], self.boundary == "periodic")
         sizes = padded = x.shape[-self.kernel.ndim :]
         if self.boundary == "zero":
-            padded = torch.Size(n + k - 1 for n, k in zip(sizes, self.kernel.shape, strict=True))
+            padded = torch.Size(
+                _quick_size(n + k // 2) for n, k in zip(sizes, self.kernel.shape, strict=True)
+            )
         real = not (x.is_complex() or self.kernel.is_complex())
         fft = torch.fft.rfftn if real else torch.fft.fftn
         ifft = torch.fft.irfftn if real else torch.fft.ifftn
@@ -88,12 +79,6 @@ class Convolution(LinearOperator):
         )
         result = ifft(fft(x, padded, axes).mul_(responses[conjugate]), padded, axes)
         return result if padded == sizes else result[(..., *map(slice, sizes))].contiguous()
-
-    def _may_be_direct(self, x: Tensor) -> bool:
-        kernel = self.kernel
-        suits = kernel.ndim == 2 and not kernel.is_complex() and x.shape[-1] >= _LEAST_DIRECT_WIDTH
-        is_fixed = kernel.is_cpu and not kernel.requires_grad
-        return suits and is_fixed and not x.is_complex() and has_filters(x)
 
     def _signature(self) -> str:
         return f"Convolution({self.boundary})"
@@ -110,17 +95,7 @@ def _responses(kernel: Tensor, sizes: torch.Size, fft: Any) -> tuple[Tensor, Ten
     return response, response.conj_physical()
 
 
-def _separated(kernel: Tensor, dtype: torch.dtype) -> list[SeparableFilter] | None:
-    """The filters of the convolution and of its adjoint; `None` if they have too many taps."""
-    if sum(kernel.shape) > _MOST_DIRECT_TAPS:
-        return None
-    left, values, right = torch.linalg.svd(kernel.double(), full_matrices=False)
-    rank = int((values > 2 * torch.finfo(dtype).eps * values[0]).sum())
-    if not 0 < rank * sum(kernel.shape) <= _MOST_DIRECT_TAPS:
-        return None
-    columns, rows = (part[:rank].to(dtype).contiguous() for part in ((left * values).T, right))
-    height, width = kernel.shape
-    return [
-        SeparableFilter(columns.flip(1), rows.flip(1), (height - 1) // 2, (width - 1) // 2),
-        SeparableFilter(columns, rows, height // 2, width // 2),
-    ]
+def _quick_size(least: int) -> int:
+    """The next one whose odd part is under 16, since a large prime factor slows an FFT."""
+    unit = 1 << max(least.bit_length() - 4, 0)
+    return least + -least % unit

@@ -6,38 +6,23 @@ from typing import Any
 
 from torch import Tensor
 
-from torch_apda.convergence.residuals import Assessment, Residuals, Scales, assess
+from torch_apda.convergence.residuals import Assessment, Residuals, assess
 from torch_apda.optim.engine import Engine
 from torch_apda.problem import largest_entry, penalty_sums, set_rates
 from torch_apda.run import Progress
-from torch_apda.steppers.base import Stepper
 from torch_apda.storage import whole
 from torch_apda.utils import ComparingOnce
 
 
 class Monitor:
+    """It goes by the engine, since a subclass of an optimizer may have its own `eval` or `tau`."""
+
     def __init__(self, engine: Engine) -> None:
-        self._engine, self.problem, self.status = engine, engine.problem, engine.status
+        self.engine, self.problem, self.status = engine, engine.problem, engine.status
 
     @property
     def progress(self) -> Progress:
-        return self._engine.progress
-
-    @property
-    def stepper(self) -> Stepper:
-        return self._engine.stepper
-
-    def pause(self) -> None:
-        """What `eval` does. A subclass from before that method may have its own of that name."""
-        self._engine.pause()
-
-    @property
-    def gradient_work(self) -> float:
-        return self._engine.gradient_work
-
-    @gradient_work.setter
-    def gradient_work(self, work: float) -> None:
-        self._engine.gradient_work = work
+        return self.engine.progress
 
     def make_feasible(self) -> None:
         self.problem().make_feasible(self.problem().variables)
@@ -45,7 +30,7 @@ class Monitor:
     def suit_units(self) -> None:
         """So that the penalty's value is right before the first step too."""
         problem = self.problem()
-        self._engine.widens(problem, largest_entry(problem, (x.memory for x in problem.variables)))
+        self.engine.widens(problem, largest_entry(problem, (x.memory for x in problem.variables)))
 
     def penalty(self) -> float:
         problem = self.problem()
@@ -69,7 +54,7 @@ class Monitor:
 
     def agreed(self, *values: float) -> Sequence[float]:
         """The means over DDP's replicas, which must all stop at the same step."""
-        return self._engine.replicas().averaged([values])[0]
+        return self.engine.replicas().averaged([values])[0]
 
     def can_compare_objectives(self) -> bool:
         """Not if a set's violation goes uncounted, nor if the algorithm is to be left as it is."""
@@ -78,7 +63,7 @@ class Monitor:
             for x in self.problem().variables
         ):
             return False  # it minimises something other than the closure's value
-        return not self.problem().has_soft_sets and self._engine.needs.is_guarded
+        return not self.problem().has_soft_sets and self.engine.needs.is_guarded
 
     def assess(self, longest_tau: float = 0.0) -> Assessment:
         """An adaptive run's `longest_tau` tells how steep the loss is; a collapsed one does not."""
@@ -87,15 +72,8 @@ class Monitor:
         blocks = [block for block in moving if block.has_started()]
         if not blocks or not self.status().has_residuals:
             return Assessment(Residuals(math.inf, math.inf), math.inf)
-        follows_curvature = self._engine.needs.is_guarded and self.status().annealing is None
+        follows_curvature = self.engine.needs.is_guarded and self.status().annealing is None
         follows_curvature &= longest_tau > 0
-        scales = Scales(
-            progress.trusted_smoothness,
-            max(progress.trusted_smoothness, 1 / longest_tau if follows_curvature else 0.0),
-            progress.tau,
-            progress.peak_gradient_norm,
-            progress.least_x_norm(),
-            progress.longest_step(),
-        )
+        stiffest = max(progress.trusted_smoothness, 1 / longest_tau if follows_curvature else 0.0)
         with problem.exact_arithmetic(), ComparingOnce():
-            return assess(problem, blocks, scales)
+            return assess(problem, blocks, progress, stiffest)

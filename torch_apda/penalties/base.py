@@ -32,9 +32,9 @@ from torch_apda.utils import (
     is_in_range,
     is_our_class,
     is_traced,
-    sum_dtype,
     warn,
 )
+from torch_apda.utils.numbers import at_widest
 
 _STENCILS = Gradient, SecondDifferences  # those that put one axis of components in front
 _PUBLIC_NAMES = {
@@ -173,8 +173,7 @@ class Penalty:
         count = max(sum(x.numel() for x in inputs), 1) if self._is_mean else None
         if not self._has_extreme_spacing():
             return summand.value(inputs, count)
-        widened = [x.to(torch.promote_types(x.dtype, sum_dtype(x.device))) for x in inputs]
-        return summand.value(widened, count).to(inputs[0].real.dtype)
+        return summand.value([*map(at_widest, inputs)], count).to(inputs[0].real.dtype)
 
     def _has_extreme_spacing(self) -> bool:
         """Whether the squares of its differences would leave the range of single precision."""

@@ -19,15 +19,6 @@ _GRADIENT_FRACTION = 0.3  # see `floored`
 _LEAST_MEASURED = 1e-9  # of a tensor's largest response; anything less is rounding
 
 
-class Samples(NamedTuple):
-    """Of one tensor, from a pair of probes."""
-
-    first: np.ndarray
-    second: np.ndarray
-    probed: np.ndarray  # where the probe could move the entry
-    spatial_axes: Sequence[int]  # along which a penalty ties neighbours together
-
-
 class Curvature(NamedTuple):
     """Of one tensor, in the current metric."""
 
@@ -81,9 +72,13 @@ def _shrunk(
     return certain + trust * doubtful, certain + trust**3 * doubtful
 
 
-def curvature(samples: Samples) -> Curvature | None:
-    """`None` if the loss is linear in the whole tensor."""
-    first, second, probed, axes = samples
+def curvature(
+    first: np.ndarray, second: np.ndarray, probed: np.ndarray, axes: Sequence[int]
+) -> Curvature | None:
+    """From a tensor's responses to a pair of probes; `None` if the loss is linear in all of it.
+
+    The probes could move the `probed` entries, and a penalty ties neighbours along the `axes`.
+    """
     peak = float(max(first.max(initial=0), second.max(initial=0)))
     if not peak:
         return None

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_apda.metrics import scaling
 from torch_apda.model import Variable
 from torch_apda.probing import equilibration
-from torch_apda.probing.equilibration import Curvature, Samples
+from torch_apda.probing.equilibration import Curvature
 from torch_apda.probing.probe import Response, on_host
 from torch_apda.problem import Problem
 from torch_apda.storage import Buffer
@@ -54,7 +54,7 @@ def readings(problem: Problem, responses: Responses) -> list[ProbeReading]:
         for member, parts in on_host(problem, x, *sizes, is_probed, metric):
             first, second, size, slope, mask, old = parts
             axes = problem.spatial_axes(member)
-            curvature = equilibration.curvature(Samples(first, second, mask > 0, axes))
+            curvature = equilibration.curvature(first, second, mask > 0, axes)
             if curvature and axes:
                 floored = equilibration.floored(curvature.estimate, old, size, slope, axes)
                 curvature = curvature._replace(estimate=floored)

@@ -41,7 +41,7 @@ class Needs(NamedTuple):
 
 
 class Assembly:
-    """One set-up. `cache` carries what has been checked from the last set-up to the next."""
+    """The parts of one set-up. `cache` carries what has been checked from one to the next."""
 
     def __init__(
         self,
@@ -60,7 +60,7 @@ class Assembly:
         self.is_wide = any(_is_widened(param, state.get(param, {})) for param in self._groups)
         self.regularizers: list[Regularizer] = []
         self.operators: dict[BoundOperator, None] = {}
-        self.alike: list[tuple[list[Term], list[BoundOperator]]] = []  # by summand of a penalty
+        self._alike: list[tuple[list[Term], list[BoundOperator]]] = []  # by summand of a penalty
         self.signatures: list[list[str]] = []
         self._constraints: dict[int, Regularizer] = {}
         self._variables: dict[Tensor, Variable] = {}
@@ -89,7 +89,8 @@ class Assembly:
         # A spectral metric needs an image in its own shape.
         images = [x for x in self.variables if image_axes(x.space.shape, (), self.entries)]
         others = [b for b in self.blocks if not (needs.has_secant and b.variables[0] in images)]
-        self.packs = packs(others, needs.primal, self._block)
+        self.packs = packs(others, needs.primal, fused)
+        self._old_cache = {}
 
     def _cached(self, key: Any, make: Any) -> Any:
         if key not in self.cache:
@@ -199,7 +200,7 @@ class Assembly:
                 bound = self._bound(summand, used, penalty._norm)
                 alike[index][0].append(self._term(summand, used, bound, key))
                 alike[index][1].append(bound)
-        self.alike += alike
+        self._alike += alike
         self.terms += [term for terms, _ in alike for term in terms]
 
     def _bound(self, summand: Summand, inputs: list[Variable], norm: float | None) -> BoundOperator:
@@ -270,10 +271,9 @@ class Assembly:
         for alike in terms.values() if self._needs.shrinkage else ():
             assign_shrinkage(alike)
         clusters = {id(cluster): cluster for cluster in linked.values()}
-        return [self._block(cluster, terms.get(key, [])) for key, cluster in clusters.items()]
-
-    def _block(self, variables: list[Variable], terms: list[Term]) -> Block:
-        return Block(variables, terms, self._fused)
+        return [
+            Block(cluster, terms.get(key, []), self._fused) for key, cluster in clusters.items()
+        ]
 
 
 def _is_widened(param: Tensor, entries: dict[str, Any]) -> bool:

@@ -1,8 +1,8 @@
 """Which blocks step together as one pack."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
-from torch_apda.model import IDENTITY, Dual, PackedVariable, Term, Variable, move_into
+from torch_apda.model import IDENTITY, Dual, PackedVariable, Term, move_into
 from torch_apda.operators.base import Identity
 from torch_apda.operators.bound import BoundOperator
 from torch_apda.problem.block import Block
@@ -45,7 +45,7 @@ def _packed_term(terms: Sequence[Term], variable: PackedVariable) -> Term:
 def packs(
     blocks: list[Block],
     buffers: tuple[Buffer, ...],
-    make_block: Callable[[list[Variable], list[Term]], Block],
+    fused: bool | None,
 ) -> list[Block]:
     """A block for each run of two or more like blocks, which are its `members`."""
     runs: dict[tuple, list[list[Block]]] = {}
@@ -61,7 +61,7 @@ def packs(
     for members in (run for alike in runs.values() for run in alike if len(run) > 1):
         variable = PackedVariable([block.variables[0] for block in members], buffers)
         by_term = zip(*(block.terms for block in members), strict=True)
-        pack = make_block([variable], [_packed_term(terms, variable) for terms in by_term])
+        pack = Block([variable], [_packed_term(terms, variable) for terms in by_term], fused)
         pack.members = members
         made.append(pack)
     return made

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -21,7 +21,7 @@ from torch_apda.storage import ALONE, Buffer, LooseBuffer, PartialSum
 from torch_apda.utils import ComparingOnce, full_precision, is_coarse
 
 
-class Problem:
+class Problem(Assembly):
     def __init__(
         self,
         groups: list[Group],
@@ -37,14 +37,10 @@ class Problem:
         self.replicas = ALONE  # but for the calls that every rank makes, such as a step
         self.device = params[0].device if params else torch.device("cpu")
         with self.exact_arithmetic(), torch.inference_mode(False), torch.no_grad(), ComparingOnce():
-            built = Assembly(groups, state, needs, fused, cache or {})
-            self.variables, self.terms, self.blocks = built.variables, built.terms, built.blocks
-            self.packs, self.stores, self._alike = built.packs, built.stores, built.alike
-            self.ranks, self.cache, self.signatures = built.ranks, built.cache, built.signatures
+            super().__init__(groups, state, needs, fused, cache or {})
             self.state = {param: store.entries for param, store in self.stores.items()}
-            self.regularizers = list(dict.fromkeys(built.regularizers))
-            self._fingerprint = Fingerprint(self.regularizers, built.dormant)
-            self.watched = [bound for bound in built.operators if bound.watch is not None]
+            self._fingerprint = Fingerprint([*dict.fromkeys(self.regularizers)], self.dormant)
+            self.watched = [bound for bound in self.operators if bound.watch is not None]
             self.refresh_norms()
             for buffer in needs.on_demand:
                 if isinstance(buffer, LooseBuffer):
@@ -68,7 +64,6 @@ class Problem:
         )
         self._calls_pytorch = any(block.updates.calls_pytorch for block in self.blocks)
         self.constrained = any(variable.proximals for variable in self.variables)
-        self.entries = built.entries
         devices = {variable.space.device for variable in self.variables}
         self.is_in_one_place = len(devices) <= 1 and self.ranks.count == 1
         if needs.has_history and not self.is_in_one_place:
@@ -164,10 +159,8 @@ class Problem:
         if not lacking:
             return
         with torch.inference_mode(False), torch.no_grad():
-            packed = [x for pack in self.packs for x in pack.variables]
-            for variable in packed:
-                assert isinstance(variable, PackedVariable)
-                variable.add_buffer(buffer)
+            for pack in self.packs:
+                cast(PackedVariable, pack.variables[0]).add_buffer(buffer)
             for variable in lacking:
                 variable.buffers.store.on_demand.add(key)
                 if key not in variable.buffers:

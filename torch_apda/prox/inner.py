@@ -1,14 +1,12 @@
 """The inner solver: a proximal gradient point, by warm-started sweeps on the duals."""
 
 from functools import partial
-from typing import NamedTuple
 
 from torch_apda.backends.base import ProxSums
 from torch_apda.model import EXTRAPOLATED_DUAL, EXTRAPOLATION
 from torch_apda.problem import Block, Needs, Problem, largest_rate
 from torch_apda.prox.solver import (
     Attempt,
-    Batches,
     Quantities,
     Totals,
     is_accurate,
@@ -17,13 +15,6 @@ from torch_apda.prox.solver import (
 )
 
 NEEDS = Needs(primal=(EXTRAPOLATION,), dual=(EXTRAPOLATED_DUAL,))
-
-
-class ProxRequest(NamedTuple):
-    tau: float
-    tolerance: float  # see `is_accurate`
-    most_sweeps: int
-    resume: bool = False  # keep the dual momentum, because the subproblem is the last one again
 
 
 class Sweeps:
@@ -42,31 +33,38 @@ class Sweeps:
 
 
 def solve_prox(
-    problem: Problem, blocks: list[Block], request: ProxRequest
+    problem: Problem,
+    blocks: list[Block],
+    tau: float,
+    tolerance: float,
+    most_sweeps: int,
+    *,
+    resume: bool = False,
 ) -> tuple[ProxSums, bool]:
-    """Solve each block's prox. Return the sums over all, and whether all are accurate."""
-    swept = {
-        block: Sweeps([block], request.tau, block.history.sweep_age if request.resume else 0)
+    """Solve each block's prox. Return the sums over all, and whether all are accurate.
+
+    To `resume` is to keep the dual momentum, because the subproblem is the last one again.
+    """
+    attempts = {
+        block: Attempt(
+            Sweeps([block], tau, block.history.sweep_age if resume else 0),
+            partial(_is_accurate, block, tau * largest_rate([block]), tolerance),
+            first=block.history.sweep_batch or 1,
+            most=most_sweeps,
+        )
         for block in blocks
         if block.duals
     }
-    attempts = [
-        Attempt(
-            sweeps,
-            Batches(block.history.sweep_batch or 1, request.most_sweeps),
-            partial(_is_accurate, block, request),
-        )
-        for block, sweeps in swept.items()
-    ]
-    if others := [block for block in blocks if not block.duals]:
-        attempts.append(Attempt(Sweeps(others, request.tau), Batches(0, 0), lambda _: True))
-    found = iterate(problem, *attempts)
-    for (block, sweeps), attempt in zip(swept.items(), attempts, strict=False):
-        block.history.sweep_age = sweeps.age
-        block.history.sweep_batch = attempt.batches.next_first()
-    return ProxSums(*map(sum, zip(*found, strict=True))), all(each.was_enough for each in attempts)
+    others = [block for block in blocks if not block.duals]
+    closed_forms = [Attempt(Sweeps(others, tau), lambda _: True, 0, 0)] if others else []
+    found = iterate(problem, *attempts.values(), *closed_forms)
+    for block, attempt in attempts.items():
+        block.history.sweep_age = attempt.done + (block.history.sweep_age if resume else 0)
+        block.history.sweep_batch = attempt.next_first()
+    return ProxSums(*map(sum, zip(*found, strict=True))), all(
+        x.was_enough for x in attempts.values()
+    )
 
 
-def _is_accurate(block: Block, request: ProxRequest, sums: ProxSums) -> bool:
-    tau = request.tau * largest_rate([block])
-    return is_accurate(sums, tau, request.tolerance, sweeps_rounding(sums, block, tau))
+def _is_accurate(block: Block, tau: float, tolerance: float, sums: ProxSums) -> bool:
+    return is_accurate(sums, tau, tolerance, sweeps_rounding(sums, block, tau))

@@ -15,15 +15,7 @@ from torch_apda.problem import Block, Problem
 from torch_apda.prox.douglas_rachford import ERROR, ROWS, SHIFTED_ERROR, STEP, DouglasRachford, Part
 from torch_apda.prox.frame import Frames
 from torch_apda.prox.quadratic import Quadratic
-from torch_apda.prox.solver import (
-    Attempt,
-    Batches,
-    Quantities,
-    Totals,
-    is_accurate,
-    iterate,
-    rebalanced,
-)
+from torch_apda.prox.solver import Attempt, Quantities, Totals, is_accurate, iterate, rebalanced
 
 _TOLERANCE = 0.25  # the gap, over the step's decrease of the model; twice that with sweeps
 _USUAL_ITERATIONS, _EXACT_ITERATIONS = 5, 60  # the most: with a rough model, and with an exact one
@@ -64,12 +56,14 @@ class MetricProx:
         """Return `<d, B d>`, and the points."""
         has_sweeps = any(block.duals for block in given.blocks)
         solver = MetricSplitting(given, self.stiffness, self.sweeps, _TOLERANCE * (1 + has_sweeps))
-        batches = Batches(self.batch, _most_iterations(given, has_sweeps), least=2)
         is_enough = partial(is_accurate, tau=given.tau, tolerance=solver.tolerance)
-        (sums,) = iterate(given.problem, Attempt(solver, batches, is_enough))
+        attempt = Attempt(
+            solver, is_enough, self.batch, _most_iterations(given, has_sweeps), least=2
+        )
+        (sums,) = iterate(given.problem, attempt)
         self.stiffness, self.sweeps = solver.stiffness, solver.sweeps
         self.starved = self.starved + 1 if solver.is_starved else 0
-        self.batch = batches.next_first()
+        self.batch = attempt.next_first()
         return sums.step_norm_sq, solver.finish()
 
 

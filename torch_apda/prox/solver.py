@@ -43,37 +43,32 @@ def sweeps_rounding(sums: ProxSums, block: Block, tau: float) -> float:
     return gap_rounding(sums, block.roundoff, block.norm or 1, tau) / 4
 
 
-class Batches:
-    """Inner iterations come in batches, since a test costs about as much as an iteration.
+@dataclass
+class Attempt:
+    """Its iterations come in batches, since a test costs about as much as an iteration.
 
     After the `first`, each has `1 / divisor` of the iterations so far, or two, up to `most` in all.
     """
 
-    def __init__(self, first: int, most: int, least: int = 1, divisor: int = 2) -> None:
-        self._first, self._most, self._least, self._divisor = min(first, most), most, least, divisor
-        self.done = 0
+    solver: ProxSolver
+    is_enough: Callable[[ProxSums], bool]
+    first: int
+    most: int
+    least: int = 1
+    divisor: int = 2
+    done: int = 0
+    was_enough: bool = False  # at the last test
 
-    def take(self) -> int:
-        size = max(self.done // self._divisor, self._least, 2) if self.done else self._first
-        size = min(size, self._most - self.done)
+    def advance(self) -> Quantities:
+        size = max(self.done // self.divisor, self.least, 2) if self.done else self.first
+        size = min(size, self.most - self.done)
         self.done += size
-        return size
-
-    def is_spent(self) -> bool:
-        return self.done >= self._most
+        return self.solver.advance(size)
 
     def next_first(self) -> int:
         """For the next prox: fewer if this one's first batch sufficed, else as many as it took."""
-        wanted = 3 * self.done // 4 if self.done <= self._first else self.done
-        return min(max(wanted, self._least), self._most)
-
-
-@dataclass
-class Attempt:
-    solver: ProxSolver
-    batches: Batches
-    is_enough: Callable[[ProxSums], bool]
-    was_enough: bool = False  # what that said at the last test
+        wanted = 3 * self.done // 4 if self.done <= self.first else self.done
+        return min(max(wanted, self.least), self.most)
 
 
 def iterate(problem: Problem, *attempts: Attempt) -> list[ProxSums]:
@@ -83,12 +78,12 @@ def iterate(problem: Problem, *attempts: Attempt) -> list[ProxSums]:
     """
     pending, last = dict(enumerate(attempts)), {}
     while pending:
-        asked = {k: each.solver.advance(each.batches.take()) for k, each in pending.items()}
+        asked = {k: each.advance() for k, each in pending.items()}
         totals = iter(problem.totals(*chain(*asked.values())))
         for k, own in asked.items():
             last[k] = attempts[k].solver.read([*islice(totals, len(own))])
             attempts[k].was_enough = attempts[k].is_enough(last[k])
-            if attempts[k].was_enough or attempts[k].batches.is_spent():
+            if attempts[k].was_enough or attempts[k].done >= attempts[k].most:
                 del pending[k]
     return list(last.values())
 

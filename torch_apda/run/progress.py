@@ -46,6 +46,11 @@ class Progress:
             self.warned += (topic,)
             warn(message)
 
+    def note_bound(self, problem: Problem, bound: float) -> None:
+        """Report the step sizes of a proximal step whose curvature is that bound."""
+        self.tau = 1 / bound
+        self.sigma = bound / (problem.norm or 1) ** 2 if problem.terms else 0.0
+
     def renew_pace(self) -> None:
         self.pace = _FRESH_PACE
 

@@ -119,8 +119,7 @@ class Accelerated(Stepper):
         """`x = prox(z - grad f(z) / L)`, and then `z = x + momentum (x - x_previous)`."""
         problem, progress = step.problem, step.progress
         bound, was_cautious = self.bound.value, self.safeguard.is_cautious
-        progress.tau = 1 / bound
-        progress.sigma = bound / (problem.norm or 1) ** 2 if problem.terms else 0.0
+        progress.note_bound(problem, bound)
         tolerance = _CAUTIOUS_TOLERANCE if was_cautious else _TOLERANCE
         prox = self._metric().prox(step, Request(1 / bound, tolerance, is_same_tau))
 

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from torch_apda.problem import Needs
-from torch_apda.prox.inner import NEEDS, ProxRequest, solve_prox
+from torch_apda.prox.inner import NEEDS, solve_prox
 from torch_apda.run import Options, Step
 from torch_apda.steppers.base import Stepper
 
@@ -24,9 +24,9 @@ class FixedMomentum(Stepper):
             self.t = 1.0
             for block in blocks:
                 block.drop_momentum()
-        progress.tau = step.options["tau"]
-        progress.sigma = 1 / (progress.tau * (problem.norm or 1) ** 2) if problem.terms else 0.0
-        solve_prox(problem, blocks, ProxRequest(progress.tau, _TOLERANCE, _MOST_SWEEPS))
+        progress.note_bound(problem, 1 / step.options["tau"])
+        progress.tau = step.options["tau"]  # to the last bit
+        solve_prox(problem, blocks, progress.tau, _TOLERANCE, _MOST_SWEEPS)
         last, self.t = self.t, (1 + math.sqrt(1 + 4 * self.t**2)) / 2
         for block in blocks:
             block.updates.extrapolate((last - 1) / self.t)

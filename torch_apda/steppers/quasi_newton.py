@@ -192,7 +192,7 @@ class QuasiNewton(SmoothStepper):
 
     def _descend(self, step: Step, frames: Frames) -> bool:
         """Return whether it has taken a step."""
-        problem, progress = step.problem, step.progress
+        problem = step.problem
         is_warm = self.is_on and self.trust.has_proposal() and not step.is_users_move
         self.is_on = True
         if self.trust.refusals:
@@ -217,8 +217,7 @@ class QuasiNewton(SmoothStepper):
             self._fail(step)
             return False
         self._move(step, points, -modelled)
-        progress.tau = 1 / self.diagonal_bound
-        progress.sigma = self.diagonal_bound / (problem.norm or 1) ** 2 if problem.terms else 0.0
+        step.progress.note_bound(problem, self.diagonal_bound)
         return True
 
     def _move(self, step: Step, points: Primal, modelled_slope: float) -> None:

@@ -114,6 +114,10 @@ def sum_dtype(device: torch.device) -> torch.dtype:
     return torch.float64
 
 
+def at_widest(x: Tensor) -> Tensor:
+    return x.to(torch.promote_types(x.dtype, sum_dtype(x.device)))
+
+
 def is_in_range(size: float, dtype: torch.dtype) -> bool:
     """Whether this size, its rounding errors and its ratios to others can all be squared."""
     least = 1e-12 if dtype in (torch.float32, torch.complex64) else 1e-70

@@ -83,7 +83,7 @@ def _searched(tiles: Tensor, spectrum: Tensor) -> float:
 
     def risk(weight: float) -> float:
         penalty.weight = weight * shares
-        plain, probed = denoiser.solve(3e-3, 300).x.double()
+        plain, probed = denoiser.solve(3e-3, 300).double()
         fit = ((plain - data).square() * (is_noisy + is_drawn)).sum()
         surcharge = _SURCHARGE * probe.square().sum() * math.log(weight)
         return float(fit + 2 * (probe * (probed - plain)).sum() / _PROBE + surcharge)

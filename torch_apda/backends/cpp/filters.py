@@ -1,7 +1,6 @@
 """Wavelet transforms and small convolutions on the kernels."""
 
 import threading
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,15 +9,6 @@ from torch_apda.backends.cpp import extension, jobs
 
 _LARGEST_KEPT = 2**25  # bytes of working memory, for each thread
 _kept = threading.local()
-
-
-class SeparableFilter(NamedTuple):
-    """A 2-D filter as a sum of products of a column and a row, and how far it reaches back."""
-
-    columns: Tensor
-    rows: Tensor
-    up: int
-    left: int
 
 
 def wavelet(
@@ -36,24 +26,6 @@ def wavelet(
         is_inverse=is_inverse,
     )
     extension.run("wavelet", job, x.dtype)
-    return job.output
-
-
-def correlate(x: Tensor, weights: SeparableFilter, is_periodic: bool) -> Tensor:
-    job = jobs.Correlation(
-        output=torch.empty(x.shape, dtype=x.dtype, device=x.device),
-        input=x.contiguous(),
-        columns=weights.columns,
-        rows=weights.rows,
-        height=x.shape[-2],
-        width=x.shape[-1],
-        column_taps=weights.columns.shape[1],
-        row_taps=weights.rows.shape[1],
-        up=weights.up,
-        left=weights.left,
-        is_periodic=is_periodic,
-    )
-    extension.run("correlate", job, x.dtype)
     return job.output
 
 

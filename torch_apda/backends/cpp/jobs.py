@@ -129,20 +129,6 @@ class Wavelet(NamedTuple):
     is_inverse: bool
 
 
-class Correlation(NamedTuple):
-    output: Tensor
-    input: Tensor
-    columns: Tensor
-    rows: Tensor
-    height: int
-    width: int
-    column_taps: int
-    row_taps: int
-    up: int
-    left: int
-    is_periodic: bool
-
-
 class Moments(NamedTuple):
     """One real variable and its running means."""
 

@@ -90,9 +90,9 @@ class BlockPasses:
         found = self.walk.variant(self._present_coefficients(), *options)
         return found._replace(has_threshold_dual=self._shrinkage_dual is not None)
 
-    def secant(self, wide: bool) -> Tensor:
+    def secant(self) -> Tensor:
         walk, tally = self.walk, self.walk.tally([5])
-        walk.launch(measures.secant, self._data(), self._moving(), tally, int(wide))
+        walk.launch(measures.secant, self._data(), self._moving(), tally)
         return tally.totals
 
     def primal_dual(self, tau: float, sigma: float, theta: float) -> None:

@@ -38,8 +38,7 @@ def compare(trial: Callable[..., Results], walk: Walk, variant: Variant) -> None
 
 
 def secant(block: Miniature) -> Results:
-    parts: list[Any] = [block.updates.secant(wide) for wide in (False, True)]
-    return [*map(sum, parts)]
+    return [sum(block.updates.secant(wide=True))]
 
 
 def primal_dual(block: Miniature) -> Results:

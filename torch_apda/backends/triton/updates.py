@@ -37,7 +37,7 @@ class TritonUpdates(FusedUpdates):
             isinstance(passes, MomentPasses) and self._is_ready(passes, "secant")
         ):
             return super().secant(wide)
-        return [variable.layout.partial_sum(passes.secant(wide))]
+        return [variable.layout.partial_sum(passes.secant())]
 
 
 def term_passes(term: GridTerm, like: Tensor, planes: Sequence[int] = (1,)) -> TermPasses:

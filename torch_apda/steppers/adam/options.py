@@ -21,8 +21,7 @@ OPTIONS = "adam", *DEFAULTS
 
 
 class Settings(NamedTuple):
-    beta1: float
-    beta2: float
+    betas: tuple[float, float]
     eps: float
     weight_decay: float
     is_decoupled: bool
@@ -74,7 +73,7 @@ def settings(group: Group) -> Settings | None:
         checked_number(name, values.pop(name), zero_ok=True) for name in ("eps", "weight_decay")
     ]
     flags = [checked_flag(name, value) for name, value in values.items()]
-    return Settings._make([*map(_checked_beta, betas), *numbers, *flags])
+    return Settings._make([tuple(map(_checked_beta, betas)), *numbers, *flags])
 
 
 def _checked_beta(beta: Any) -> float:

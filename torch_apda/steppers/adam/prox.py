@@ -28,12 +28,11 @@ class Moments(NamedTuple):
     counts: list[int]  # of each member's gradients
     mean_square: float  # over all the entries; 0 if no term has an operator
 
-    def mass(self, x: Variable, beta: float, power: float = 1.0) -> StepSize:
-        """A power of the sum of a mean's weights, by which Adam corrects its bias."""
-        return x.by_member([(1 - beta**count) ** power for count in self.counts])
-
-    def momentum_mass(self, x: Variable) -> StepSize:
-        return self.mass(x, self.given.beta1)
+    def mass(self, x: Variable, moment: int, power: float = 1.0) -> StepSize:
+        """A power of the sum of the weights in the first mean or the second, for Adam's bias."""
+        return x.by_member(
+            [(1 - self.given.betas[moment] ** count) ** power for count in self.counts]
+        )
 
 
 def proximal_step(block: Block, moments: dict[Variable, Moments]) -> None:
@@ -80,7 +79,7 @@ def _metric(x: Variable, moments: Moments, slope: float) -> Tensor:
     given = moments.given
     squares = x.buffers[(MAX_EXP_AVG_SQ if given.amsgrad else EXP_AVG_SQ).key]
     squares = _by_group(x, as_real(squares).mean(-1) if squares.is_complex() else squares)
-    roots = squares.sqrt().mul_(moments.mass(x, given.beta2, -0.5))
+    roots = squares.sqrt().mul_(moments.mass(x, 1, -0.5))
     roots.add_(_least_root(x, moments) + slope).reciprocal_()
     return roots if moments.rate == x.rate else roots.mul_(moments.rate / x.rate)
 
@@ -97,7 +96,7 @@ def _by_group(x: Variable, values: Tensor, pool: Callable[..., Tensor] = torch.m
 
 
 def _by_sweep(block: Block, moments: dict[Variable, Moments], metrics: Primal) -> Primal:
-    means = {x: x.buffers[EXP_AVG.key] / each.momentum_mass(x) for x, each in moments.items()}
+    means = {x: x.buffers[EXP_AVG.key] / each.mass(x, 0) for x, each in moments.items()}
     whole = {x: metric.expand(x.value.shape).contiguous() for x, metric in metrics.items()}
     longest = max(each.rate / x.rate / _least_root(x, each) for x, each in moments.items())
     return block.updates.sweep_in_metric(means, whole, longest, block.dual_step(1.0), 1)
@@ -105,7 +104,7 @@ def _by_sweep(block: Block, moments: dict[Variable, Moments], metrics: Primal) -
 
 def _by_prox(block: Block, x: Variable, moments: Moments, step: Tensor) -> Tensor:
     """`Variable.descend` for step sizes that broadcast, and with the shrinkage's dual."""
-    point = forward = x.forward_point(x.buffers[EXP_AVG.key], step / moments.momentum_mass(x))
+    point = forward = x.forward_point(x.buffers[EXP_AVG.key], step / moments.mass(x, 0))
     for part in x.proximals:
         point = part.prox(point, step.expand(point.shape))
         if part is x.shrinkage:
@@ -117,15 +116,8 @@ def _by_prox(block: Block, x: Variable, moments: Moments, step: Tensor) -> Tenso
 
 def _move_within_reach(x: Variable, point: Tensor, moments: Moments, metric: Tensor) -> None:
     """Go at most `lr` further than the gradient alone would. Coupled entries go equally far."""
-    mean = _largest(x, x.buffers[EXP_AVG.key])
-    reach = mean.mul_(metric).mul_(x.rate / moments.momentum_mass(x)).add_(moments.rate)
-    fraction = reach.div_(_largest(x, point - x.value)).clamp_max_(1)
+    mean = _by_group(x, x.buffers[EXP_AVG.key].abs(), torch.amax)
+    reach = mean.mul_(metric).mul_(x.rate / moments.mass(x, 0)).add_(moments.rate)
+    fraction = reach.div_(_by_group(x, (point - x.value).abs(), torch.amax)).clamp_max_(1)
     x.value.lerp_(point, fraction.to(point.dtype))
     x.value.copy_(x.project(x.value))  # decay or an edit may have left the start infeasible
-
-
-def _largest(x: Variable, values: Tensor) -> Tensor:
-    """Each group's largest modulus. Two reductions cost less than a tensor of moduli."""
-    if values.is_complex() or not x.coupled_axes():
-        return _by_group(x, values.abs(), torch.amax)
-    return _by_group(x, values, torch.amax).abs().maximum(_by_group(x, values, torch.amin).abs())

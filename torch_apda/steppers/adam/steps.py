@@ -64,7 +64,7 @@ def step(
         elif block.terms or x.proximals:
             mean_square = 0.0
             if block.duals:
-                take_in_square(records[0], square / x.space.shape.numel(), given.beta2)
+                take_in_square(records[0], square / x.space.shape.numel(), given.betas[1])
                 mean_square = records[0].mean_square
             if rate:
                 counts = [record.steps + 1 for record in records]
@@ -111,8 +111,8 @@ def _adam(
         fused=is_fused or None,
         decoupled_weight_decay=given.is_decoupled,
         amsgrad=given.amsgrad,
-        beta1=given.beta1,
-        beta2=given.beta2,
+        beta1=given.betas[0],
+        beta2=given.betas[1],
         lr=rate,
         weight_decay=given.weight_decay,
         eps=given.eps,

@@ -29,7 +29,6 @@ def secant(
     data: Data,
     primal: Primal,
     tally: Tally,
-    is_wide: tl.int32,
     PLAN: tl.constexpr,
     maxnreg: tl.constexpr,
 ) -> None:
@@ -39,30 +38,16 @@ def secant(
     values = load(planes_of(primal.xs, site, PLAN), site)
     previous = load(planes_of(primal.previous, site, PLAN), site)
     gradient, earlier = load((primal.gradient, primal.previous_gradient), site)
-    steps = ()
+    change, slope = ((gradient - earlier) * scale).to(tl.float64), (gradient * scale).to(tl.float64)
+    zeros = tl.full([PLAN.lanes], 0, tl.float64)
+    moved, along, size = zeros, zeros, zeros
     for plane in tl.static_range(len(values)):
-        steps += ((values[plane] - previous[plane]) * inverse,)
-    sizes, slopes = [x * inverse for x in values], ((gradient - earlier) * scale, gradient * scale)
-    if is_wide:
-        sums = _secant_sums(steps, sizes, slopes, site, tl.float64)
-    else:
-        sums = _secant_sums(steps, sizes, slopes, site, scale.dtype)
-    add_up(sums, tally)
-
-
-@triton.jit
-def _secant_sums(
-    steps: tl.tuple, sizes: tl.tuple, slopes: tl.tuple, site: Site, DTYPE: tl.constexpr
-) -> tl.tuple:
-    change, slope = slopes[0].to(DTYPE), slopes[1].to(DTYPE)
-    moved, size = tl.full(change.shape, 0, DTYPE), tl.full(change.shape, 0, DTYPE)
-    for plane in tl.static_range(len(steps)):
-        step, x = steps[plane].to(DTYPE), sizes[plane].to(DTYPE)
+        step = ((values[plane] - previous[plane]) * inverse).to(tl.float64)
+        x = (values[plane] * inverse).to(tl.float64)
         moved += step * step
         size += x * x
-    return tile_sums(
-        (moved, change * change, steps[0].to(DTYPE) * change, size, slope * slope), site
-    )
+        along += step * change if plane == 0 else zeros  # a field has no gradient
+    add_up(tile_sums((moved, change * change, along, size, slope * slope), site), tally)
 
 
 @kernel

@@ -1,4 +1,4 @@
-// Wavelet transforms and small convolutions. Both are weighted sums of shifted rows.
+// Wavelet transforms, as weighted sums of shifted rows.
 
 template <class T> class Blend {
  public:
@@ -49,35 +49,6 @@ inline Index wrapped(Index index, Index size) {
 template <class T> void wrap_margins(T *row, Index count, Index before, Index after) {
   for (Index i = -1; i >= -before; --i) row[i] = row[i + count];
   for (Index i = count; i < count + after; ++i) row[i] = row[i - count];
-}
-
-template <class T> void correlate(const Correlation<T> &job) {
-  const Index width = job.width, padded = width + job.row_taps - 1, lines = job.images * job.height;
-  const int bands = bands_for(lines * width, job.threads);
-  run_bands(bands, [&](int band) {
-    std::vector<T> filtered(job.rank * padded);
-    Blend<T> down, across;
-    for (Index k = 0; k < job.rank * job.row_taps; ++k) {
-      across.add(&filtered[k / job.row_taps * padded + k % job.row_taps], job.rows[k]);
-    }
-    const Range range = band_of(lines, band, bands);
-    for (Index line = range.begin; line < range.end; ++line) {
-      const Index row = line % job.height;
-      for (Index term = 0; term < job.rank; ++term) {
-        down.clear();
-        for (Index tap = 0; tap < job.column_taps; ++tap) {
-          const Index source = row + tap - job.up;
-          if (!job.is_periodic && (source < 0 || source >= job.height)) continue;
-          down.add(job.input + (line - row + wrapped(source, job.height)) * width,
-                   job.columns[term * job.column_taps + tap]);
-        }
-        T *middle = &filtered[term * padded + job.left];
-        down.into(middle, width);
-        if (job.is_periodic) wrap_margins(middle, width, job.left, job.row_taps - 1 - job.left);
-      }
-      across.into(job.output + line * width, width);
-    }
-  });
 }
 
 // One level of a wavelet transform along one axis, on the corner that is still to be split.
