@@ -110,7 +110,6 @@ template <class T> void read(PyObject *record, Reader<T> &reader, Pass<T> &job) 
 }
 
 template <class T> void read(PyObject *record, Reader<T> &reader, Secant<T> &job) {
-  READ(job, is_wide);
   job.size = job.metric_size = -1;
   READ_TENSOR(job, x, job.size);
   READ_TENSOR(job, previous, job.size);
@@ -189,14 +188,17 @@ template <class T> void read(PyObject *record, Reader<T> &reader, Moments<T> &jo
 }
 
 template <class T> void read(PyObject *record, Reader<T> &reader, Products<T> &job) {
-  READ(job, size), READ(job, left_rows), READ(job, right_rows), READ(job, weight_rows);
-  Index left_size = product(job.left_rows, job.size),
-        right_size = product(job.right_rows, job.size);
-  Index weight_size = product(job.weight_rows, job.size);
-  Index output_size = product(job.left_rows, job.right_rows);
+  READ(job, size);
+  Index left_size = -1, right_size = -1, weight_size = -1;
   READ_TENSOR(job, left, left_size);
   READ_TENSOR(job, right, right_size);
   READ_TENSOR(job, weights, weight_size);
+  if (!job.weights) weight_size = job.size;
+  for (const Index size : {left_size, right_size, weight_size})
+    require(size > 0 && size % product(job.size, 1) == 0, "the rows do not fit an array");
+  job.left_rows = left_size / job.size, job.right_rows = right_size / job.size;
+  job.weight_rows = weight_size / job.size;
+  Index output_size = product(job.left_rows, job.right_rows);
   READ_TENSOR(job, output, output_size);
   require(job.left && job.right && job.output, "an array is missing");
 }

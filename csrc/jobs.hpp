@@ -1,5 +1,5 @@
-// What the kernels are asked to do. torch_apda/backends/cpp/jobs.py has the same records, with the
-// same names, and arguments.hpp has checked every size before a job gets here.
+// What the kernels are asked to do. Python passes records whose fields have the same names,
+// and arguments.hpp has checked every size before a job gets here.
 #pragma once
 
 #include <array>
@@ -109,7 +109,6 @@ using Sums = std::array<double, 6>;
 template <class T> struct Secant {
   const T *x, *previous, *gradient, *previous_gradient, *metric;
   Index size, metric_size;
-  bool is_wide;  // whether squares might leave the range of T
   int threads;
 };
 

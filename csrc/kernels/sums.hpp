@@ -49,9 +49,13 @@ template <class T> Sums secant(const Secant<T> &job) {
   const Index size = job.metric ? job.metric_size : job.size;
   const auto wide = job.metric ? secant_of<true, double, T> : secant_of<false, double, T>;
   const auto narrow = job.metric ? secant_of<true, T, T> : secant_of<false, T, T>;
-  const auto sum = job.is_wide ? wide : narrow;
-  return sum_chunks(job.size / size, size, job.threads,
-                    [&](Index begin, Index count) { return sum(job, begin, count); });
+  // Single precision is quicker, unless a sum of squares comes near the ends of its range.
+  const auto is_safe = [](double square) { return 1e-25 < square && square < 1e35; };
+  return sum_chunks(job.size / size, size, job.threads, [&](Index begin, Index count) {
+    const Sums sums = narrow(job, begin, count);
+    const bool fits = is_safe(sums[0]) && is_safe(sums[1]) && is_safe(sums[3]) && is_safe(sums[4]);
+    return fits || sizeof(T) == sizeof(double) ? sums : wide(job, begin, count);
+  });
 }
 
 template <class T> double dot_of(const T *a, const T *b, Index count) {

@@ -23,7 +23,8 @@ from support import (
     weighted_fit,
 )
 from torch_apda.backends.choice import choose_backend
-from torch_apda.backends.cpp import extension, jobs
+from torch_apda.backends.cpp import extension
+from torch_apda.backends.cpp.updates import dot
 from torch_apda.optim.base import monitor_of
 from torch_apda.problem import PARTS, Problem
 from torch_apda.prox.inner import NEEDS
@@ -328,13 +329,13 @@ UNFIT = {
 @pytest.mark.parametrize("name", UNFIT)
 def test_a_kernel_refuses_a_buffer_that_does_not_fit(name):
     with pytest.raises(ValueError, match="A kernel refused its arguments"):
-        extension.run("dot", jobs.Dot(torch.ones(6), UNFIT[name]()), torch.float32)
+        extension.run("dot", F32, first=torch.ones(6), second=UNFIT[name]())
 
 
 def test_a_kernel_reads_lazy_conjugates_and_negatives():
     x, one = torch.randn(5, dtype=torch.complex128), torch.tensor([2j], dtype=torch.complex128)
-    assert extension.run("dot", jobs.Dot(x.conj(), x), F64) == pytest.approx((x * x).sum().real)
-    assert extension.run("dot", jobs.Dot(one.conj().imag, one.imag), F64) == -4
+    assert dot(x.conj(), x) == pytest.approx((x * x).sum().real)
+    assert dot(one.conj().imag, one.imag) == -4
 
 
 @pytest.mark.parametrize("kind", ADAPTIVE)
@@ -458,7 +459,7 @@ def test_a_worker_that_is_the_first_to_import_the_package_can_work_and_fork():
             if os.fork() == 0:
                 os._exit(0)
             ones = torch.ones(2**20)
-            os._exit(extension.kernels.dot(jobs.Dot(ones, ones), False, 2) != 2**20)
+            os._exit(extension.kernels.dot(SimpleNamespace(first=ones, second=ones), False, 2) != 2**20)
         assert os.wait()[1] == 0
     """
     subprocess.run([sys.executable, "-c", textwrap.dedent(script)], check=True, timeout=200)

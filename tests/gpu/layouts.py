@@ -211,9 +211,7 @@ def passes_of(name):
     """Each takes some updates and their block, and returns what it does not leave in the state."""
     block = block_of(name, torch.device("cpu"))
     passes = {
-        "secant": lambda updates, block: [
-            block.problem.total(updates.secant(wide)) for wide in (False, True)
-        ],
+        "secant": lambda updates, block: [block.problem.total(updates.secant())],
         "primal_dual": lambda updates, block: updates.primal_dual(0.3, 0.2, 0.8) or [],
         "sweep": sweeping,
         "minibatch step": moment_steps(1),

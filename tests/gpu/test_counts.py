@@ -7,7 +7,6 @@ import torch
 
 import torch_apda as ta
 from fits import Fit
-from support import blocky, start_at
 from torch_apda.backends.triton import trust
 
 pytestmark = pytest.mark.skipif(torch.cuda.is_available(), reason="a real GPU counts nothing")
@@ -62,16 +61,6 @@ def test_a_closure_and_settings_on_the_device_add_no_wait(on_device, emulator, u
             before = emulator.COUNTS["waits"]
             optimizer.step(lambda: fit.set_gradients() or fit.params[0].sum())
         assert emulator.COUNTS["waits"] == before + 1
-
-
-def test_a_loss_term_takes_one_launch_each_way(on_device, emulator, unchecked):
-    with on_device() as device:
-        x, tv = start_at(blocky(40, 70).to(device)), ta.TV(0.1, reduction="mean")
-        for _ in range(2):
-            x.grad, before = None, emulator.COUNTS.copy()
-            tv(x).backward()
-    counts = emulator.COUNTS - before
-    assert (counts["launches"], counts["waits"], counts["uploads"]) == (3, 0, 0)  # with the seed
 
 
 RUNS = {

@@ -35,12 +35,6 @@ def stepping(kind, count=1, penalty=None, **options):
     return use
 
 
-def loss_term(device):
-    x = start_at(DATA.to(device))
-    ta.TV(0.1, 1)(x).backward()
-    return [x.grad], False
-
-
 def denoising(device):
     return [ta.denoise(DATA.to(device), ta.TV(0.2, 1, boundary="periodic"), tol=1e-3)], False
 
@@ -54,8 +48,7 @@ USES = {
     "moment_sums": (moments, stepping(ta.APDA, stochastic=True)),
     "moment_step": (moments, stepping(ta.APDA, 3, stochastic=True)),
     "group_step": (moments, stepping(ta.APDA, 2, ta.Huber(0.1, 0.2, 0), stochastic=True)),
-    "evaluate": (measures, loss_term),
-    "add_adjoint": (primals, loss_term),
+    "adjoint": (primals, denoising),
     "measure": (measures, denoising),
 }
 
@@ -130,15 +123,17 @@ def test_running_out_of_memory_is_not_held_against_a_kernel(on_device, monkeypat
         raise torch.OutOfMemoryError
 
     with on_device() as device:
-        with monkeypatch.context() as patch, pytest.raises(torch.OutOfMemoryError):
-            sabotage(patch, measures.evaluate, exhausted) or loss_term(device)
+        with monkeypatch.context() as patch:
+            sabotage(patch, measures.secant, exhausted)
+            with pytest.raises(torch.OutOfMemoryError):
+                stepping(ta.APDA)(device)
         assert stepping(ta.APDA)(device)[1]
 
 
 def test_a_check_may_come_in_any_mode(on_device):
     with on_device() as device:
-        x = DATA.to(device)
+        optimizer = ta.APDA([start_at(DATA.to(device))], ta.TV(0.1, 1))
         with torch.inference_mode(), torch.autocast("cpu"):
-            found = ta.TV(0.1, 1)(x).item()
+            found = optimizer.penalty()
         assert stepping(ta.APDA)(device)[1]
     assert found == pytest.approx(0.1 * DATA.diff().abs().sum().item())

@@ -5,10 +5,6 @@ import torch
 
 import torch_apda as ta
 from support import blocky, start_at
-from torch_apda.backends.fused.grid import Grid, GridTerm
-from torch_apda.backends.triton.updates import term_passes
-from torch_apda.backends.triton.walk import Walk
-from torch_apda.operators.stencils import stencil_of
 
 CPU, F32 = torch.device("cpu"), torch.float32
 pytestmark = pytest.mark.usefixtures("unchecked")
@@ -67,16 +63,3 @@ def test_differences_near_underflow_stay_finite(dtype, scale, isotropic, on_devi
             x.grad = x.detach().clone()
             optimizer.step()
         assert (optimizer.duals[0].cpu().abs() <= weights * 1.0001).all()
-
-
-def test_a_lazily_negated_outer_gradient_reaches_the_kernel_with_its_sign(monkeypatch):
-    """As after `conj()`. On the CPU, since the emulated device has no such views."""
-    x, launches = blocky(5, 6), []
-    term = GridTerm(stencil_of(ta.Gradient(), x.shape), ta.L21(0.1), Grid.of(x))
-    monkeypatch.setattr(Walk, "launch", lambda *arguments: launches.append(arguments))
-    outer = torch.tensor(2j, dtype=torch.complex128).conj().imag
-    assert outer.is_neg()
-    term_passes(term, x).adjoint(x.expand(2, 5, 6), [x], outer)
-    (sent,) = [y for y in launches[0] if isinstance(y, torch.Tensor)]
-    assert not sent.is_neg()
-    assert sent.item() == -2

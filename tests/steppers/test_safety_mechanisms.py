@@ -253,8 +253,7 @@ def test_a_lone_stiff_pixel_is_not_averaged_away():
     responses[5, 7] = 1e4
     is_probed = responses == 1  # a constraint held that pixel
     first, second = responses * np.random.default_rng(0).uniform(0.5, 2, (2, 32, 32))
-    samples = equilibration.Samples(first, second, is_probed, (0, 1))
-    assert equilibration.curvature(samples).estimate[5, 7] > 500
+    assert equilibration.curvature(first, second, is_probed, (0, 1)).estimate[5, 7] > 500
 
 
 def test_the_metric_stays_within_single_precision():

@@ -3,15 +3,9 @@
 import numpy as np
 import pytest
 
-import torch_apda as ta
-from support import blocky, run, start_at
-from torch_apda.backends.base import ProxSums
-from torch_apda.metrics import diagonal
 from torch_apda.probing import equilibration
 from torch_apda.step_sizes.bound import StepBound
-from torch_apda.steppers.accelerated import Momentum, Safeguard
-
-DOWNHILL = ProxSums(0.01, 1.0, 0.5, 1.0, 9.0, 1.0)
+from torch_apda.steppers.accelerated import Safeguard
 
 
 def test_the_bound_rises_past_what_it_sees_and_falls_no_further():
@@ -34,12 +28,6 @@ def test_a_bound_far_too_high_recovers_geometrically():
     assert bound.value <= 100
 
 
-def test_momentum_grows_as_nesterovs_and_restarts_uphill():
-    momentum = Momentum()
-    assert [momentum.next(DOWNHILL) for _ in range(3)] == [0, 1 / 4, 2 / 5]
-    assert momentum.next(DOWNHILL._replace(step_dot_extrapolation=-2.0)) == 0
-
-
 def test_the_safeguard_allows_only_a_residual_that_tends_to_zero():
     level, falling = Safeguard(), Safeguard()
     for step in range(1, 100_002):
@@ -48,24 +36,10 @@ def test_the_safeguard_allows_only_a_residual_that_tends_to_zero():
     assert (level.is_cautious, falling.is_cautious) == (True, False)
 
 
-def test_a_prox_that_repeats_gets_growing_unbroken_runs_of_sweeps(monkeypatch):
-    requests, solve_prox = [], diagonal.solve_prox
-    monkeypatch.setattr(
-        diagonal, "solve_prox", lambda *args: requests.append(args[2]) or solve_prox(*args)
-    )
-    data = blocky(32, 32)
-    x = start_at(data)
-    run(ta.AcceleratedAPDA([x], ta.TV(1.0)), lambda: (x - data).square().sum() / 2, 25)
-    counts = [request.most_sweeps for request in requests if request.resume]
-    assert not requests[0].resume
-    assert counts == sorted(counts)
-    assert (counts[0], counts[-1]) == (16, 200)
-
-
 @pytest.mark.parametrize("seed", range(5))
 def test_chance_is_pooled_and_real_differences_are_kept(seed):
     random, everywhere = np.random.RandomState(seed), np.ones((32, 32), bool)
     for contrast, least, most in [(1, 1, 3), (100, 50, 200)]:
         first, second = abs(random.randn(2, 32, 32)) * np.where(np.arange(32) < 16, contrast, 1)
-        found = equilibration.curvature(equilibration.Samples(first, second, everywhere, (0, 1)))
+        found = equilibration.curvature(first, second, everywhere, (0, 1))
         assert least <= found.estimate.max() / found.estimate.min() <= most

@@ -1,6 +1,6 @@
 """The back end in plain PyTorch. It runs on any device, and defines the others' results."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -8,10 +8,10 @@ from torch import Tensor
 
 from torch_apda.backends import plain_moments
 from torch_apda.backends.base import Averagings, dual_momentum, longest_step
-from torch_apda.functions import Data, Regularizer
-from torch_apda.model import IDENTITY, Primal, Stencil, Term, Variable, Vector, set_metric
+from torch_apda.functions import Data
+from torch_apda.model import IDENTITY, Primal, Term, Variable, Vector, set_metric
 from torch_apda.storage import PartialSum
-from torch_apda.utils import as_real, as_tensor, in_metric, inner, squared_norm, widened
+from torch_apda.utils import as_tensor, in_metric, inner, squared_norm, widened
 
 
 class Backend:
@@ -28,12 +28,6 @@ class Backend:
         """In the device's widest precision, as a tensor of one entry."""
         return squared_norm(x)[None]
 
-    def loss_term(
-        self, x: Tensor, stencil: Stencil, regularizer: Regularizer, plain: Callable[..., Tensor]
-    ) -> Tensor:
-        """The regularizer of the stencil's output, for autograd. `plain(x)` defines it."""
-        return plain(x)
-
     def products(self, left: Tensor, right: Tensor, weights: Tensor | None = None) -> Tensor:
         """`(left * weights) @ right.T`. The rows of `left` take the rows of `weights` in turn."""
         if weights is not None:
@@ -41,7 +35,7 @@ class Backend:
         return left @ right.T
 
 
-def secant_sums(variable: Variable, earlier_gradient: Tensor, wide: bool = True) -> Tensor:
+def secant_sums(variable: Variable, earlier_gradient: Tensor) -> Tensor:
     """`Updates.secant` for one variable, with any gradient for the last point."""
     now, before, gradient = variable.value, variable.previous, variable.gradient
     if variable.is_rounded:  # the gradients were taken at the rounded points
@@ -50,8 +44,7 @@ def secant_sums(variable: Variable, earlier_gradient: Tensor, wide: bool = True)
     if variable.metric is not None:
         root = variable.metric.sqrt()
         step, change, now, gradient = step / root, change * root, now / root, gradient * root
-    flat = widened if wide else lambda x: as_real(x).reshape(-1)
-    step, change, size, slope = map(flat, (step, change, now, gradient))
+    step, change, size, slope = map(widened, (step, change, now, gradient))
     pairs = [(step, step), (change, change), (step, change), (size, size), (slope, slope)]
     return variable.layout.partial_sum(torch.stack([torch.dot(*pair) for pair in pairs]))
 
@@ -83,9 +76,9 @@ class Updates:
         self._last_points: Primal = {}
         self._last_imbalances: Primal = {}
 
-    def secant(self, wide: bool) -> list[PartialSum]:
-        """The sums of `Secant`, in the metric; `wide` sums in double precision."""
-        return [secant_sums(x, x.previous_gradient, wide) for x in self._variables]
+    def secant(self) -> list[PartialSum]:
+        """The sums of `Secant`, in the metric."""
+        return [secant_sums(x, x.previous_gradient) for x in self._variables]
 
     def primal_dual(self, tau: float, sigma: float, theta: float) -> None:
         """Take one step of the paper's Algorithm 1."""
@@ -214,7 +207,10 @@ class Updates:
         total = self.plus_adjoints({x: x.gradient for x in self._variables}, self._ys())
         for term in self._shrinking_terms:
             (variable,), (dual,) = term.variables, term.duals
-            total[variable] = total[variable] + variable.layout.part_of(dual.value, dual.layout)
+            is_alike = dual.layout.axis == variable.layout.axis
+            total[variable] = total[variable] + (
+                dual.value if is_alike else variable.layout.local(dual.value)
+            )
         return total
 
     def ascend(self, term: Term, ys: Vector, values: Primal, sigma: float) -> Vector:

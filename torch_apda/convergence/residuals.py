@@ -36,11 +36,6 @@ class Residuals(NamedTuple):
     dual: float
 
 
-class Assessment(NamedTuple):
-    residuals: Residuals
-    beyond_rounding: float  # the larger one, less all that rounding could explain
-
-
 class _Lengths(NamedTuple):
     """Lengths for each image of one variable, in the metric."""
 
@@ -86,8 +81,11 @@ def _relative(
 
 def assess(
     problem: Problem, blocks: list[Block], progress: Progress, stiffest: float
-) -> Assessment:
-    """`stiffest` is the most curvature that rounding may meet; steps near the end see far less."""
+) -> tuple[Residuals, float]:
+    """The residuals, and the larger one less all that rounding could explain.
+
+    `stiffest` is the most curvature that rounding may meet; steps near the end see far less.
+    """
     terms = [term for block in blocks for term in block.terms]
     batches = {x: batch_axes(problem, x, block.terms) for block in blocks for x in block.variables}
     duals = [(term, dual) for term in terms for dual in term.duals]
@@ -112,7 +110,7 @@ def assess(
         dual = np.maximum(
             dual, _dual(problem, term, term_dual, image, batch, found, progress, noise)
         )
-    return Assessment(Residuals(float(primal[0]), float(dual[0])), float(max(primal[1], dual[1])))
+    return Residuals(float(primal[0]), float(dual[0])), float(max(primal[1], dual[1]))
 
 
 def _each(sizes: np.ndarray, count: int) -> np.ndarray:

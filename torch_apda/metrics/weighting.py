@@ -6,7 +6,7 @@ decides whether one is used.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
 from typing import NamedTuple
 
@@ -84,7 +84,9 @@ class Fitter:
         logs = -self._log_energy(self._side(fit.root, 0), factor)
         logs += self._log_energy(self._side(fit.root, 1), factor.reciprocal_())
         logs -= logs.nan_to_num_(0, 0, 0).mean(axes, keepdim=True)
-        factor = _fine(logs, axes, fit.spectrum.shape).div_(4).exp_()
+        shape = fit.spectrum.shape
+        factor = _resized(logs, axes, lambda x, k: F.interpolate(x, shape[k], mode="linear"))
+        factor.div_(4).exp_()
         root = factor if fit.root is None else factor.mul_(fit.root)
         del fit
         return self.at(root)
@@ -95,7 +97,9 @@ class Fitter:
 
         def in_cells(x: Tensor) -> Tensor:
             x = basis.backward(basis.forward(x).mul_(factor).div_(basis.pixels))
-            return _coarse(squared_modulus(x), basis.axes, self._cells)
+            return _resized(
+                squared_modulus(x), basis.axes[::-1], lambda x, _: _cell_means(x, self._cells)
+            )
 
         energy = spectrum.summed_over(reduce(Tensor.add_, map(in_cells, images)), self._shared)
         return energy.add_(energy.mean(basis.axes, keepdim=True), alpha=_PRIOR).log_()
@@ -156,33 +160,23 @@ class Fitter:
         return ((log_energy(0) + log_energy(1)) / 2 + 2 * balance(*pair).log())[None]
 
 
-def _along(x: Tensor, axis: int) -> Tensor:
-    return x.movedim(axis, -1).reshape(-1, 1, x.shape[axis])
+def _resized(x: Tensor, axes: Sequence[int], resize: Callable[[Tensor, int], Tensor]) -> Tensor:
+    """Each axis in turn, as a batch of lines with one channel."""
+    for axis in axes:
+        lines = x.movedim(axis, -1)
+        found = resize(lines.reshape(-1, 1, x.shape[axis]), axis)
+        x = found.view(*lines.shape[:-1], -1).movedim(-1, axis)
+    return x.contiguous()
 
 
-def _back(lines: Tensor, like: Tensor, axis: int) -> Tensor:
-    return lines.view(*like.movedim(axis, -1).shape[:-1], -1).movedim(-1, axis)
-
-
-def _cell_means(like: Tensor, size: int, cells: int) -> Tensor:
-    """Means over cells, blurred into their neighbours, as a matrix."""
+def _cell_means(lines: Tensor, cells: int) -> Tensor:
+    """Blurred into their neighbours. Apple's GPUs cannot pool into cells of uneven size."""
+    size = lines.shape[-1]
     count = max(min(cells, size // 2), 1)
-    pixels, indices = (torch.arange(n, device=like.device) for n in (size, count))
+    pixels, indices = (torch.arange(n, device=lines.device) for n in (size, count))
     offsets = pixels[:, None] * count - indices * size
-    overlaps = ((offsets > -count) & (offsets < size)).to(like.dtype)
+    overlaps = ((offsets > -count) & (offsets < size)).to(lines.dtype)
     means = (overlaps / overlaps.sum(0))[:, None]
     for _ in range(2):
         means = F.avg_pool1d(F.pad(means, (1, 1), "replicate"), 3, 1)
-    return means[:, 0]
-
-
-def _coarse(x: Tensor, axes: Sequence[int], cells: int) -> Tensor:
-    for axis in reversed(axes):
-        x = _back(_along(x, axis) @ _cell_means(x, x.shape[axis], cells), x, axis)
-    return x
-
-
-def _fine(x: Tensor, axes: Sequence[int], shape: Sequence[int]) -> Tensor:
-    for axis in axes:
-        x = _back(F.interpolate(_along(x, axis), shape[axis], mode="linear"), x, axis)
-    return x.contiguous()
+    return lines @ means[:, 0]

@@ -70,7 +70,6 @@ class Variable:
         self.memory = self.value if self.is_field else layout.local(parameter.detach())
         if not self.is_rounded:
             self.value = aligned(self.memory.resolve_conj().contiguous())
-        self._staged_gradient: Tensor | None = None
 
     @property
     def name(self) -> str:
@@ -133,21 +132,12 @@ class Variable:
         self.gradient = self.previous_gradient if self.is_field else self.dense(self.parameter.grad)
 
     def dense(self, gradient: Tensor | None) -> Tensor:
-        """A gradient in the form of `value`. The result lasts until the next call."""
-        if gradient is not None:
-            if self.layout.mesh is not None:
-                gradient = self.layout.local(gradient)
-            if gradient.requires_grad:
-                gradient = gradient.detach()
-            if gradient.layout is not torch.strided:
-                gradient = gradient.to_dense()
-            is_lazy = gradient.is_neg() or gradient.is_conj() or gradient._is_zerotensor()
-            if gradient.dtype is self.value.dtype and gradient.is_contiguous() and not is_lazy:
-                return gradient
-        if self._staged_gradient is None:
-            self._staged_gradient = Space.of(self.value).zeros()
-        staged = self._staged_gradient
-        return staged.zero_() if gradient is None else staged.copy_(gradient)
+        """A gradient in the form of `value`."""
+        if gradient is None or gradient._is_zerotensor():
+            return Space.of(self.value).zeros()
+        gradient = gradient if self.layout.mesh is None else self.layout.local(gradient)
+        gradient = gradient.detach().to_dense().to(self.value.dtype)
+        return gradient.resolve_conj().resolve_neg().contiguous()
 
     def write(self) -> None:
         """Hand the value back, and tell autograd, which does not see what the kernels do."""

@@ -286,7 +286,7 @@ class CompositeOptimizer(torch.optim.Optimizer):
 
         Both are relative. They are infinite if the last step gave nothing to measure.
         """
-        return monitor_of(self).assess().residuals
+        return monitor_of(self).assess()[0]
 
     @uncompiled
     def state_dict(self) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from torch_apda.checkpoints.state_dict import Snapshot, Target
 from torch_apda.metrics import scaling
 from torch_apda.metrics.edges import stop_short_of_edges
 from torch_apda.model import EXP_AVG, PREVIOUS
-from torch_apda.optim.oracle import Closure, Measurement, Oracle, Query
+from torch_apda.optim.oracle import Closure, Measurement, Oracle
 from torch_apda.optim.trial import show_answer, show_trial
 from torch_apda.problem import (
     Block,
@@ -26,7 +26,7 @@ from torch_apda.problem import (
     moving_parameters,
     widen,
 )
-from torch_apda.run import TRIAL, Options, Progress, Shown, Step, watch_rates
+from torch_apda.run import TRIAL, Options, Shown, Step, watch_rates
 from torch_apda.steppers.base import Status, Stepper
 from torch_apda.storage import ALONE, Replicas
 from torch_apda.utils import ComparingOnce, is_in_range, sum_dtype
@@ -34,7 +34,7 @@ from torch_apda.utils import ComparingOnce, is_in_range, sum_dtype
 _GIVEN_WORK: dict[Any, float] = {"low": 0.0, "high": math.inf}
 
 
-class Engine:
+class Engine(Oracle):
     """An optimizer never rebinds an attribute of its own, since frameworks' wrappers would catch
     the assignment. What it must replace lives here."""
 
@@ -45,12 +45,11 @@ class Engine:
     def __init__(
         self, make_stepper: Callable[[Options], Stepper], options: Options, fused: bool | None
     ) -> None:
-        self._make_stepper, self.stepper = make_stepper, make_stepper(options)
+        super().__init__(make_stepper(options), Caller(options=tuple(options.items())))
+        self._make_stepper = make_stepper
         self.needs, self.fused = self.stepper.needs(options), fused
         self.is_under_zero = zero.is_the_caller()
-        self.progress = Progress()
         self.built: Problem | None = None
-        self.oracle = Oracle(Caller(options=tuple(options.items())))
         self._replicas: Replicas | None = None
         self.histories: dict[Tensor, History] = {}
         self._places: dict[Tensor, Any] = {}  # each parameter's index and shape, at the last set-up
@@ -64,7 +63,7 @@ class Engine:
         self.groups, self.state = groups, state
 
     def step(self, closure: Closure | None) -> Any:
-        hides_trials = closure is not None and self.oracle.caller.closure_makes_gradient
+        hides_trials = closure is not None and self.caller.closure_makes_gradient
         with ComparingOnce():
             try:
                 if hides_trials:
@@ -95,45 +94,43 @@ class Engine:
         """Return the closure's result, and whether there was anything to move."""
         earlier = None
         if self.needs.same_batch:
-            earlier = self.oracle.earlier_gradients(self.problem(), self.progress, closure)
-        loss = self.oracle.evaluate(closure, self.state)
+            earlier = self.earlier_gradients(self.problem(), closure)
+        loss = self.evaluate(closure, self.state)
         problem = self.problem()
         if self.has_trial() and self.replicas().any(self.progress.shown is Shown.ANSWER):
             self.pause()  # as one rank did, whose gradient is in every rank's mean
         problem.replicas = self.replicas()
         try:
             with problem.step_context():
-                query = Query(problem, self.stepper, self.progress, self.needs)
-                found = self.oracle.measure(query, loss, earlier)
+                found = self.measure(problem, loss, earlier)
                 if found is None:
                     return loss, False
                 if self.widens(problem, *self._sizes(problem, found)):
                     problem = self.problem()
                     problem.replicas = self.replicas()
-                    query = query._replace(problem=problem)
-                    found = self.oracle.measure(query, loss, earlier) or found
+                    found = self.measure(problem, loss, earlier) or found
                 if is_finite := found.is_finite():
-                    self._step_from(query, found)
+                    self._step_from(problem, found)
             if not is_finite:  # the closure must run under the caller's own autocast and TF32
-                found = self.oracle.backtrack(query, found, closure)
+                found = self.backtrack(problem, found, closure)
                 with problem.step_context():
-                    self._step_from(query, found)
+                    self._step_from(problem, found)
         finally:
             problem.replicas = ALONE
-        self.oracle.count_step(closure)
+        self.count_step(closure)
         if self.needs.is_guarded:
             watch_rates(self.progress, found.blocks, self.groups)
         return found.loss, True
 
-    def _step_from(self, query: Query, found: Measurement) -> None:
+    def _step_from(self, problem: Problem, found: Measurement) -> None:
         if found.operator_readings:
-            query.problem.follow_operators(found.operator_readings)
-        is_users_move = self.progress.is_users_move(query.problem, found.secant)
-        if self._renews_metric(query.problem, found.blocks):
-            again = self.oracle.measure(query, found.loss, blocks=found.blocks) or found
+            problem.follow_operators(found.operator_readings)
+        is_users_move = self.progress.is_users_move(problem, found.secant)
+        if self._renews_metric(problem, found.blocks):
+            again = self.measure(problem, found.loss, blocks=found.blocks) or found
             found = again._replace(loss_value=found.loss_value, kept=found.kept)
         self._is_changing = True
-        self._advance(query, found, is_users_move)
+        self._advance(problem, found, is_users_move)
         self._is_changing = False
 
     def _renews_metric(self, problem: Problem, blocks: list[Block]) -> bool:
@@ -181,8 +178,8 @@ class Engine:
             self._replicas = Replicas.of(params, needs_agreement=not is_given)
         return self._replicas
 
-    def _advance(self, query: Query, found: Measurement, is_users_move: bool) -> None:
-        problem, progress = query.problem, self.progress
+    def _advance(self, problem: Problem, found: Measurement, is_users_move: bool) -> None:
+        progress = self.progress
         if sum(block.start() for block in found.blocks):  # the curvature has changed
             progress.age = 0
         step = self._as_step(problem, found, is_users_move)
@@ -191,7 +188,7 @@ class Engine:
         if iterates_loss is None:
             self._iterate(step)
         elif not self.status().is_probing:
-            again = self.oracle.measure(query, None, blocks=found.blocks) or found
+            again = self.measure(problem, None, blocks=found.blocks) or found
             self._iterate(self._as_step(problem, again, is_users_move)._replace(loss=iterates_loss))
         if answer := self.stepper.answer(problem):
             with problem.exact_arithmetic():
@@ -265,7 +262,7 @@ class Engine:
     @property
     def options(self) -> Options:
         """The shared options that are in force."""
-        return dict(self.oracle.caller.options)
+        return dict(self.caller.options)
 
     def change_options(self, options: Options) -> None:
         """If they call for another stepper, it starts from the answer so far, with the duals."""
@@ -276,7 +273,7 @@ class Engine:
             self.pause()
             self._is_changing = True  # the next set-up drops what the old stepper kept
             self.stepper, self.needs, self.progress.shown = stepper, needs, Shown.ITERATE
-        self.oracle.caller.options = tuple(options.items())
+        self.caller.options = tuple(options.items())
 
     def snapshot(self) -> Snapshot:
         try:
@@ -285,7 +282,7 @@ class Engine:
             if self.built is None or not self.built.state.keys() >= _places(self.groups).keys():
                 raise
             problem = self.built
-        return Snapshot(problem, self.histories, self.progress, self.stepper, self.oracle.caller)
+        return Snapshot(problem, self.histories, self.progress, self.stepper, self.caller)
 
     def target(self, problem: Problem) -> Target:
         return Target(problem, self.options, self._make_stepper, self.fused)
@@ -293,14 +290,18 @@ class Engine:
     def restore(self, loaded: Snapshot) -> None:
         with self._changing(loaded.problem):
             self.histories, self.progress = loaded.histories, loaded.progress
-            self.oracle.caller = loaded.caller
+            self.caller = loaded.caller
             self.stepper, self.needs = loaded.stepper, loaded.stepper.needs(self.options)
             self._adopt(loaded.problem)
 
     def problem(self) -> Problem:
         """The problem, set up anew if a parameter, a part or a state entry has been replaced."""
         problem = self.built
-        if problem is None or self._is_changing or not problem.is_current(self.groups, self.state):
+        if (
+            problem is None
+            or self._is_changing
+            or not problem.fingerprint.matches(self.groups, self.state)
+        ):
             problem = self._set_up()
         return problem
 
@@ -325,7 +326,8 @@ class Engine:
             self._adopt(problem)
             if is_disturbed:
                 self.progress.age, self.progress.shown = 0, Shown.ITERATE
-                self.stepper.lose_buffers(problem, self.progress)
+            if is_disturbed and self.needs.on_demand:  # those buffers are gone
+                self.stepper.restart(problem, self.progress)
         return problem
 
     def _origins(self, problem: Problem, carried: State, places: State) -> dict[int, int]:

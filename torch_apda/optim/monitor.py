@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torch_apda.convergence.residuals import Assessment, Residuals, assess
+from torch_apda.convergence.residuals import Residuals, assess
 from torch_apda.optim.engine import Engine
 from torch_apda.problem import largest_entry, penalty_sums, set_rates
 from torch_apda.run import Progress
@@ -65,13 +65,13 @@ class Monitor:
             return False  # it minimises something other than the closure's value
         return not self.problem().has_soft_sets and self.engine.needs.is_guarded
 
-    def assess(self, longest_tau: float = 0.0) -> Assessment:
+    def assess(self, longest_tau: float = 0.0) -> tuple[Residuals, float]:
         """An adaptive run's `longest_tau` tells how steep the loss is; a collapsed one does not."""
         problem, progress = self.problem(), self.progress
         moving = [block for block in problem.blocks if set_rates(block.variables, {})]
         blocks = [block for block in moving if block.has_started()]
         if not blocks or not self.status().has_residuals:
-            return Assessment(Residuals(math.inf, math.inf), math.inf)
+            return Residuals(math.inf, math.inf), math.inf
         follows_curvature = self.engine.needs.is_guarded and self.status().annealing is None
         follows_curvature &= longest_tau > 0
         stiffest = max(progress.trusted_smoothness, 1 / longest_tau if follows_curvature else 0.0)

@@ -12,7 +12,7 @@ from torch_apda.backends.plain import secant_sums
 from torch_apda.checkpoints.caller import Caller
 from torch_apda.metrics.edges import stop_short_of_edges
 from torch_apda.optim.replay import outside_gradient, replay
-from torch_apda.problem import Block, Needs, Problem, set_rates
+from torch_apda.problem import Block, Problem, set_rates
 from torch_apda.run import Progress, Secant
 from torch_apda.steppers.base import Stepper
 from torch_apda.storage import PartialSum
@@ -25,13 +25,6 @@ UNCHANGED = "This step changed nothing."
 
 _SHORTER_FRACTIONS = [0.5 * 0.25**tries for tries in range(14)]  # down to float32's rounding
 _WATCHED_CALLS = 2  # of the closure; no probe comes sooner
-
-
-class Query(NamedTuple):
-    problem: Problem
-    stepper: Stepper
-    progress: Progress
-    needs: Needs
 
 
 class Measurement(NamedTuple):
@@ -49,8 +42,10 @@ class Measurement(NamedTuple):
 
 
 class Oracle:
-    def __init__(self, caller: Caller) -> None:
-        self.caller = caller
+    """The part of an engine that calls the closure, and reads what the stepper needs."""
+
+    def __init__(self, stepper: Stepper, caller: Caller) -> None:
+        self.stepper, self.caller, self.progress = stepper, caller, Progress()
         self._made_gradient = True
 
     def evaluate(self, closure: Closure | None, params: Iterable[Tensor]) -> Any:
@@ -70,9 +65,7 @@ class Oracle:
             self.caller.watched_calls += 1
             self.caller.closure_makes_gradient &= self._made_gradient
 
-    def earlier_gradients(
-        self, problem: Problem, progress: Progress, closure: Closure | None
-    ) -> Gradients:
+    def earlier_gradients(self, problem: Problem, closure: Closure | None) -> Gradients:
         """Those at the last point, on the present batch."""
         if closure is None:
             raise ValueError(
@@ -80,13 +73,13 @@ class Oracle:
                 "batch, so it needs optimizer.step(closure). Pass a closure that zeroes the "
                 "gradients, computes the loss and calls backward(); or leave those options out."
             )
-        if not progress.age:
+        if not self.progress.age:
             return {}
         gradients, accumulates = replay(
-            problem, closure, watch="accumulation" not in progress.warned
+            problem, closure, watch="accumulation" not in self.progress.warned
         )
         if accumulates:
-            progress.warn_once(
+            self.progress.warn_once(
                 "accumulation",
                 "The closure adds to gradients from outside it, so a named rule sees only part "
                 "of the curvature, and its steps are too long. Call zero_grad() and run every "
@@ -97,7 +90,7 @@ class Oracle:
 
     def measure(
         self,
-        query: Query,
+        problem: Problem,
         loss: Any,
         earlier: Gradients | None = None,
         blocks: list[Block] | None = None,
@@ -106,7 +99,7 @@ class Oracle:
 
         Given `blocks`, it takes their values and gradients as they are.
         """
-        problem, stepper, progress, needs = query
+        needs, progress = problem.needs, self.progress
         blocks = blocks or problem.read()
         groups, fraction = problem.groups, 1 / problem.ranks.count
         tensor_rates = [group for group in groups if hasattr(group["lr"], "detach")]
@@ -115,9 +108,9 @@ class Oracle:
             blocks = [block for block in blocks if set_rates(block.variables, rates)]
             if not blocks:
                 return None
-            asked = stepper.partial_sums(problem, blocks, progress, groups[0])
+            asked = self.stepper.partial_sums(problem, blocks, progress, groups[0])
             secant, value, *others = problem.totals(
-                _secant(blocks, earlier, progress.needs_wide_sums()) if needs.has_secant else [],
+                _secant(blocks, earlier) if needs.has_secant else [],
                 _loss_sums(problem, loss) if needs.is_guarded else [],
                 *asked,
                 *([group["lr"].detach().reshape(1)] for group in tensor_rates),
@@ -133,14 +126,16 @@ class Oracle:
             return Measurement(loss, blocks, found, sums, value, readings)
 
     @torch.no_grad()
-    def backtrack(self, query: Query, failed: Measurement, closure: Closure | None) -> Measurement:
+    def backtrack(
+        self, problem: Problem, failed: Measurement, closure: Closure | None
+    ) -> Measurement:
         """Shorten the last step until the loss and its gradient are finite, or else raise.
 
         At first only the entries that reached a constraint's edge go back.
         """
         blocks = failed.blocks
         variables = [variable for block in blocks for variable in block.variables]
-        can_go_back = all(block.has_started() for block in blocks) and query.needs.is_guarded
+        can_go_back = all(block.has_started() for block in blocks) and problem.needs.is_guarded
         can_go_back &= not all(x.is_adams for x in variables)  # which keep no last point
         if closure is None or not (can_go_back and math.isfinite(failed.secant.x_norm_sq)):
             raise _not_finite(failed, can_go_back and closure is None)
@@ -158,14 +153,14 @@ class Oracle:
                     stop_short_of_edges(blocks)
                 for variable in variables:
                     variable.write()
-                for param in query.problem.state:
+                for param in problem.state:
                     param.grad = None
                 loss = self.evaluate(closure, ())
-                with query.problem.step_context():
-                    found = self.measure(query, loss)
+                with problem.step_context():
+                    found = self.measure(problem, loss)
                 if found is not None and found.is_finite():
-                    query.progress.avoids_edges |= fraction == 1
-                    query.progress.shortest_move = 0.0
+                    self.progress.avoids_edges |= fraction == 1
+                    self.progress.shortest_move = 0.0
                     return found._replace(kept=fraction)
             raise error
         except BaseException:
@@ -188,9 +183,9 @@ def _loss_sums(problem: Problem, loss: Any) -> list[PartialSum]:
     return [(loss.real / problem.ranks.count,)]
 
 
-def _secant(blocks: list[Block], earlier: Gradients | None, wide: bool) -> list[PartialSum]:
+def _secant(blocks: list[Block], earlier: Gradients | None) -> list[PartialSum]:
     if earlier is None:  # last to first, so that the update begins on cached data
-        return [sums for block in reversed(blocks) for sums in block.updates.secant(wide)]
+        return [sums for block in reversed(blocks) for sums in block.updates.secant()]
     return [secant_sums(x, x.gathered_from(earlier)) for block in blocks for x in block.variables]
 
 

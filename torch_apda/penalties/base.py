@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_apda.backends.choice import choose_backend
 from torch_apda.functions import Data, Regularizer, Scaled, as_regularizer
 from torch_apda.operators.base import (
     LinearOperator,
@@ -24,7 +23,6 @@ from torch_apda.operators.gradient import (
     SecondDifferences,
     differences_of,
 )
-from torch_apda.operators.stencils import stencil_of
 from torch_apda.utils import (
     as_tensor,
     at_least_single,
@@ -36,7 +34,6 @@ from torch_apda.utils import (
 )
 from torch_apda.utils.numbers import at_widest
 
-_STENCILS = Gradient, SecondDifferences  # those that put one axis of components in front
 _PUBLIC_NAMES = {
     r"L21(\[[^]]*]) of GradientMinusField \+ [^;]*?SymmetrizedGradient": r"TGV\1",
     r"L21(\[[^]]*]) of SecondDifferences": r"Hessian\1",
@@ -53,22 +50,7 @@ class Summand(NamedTuple):
     regularizers: tuple[Regularizer, ...]
     inputs: slice = slice(None)
 
-    def value(self, inputs: Sequence[Tensor], count: int | None) -> Tensor:
-        """As a term of the loss, by one kernel each way where there is one; a mean if `count`."""
-        operator, x = self.operator, inputs[0]
-
-        def plain(*inputs: Tensor) -> Tensor:
-            total = self._plain_value(*inputs)
-            return total if count is None else total / count
-
-        if type(operator) not in _STENCILS or len(self.regularizers) > 1 or is_traced():
-            return plain(*inputs)
-        stencil, (part,) = stencil_of(operator, x.shape), self.regularizers
-        assert stencil is not None
-        part = part if count is None else Scaled(part, 1 / count)
-        return choose_backend(x).loss_term(x, stencil, part, plain)
-
-    def _plain_value(self, *inputs: Tensor) -> Tensor:
+    def value(self, *inputs: Tensor) -> Tensor:
         images, parts = as_tuple(self.operator(*inputs)), self.regularizers
         if len(parts) not in (1, len(images)):
             raise ValueError(
@@ -145,7 +127,7 @@ class Penalty:
 
     def _read_operator(self) -> None:
         linear, regularizers, _ = self._summands[0]
-        if type(linear) in (*_STENCILS, GradientMinusField):
+        if type(linear) in (Gradient, SecondDifferences, GradientMinusField):  # which add an axis
             for part in (x for whole in regularizers for x in whole._parts()):
                 part._component_axes = 1
         self._takes_any_precision = is_library_code(linear) and not any(
@@ -170,10 +152,11 @@ class Penalty:
             )
         if self._takes_any_precision:
             inputs = tuple(map(at_least_single, inputs))
-        count = max(sum(x.numel() for x in inputs), 1) if self._is_mean else None
-        if not self._has_extreme_spacing():
-            return summand.value(inputs, count)
-        return summand.value([*map(at_widest, inputs)], count).to(inputs[0].real.dtype)
+        if self._has_extreme_spacing():
+            total = summand.value(*map(at_widest, inputs)).to(inputs[0].real.dtype)
+        else:
+            total = summand.value(*inputs)
+        return total / max(sum(x.numel() for x in inputs), 1) if self._is_mean else total
 
     def _has_extreme_spacing(self) -> bool:
         """Whether the squares of its differences would leave the range of single precision."""

@@ -51,7 +51,7 @@ class Assembly:
         fused: bool | None,
         cache: dict[Any, Any],
     ) -> None:
-        self._needs, self._fused, self._old_cache = needs, fused, cache
+        self.needs, self._fused, self._old_cache = needs, fused, cache
         self.cache: dict[Any, Any] = {}
         self._groups = {param: group for group in groups for param in group["params"]}
         _check_params([param for group in groups for param in group["params"]])
@@ -143,7 +143,7 @@ class Assembly:
     def _add_parameter(self, param: Tensor) -> Variable:
         group, store = self._groups[param], self.stores[param]
         layout = Layout.of(param, self.ranks)
-        variable = Variable(param, group, layout, store, self._needs.primal, is_wide=self.is_wide)
+        variable = Variable(param, group, layout, store, self.needs.primal, is_wide=self.is_wide)
         self._variables[param] = variable
         constraint = self._constraints.get(id(group))
         if constraint is not None and param.numel():
@@ -187,7 +187,7 @@ class Assembly:
             fields = [
                 Variable(
                     *(owner.parameter, owner.group, Layout(torch.Size(shape), self.ranks)),
-                    *(owner.buffers.store, self._needs.primal, f"{prefix}field{index}_"),
+                    *(owner.buffers.store, self.needs.primal, f"{prefix}field{index}_"),
                     is_wide=self.is_wide,
                 )
                 for index, shape in enumerate(penalty._field_shapes(params[0].shape))
@@ -228,7 +228,7 @@ class Assembly:
         for index, (space, layout) in enumerate(zip(bound.outputs, layouts, strict=True)):
             regularizer = self._fitted(regularizers[index], space, layout)
             buffers = Buffers(inputs[0].buffers.store, f"{key}dual{index}_", space, layout)
-            for buffer in (*self._needs.dual, DUAL):
+            for buffer in (*self.needs.dual, DUAL):
                 buffers.add(buffer)
             duals.append(Dual(regularizer, layout, buffers))
         return Term(inputs, operator, duals)
@@ -268,7 +268,7 @@ class Assembly:
         terms: dict[int, list[Term]] = {}
         for term in self.terms:
             terms.setdefault(id(linked[term.variables[0]]), []).append(term)
-        for alike in terms.values() if self._needs.shrinkage else ():
+        for alike in terms.values() if self.needs.shrinkage else ():
             assign_shrinkage(alike)
         clusters = {id(cluster): cluster for cluster in linked.values()}
         return [

@@ -39,7 +39,7 @@ class Problem(Assembly):
         with self.exact_arithmetic(), torch.inference_mode(False), torch.no_grad(), ComparingOnce():
             super().__init__(groups, state, needs, fused, cache or {})
             self.state = {param: store.entries for param, store in self.stores.items()}
-            self._fingerprint = Fingerprint([*dict.fromkeys(self.regularizers)], self.dormant)
+            self.fingerprint = Fingerprint([*dict.fromkeys(self.regularizers)], self.dormant)
             self.watched = [bound for bound in self.operators if bound.watch is not None]
             self.refresh_norms()
             for buffer in needs.on_demand:
@@ -85,16 +85,12 @@ class Problem(Assembly):
         self.is_network = any(role.is_layer for role in self.roles.values())
         self.has_images = any(len(self.image_axes(x)) > 1 for x in self.variables)
         self._trivial: dict[Block, bool] = {}
-        self._fingerprint.take(groups, self.state)
+        self.fingerprint.take(groups, self.state)
 
     @property
     def fused(self) -> bool:
         """It changes if a GPU's kernel fails its check."""
         return not any(block.updates.missing_kernel for block in (*self.blocks, *self.packs))
-
-    def is_current(self, groups: list[Group], state: State) -> bool:
-        """The one rule for when to set up again: whenever the fingerprint has changed."""
-        return self._fingerprint.matches(groups, state)
 
     def refresh_norms(self) -> None:
         """Derive the terms' and blocks' norms from the operators' bounds."""
@@ -165,7 +161,7 @@ class Problem(Assembly):
                 variable.buffers.store.on_demand.add(key)
                 if key not in variable.buffers:
                     variable.buffers.add(buffer)
-        self._fingerprint.take(self.groups, self.state)
+        self.fingerprint.take(self.groups, self.state)
 
     def keep(self, variable: Variable, buffer: LooseBuffer, values: Tensor) -> None:
         buffers = variable.members[0].buffers
@@ -173,7 +169,7 @@ class Problem(Assembly):
             values = values.clone() if values.is_inference() else values
         buffers[buffer.key] = buffers.store.entries[buffer.key] = values
         buffers.store.on_demand.add(buffer.key)
-        self._fingerprint.take(self.groups, self.state)
+        self.fingerprint.take(self.groups, self.state)
 
     def _take_over(self, buffer: LooseBuffer) -> None:
         for x in self.variables:
@@ -186,7 +182,7 @@ class Problem(Assembly):
             for variable in block.variables:
                 for buffer in buffers:
                     variable.buffers.remove(buffer.key)
-        self._fingerprint.take(self.groups, self.state)
+        self.fingerprint.take(self.groups, self.state)
 
     def has_metric(self) -> bool:
         """Whether a diagonal metric other than the identity is in effect."""

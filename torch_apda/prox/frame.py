@@ -8,7 +8,6 @@ or of mixtures of channels, or of both; or it is absent. A step `d` has the coor
 import torch
 from torch import Tensor
 
-from torch_apda.backends.fused.grid import around_axis
 from torch_apda.model import Variable
 from torch_apda.prox.bases import Fourier
 from torch_apda.utils import as_real, in_metric, squared_modulus
@@ -64,7 +63,7 @@ class Mixing:
 
     def __init__(self, root: Tensor, axis: int) -> None:
         squares = squared_modulus(root).sum(1, keepdim=True)
-        self._axis, self._root, self._dual = axis, root, root / squares
+        self.axis, self._root, self._dual = axis, root, root / squares
         self._inverse, self.squares = self._dual.mH.resolve_conj(), squares
 
     def of_step(self, step: Tensor) -> Tensor:
@@ -76,22 +75,20 @@ class Mixing:
     def step(self, mixed: Tensor) -> Tensor:
         return self._applied(self._inverse, mixed)
 
-    def along_axis(self, values: Tensor, ndim: int) -> Tensor:
-        return values.view(*[1] * (ndim + self._axis), -1, *[1] * (-self._axis - 1))
-
     def _applied(self, matrix: Tensor, x: Tensor) -> Tensor:
-        outer, extent, inner = around_axis(x.shape, self._axis)
-        if inner == 1:
-            return (x.reshape(outer, extent) @ matrix.T).view(x.shape)
-        return (matrix @ x.reshape(outer, extent, inner).squeeze(0)).view(x.shape)
+        lines = x.reshape(x.shape[: self.axis].numel(), len(matrix), -1)
+        if lines.shape[-1] == 1:
+            return (lines.squeeze(-1) @ matrix.T).view(x.shape)
+        return (matrix @ lines.squeeze(0)).view(x.shape)
 
 
 class MixedFrame(Frame):
     """`C` is `T^T T` across the channels, times the `C` of another frame within each."""
 
     def __init__(self, within: Frame, mixing: Mixing, ndim: int) -> None:
-        self._within, self._mixing, squares = within, mixing, mixing.squares
-        self.compliance = within.compliance / within.by_entry(mixing.along_axis(squares, ndim))
+        self._within, self._mixing = within, mixing
+        squares = mixing.squares.view(*[1] * (ndim + mixing.axis), -1, *[1] * (-mixing.axis - 1))
+        self.compliance = within.compliance / within.by_entry(squares)
         self.typical = within.typical * float(squares.log().mean().exp())
 
     def of_step(self, step: Tensor) -> Tensor:

@@ -69,10 +69,6 @@ class Progress:
         """A step longer than this, before its terms cancel, only magnifies their rounding."""
         return 10 * max(self.peak_x_norm, self.trust_radius)
 
-    def needs_wide_sums(self) -> bool:
-        """Whether the secant's squares might leave the range of single precision."""
-        return not (1e-5 < self.peak_x_norm < 1e12 and 1e-5 < self.peak_gradient_norm < 1e12)
-
     def is_stationary(self, problem: Problem, secant: Secant, units: int = ROUNDING_UNITS) -> bool:
         """Whether the last step was hardly more than rounding."""
         size = max(secant.x_norm_sq, self.least_x_norm() ** 2)

@@ -7,7 +7,7 @@ need to tell a gradient that costs less than a quasi-Newton step from one that c
 import math
 from typing import Any
 
-from torch_apda.utils.autograd import graph_nodes, is_custom, known_forward
+from torch_apda.utils.autograd import graph_nodes, is_custom
 
 CALL = 2**14  # what calling an operation costs, whatever its size
 
@@ -24,21 +24,19 @@ def gradient_work(loss: Any) -> float:
     if getattr(loss, "grad_fn", None) is None:
         return math.inf
     try:
-        return sum(map(_work, graph_nodes([loss])))
+        return sum(
+            _OTHER_PASSES * CALL + _passes(x) for x in graph_nodes([loss]) if x.next_functions
+        )
     except Exception:  # a shape that it cannot read, such as a nested tensor's
         return math.inf
 
 
-def _work(node: Any) -> float:
+def _passes(node: Any) -> float:
     inputs = [other._input_metadata[k] for other, k in node.next_functions if other is not None]
-    return _OTHER_PASSES * CALL + _passes(node, inputs) if inputs else 0
-
-
-def _passes(node: Any, inputs: list[Any]) -> float:
     name, output = node.name(), node._input_metadata[0]
     size = max(map(_size, (*inputs, output)))
     if is_custom(node):  # ours may state their work
-        method = known_forward(node)
+        method = getattr(node, "linear_maps", [None])[0]  # from `apply_with_adjoint`
         owner = getattr(getattr(method, "func", method), "__self__", None)
         return size * getattr(owner, "_passes", math.inf)
     if name.startswith(_UNKNOWN) or "CppNode" in name:

@@ -55,11 +55,9 @@ class StepBound:
             self.value = min(_HEADROOM * smoothness, 10 * value)
             return
         if prox_was_accurate:
-            value = max(value * self._decay(), min(least, value))
+            # Ever gentler, since each try ends in an instability.
+            decay = _WARM_UP_DECAY if self.is_warming_up else max(_DECAY, 1 - 1 / self.stable_steps)
+            value = max(value * decay, min(least, value))
         elif is_flat:  # the prox limits the step, not the curvature
             value = max(value, min(2 * value, self.first))
         self.value = max(value, smoothness * (_CAUTIOUS_HEADROOM if is_cautious else 1))
-
-    def _decay(self) -> float:
-        """Ever gentler, since each try ends in an instability."""
-        return _WARM_UP_DECAY if self.is_warming_up else max(_DECAY, 1 - 1 / self.stable_steps)

@@ -19,7 +19,8 @@ _HORIZON = 4.0  # the anchor lags by about 1 / this of the run
 # spans more steps than an overshoot rings for, or than ordered subsets take to come round.
 _EXACT_EVIDENCE, _NOISY_EVIDENCE = (1.0, 0.25), (0.025, 2.0)
 _LEAST_BALANCE = -2.0  # of that mean; so wide swings shorten the steps
-_EXACT_SENSITIVITY = 7.0  # exact gradients flip at each step, and momentum cancels 6 / 7 of that
+_MOST_SENSITIVITY = 7.0  # exact gradients flip at each step, and momentum cancels 6 / 7 of that
+_NOISES_MOVE = 0.05  # a step's mean square over its length's: independent batches give about 0.07
 _SCHEDULED_TOLERANCE = 0.15  # of circling, which a scheduler's decay will undo
 _FAST_GAIN, _FASTEST = 1.5, 0.25  # on the cosine while its sign is steady, and the most that gives
 _SAME = 2.5  # a gradient within this factor of the first, in size and in cosine, is unchanged
@@ -126,12 +127,19 @@ def adapt(tensors: Tensors, *, is_exact: bool) -> None:
             evidence = reading.sums.evidence
             # A tensor with little to gain circles because the others do, and is not to blame.
             scale = decrease if evidence > 0 and decrease else max(decrease, total / len(tensors))
-            sensitivity = _EXACT_SENSITIVITY if is_exact else 1.0
+            sensitivity = _MOST_SENSITIVITY if is_exact else _sensitivity(tensor, reading)
             balance = sensitivity * (common + evidence / scale) / 2
             balance = min(balance, most) if balance > 0 else balance * blame
             tensor.balance += (balance - tensor.balance) * weight
             tensor.balance = max(tensor.balance, _LEAST_BALANCE)
             tensor.length *= math.exp(_log_change(tensor, reading, is_exact))
+
+
+def _sensitivity(tensor: StepLength, reading: TensorReading) -> float:
+    """Where the steps move less than independent batches would move them, circling shows less."""
+    moved = reading.sums.step_norm_sq * math.sqrt(tensor.mean_square)
+    by_noise = _NOISES_MOVE * (tensor.length * reading.rate) ** 2 * tensor.descent_rate
+    return min(max(by_noise / moved, 1.0), _MOST_SENSITIVITY) if moved else 1.0
 
 
 def _blame(tensors: Tensors, decrease: float) -> float:

@@ -7,7 +7,6 @@ and its prox from the metric in use. docs/algorithm.md has the safeguard's proof
 import math
 from dataclasses import dataclass, field
 
-from torch_apda.backends.base import ProxSums
 from torch_apda.metrics.base import Measured, Metric, Request
 from torch_apda.metrics.choice import MetricChoice
 from torch_apda.metrics.diagonal import DiagonalMetric
@@ -21,18 +20,6 @@ from torch_apda.steppers.first_step import take_first_step
 _TOLERANCE = 0.8  # the prox's gap, over its decrease of the model
 _CAUTIOUS_TOLERANCE = 0.1  # from the safeguard's proof
 _ENVELOPE = 1e5  # generous: on an ill-conditioned problem the residual stays level for long
-
-
-@dataclass
-class Momentum:
-    """Nesterov's extrapolation, with adaptive restart."""
-
-    steps: int = 0  # since the last restart
-
-    def next(self, sums: ProxSums, *, restart: bool = False) -> float:
-        is_uphill = sums.step_norm_sq + sums.step_dot_extrapolation < 0
-        self.steps = 0 if restart or is_uphill else self.steps + 1
-        return max(self.steps - 1, 0) / (self.steps + 2)
 
 
 @dataclass
@@ -53,7 +40,7 @@ class Safeguard:
 
 @dataclass
 class Accelerated(Stepper):
-    momentum: Momentum = field(default_factory=Momentum)
+    momentum_steps: int = 0  # since Nesterov's extrapolation was last restarted
     safeguard: Safeguard = field(default_factory=Safeguard)
     metrics: MetricChoice = field(default_factory=MetricChoice)
     diagonal: DiagonalMetric = field(default_factory=DiagonalMetric)
@@ -128,8 +115,10 @@ class Accelerated(Stepper):
         self.safeguard.update(residual, is_warming_up=self.bound.is_warming_up)
         # Momentum would magnify the error. But a gap that is only rounding says nothing.
         is_inexact = not prox.is_accurate and sums.gap > 10 * bound * sums.step_norm_sq
-        restart = prox.is_repeat or self.safeguard.is_cautious or is_inexact
-        momentum = self.momentum.next(sums, restart=restart)
+        is_uphill = sums.step_norm_sq + sums.step_dot_extrapolation < 0
+        restart = is_uphill or is_inexact or prox.is_repeat or self.safeguard.is_cautious
+        self.momentum_steps = 0 if restart else self.momentum_steps + 1
+        momentum = max(self.momentum_steps - 1, 0) / (self.momentum_steps + 2)
         for block in step.blocks:
             if was_cautious and not prox.is_accurate:
                 block.move_to(block.values())
@@ -176,6 +165,6 @@ class Accelerated(Stepper):
             take_back(step.blocks)
 
     def _restart_momentum(self, blocks: list[Block]) -> None:
-        self.momentum = Momentum()
+        self.momentum_steps = 0
         for block in blocks:
             block.drop_momentum()

@@ -40,10 +40,6 @@ class Stepper:
     def restart(self, problem: Problem, progress: Progress) -> None:
         """Forget what was learnt of the loss, which has changed."""
 
-    def lose_buffers(self, problem: Problem, progress: Progress) -> None:
-        """Those on demand are gone: a step was interrupted, or a parameter replaced."""
-        self.restart(problem, progress)
-
     def renumber(self, origins: dict[int, int]) -> None:
         """After a set-up: the last index of each parameter that kept its state, by its new one."""
 

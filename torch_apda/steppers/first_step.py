@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_apda.model import Primal, Variable
-from torch_apda.problem import Block, metric_length, metric_squares, natural_scales, take_back
+from torch_apda.problem import metric_length, metric_squares, natural_scales, take_back
 from torch_apda.run import Step
 from torch_apda.utils import in_metric, sum_dtype
 
@@ -35,7 +35,8 @@ def take_first_step(step: Step, tau: float | None = None) -> None:
         progress.tau = tau or (distance / length if length else 0.0)
         for block in blocks:
             has_prox = any(variable.proximals for variable in block.variables)
-            points = _proximal_points(block, progress.tau or 1.0) if tau or has_prox else {}
+            slopes = block.directions() if tau or has_prox else {}
+            points = {x: x.descend(slope, progress.tau or 1.0) for x, slope in slopes.items()}
             for x in () if tau else block.variables:
                 direction = in_metric(directions[x], x.metric)
                 points[x] = _displaced(x, (direction / (length or 1)).mul_(-distance), points)
@@ -68,10 +69,6 @@ def _length_and_reach(step: Step, directions: Primal) -> tuple[float, float]:
 def _member_squares(variable: Variable, x: Tensor) -> Tensor:
     squares = x.abs().to(sum_dtype(x.device)).square_()
     return variable.layout.partial_sum(variable.member_sums(squares))
-
-
-def _proximal_points(block: Block, tau: float) -> Primal:
-    return {x: x.descend(direction, tau) for x, direction in block.directions().items()}
 
 
 def _displaced(variable: Variable, shift: Tensor, proximal_points: Primal) -> Tensor:

@@ -29,9 +29,6 @@ class Minibatch(MomentStepper):
         tensors = {index: x for index, x in self.metric.tensors.items() if index in kept}
         self.metric, self.losses = AdamMetric(tensors), 0
 
-    def lose_buffers(self, problem: Problem, progress: Progress) -> None:
-        """It has none on demand."""
-
     def renumber(self, origins: dict[int, int]) -> None:
         old = self.metric.tensors
         self.metric.tensors = {new: old[last] for new, last in origins.items() if last in old}

@@ -18,7 +18,7 @@ from torch_apda.prox.frame import Frame, Frames
 from torch_apda.prox.metric_prox import MetricProx, Subproblem
 from torch_apda.prox.quadratic import Quadratic
 from torch_apda.run import ROUNDING_UNITS, Options, Progress, Step
-from torch_apda.step_sizes.economy import Economy
+from torch_apda.step_sizes.economy import prefers_light
 from torch_apda.step_sizes.trust import Trust
 from torch_apda.steppers.accelerated import Accelerated
 from torch_apda.steppers.base import SmoothStepper, Status
@@ -40,7 +40,7 @@ class QuasiNewton(SmoothStepper):
     memory: SecantMemory = field(default_factory=SecantMemory)
     trust: Trust = field(default_factory=Trust)
     solver: MetricProx = field(default_factory=MetricProx)
-    economy: Economy = field(default_factory=Economy)
+    light_steps: int = 0
     is_on: bool = False  # whether the last step was its own
     failures: int = 0
     rest: int = 0  # steps that it still leaves to the accelerated iteration
@@ -61,7 +61,7 @@ class QuasiNewton(SmoothStepper):
         self.metrics.forget(problem)
         self.memory.forget(problem)
         self.solver, self.failures, self.rest = MetricProx(), 0, 0
-        self.economy = Economy()
+        self.light_steps = 0
 
     def status(self, progress: Progress) -> Status:
         """After a refusal the stored gradient is an older one, and the loss may have changed."""
@@ -76,7 +76,7 @@ class QuasiNewton(SmoothStepper):
         return bool(pays or step.options.get("history_size")) and _room(step) > 0
 
     def takes_light_steps(self, step: Step) -> bool:
-        return self._is_coupled(step) and self.economy.prefers_light(step, self.metrics.spread)
+        return self._is_coupled(step) and prefers_light(step, self.metrics.spread, self.light_steps)
 
     def take_over(self, step: Step) -> None:
         """It goes on from the last step's pair, and no further than that step suggests."""
@@ -90,10 +90,8 @@ class QuasiNewton(SmoothStepper):
         if step.progress.age < 2:
             self.is_on, self.diagonal_bound, self.trust = False, 0.0, Trust()
         self.rest = max(self.rest - 1, _FIRST_REST if self._is_blind(step) else 0)
-        if self.is_on:
-            self.economy.note_quasi_newton_step(step)
-        elif self.takes_light_steps(step):
-            self.economy.note_light_step(step)
+        if not self.is_on and self.takes_light_steps(step):
+            self.light_steps += 1
             return self.accelerated.step(step)
         if self.is_on or step.progress.age < 2 or self.stands(step):
             with step.problem.exact_arithmetic():

@@ -38,10 +38,6 @@ class Layout:
             return sums
         return sums * fraction if isinstance(sums, Tensor) else [fraction * total for total in sums]
 
-    def part_of(self, x: Tensor, layout: "Layout") -> Tensor:
-        """This rank's part of `x`, which is split as this layout is, or is whole."""
-        return x if layout.axis == self.axis else self.local(x)
-
     def extent(self, rank: int | None = None) -> tuple[int, int]:
         """The start and length of a rank's part along the split axis, as `torch.chunk` cuts."""
         assert self.axis is not None

@@ -82,11 +82,6 @@ def is_custom(node: Any) -> bool:
     return hasattr(node, "_forward_cls")
 
 
-def known_forward(node: Any) -> Any:
-    """The map that `apply_with_adjoint` has put there, if it has."""
-    return node.maps[0] if issubclass(node._forward_cls, _KnownAdjoint) else None
-
-
 class _KnownAdjoint(torch.autograd.Function):
     @staticmethod
     def forward(x: Tensor, forward: Any, adjoint: Any) -> Tensor:
@@ -94,7 +89,7 @@ class _KnownAdjoint(torch.autograd.Function):
 
     @staticmethod
     def setup_context(context: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        context.maps, context.dtype = inputs[1:], inputs[0].dtype
+        context.linear_maps, context.dtype = inputs[1:], inputs[0].dtype
 
     @staticmethod
     def vmap(_: Any, axes: tuple[Any, ...], x: Tensor, *maps: Any) -> tuple[Tensor, int]:
@@ -102,11 +97,15 @@ class _KnownAdjoint(torch.autograd.Function):
 
     @staticmethod
     def backward(context: Any, y: Tensor) -> tuple[Tensor, None, None]:
-        return in_domain(apply_with_adjoint(y, *context.maps[::-1]), context.dtype), None, None
+        return (
+            in_domain(apply_with_adjoint(y, *context.linear_maps[::-1]), context.dtype),
+            None,
+            None,
+        )
 
     @staticmethod
     def jvp(context: Any, tangent: Tensor, *_: Any) -> Tensor:
-        return apply_with_adjoint(tangent, *context.maps)
+        return apply_with_adjoint(tangent, *context.linear_maps)
 
 
 def apply_with_adjoint(x: Tensor, forward: Any, adjoint: Any) -> Tensor:

@@ -4,7 +4,6 @@ Data here is real, and has the shape (images, channels, *sizes).
 """
 
 import statistics
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,12 +12,6 @@ from torch_apda.weights.risk import least_risk_weight, relative_deviations
 
 _LEAST_PIXELS = 1024  # for a weight of an image's own
 _MOST_SEARCHES = 16  # in a larger batch, images with like noise share one
-
-
-class Weights(NamedTuple):
-    typical: float
-    by_pixel: Tensor | float  # it broadcasts to (images, 1, *sizes)
-    is_ambiguous: bool  # whether some image's noise could not be told from texture
 
 
 def no_data_markers(data: Tensor) -> Tensor | None:
@@ -35,8 +28,13 @@ def no_data_markers(data: Tensor) -> Tensor | None:
     return found
 
 
-def automatic_weights(images: Tensor, is_marked: Tensor | None) -> Weights:
-    """Marked pixels must hold one ordinary value. Differences that touch them get no weight."""
+def automatic_weights(
+    images: Tensor, is_marked: Tensor | None
+) -> tuple[float, Tensor | float, bool]:
+    """The typical weight, those by pixel, and whether some noise could not be told from texture.
+
+    Marked pixels must hold one ordinary value. Differences that touch them get no weight.
+    """
     count, is_small = len(images), images[0, 0].numel() < _LEAST_PIXELS
     levels = torch.ones(count, dtype=torch.float64, device="cpu")
     if count > _MOST_SEARCHES and not is_small:
@@ -53,7 +51,7 @@ def automatic_weights(images: Tensor, is_marked: Tensor | None) -> Weights:
             maps[members] = relative_deviations(group, choice.growth)
     typical = statistics.median(weights.flatten().tolist())
     if not maps and is_marked is None:
-        return Weights(typical, typical if count == 1 or is_small else weights, is_ambiguous)
+        return typical, typical if count == 1 or is_small else weights, is_ambiguous
     by_pixel = weights.expand(count, 1, *images.shape[2:]).clone()
     for members, deviations in maps.items():
         by_pixel[members] *= deviations
@@ -62,7 +60,7 @@ def automatic_weights(images: Tensor, is_marked: Tensor | None) -> Weights:
         by_pixel.masked_fill_(is_marked, 0)
         for axis, size in list(enumerate(images.shape))[2:]:
             by_pixel.narrow(axis, 0, size - 1).masked_fill_(is_marked.narrow(axis, 1, size - 1), 0)
-    return Weights(typical, by_pixel, is_ambiguous)
+    return typical, by_pixel, is_ambiguous
 
 
 def _rough_level(image: Tensor) -> Tensor:

@@ -106,7 +106,8 @@ def _white(patches: Patches, measured: Tensor, deviation: float, luck: float = 0
 
 def _correlated(patches: Patches, measured: Tensor, deviation: float, looks_white: bool) -> Noise:
     """Unlike most detail it is Gaussian, and level at low frequencies."""
-    spectrum, by_chance = _without_texture(measured), 8 / math.sqrt(len(patches.power))
+    spectrum = torch.stack([torch.from_numpy(_without_texture(x.numpy())) for x in measured])
+    by_chance = 8 / math.sqrt(len(patches.power))
     if not spectrum.any():
         return Noise(0 * spectrum, 0.0)
     level = math.sqrt(measured.mean())
@@ -229,15 +230,11 @@ def _blockiness(patches: Patches) -> float:
     return float(shares.max() / shares.median())
 
 
-def _without_texture(spectrum: Tensor) -> Tensor:
+def _without_texture(spectrum: np.ndarray) -> np.ndarray:
     """Cap the low frequencies, where signal remains, by a Gaussian fitted to the higher ones.
 
     Blurred noise is level at low frequencies, whereas an image's spectrum keeps on rising.
     """
-    return torch.stack([torch.from_numpy(_capped(channel.numpy())) for channel in spectrum])
-
-
-def _capped(spectrum: np.ndarray) -> np.ndarray:
     squares = (np.indices(spectrum.shape) ** 2).sum(0)
     squares = squares / max(squares.max(), 1)
     rings = np.ceil(np.sqrt(squares) * _RINGS)

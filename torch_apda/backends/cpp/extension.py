@@ -3,6 +3,7 @@
 import importlib
 import os
 import sysconfig
+from types import SimpleNamespace
 from typing import Any
 
 import torch
@@ -48,6 +49,7 @@ def threads() -> int:
     return torch.get_num_threads()
 
 
-def run(kernel: str, job: object, dtype: torch.dtype) -> Any:
-    """The job's tensors must all have the precision of `dtype`."""
-    return getattr(kernels, kernel)(job, dtype.to_real() is torch.float64, threads())
+def run(kernel: str, dtype: torch.dtype, job: object = None, **fields: Any) -> Any:
+    """On a job, or on one that has those fields. Its tensors have the precision of `dtype`."""
+    is_double = dtype.to_real() is torch.float64
+    return getattr(kernels, kernel)(job or SimpleNamespace(**fields), is_double, threads())

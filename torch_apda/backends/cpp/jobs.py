@@ -1,4 +1,4 @@
-"""What the kernels are asked to do. `csrc/jobs.hpp` has the same records, with the same names.
+"""The records of a pass, which last from step to step. `csrc/jobs.hpp` describes every job.
 
 A record holds tensors, whose addresses, sizes and dtypes are read and checked at each call.
 """
@@ -9,9 +9,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torch_apda.backends.base import Averaging
 from torch_apda.backends.fused import grid as grids
-from torch_apda.backends.fused.groups import Groups
 from torch_apda.functions import Data
 from torch_apda.model import Tap
 
@@ -38,17 +36,6 @@ class Grid(NamedTuple):
         return cls(size, channels, slab_size, axes)
 
 
-class Set(NamedTuple):
-    kind: int  # an index into `SETS`
-    groups: Groups
-    bound: Data  # for each real number
-
-
-class Projection(NamedTuple):
-    x: Tensor
-    set: Set
-
-
 @dataclass(slots=True)
 class Variable:
     """`planes` copies of the grid. A pass uses only some of these."""
@@ -67,7 +54,7 @@ class Variable:
     high: Data = math.inf
     threshold: Data = 0.0
     threshold_dual: Tensor | None = None
-    set: Set | None = None
+    set: object = None
 
 
 @dataclass(slots=True)
@@ -102,65 +89,3 @@ class Pass:
     terms: tuple[TermRecord, ...]
     theta: float = 0.0  # the weight of the extrapolation
     momenta: tuple[float, ...] = ()  # one for each sweep
-
-
-class Secant(NamedTuple):
-    x: Tensor
-    previous: Tensor
-    gradient: Tensor
-    previous_gradient: Tensor
-    metric: Tensor | None
-    is_wide: bool
-
-
-class Dot(NamedTuple):
-    first: Tensor
-    second: Tensor
-
-
-class Wavelet(NamedTuple):
-    output: Tensor
-    scratch: Tensor
-    input: Tensor
-    filters: tuple[float, ...]  # the low-pass filter, then the high-pass one
-    shape: tuple[int, ...]  # of the transformed axes
-    width: int
-    levels: int
-    is_inverse: bool
-
-
-class Moments(NamedTuple):
-    """One real variable and its running means."""
-
-    sizes: tuple[int, ...]  # of its members
-    members: tuple[Averaging, ...]
-    value: Tensor
-    gradient: Tensor
-    previous: Tensor
-    mean_gradient: Tensor
-    mean_square: Tensor
-    anchor: Tensor
-    threshold_dual: Tensor | None
-    tau: float
-    low: Data
-    high: Data
-    threshold: Data
-    groups: Groups | None  # if there are any, the threshold has an entry for each
-    delta: float  # Huber's
-    has_prox: bool
-    # For terms with an operator. The step then stays where it is, and fills these for their pass.
-    direction: Tensor | None = None  # comes with the gradient plus their A^T y
-    metric: Tensor | None = None
-    point: Tensor | None = None  # where the step would go if their duals stayed
-    previous_gradient: Tensor | None = None
-
-
-class Products(NamedTuple):
-    output: Tensor
-    left: Tensor
-    right: Tensor
-    weights: Tensor | None
-    size: int  # of a row
-    left_rows: int
-    right_rows: int
-    weight_rows: int

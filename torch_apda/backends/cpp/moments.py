@@ -1,9 +1,12 @@
 """The kernels' steps in Adam's metric."""
 
 from collections.abc import Sequence
+from typing import Any
+
+from torch import Tensor
 
 from torch_apda.backends.base import Averaging, longest_step
-from torch_apda.backends.cpp import extension, jobs
+from torch_apda.backends.cpp import extension
 from torch_apda.backends.cpp.passes import BlockPasses
 from torch_apda.model import ANCHOR, MEAN_SQUARE, TapKind
 
@@ -22,28 +25,21 @@ class MomentPasses(BlockPasses):
 
     def moment_sums(self, averagings: Sequence[Averaging]) -> Sequence[float]:
         if self._terms:
-            directions = {x: self.working("direction", x.value) for x in self._variables}
-            self._job_at(directions)
+            self._job_at({x: self.working("direction", x.value) for x in self._variables})
             self._run("adjoint")
             self._release_borrowed()
-        return extension.run(
-            "moment_sums", self._moments(averagings), self._variables[0].value.dtype
-        )
+        return self._on_means("moment_sums", averagings)
 
     def moment_step(self, averagings: Sequence[Averaging], sigma: float, sweeps: int) -> None:
         """With a term, the one sweep is a primal-dual pass that starts from the point."""
-        (variable,), moments = self._variables, self._moments(averagings)
-        dtype = variable.value.dtype
+        (variable,) = self._variables
         if not self._terms:
-            kept = variable.previous_gradient if variable.keeps_gradient else None
-            return extension.run("moment_step", moments._replace(previous_gradient=kept), dtype)
+            return self._on_means("moment_step", averagings)
         metric = self.working("metric", variable.value)
-        extension.run(
-            "moment_step", moments._replace(metric=metric, point=variable.previous), dtype
-        )
+        self._on_means("moment_step", averagings, metric)
         job = self._current_job(1.0, sigma)
         (record,) = job.variables
-        record.metric, record.direction = metric, moments.direction
+        record.metric, record.direction = metric, self.working("direction", variable.value)
         for term_record in job.terms:
             term_record.metric = 1 / longest_step(averagings)
         if not variable.keeps_gradient:
@@ -52,11 +48,16 @@ class MomentPasses(BlockPasses):
         self._run("primal_dual")
         self._release_borrowed()
 
-    def _moments(self, averagings: Sequence[Averaging]) -> jobs.Moments:
+    def _on_means(
+        self, kernel: str, averagings: Sequence[Averaging], metric: Tensor | None = None
+    ) -> Any:
+        """Given a `metric`, a step stays where it is, and fills that and a point for the terms."""
         (variable,), (prox,) = self._variables, self._proxes
         value, dual = variable.value, self._shrinkage_duals.get(variable)
         low, high, threshold = prox.on_grid(self._grid, value)
-        return jobs.Moments(
+        return extension.run(
+            kernel,
+            value.dtype,
             sizes=tuple(member.value.numel() for member in variable.members),
             members=tuple(averagings),
             value=value,
@@ -74,4 +75,9 @@ class MomentPasses(BlockPasses):
             delta=prox.delta,
             has_prox=bool(variable.proximals),
             direction=self.working("direction", value) if self._terms else None,
+            metric=metric,
+            point=None if metric is None else variable.previous,
+            previous_gradient=variable.previous_gradient
+            if variable.keeps_gradient and not self._terms
+            else None,
         )

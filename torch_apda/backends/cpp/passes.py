@@ -1,6 +1,7 @@
 """The kernels' passes over a grid: for one term alone, and for a block's stencils together."""
 
 from collections.abc import Sequence
+from types import SimpleNamespace
 from typing import Any
 
 import torch
@@ -23,13 +24,14 @@ def _read_settings(record: jobs.TermRecord, term: GridTerm, like: Tensor) -> Non
         record.bound = term.bounded.bound
 
 
-def _set_record(grouped: GroupedSet, like: Tensor) -> jobs.Set:
-    return jobs.Set(SETS.index(type(grouped.regularizer)), grouped.groups, grouped.bound(like))
+def _set_record(grouped: GroupedSet, like: Tensor) -> SimpleNamespace:
+    kind = SETS.index(type(grouped.regularizer))
+    return SimpleNamespace(kind=kind, groups=grouped.groups, bound=grouped.bound(like))
 
 
 def projected(grouped: GroupedSet, x: Tensor) -> Tensor:
     x = x.clone(memory_format=torch.contiguous_format)
-    extension.run("projection", jobs.Projection(x, _set_record(grouped, x)), x.dtype)
+    extension.run("projection", x.dtype, x=x, set=_set_record(grouped, x))
     return x
 
 
@@ -41,37 +43,26 @@ class TermPasses:
     def ascend(self, y: Tensor, xs: Vector, sigma: float, metric: Tensor | None) -> Tensor:
         job, ascended = self._job(xs, metric), torch.empty_like(y).contiguous()
         job.terms[0].y, job.terms[0].start, job.terms[0].sigma = ascended, y.contiguous(), sigma
-        extension.run("ascend", job, y.dtype)
+        extension.run("ascend", y.dtype, job)
         return ascended
 
-    def adjoint(self, y: Tensor, like: Vector, outer: Tensor | None = None) -> Vector:
+    def adjoint(self, y: Tensor, like: Vector) -> Vector:
         xs = [torch.empty(x.shape, dtype=x.dtype, device=x.device) for x in like]
-        # It may run after the weight has been replaced, so it must not read that.
-        extension.run("adjoint", self._linear_job(xs, y.contiguous()), y.dtype)
-        return xs if outer is None else [x.mul_(outer) for x in xs]
+        extension.run("adjoint", y.dtype, self._job(xs, y=y.contiguous()))
+        return xs
 
     def penalty(self, xs: Vector) -> Sequence[float]:
-        return [extension.run("penalty", self._job(xs), xs[0].dtype)]
-
-    def loss(self, x: Tensor, subgradient: Tensor | None) -> Tensor:
-        value = extension.run("penalty", self._job([x], y=subgradient), x.dtype)
-        return torch.tensor(value, dtype=x.dtype.to_real(), device=x.device)
+        return [extension.run("penalty", xs[0].dtype, self._job(xs))]
 
     def gap_and_size(self, y: Tensor, xs: Vector, metric: Tensor | None) -> tuple[float, float]:
-        sums = ProxSums(*extension.run("prox_sums", self._job(xs, metric, y.contiguous()), y.dtype))
+        sums = ProxSums(*extension.run("prox_sums", y.dtype, self._job(xs, metric, y.contiguous())))
         return sums.gap, sums.dual_norm_sq
 
     def _job(self, xs: Vector, metric: Tensor | None = None, y: Tensor | None = None) -> jobs.Pass:
-        term, job = self.term, self._linear_job(xs, y)
-        (record,) = job.terms
+        term, size = self.term, self.term.grid.shape.numel()
+        record = jobs.TermRecord.of(term, self._taps, term.dense_gates(xs[0]))
         _read_settings(record, term, xs[0])
-        record.metric = 1.0 if metric is None else term.grid.values(metric, xs[0])
-        return job
-
-    def _linear_job(self, xs: Vector, y: Tensor | None) -> jobs.Pass:
-        record = jobs.TermRecord.of(self.term, self._taps, self.term.dense_gates(xs[0]))
-        size = self.term.grid.shape.numel()
-        record.y = y
+        record.y, record.metric = y, 1.0 if metric is None else term.grid.values(metric, xs[0])
         variables = tuple(jobs.Variable(x.numel() // size, aligned(x.contiguous())) for x in xs)
         return jobs.Pass(self._grid, variables, (record,))
 
@@ -101,7 +92,7 @@ class BlockPasses:
         self._job = jobs.Pass(jobs.Grid.of(grid), (*variable_records,), (*term_records,))
 
     def _run(self, kernel: str) -> Any:
-        return extension.run(kernel, self._job, self._variables[0].value.dtype)
+        return extension.run(kernel, self._variables[0].value.dtype, self._job)
 
     def working(self, key: object, like: Tensor) -> Tensor:
         """A tensor that is kept from step to step, since fresh pages cost more than a kernel."""
@@ -137,7 +128,12 @@ class BlockPasses:
             return ()
         gap, *primal, dual_size = self._run("prox_sums")
         is_slow = len(ages) >= _SWEEPS_A_LEVELLING and ages.stop >= 4 * _SWEEPS_A_LEVELLING
-        if is_slow and not is_exact and self._can_level():
+        if (
+            is_slow
+            and not is_exact
+            and self._is_anisotropic_tv()
+            and not self._variables[0].proximals
+        ):
             gap, *primal, dual_size = self._levelled((gap, *primal, dual_size))
         return 0.0 if is_exact else gap, *primal, dual_size * sigma
 
@@ -208,9 +204,6 @@ class BlockPasses:
         axes = self._job.grid.axes
         is_one_way = len(axes) == 1 and not axes[0].is_periodic
         return is_one_way and self._is_anisotropic_tv() and self._job.terms[0].components == 1
-
-    def _can_level(self) -> bool:
-        return self._is_anisotropic_tv() and not self._variables[0].proximals
 
     def _levelled(self, sums: Sequence[float]) -> Sequence[float]:
         """Make the point flat wherever the dual says that it should be, if that narrows the gap."""

@@ -6,7 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torch_apda.backends.cpp import extension, jobs
+from torch_apda.backends.cpp import extension
 from torch_apda.backends.cpp.moments import MomentPasses
 from torch_apda.backends.cpp.passes import TermPasses, projected
 from torch_apda.backends.fused.grid import Grid, GridTerm, GroupedSet
@@ -29,22 +29,28 @@ class CppUpdates(FusedUpdates):
     def _block_passes(self, stencils: dict[Term, GridTerm]) -> MomentPasses:
         return MomentPasses(self._variables, stencils, self._shrinking_terms)
 
-    def secant(self, wide: bool) -> list[PartialSum]:
-        return [_secant(variable, wide) for variable in self._variables]
+    def secant(self) -> list[PartialSum]:
+        return [*map(_secant, self._variables)]
 
     def _inner_products(self, *pairs: tuple[Tensor, Tensor]) -> Tensor:
         return torch.tensor([dot(*pair) for pair in pairs], dtype=torch.float64, device="cpu")
 
 
 def dot(first: Tensor, second: Tensor) -> float:
-    return extension.run("dot", jobs.Dot(first.contiguous(), second.contiguous()), first.dtype)
+    return extension.run("dot", first.dtype, first=first.contiguous(), second=second.contiguous())
 
 
-def _secant(variable: Variable, wide: bool) -> PartialSum:
+def _secant(variable: Variable) -> PartialSum:
     if variable.is_rounded:
-        return secant_sums(variable, variable.previous_gradient, wide)
+        return secant_sums(variable, variable.previous_gradient)
     x, metric = variable.value, variable.metric
-    metric = None if metric is None else Grid.under(variable).entries(metric, x)
-    gradients = variable.gradient, variable.previous_gradient
-    job = jobs.Secant(x, variable.previous, *gradients, metric, is_wide=wide)
-    return variable.layout.partial_sum(extension.run("secant", job, x.dtype)[:5])
+    sums = extension.run(
+        "secant",
+        x.dtype,
+        x=x,
+        previous=variable.previous,
+        gradient=variable.gradient,
+        previous_gradient=variable.previous_gradient,
+        metric=None if metric is None else Grid.under(variable).entries(metric, x),
+    )
+    return variable.layout.partial_sum(sums[:5])

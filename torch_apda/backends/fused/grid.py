@@ -277,9 +277,3 @@ def _groups_of(variable: Variable) -> Groups | None:
     has_kernel = type(inner) in (L2, L21, Huber) and not inner._is_pinning
     has_kernel |= type(inner) is SquaredL2 and x.dtype is torch.float32  # larger units are widened
     return Groups.along(inner._coupled_axes(x.ndim), x.shape) if has_kernel else None
-
-
-def around_axis(shape: torch.Size, axis: int) -> torch.Size:
-    """The entries before that axis, along it, and after it."""
-    before, extent = math.prod(shape[:axis]), shape[axis]
-    return torch.Size([before, extent, shape.numel() // (before * extent)])

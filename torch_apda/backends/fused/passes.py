@@ -18,13 +18,9 @@ class TermPasses(Protocol):
 
     def ascend(self, y: Tensor, xs: Vector, sigma: float, metric: Tensor | None) -> Tensor: ...
 
-    def adjoint(self, y: Tensor, like: Vector, outer: Tensor | None = None) -> Vector:
-        """`outer * A^T y`."""
+    def adjoint(self, y: Tensor, like: Vector) -> Vector: ...
 
     def penalty(self, xs: Vector) -> PartialSum: ...
-
-    def loss(self, x: Tensor, subgradient: Tensor | None) -> Tensor:
-        """The penalty as a scalar like `x`. `subgradient` is filled with one of `g` at `A x`."""
 
     def gap_and_size(self, y: Tensor, xs: Vector, metric: Tensor | None) -> PartialSum: ...
 

@@ -11,12 +11,10 @@ import torch
 from torch import Tensor
 
 from torch_apda.backends.fused.backend import FusedBackend, is_set
-from torch_apda.backends.fused.grid import GridTerm, NoKernel
 from torch_apda.backends.plain import Updates
 from torch_apda.backends.triton.trust import fault_on, holds
 from torch_apda.model import Term, Variable
 from torch_apda.storage import is_distributed
-from torch_apda.utils import is_untransformed
 
 _KERNELS = f"{__package__}.checked"
 _LEAST_CAPABILITY = 7, 0  # as `torch.compile` demands
@@ -26,9 +24,6 @@ class TritonBackend(FusedBackend):
     def _is_ordinary(self, x: Tensor) -> bool:
         """An emulated device's tensors are of a subclass, and it runs them under a mode."""
         return not is_distributed(x) if _is_forced() else super()._is_ordinary(x)
-
-    def _is_plain(self, x: Tensor) -> bool:
-        return is_untransformed(x) if _is_forced() else super()._is_plain(x)
 
     def _absence(self, device: torch.device) -> str:
         is_forced = _is_forced()
@@ -48,11 +43,6 @@ class TritonBackend(FusedBackend):
 
     def _updates(self, variables: Sequence[Variable], terms: Sequence[Term]) -> Updates:
         return _imported().CheckedUpdates(variables, terms)
-
-    def _loss_passes(self, term: GridTerm, x: Tensor, has_gradient: bool) -> Any:
-        if x.is_cuda and torch.cuda.is_current_stream_capturing():
-            raise NoKernel("a CUDA graph would outlive the kernels' tables")
-        return _imported().loss_passes(term, x, has_gradient)
 
 
 def _is_forced() -> bool:

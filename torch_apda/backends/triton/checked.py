@@ -5,14 +5,12 @@ from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor
 
-from torch_apda.backends.fused.grid import GridTerm, NoKernel
 from torch_apda.backends.triton import trials
-from torch_apda.backends.triton.passes import NO_VARIABLE, TermPasses
+from torch_apda.backends.triton.passes import NO_VARIABLE
 from torch_apda.backends.triton.planning import walk_over
 from torch_apda.backends.triton.trust import fault_on, holds
-from torch_apda.backends.triton.updates import TritonUpdates, term_passes
+from torch_apda.backends.triton.updates import TritonUpdates
 from torch_apda.backends.triton.walk import Variant, Walk
 from torch_apda.model import Term, Variable
 from torch_apda.storage import Space
@@ -40,15 +38,6 @@ class CheckedUpdates(TritonUpdates):
         self._whole = self._moments = None
         self._passes.clear()
         self.missing_kernel = fault_on(self._device)
-
-
-def loss_passes(term: GridTerm, x: Tensor, has_gradient: bool) -> TermPasses:
-    """The backward pass is checked now too, so that it cannot fail later."""
-    passes = term_passes(term, x)
-    is_sound = _is_sound(passes, "loss", has_gradient)
-    if not is_sound or (has_gradient and not _is_sound(passes, "scaled_adjoint")):
-        raise NoKernel(fault_on(x.device))
-    return passes
 
 
 def _is_sound(passes: Any, name: str, *options: Any) -> bool:

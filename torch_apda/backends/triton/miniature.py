@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_apda.backends.fused.grid import Coefficient, Grid, GridTerm
+from torch_apda.backends.fused.grid import Coefficient, GridTerm
 from torch_apda.backends.plain import Updates
 from torch_apda.backends.triton import tiles
 from torch_apda.backends.triton.moments import MomentPasses
@@ -74,11 +74,6 @@ class Miniature:
             return _OnWalk(self.variables, terms, self.walk)
         return Updates(self.variables, terms, "")
 
-    def term_passes(self) -> TermPasses:
-        (term,) = self.terms
-        stencil, grid = term.operator.stencil or IDENTITY, Grid.under(self.variables[0])
-        return TermPasses(GridTerm(stencil, term.duals[0].regularizer, grid), self.walk)
-
     def state(self) -> list[Tensor]:
         """Every tensor that a pass may write."""
         duals = [term.duals[0] for term in self.terms + self._shrinking_terms]
@@ -135,7 +130,9 @@ class Miniature:
         dual = self._dual(regularizer, (part.components, *self.shape))
         metric = self.coefficient(part.dual_metric, 1.0, (1, *ungrouped))
         dual.metric = metric if isinstance(metric, Tensor) else None
-        operator = _Taps(self.walk, range(groups[0].first, groups[-1].end))
+        operator = _Taps(
+            self.walk, range(groups[0].first, groups[-1].end), [x.value for x in self.variables]
+        )
         return Term(self.variables, operator, [dual], scale=1 / (1 + index))
 
     def _dual(self, regularizer: Regularizer, shape: tuple[int, ...]) -> Dual:
@@ -192,39 +189,32 @@ class _OnWalk(TritonUpdates):
 class _Taps(Operator):
     """Some of a plan's components, on PyTorch's operations. It takes all the variables."""
 
-    def __init__(self, walk: Walk, components: range) -> None:
+    def __init__(self, walk: Walk, components: range, inputs: Vector) -> None:
         pairs = zip(walk.plan.taps, walk.factors, strict=True)
         self._taps = [(tap, factor) for tap, factor in pairs if tap.component in components]
-        self._planes, self._components = walk.plan.planes, components
+        self._inputs, self._components = (*inputs,), components
         self._shape, self.stencil = walk.shape, Stencil((), (len(components),))
 
     def forward(self, xs: Vector) -> tuple[Tensor, ...]:
         planes = torch.cat([x.view(-1, *self._shape) for x in xs])
         image = planes.new_zeros(len(self._components), *planes.shape[1:])
         for tap, (gate, factor) in self._taps:
-            x = _differences(tap, planes[tap.plane], -1)
-            image[tap.component - self._components.start] += _inside(tap, factor * x * gate)
+            image[tap.component - self._components.start] += (
+                _applied(tap, factor * planes[tap.plane]) * gate
+            )
         return (image,)
 
     def adjoint(self, ys: Vector) -> tuple[Tensor, ...]:
-        planes = ys[0].new_zeros(sum(self._planes), *ys[0].shape[1:])
-        for tap, (gate, factor) in self._taps:
-            y = _inside(tap, factor * ys[0][tap.component - self._components.start] * gate)
-            planes[tap.plane] += _differences(tap, y, 1)
-        first, *fields = planes.split(self._planes)
-        return first.squeeze(0), *fields
+        return torch.autograd.functional.vjp(lambda *xs: self.forward(xs), self._inputs, (*ys,))[1]
 
 
-def _differences(tap: Tap, x: Tensor, shift: int) -> Tensor:
-    """They wrap round. A `shift` of 1 gives their adjoint."""
+def _applied(tap: Tap, x: Tensor) -> Tensor:
+    """Its differences wrap round, and are then zeroed at the edges that stop it."""
     if tap.axis == tap.second_axis:
-        return x.roll(1, tap.axis) + x.roll(-1, tap.axis) - 2 * x
-    for axis in (tap.axis, tap.second_axis) if tap.is_difference else ():
-        x = x.roll(shift, axis) - x if axis >= 0 else x
-    return x
-
-
-def _inside(tap: Tap, x: Tensor) -> Tensor:
+        x = x.roll(1, tap.axis) + x.roll(-1, tap.axis) - 2 * x
+    elif tap.is_difference:
+        x = x.roll(-1, tap.axis) - x
+        x = x if tap.second_axis < 0 else x.roll(-1, tap.second_axis) - x
     if tap.stops_at_edge:
         x.select(tap.axis, -1).zero_()
     if tap.second_stops_at_edge:

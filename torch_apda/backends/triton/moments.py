@@ -41,9 +41,7 @@ class MomentPasses(BlockPasses):
     def moment_sums(self, averagings: Sequence[Averaging]) -> Tensor:
         shared, members = self._members(averagings, _READ_BY_THE_SUMS)
         programs = len(members.owners) if members else 0
-        tally = self.walk.tally(
-            [len(averagings) * len(MomentSums._fields)], programs, len(averagings)
-        )
+        tally = self.walk.tally(len(MomentSums._fields), programs, len(averagings))
         arguments = *self._arrays(), self._ys(), members, tally, shared.floor, shared.square_weight
         self.walk.launch(moments.moment_sums, *arguments, programs=programs)
         return tally.totals

@@ -14,20 +14,14 @@ from torch_apda.model import Primal, Term, Variable, Vector
 from torch_apda.storage import PartialSum
 
 NO_VARIABLE = [Coefficient(1.0)] * coefficients_before(0)
-_NO_WEIGHT = [Coefficient(1.0)] * coefficients_before(1)  # an adjoint may outlive the term's weight
 
 
 class TermPasses:
     def __init__(self, term: GridTerm, walk: Walk) -> None:
-        self.term, self.walk, self._unweighted = term, walk, walk.data(_NO_WEIGHT)
+        self.term, self.walk = term, walk
 
-    def variant(self, name: str, option: Tensor | bool | None = None) -> Variant:
-        """A pass takes a metric or a flag at most."""
-        if name.endswith("adjoint"):
-            return self.walk.variant(_NO_WEIGHT)
-        if isinstance(option, bool):
-            return self.walk.variant(self._coefficients(None), option)
-        return self.walk.variant(self._coefficients(option))
+    def variant(self, name: str, metric: Tensor | None = None) -> Variant:
+        return self.walk.variant(self._coefficients(metric))
 
     def ascend(self, y: Tensor, xs: Vector, sigma: float, metric: Tensor | None) -> Tensor:
         walk, ascended = self.walk, new_like(y)
@@ -36,26 +30,18 @@ class TermPasses:
         walk.launch(duals.ascend, *arrays, 0.0, sigma, 0.0)
         return ascended
 
-    def adjoint(self, y: Tensor, like: Vector, outer: Tensor | None = None) -> Vector:
+    def adjoint(self, y: Tensor, like: Vector) -> Vector:
         walk, xs = self.walk, [new_like(x) for x in like]
-        primal, ys = records.Primal(points=walk.planes(xs)), walk.components([y.contiguous()])
-        outer = None if outer is None else outer.resolve_neg()  # a kernel reads only the memory
-        walk.launch(primals.add_adjoint, self._unweighted, primal, ys, outer)
+        walk.launch(primals.adjoint, self._data(), self._at(xs), walk.components([y.contiguous()]))
         return xs
 
     def penalty(self, xs: Vector) -> PartialSum:
-        return self._evaluate(xs, None, self.walk.tally([1]))
-
-    def loss(self, x: Tensor, subgradient: Tensor | None) -> Tensor:
-        return self._evaluate([x], subgradient, self.walk.tally([], dtype=self.walk.dtype))
-
-    def _evaluate(self, xs: Vector, subgradient: Tensor | None, tally: records.Tally) -> Tensor:
-        ys = None if subgradient is None else self.walk.components([subgradient])
-        self.walk.launch(measures.evaluate, self._data(), self._at(xs), ys, tally)
+        tally = self.walk.tally(1)
+        self.walk.launch(measures.measure, self._data(), self._at(xs), None, tally)
         return tally.totals
 
     def gap_and_size(self, y: Tensor, xs: Vector, metric: Tensor | None) -> Tensor:
-        walk, tally = self.walk, self.walk.tally([2])
+        walk, tally = self.walk, self.walk.tally(2)
         ys = walk.components([y.contiguous()])
         walk.launch(measures.measure, self._data(metric), self._at(xs), ys, tally)
         return tally.totals
@@ -91,7 +77,7 @@ class BlockPasses:
         return found._replace(has_threshold_dual=self._shrinkage_dual is not None)
 
     def secant(self) -> Tensor:
-        walk, tally = self.walk, self.walk.tally([5])
+        walk, tally = self.walk, self.walk.tally(5)
         walk.launch(measures.secant, self._data(), self._moving(), tally)
         return tally.totals
 

@@ -33,7 +33,7 @@ def sweep(
     away = Duals(copies or tuple(map(new_like, kept.ys)), tuple(map(new_like, kept.ys)))
     launches, age = _launches(len(ages), walk.reach, starts_away=copies is not None), ages.start
     programs = [tiles.count(walk.sweeping.axes, walk.shape, x.halo) for x in launches]
-    tally = primal.extrapolations and walk.tally([len(ProxSums._fields)], programs[-1])
+    tally = primal.extrapolations and walk.tally(len(ProxSums._fields), programs[-1])
     for launch, count in zip(launches, programs, strict=True):
         target = home if launch.goes_home else away
         keeps_duals = launch.goes_home or not launch.finishes
@@ -84,6 +84,6 @@ def _by_halves(
     walk.launch(primals.descend, data, primal, home.ys, tau)
     if not primal.extrapolations:
         return ()
-    tally = walk.tally([len(ProxSums._fields)])
+    tally = walk.tally(len(ProxSums._fields))
     walk.launch(measures.measure, data, primal, home.ys, tally)
     return tally.totals

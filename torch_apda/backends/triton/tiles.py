@@ -3,7 +3,6 @@
 The sizes are the largest that spill no registers on sm_75, sm_90 and gfx942. They were not timed.
 """
 
-import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -89,7 +88,6 @@ def _overlaps(axis: Axis, extent: int) -> bool:
     return axis.has_differences and (axis.wraps or extent > axis.side)
 
 
-@functools.lru_cache(maxsize=1024)  # a loss term plans at every call
 def _axes(runs: tuple[Run, ...], lanes: int, aspect: int, has_halo: bool) -> tuple[Axis, ...]:
     """Groups are held whole, and the other sides are doubled until the lanes are used up.
 

@@ -19,7 +19,6 @@ Results = Sequence[Any]
 
 _AGREEING_DIGITS = 0.6  # of all that the precision has
 _TAU, _SIGMA, _MOMENTUM = 0.3, 0.4, 0.6
-_HUGE_STEP = 1e15  # from zero, a dual step this long ends at a subgradient
 
 
 def compare(trial: Callable[..., Results], walk: Walk, variant: Variant) -> None:
@@ -38,7 +37,7 @@ def compare(trial: Callable[..., Results], walk: Walk, variant: Variant) -> None
 
 
 def secant(block: Miniature) -> Results:
-    return [sum(block.updates.secant(wide=True))]
+    return [sum(block.updates.secant())]
 
 
 def primal_dual(block: Miniature) -> Results:
@@ -88,23 +87,6 @@ def penalty(block: Miniature) -> Results:
 
 def gap_and_size(block: Miniature) -> Results:
     return [block.updates.gap(block.terms[0], _points(block))]
-
-
-def loss(block: Miniature, has_gradient: bool) -> Results:
-    (term,), points = block.terms, _points(block)
-    y = torch.zeros_like(term.duals[0].value)
-    if block.is_fused:
-        (x,) = points.values()
-        return [block.term_passes().loss(x, y if has_gradient else None), y]
-    subgradient = block.updates.ascend(term, [y], points, _HUGE_STEP) if has_gradient else [y]
-    return [*block.updates.penalty(term, points), *subgradient]
-
-
-def scaled_adjoint(block: Miniature) -> Results:
-    y, outer = block.terms[0].duals[0].value, block.random(low=2, high=3)
-    if block.is_fused:
-        return block.term_passes().adjoint(y, [block.variables[0].value], outer)
-    return [x * outer for x in adjoint(block)]
 
 
 def _points(block: Miniature) -> Primal:

@@ -1,9 +1,5 @@
 """A block's updates on the Triton kernels. `checked.py` sees that those can be trusted."""
 
-from collections.abc import Sequence
-
-from torch import Tensor
-
 from torch_apda.backends.fused.grid import Grid, GridTerm, NoKernel, VariableProx
 from torch_apda.backends.fused.updates import FusedUpdates
 from torch_apda.backends.triton.moments import MomentPasses
@@ -15,9 +11,13 @@ from torch_apda.storage import PartialSum, Space
 
 class TritonUpdates(FusedUpdates):
     def _term_passes(self, term: Term, on_grid: GridTerm) -> TermPasses:
-        like, size = term.duals[0].value, on_grid.grid.shape.numel()
+        like, shape = term.duals[0].value, on_grid.grid.shape
         inputs = [x.value for x in term.variables] if term.operator.stencil else [like]
-        return term_passes(on_grid, like, [x.numel() // size for x in inputs])
+        planes, space = (
+            [x.numel() // shape.numel() for x in inputs],
+            Space(shape, like.dtype, like.device),
+        )
+        return TermPasses(on_grid, walk_over(space, planes, [(on_grid, range(len(planes)))]))
 
     def _block_passes(self, stencils: dict[Term, GridTerm]) -> MomentPasses:
         variable, *fields = variables = self._variables
@@ -31,15 +31,10 @@ class TritonUpdates(FusedUpdates):
         walk = walk_over(Space.of(variable.value), planes, terms, VariableProx(variable))
         return MomentPasses(variables, stencils, self._shrinking_terms, walk)
 
-    def secant(self, wide: bool) -> list[PartialSum]:
+    def secant(self) -> list[PartialSum]:
         variable, passes = self._variables[0], self._whole
         if variable.is_rounded or not (
             isinstance(passes, MomentPasses) and self._is_ready(passes, "secant")
         ):
-            return super().secant(wide)
+            return super().secant()
         return [variable.layout.partial_sum(passes.secant())]
-
-
-def term_passes(term: GridTerm, like: Tensor, planes: Sequence[int] = (1,)) -> TermPasses:
-    space = Space(term.grid.shape, like.dtype, like.device)
-    return TermPasses(term, walk_over(space, planes, [(term, range(len(planes)))]))

@@ -93,14 +93,8 @@ class Walk:
             table = torch.tensor(numbers, dtype=dtype, device="cpu")
             return table.to(self.device, non_blocking=True)
 
-    def tally(
-        self,
-        shape: Sequence[int],
-        programs: int = 0,
-        rows: int = 1,
-        dtype: torch.dtype = torch.float64,
-    ) -> Tally:
-        """For totals of that shape, from that many programs or else from the plan's tiles."""
+    def tally(self, width: int, programs: int = 0, rows: int = 1) -> Tally:
+        """For rows of that many totals, from that many programs or else from the plan's tiles."""
         stream = getattr(self._device_module, "current_stream", None)
         key = self.device, stream and stream(self.device), rows
         if key not in _arrivals:
@@ -108,7 +102,7 @@ class Walk:
                 _arrivals[key] = torch.zeros(rows, dtype=torch.int32, device=self.device)
         room = (programs or self.tiles) * SUMS_A_PROGRAM.value
         partial_sums = torch.empty(room, dtype=torch.float64, device=self.device)
-        return Tally(partial_sums, partial_sums.new_empty(shape, dtype=dtype), _arrivals[key])
+        return Tally(partial_sums, partial_sums.new_empty(rows * width), _arrivals[key])
 
     def launch(
         self, kernel: Any, *arguments: Any, programs: int = 0, plan: Plan | None = None

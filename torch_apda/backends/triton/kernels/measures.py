@@ -4,12 +4,7 @@ import triton
 import triton.language as tl
 
 from torch_apda.backends.triton.kernels.language import kernel, ratio, root
-from torch_apda.backends.triton.kernels.penalties import (
-    gap_and_size,
-    load_balls,
-    penalty,
-    subgradients,
-)
+from torch_apda.backends.triton.kernels.penalties import gap_and_size, load_balls, penalty
 from torch_apda.backends.triton.kernels.sites import (
     Site,
     coefficient,
@@ -17,7 +12,6 @@ from torch_apda.backends.triton.kernels.sites import (
     load,
     locate,
     planes_of,
-    store,
 )
 from torch_apda.backends.triton.kernels.stencils import applied
 from torch_apda.backends.triton.kernels.sums import add_up, tile_sums
@@ -51,24 +45,6 @@ def secant(
 
 
 @kernel
-def evaluate(
-    data: Data,
-    primal: Primal,
-    duals: tl.tuple,
-    tally: Tally,
-    PLAN: tl.constexpr,
-    maxnreg: tl.constexpr,
-) -> None:
-    """The penalty at the points. If there are `duals`, they get a subgradient."""
-    site = locate(data.shape, 0, PLAN)
-    images = applied(data, primal.points, None, 0.0, site, PLAN)
-    balls = load_balls(data, site, PLAN)
-    if duals is not None:
-        store(components_of(duals, site, PLAN), subgradients(images, balls, site, PLAN), site)
-    add_up(tile_sums((penalty(images, balls, site, PLAN),), site), tally)
-
-
-@kernel
 def measure(
     data: Data,
     primal: Primal,
@@ -77,14 +53,20 @@ def measure(
     PLAN: tl.constexpr,
     maxnreg: tl.constexpr,
 ) -> None:
-    """`ProxSums` at the points. With no values, only the gap and the duals' squared length."""
+    """`ProxSums` at the points.
+
+    With no values it is only the gap and the duals' squared length, and with no duals the penalty.
+    """
     site = locate(data.shape, 0, PLAN)
     images = applied(data, primal.points, None, 0.0, site, PLAN)
     balls = load_balls(data, site, PLAN)
-    ys = load(components_of(duals, site, PLAN), site)
-    if primal.xs is None:
+    if duals is None:
+        sums = tile_sums((penalty(images, balls, site, PLAN),), site)
+    elif primal.xs is None:
+        ys = load(components_of(duals, site, PLAN), site)
         sums = tile_sums(gap_and_size(images, ys, balls, site, PLAN), site)
     else:
+        ys = load(components_of(duals, site, PLAN), site)
         xs = load(planes_of(primal.xs, site, PLAN), site)
         points = load(planes_of(primal.points, site, PLAN), site)
         sums = prox_sums(data, primal, xs, points, images, ys, balls, site, PLAN)

@@ -121,20 +121,6 @@ def ascended(
 
 
 @triton.jit
-def subgradients(images: tl.tuple, balls: tl.tuple, site: Site, PLAN: tl.constexpr) -> tl.tuple:
-    """Of `g` at `A x`; zero where a length is."""
-    found = ()
-    for group in tl.static_range(len(PLAN.groups)):
-        ball = Ball(*balls[PLAN.groups[group].term])
-        factor = _over_length(ball.radius, _length(images, site, group, PLAN), ball.delta)
-        for component in tl.static_range(
-            tl.constexpr(PLAN.groups[group].first), tl.constexpr(PLAN.groups[group].end)
-        ):
-            found += (images[component] * factor,)
-    return found
-
-
-@triton.jit
 def penalty(images: tl.tuple, balls: tl.tuple, site: Site, PLAN: tl.constexpr) -> tl.tensor:
     """The summands of `g(A x)`, each in its group's first lane."""
     total = tl.full([PLAN.lanes], 0, images[0].dtype)

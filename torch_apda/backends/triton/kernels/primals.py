@@ -76,20 +76,17 @@ def _move(
 
 
 @kernel
-def add_adjoint(
+def adjoint(
     data: Data,
     primal: Primal,
     duals: tl.tuple,
-    outer: tl.tensor,
     PLAN: tl.constexpr,
     maxnreg: tl.constexpr,
 ) -> None:
-    """`points = outer * A^T y`."""
+    """`points = A^T y`."""
     site = locate(data.shape, 0, PLAN)
     zeros = tl.full([PLAN.lanes], 0, data.numbers.dtype.element_ty)
     sources, targets = components_of(duals, site, PLAN), planes_of(primal.points, site, PLAN)
     ys, factors = load(sources, site), tap_factors(data, site, PLAN)
     directions = plus_adjoint(zeros, ys, sources, data, factors, site, len(targets), PLAN)
-    if outer is not None:
-        directions = [direction * tl.load(outer) for direction in directions]
     store(targets, directions, site)
