@@ -58,12 +58,10 @@ class Adaptive(Stepper):
 
     def probe(self, step: Step) -> float | None:
         if self.probing.indices:
-            with step.problem.exact_arithmetic():
-                return self._read_probe(step)
+            return self._read_probe(step)
         if not (self._probes_are_due(step) and self._is_at_an_iterate(step)):
             return None
-        with step.problem.exact_arithmetic():
-            self.probing.begin(step, self.schedule.suspect(step.progress))
+        self.probing.begin(step, self.schedule.suspect(step.progress))
         return step.loss
 
     def step(self, step: Step) -> None:
@@ -170,7 +168,7 @@ class Adaptive(Stepper):
         problem, progress = step.problem, step.progress
         mode = self.stepping_mode if found is None else found
         self.probing.end(problem, returning)
-        if self.probing.needs_restart:
+        if self.probing.rescalings:
             progress.change_metric()
         self.schedule.postpone(progress.steps)
         self._enter(mode, step)
@@ -195,7 +193,7 @@ class Adaptive(Stepper):
         if mode.is_rough:
             scaling.clear(problem)
             progress.change_metric()
-            self.kinked.take_over(problem, is_late=last is Mode.PROVISIONAL)
+            self.kinked.take_over(problem)
         else:
             problem.release(*kinked.BUFFERS)
             self.smooth.take_over(step)

@@ -162,7 +162,7 @@ def _mask_of(penalty: Penalty, shape: torch.Size) -> Tensor | None:
 
 
 def _without_markers(data: Tensor) -> tuple[Tensor, Tensor | None]:
-    is_marked = no_data_markers(data)
+    is_marked = None if data.is_complex() else no_data_markers(data)
     filled = data if is_marked is None else data.masked_fill(is_marked, data[~is_marked].median())
     return filled, is_marked
 

@@ -241,12 +241,14 @@ class Judge:
         if self._residuals_fall(1 / 3, 100):
             return "They are still falling: call solve again to go on, or raise max_steps or tol."
         options = self._run.problem().groups
-        chosen = [name for name in ("tau", "sigma", "rule") if options[0].get(name) is not None]
-        chosen += ["beta"] * (options[0].get("beta", "auto") != "auto")
-        chosen += ["preconditioner"] * any(x.get("preconditioner") is not None for x in options)
-        chosen += ["lr"] * any(float(group["lr"]) not in (0, 1) for group in options)
-        if chosen:
-            names = ", ".join(chosen)
+        is_chosen = {
+            name: options[0].get(name) is not None for name in ("tau", "sigma", "rule")
+        } | {
+            "beta": options[0].get("beta", "auto") != "auto",
+            "preconditioner": any(group.get("preconditioner") is not None for group in options),
+            "lr": any(float(group["lr"]) not in (0, 1) for group in options),
+        }
+        if names := ", ".join(name for name in is_chosen if is_chosen[name]):
             return f"They have stopped falling. Check your {names}, which set the steps."
         return (
             "They have stopped falling, above the parameters' rounding. Check that the problem has "

@@ -459,7 +459,8 @@ def test_a_worker_that_is_the_first_to_import_the_package_can_work_and_fork():
             if os.fork() == 0:
                 os._exit(0)
             ones = torch.ones(2**20)
-            os._exit(extension.kernels.dot(SimpleNamespace(first=ones, second=ones), False, 2) != 2**20)
+            job = SimpleNamespace(first=ones, second=ones)
+            os._exit(extension.kernels.dot(job, False, 2) != 2**20)
         assert os.wait()[1] == 0
     """
     subprocess.run([sys.executable, "-c", textwrap.dedent(script)], check=True, timeout=200)

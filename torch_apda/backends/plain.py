@@ -63,8 +63,6 @@ class Updates:
     Nothing is written until all is computed, so a user's prox that raises loses nothing.
     """
 
-    calls_pytorch = True  # whether a step needs autograd and autocast switched off
-
     def __init__(
         self, variables: Sequence[Variable], terms: Sequence[Term], missing_kernel: str
     ) -> None:
@@ -104,7 +102,7 @@ class Updates:
         if ages.start:
             extrapolated = [y for dual in self._duals if (y := dual.extrapolated) is not None]
         start, values = extrapolated, {variable: variable.value for variable in self._variables}
-        for age in ages if self._duals else ():
+        for age in ages:
             start, values = extrapolated, self._descend(extrapolated, tau, averaged).points
             new, weight = self._ascend_all(start, values, sigma), 1 + dual_momentum(age)
             extrapolated = [torch.lerp(*pair, weight) for pair in zip(ys, new, strict=True)]
@@ -228,7 +226,7 @@ class Updates:
         return [
             as_tensor(dual.regularizer._finite_value(image) * dual.layout.fraction).reshape(1)
             for dual, image in zip(term.duals, term.forward(values), strict=True)
-            if not dual.regularizer._is_set()
+            if not dual.regularizer._is_set
         ]
 
     def plus_adjoints(self, start: Primal, ys: Iterable[Tensor]) -> Primal:

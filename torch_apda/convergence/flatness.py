@@ -12,7 +12,7 @@ def warn_if_flat(problem: Problem, smoothness: float) -> None:
         variable, gradient = term.variables[0], gradient_within(term.operator.module)
         if gradient is None or len(term.variables) > 1 or variable.is_field or not variable.rate:
             continue
-        if term.duals[0].regularizer._is_set() or not variable.space.shape.numel():
+        if term.duals[0].regularizer._is_set or not variable.space.shape.numel():
             continue
         with problem.exact_arithmetic():
             unit = lattice_for(gradient, variable.space.shape).unit()

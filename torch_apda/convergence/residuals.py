@@ -176,7 +176,7 @@ def _primal(
         if is_idle:
             slope = max(slope, min(smoothness * robust / 100, progress.peak_gradient_norm))
 
-    if any(x.constraint and x.constraint.regularizer._is_set() for x in batches):
+    if any(x.constraint and x.constraint.regularizer._is_set for x in batches):
         # A set may absorb any slope, which then says nothing about the error in other directions.
         unabsorbed = max(10 * adjoint, bound / 100, smoothness * size / 100)
         slope = min(slope, max(unabsorbed, _LEAST_UNABSORBED * slope))

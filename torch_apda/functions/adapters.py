@@ -27,8 +27,9 @@ class _Wrapper(Regularizer):
         super().check(x)
         self._inner.check(x)
 
-    def _is_set(self) -> bool:
-        return self._inner._is_set()
+    @property
+    def _is_set(self) -> bool:  # type: ignore[override]
+        return self._inner._is_set
 
     def _has_domain(self) -> bool:
         return self._inner._has_domain()
@@ -79,7 +80,7 @@ class Shifted(_Wrapper):
 
     def value(self, x: Tensor) -> Tensor:
         value = self._inner.value(x - self._like("shift", x))
-        if self._is_set():  # rounding is relative to x, not to x - shift
+        if self._is_set:  # rounding is relative to x, not to x - shift
             return torch.where(within_rounding(x, self.project(x)), 0.0, value)
         return value
 

@@ -86,7 +86,10 @@ class Regularizer:
 
     revision = 0  # counts assignments to settings, so that optimizers notice them
     _component_axes = 0  # that its penalty's operator puts in front of the image's
+    _is_set = False
+    _is_smooth = False
     _has_entrywise_formula = False
+    _cure_for_complex = ""  # unless it takes complex numbers
     _written_as = ""  # the argument that its setting came from, if another object has made it
     _is_pinning = False  # whether infinite weights hold some entries at zero
 
@@ -121,6 +124,11 @@ class Regularizer:
 
     def _check_shapes(self, x: Tensor) -> None:
         """The part of `check` that reads no values, and so never waits for a device."""
+        if x.is_complex() and self._cure_for_complex:
+            raise TypeError(
+                f"{type(self).__name__} needs real numbers, but its argument is complex. "
+                f"{self._cure_for_complex}"
+            )
         for setting in self._settings():
             data = self._aligned(setting.name, x.shape)
             if isinstance(data, Tensor):
@@ -157,9 +165,6 @@ class Regularizer:
         """The function that this is a multiple of, and the factor."""
         return self, 1.0
 
-    def _is_smooth(self) -> bool:
-        return False
-
     def _coupled_axes(self, ndim: int) -> list[int]:
         foreign = self._is_foreign()
         return [axis for axis in range(ndim) if foreign or self._couples(axis, ndim)]
@@ -176,9 +181,6 @@ class Regularizer:
             if axis - ndim >= -step.ndim:
                 step = step.narrow(axis - ndim, 0, 1)
         return float(step) if self._is_foreign() else step
-
-    def _is_set(self) -> bool:
-        return False
 
     def _finite_value(self, x: Tensor) -> Tensor:
         """The value, less the infinity that a pinned entry adds until it has reached zero."""

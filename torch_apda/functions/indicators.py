@@ -23,6 +23,8 @@ def within_rounding(x: Tensor, nearest: Tensor, stored_as: torch.dtype | None = 
 class Indicator(Regularizer):
     """A set, known by its projection."""
 
+    _is_set = True
+
     def value(self, x: Tensor) -> Tensor:
         inside = within_rounding(x, self.project(x))
         return torch.where(inside, 0.0, math.inf).to(x.dtype.to_real())
@@ -33,9 +35,6 @@ class Indicator(Regularizer):
     def _gap(self, x: Tensor, y: Tensor, touch: Callable[[], Tensor]) -> Tensor:
         nearest = self.project(x)
         return inner(y, touch() - nearest).abs() + gap_by_distance(x, y, nearest)
-
-    def _is_set(self) -> bool:
-        return True
 
 
 class Box(Indicator):
@@ -58,6 +57,7 @@ class Box(Indicator):
 
     low = Setting(signed=True, infinite=True)
     high = Setting(signed=True, infinite=True)
+    _cure_for_complex = "Use a real parameter, or bound the modulus with Ball(radius, dim=())."
     _has_entrywise_formula = True
 
     def __init__(self, low: Data | None = None, high: Data | None = None) -> None:
@@ -86,11 +86,6 @@ class Box(Indicator):
         return y - y.clamp(min=step * self._like("low", y)).clamp(max=step * self._like("high", y))
 
     def check(self, x: Tensor) -> None:
-        if x.is_complex():
-            raise TypeError(
-                f"{type(self).__name__} orders numbers, but its argument is complex. Use a real "
-                "parameter, or bound the modulus with Ball(radius, dim=())."
-            )
         super().check(x)
         self._check_not_empty()
 

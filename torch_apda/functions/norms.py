@@ -1,6 +1,5 @@
 """Norms and their relatives. All take real or complex input and are smallest at zero."""
 
-import importlib
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -75,7 +74,7 @@ class _PinningWeight(Setting):
 
     def check(self, instance: Regularizer, value: Data) -> None:
         has_pins = False
-        if isinstance(value, Tensor) and value.ndim and not instance._is_smooth():
+        if isinstance(value, Tensor) and value.ndim and not instance._is_smooth:
             pins = value.detach() == math.inf
             if not pins.is_meta and pins.any():
                 has_pins, value = True, value.detach().masked_fill(pins, 0)
@@ -281,6 +280,8 @@ class Huber(L21):
         tensor(2.6250)
     """
 
+    _is_smooth = True
+
     def __init__(self, weight: Data, delta: float, dim: Dims = ()) -> None:
         super().__init__(weight, dim)
         self.delta = checked_number("Huber's delta", delta)
@@ -303,9 +304,6 @@ class Huber(L21):
 
     def _gap(self, x: Tensor, y: Tensor, touch: Callable[[], Tensor]) -> Tensor:
         return super()._gap(x, y, touch) + self._conjugate_values(y).sum()
-
-    def _is_smooth(self) -> bool:
-        return True
 
     def _damp_and_clip(self, x: Tensor, radius: Data, softness: StepSize) -> Tensor:
         damped = x * (radius / (radius + softness))
@@ -425,10 +423,3 @@ def _in_rows(groups: Tensor, count: int, device: torch.device) -> tuple[list[Ten
         table = entries[(starts[members, None] + columns).clamp_max(len(labels) - 1)]
         tables.append(table.masked_fill(columns >= sizes[members, None], len(labels)).to(device))
     return tables, classes.argsort(stable=True).argsort().to(device)
-
-
-def __getattr__(name: str) -> Any:
-    """Earlier releases had `Nuclear` here, and their pickles say so."""
-    if name != "Nuclear":
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return importlib.import_module("torch_apda.functions.nuclear").Nuclear

@@ -40,6 +40,7 @@ class Poisson(Regularizer):
     counts = Setting(cure="Do not subtract the background; pass it as background=.")
     background = Setting(cure="It is the mean of the stray counts.")
     _has_entrywise_formula = True
+    _cure_for_complex = "Pass the predictions' squared modulus or real part."
 
     def __init__(self, counts: Data, background: Data = 0.0) -> None:
         self.counts, self.background = counts, background
@@ -71,13 +72,6 @@ class Poisson(Regularizer):
     def _counts(self, x: Tensor) -> Tensor:
         counts = self._like("counts", x)
         return counts if isinstance(counts, Tensor) else x.new_full((), counts)
-
-    def _check_shapes(self, x: Tensor) -> None:
-        if x.is_complex():
-            raise TypeError(
-                "Poisson needs real predictions. Pass their squared modulus or real part."
-            )
-        super()._check_shapes(x)
 
 
 def _positive_root(b: Tensor, c: Tensor) -> Tensor:

@@ -96,6 +96,7 @@ class Simplex(_BoundedSum):
 
     total = Setting(cure=_EMPTY)
     _bound_name = "total"
+    _cure_for_complex = "Use L1Ball."
 
     def __init__(self, dim: Dims | None = None, *, total: Data = 1.0) -> None:
         self.total = total
@@ -106,11 +107,6 @@ class Simplex(_BoundedSum):
         below_peak = x - x.detach().amax(axes, keepdim=True)  # or a large x would swamp the total
         parts = (below_peak - _threshold(below_peak, total, axes)).relu()
         return parts * _rescaled(parts, total, axes)
-
-    def check(self, x: Tensor) -> None:
-        if x.is_complex():
-            raise TypeError("Simplex orders numbers, but its argument is complex. Use L1Ball.")
-        super().check(x)
 
 
 class _BoundedNorm(_BoundedSum):

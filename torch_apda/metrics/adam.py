@@ -10,7 +10,7 @@ import torch
 
 from torch_apda.backends.base import Averaging, Averagings, MomentSums
 from torch_apda.model import Variable
-from torch_apda.problem import Block, Problem, moving_parameters
+from torch_apda.problem import Block, moving_parameters
 from torch_apda.problem.layers import Role
 from torch_apda.run import Step, nominal_rate
 from torch_apda.step_sizes import length_limits, step_length
@@ -29,9 +29,8 @@ class AdamMetric:
     tensors: dict[int, StepLength] = field(default_factory=dict)  # by parameter
     annealing: float = 1.0  # what `solve` has left of the steps
 
-    def partial_sums(self, problem: Problem, blocks: list[Block]) -> list[list[PartialSum]]:
-        with problem.exact_arithmetic():
-            found = [b.updates.moment_sums(self._averagings(b)) for b in blocks if _own([b])]
+    def partial_sums(self, blocks: list[Block]) -> list[list[PartialSum]]:
+        found = [b.updates.moment_sums(self._averagings(b)) for b in blocks if _own([b])]
         return [[sums] for each in found for sums in each]
 
     def adapt(self, step: Step, *, is_exact: bool) -> Readings:
@@ -69,10 +68,9 @@ class AdamMetric:
             for tensor, reading in map(readings.__getitem__, variable.members):
                 take_in_square(tensor, reading.sums.direction_norm_sq / reading.entries)
                 tensor.last_length = max(tensor.length * tensor.fading * reading.rate, least)
-        with step.problem.exact_arithmetic():
-            for block in step.blocks:
-                if averagings := self._averagings(block):
-                    block.updates.moment_step(averagings, block.dual_step(1.0), sweeps)
+        for block in step.blocks:
+            if averagings := self._averagings(block):
+                block.updates.moment_step(averagings, block.dual_step(1.0), sweeps)
         for tensor, _ in readings.values():
             tensor.steps += 1
         longest = max((tensor.length for tensor, _ in readings.values()), default=1.0)

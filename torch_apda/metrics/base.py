@@ -36,9 +36,6 @@ class ProxResult(NamedTuple):
     is_repeat: bool = False  # whether it was the last step's subproblem again
 
 
-Prox = ProxResult  # its name in an earlier manual
-
-
 @dataclass
 class Metric:
     """Its fields are its scalar state, and go into checkpoints. Tensors go into `buffers`."""

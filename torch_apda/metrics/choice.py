@@ -70,4 +70,5 @@ class MetricChoice:
 
     def forget(self, problem: Problem) -> None:
         self.drop(problem)
-        self.probed, self.coupling, self.spread = (), 0.0, 1.0
+        self.probed = ()
+        self.coupling, self.spread = 0.0, 1.0

@@ -24,8 +24,9 @@ def check_preconditioner(group: Group) -> None:
             "With stochastic=True the steps are in Adam's metric, so they cannot use a "
             "preconditioner. Leave out one of the two."
         )
-    for param in () if given is None or callable(given) else group["params"]:
-        _checked(given, param)
+    if given is not None and not callable(given):
+        for param in group["params"]:
+            _checked(given, param)
 
 
 def given_metrics(blocks: list[Block]) -> Primal:

@@ -51,9 +51,8 @@ def renew(problem: Problem, blocks: list[Block], progress: Progress) -> bool:
     """
     if 0 < progress.age < progress.next_preconditioning and not progress.avoids_edges:
         return False
-    with problem.exact_arithmetic():
-        if metrics := distance_metrics(blocks) if progress.avoids_edges else given_metrics(blocks):
-            store(problem, metrics)
+    if metrics := distance_metrics(blocks) if progress.avoids_edges else given_metrics(blocks):
+        store(problem, metrics)
     progress.next_preconditioning = progress.age + 1 + progress.age // 3
     return bool(metrics)
 

@@ -61,7 +61,7 @@ class Variable:
         buffers = (PREVIOUS, PREVIOUS_GRADIENT, *buffers)
         if self.is_adams:  # it has the state of `torch.optim.Adam`, and no more
             has_peaks = group.get("amsgrad") or self.buffers.holds(MAX_EXP_AVG_SQ.key)
-            buffers = (EXP_AVG, EXP_AVG_SQ, *[MAX_EXP_AVG_SQ] * bool(has_peaks))
+            buffers = (EXP_AVG, EXP_AVG_SQ, MAX_EXP_AVG_SQ) if has_peaks else (EXP_AVG, EXP_AVG_SQ)
         for buffer in buffers:
             self.buffers.add(buffer)
         self.is_rounded = self.space.working_dtype != parameter.dtype and not self.is_field

@@ -91,8 +91,9 @@ class _Matrix(LinearOperator):
             )
         x = x.to(torch.promote_types(x.dtype, torch.complex64)) if self.matrix.is_complex() else x
         if self.matrix.layout == torch.strided:
+            # Reading all of a host's matrix would take far longer than a device's product.
             device = x.device if self.matrix.is_cpu else self.matrix.device
-            return placed(self.matrix, x.dtype, device) @ x
+            return placed(self.matrix, x.dtype, device, may_glance=True) @ x
         x = at_least_single(x)
         matrix, transposed = self._compressed(x.dtype, x.device)
         return apply_with_adjoint(x, matrix.matmul, transposed.matmul)

@@ -136,7 +136,8 @@ class Differences(LinearOperator):
             parts.append(f"along {options.dim}")
         elif options.channel_dim is not None and -self.ndim <= options.channel_dim < 0:
             parts.append(f"channels at {options.channel_dim}")
-        parts += ["masked"] * (options.mask is not None)
+        if options.mask is not None:
+            parts.append("masked")
         return f"{type(self).__name__}({', '.join(map(str, parts))})"
 
 

@@ -35,10 +35,11 @@ class Axis(NamedTuple):
     def adjoint(self, y: Tensor) -> Tensor:
         return self.add_adjoint_(torch.zeros_like(y), y)
 
-    def trim_(self, x: Tensor, *, both_ends: bool = False) -> Tensor:
-        """Zero the far edge, unless it wraps round."""
-        for end in () if self.is_periodic else (-1, 0)[: 1 + both_ends]:
-            x.narrow(self.dim, end, 1).zero_()
+    def trim_(self, x: Tensor, ends: tuple[int, ...] = (-1,)) -> Tensor:
+        """Zero the entries at these ends, unless it wraps round."""
+        if not self.is_periodic:
+            for end in ends:
+                x.narrow(self.dim, end, 1).zero_()
         return x
 
 
@@ -94,7 +95,7 @@ class Lattice(NamedTuple):
         slopes, found = self.differences(x), []
         for i, j, factor in self.pairs():
             if i == j:
-                found.append(self.axes[i].trim_(-self.axes[i].adjoint(slopes[i]), both_ends=True))
+                found.append(self.axes[i].trim_(-self.axes[i].adjoint(slopes[i]), ends=(0, -1)))
             else:
                 found.append(self.axes[j].difference(slopes[i]) * factor)
         return torch.stack(found)
@@ -104,7 +105,7 @@ class Lattice(NamedTuple):
         for (i, j, factor), component in zip(self.pairs(), y, strict=True):
             axis = self.axes[j]
             if i == j:
-                slopes[i] = axis.difference(axis.trim_(-component, both_ends=True))
+                slopes[i] = axis.difference(axis.trim_(-component, ends=(0, -1)))
             else:
                 axis.add_adjoint_(slopes[i], component * factor)
         return self.adjoint(torch.stack([*slopes.values()]))

@@ -1,6 +1,7 @@
 """Operators on parameters that are split between ranks."""
 
 from collections.abc import Sequence
+from typing import cast
 
 import torch
 import torch.distributed as dist
@@ -50,8 +51,7 @@ class ShardedGradient(Operator):
         return mask is None and [axis.dim for axis in axes] == [*range(-len(axes), 0)]
 
     def __init__(self, operator: BoundOperator, layout: Layout) -> None:
-        gradient = operator.module
-        assert isinstance(gradient, Gradient)
+        gradient = cast(Gradient, operator.module)
         assert layout.axis is not None
         self.module, self.name, self.stencil = gradient, operator.name, operator.stencil
         self._lattice, self._group = lattice_for(gradient, layout.shape), layout.ranks.group

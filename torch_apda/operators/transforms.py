@@ -1,6 +1,5 @@
 """Masks and Fourier transforms."""
 
-import importlib
 from typing import Any
 
 import torch
@@ -97,10 +96,3 @@ class FFT(LinearOperator):
 
     def adjoint(self, y: Tensor) -> Tensor:
         return torch.fft.ifftn(at_least_single(y), dim=last_axes("FFT", self.ndim, y), norm="ortho")
-
-
-def __getattr__(name: str) -> Any:
-    """The first release had `Wavelet` here, and its pickles say so."""
-    if name != "Wavelet":
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return importlib.import_module("torch_apda.operators.wavelet").Wavelet

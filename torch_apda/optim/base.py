@@ -114,8 +114,9 @@ class CompositeOptimizer(torch.optim.Optimizer):
 
     def _make_feasible(self, groups: list[Group]) -> None:
         problem = self._engine.problem()
-        for group in groups if "preconditioner" in self._later_options else ():
-            check_preconditioner(group)
+        if "preconditioner" in self._later_options:
+            for group in groups:
+                check_preconditioner(group)
         problem.make_feasible(x for x in problem.variables if any(x.group is g for g in groups))
 
     def step(self, closure: Closure | None = None) -> Any:

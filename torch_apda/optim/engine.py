@@ -1,7 +1,7 @@
 """All that changes between steps, and one step from the closure to the new parameters."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -16,16 +16,8 @@ from torch_apda.metrics.edges import stop_short_of_edges
 from torch_apda.model import EXP_AVG, PREVIOUS
 from torch_apda.optim.oracle import Closure, Measurement, Oracle
 from torch_apda.optim.trial import show_answer, show_trial
-from torch_apda.problem import (
-    Block,
-    Group,
-    History,
-    Problem,
-    State,
-    largest_entry,
-    moving_parameters,
-    widen,
-)
+from torch_apda.problem import Block, Group, History, Problem, State, moving_parameters, widen
+from torch_apda.problem.units import largest_entries
 from torch_apda.run import TRIAL, Options, Shown, Step, watch_rates
 from torch_apda.steppers.base import Status, Stepper
 from torch_apda.storage import ALONE, Replicas
@@ -101,7 +93,7 @@ class Engine(Oracle):
             self.pause()  # as one rank did, whose gradient is in every rank's mean
         problem.replicas = self.replicas()
         try:
-            with problem.step_context():
+            with problem.exact_arithmetic():
                 found = self.measure(problem, loss, earlier)
                 if found is None:
                     return loss, False
@@ -113,7 +105,7 @@ class Engine(Oracle):
                     self._step_from(problem, found)
             if not is_finite:  # the closure must run under the caller's own autocast and TF32
                 found = self.backtrack(problem, found, closure)
-                with problem.step_context():
+                with problem.exact_arithmetic():
                     self._step_from(problem, found)
         finally:
             problem.replicas = ALONE
@@ -139,7 +131,7 @@ class Engine(Oracle):
             return False
         return scaling.renew(problem, blocks, self.progress)
 
-    def _sizes(self, problem: Problem, found: Measurement) -> tuple[float, float]:
+    def _sizes(self, problem: Problem, found: Measurement) -> Sequence[float]:
         """Those of an entry and of its gradient, at their largest so far."""
         progress, root = self.progress, math.sqrt(problem.entries or 1)
         size = max(progress.peak_x_norm, math.sqrt(found.secant.x_norm_sq)) / root
@@ -147,8 +139,7 @@ class Engine(Oracle):
         if found.is_finite() and (progress.steps >= 2 or (size and slope)):
             return size, slope
         moving = moving_parameters(found.blocks)
-        values, gradients = [x.value for x in moving], [x.gradient for x in moving]
-        return largest_entry(problem, values), largest_entry(problem, gradients)
+        return largest_entries(problem, (x.value for x in moving), (x.gradient for x in moving))
 
     def widens(self, problem: Problem, size: float, slope: float = 0.0) -> bool:
         """Move the state to double precision if the units need it, or warn if that is no cure."""
@@ -191,8 +182,7 @@ class Engine(Oracle):
             again = self.measure(problem, None, blocks=found.blocks) or found
             self._iterate(self._as_step(problem, again, is_users_move)._replace(loss=iterates_loss))
         if answer := self.stepper.answer(problem):
-            with problem.exact_arithmetic():
-                TRIAL.save(problem, list(answer))
+            TRIAL.save(problem, list(answer))
         elif self.has_trial():
             problem.release(TRIAL.buffer)
         progress.shown = Shown.TRIAL if answer else Shown.ITERATE
@@ -205,8 +195,7 @@ class Engine(Oracle):
         self.progress.age += 1
         if self.progress.avoids_edges:
             self.progress.shortest_move = 0.0
-            with step.problem.exact_arithmetic():
-                stop_short_of_edges(step.blocks)
+            stop_short_of_edges(step.blocks)
 
     def _as_step(self, problem: Problem, found: Measurement, is_users_move: bool) -> Step:
         return Step(
@@ -272,7 +261,9 @@ class Engine(Oracle):
             Problem(self.groups, {}, needs, self.fused, problem.cache)  # it may be refused
             self.pause()
             self._is_changing = True  # the next set-up drops what the old stepper kept
-            self.stepper, self.needs, self.progress.shown = stepper, needs, Shown.ITERATE
+            self.stepper = stepper
+            self.needs = needs
+            self.progress.shown = Shown.ITERATE
         self.caller.options = tuple(options.items())
 
     def snapshot(self) -> Snapshot:

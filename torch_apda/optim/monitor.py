@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torch_apda.convergence.residuals import Residuals, assess
 from torch_apda.optim.engine import Engine
-from torch_apda.problem import largest_entry, penalty_sums, set_rates
+from torch_apda.problem import penalty_sums, set_rates
+from torch_apda.problem.units import largest_entries
 from torch_apda.run import Progress
 from torch_apda.storage import whole
 from torch_apda.utils import ComparingOnce
@@ -30,7 +31,9 @@ class Monitor:
     def suit_units(self) -> None:
         """So that the penalty's value is right before the first step too."""
         problem = self.problem()
-        self.engine.widens(problem, largest_entry(problem, (x.memory for x in problem.variables)))
+        self.engine.widens(
+            problem, *largest_entries(problem, (x.memory for x in problem.variables))
+        )
 
     def penalty(self) -> float:
         problem = self.problem()

@@ -141,8 +141,8 @@ class Oracle:
             raise _not_finite(failed, can_go_back and closure is None)
         error = _not_finite(failed, False, "Going back towards the last point did not help. ")
         landed = {x: x.value.clone() for x in variables}
-        tries_inside = any(x.constraint and x.constraint.regularizer._is_set() for x in variables)
-        fractions = [1.0] * tries_inside + _SHORTER_FRACTIONS
+        tries_inside = any(x.constraint and x.constraint.regularizer._is_set for x in variables)
+        fractions = [1.0, *_SHORTER_FRACTIONS] if tries_inside else [*_SHORTER_FRACTIONS]
         if failed.secant.x_norm_sq == failed.secant.step_norm_sq:  # from zero it was a mere guess
             fractions += [1e-14, 1e-20, 1e-26]
         try:
@@ -156,7 +156,7 @@ class Oracle:
                 for param in problem.state:
                     param.grad = None
                 loss = self.evaluate(closure, ())
-                with problem.step_context():
+                with problem.exact_arithmetic():
                     found = self.measure(problem, loss)
                 if found is not None and found.is_finite():
                     self.progress.avoids_edges |= fraction == 1

@@ -50,16 +50,18 @@ class Summand(NamedTuple):
     regularizers: tuple[Regularizer, ...]
     inputs: slice = slice(None)
 
-    def value(self, *inputs: Tensor) -> Tensor:
-        images, parts = as_tuple(self.operator(*inputs)), self.regularizers
-        if len(parts) not in (1, len(images)):
+    def for_outputs(self, count: int) -> tuple[Regularizer, ...]:
+        """A regularizer for each of the operator's outputs."""
+        if len(self.regularizers) not in (1, count):
             raise ValueError(
-                f"The operator returns {len(images)} tensor(s), but the penalty has {len(parts)} "
-                "regularizers. Give one, or one for each."
+                f"The operator returns {count} tensor(s), but the penalty has "
+                f"{len(self.regularizers)} regularizers. Give one, or one for each."
             )
-        values = []
-        for index, image in enumerate(images):
-            part = parts[index % len(parts)]
+        return self.regularizers * (count // len(self.regularizers))
+
+    def value(self, *inputs: Tensor) -> Tensor:
+        images, values = as_tuple(self.operator(*inputs)), []
+        for image, part in zip(images, self.for_outputs(len(images)), strict=True):
             if not is_traced():
                 part._check_shapes(image)
             values.append(part.value(at_least_single(image)))
@@ -145,7 +147,7 @@ class Penalty:
         """The value, in single precision at least. Its gradient is zero where a length is."""
         inputs = tuple(map(as_tensor, inputs))
         (summand,) = self._summands_for([x.shape for x in inputs])
-        if any(part._is_set() for part in summand.regularizers):
+        if any(part._is_set for part in summand.regularizers):
             raise TypeError(
                 f"This {type(self).__name__} is a constraint, and has no gradient. Give it "
                 "to the optimizer. To measure what it bounds, call a penalty with a weight of 1."

@@ -122,7 +122,8 @@ class TV(_Variation):
             ndim, dim=dim, channel_dim=channel_dim, boundary=boundary, spacing=spacing,
             axis_weights=axis_weights, mask=mask,
         )  # fmt: skip
-        axes = (0,) * checked_flag("isotropic", isotropic) + _channel_axes(gradient, 1)
+        channels = _channel_axes(gradient, 1)
+        axes = (0, *channels) if checked_flag("isotropic", isotropic) else channels
         norm: Regularizer
         if weight is not None and bound is None:
             norm = _made_for(self, L21(1.0, axes) if axes else L1(1.0), "weight", weight)

@@ -22,7 +22,6 @@ Responses = dict[Variable, Response]
 
 FIRST_SPREAD = 6.0  # of the curvatures, that calls for a metric
 _LATER_SPREAD = 3.0  # that calls for a change of it
-_MILD = 100.0  # the most uneven change of the metric that needs no restart: probes' own error
 _LEAST_METRIC = 1e-20  # its square root, and the inverse's, must fit in single precision
 
 
@@ -36,7 +35,6 @@ class ProbeReading(NamedTuple):
 
 class Change(NamedTuple):
     normalisation: float  # what the new metric was divided by, to keep it in range
-    is_mild: bool  # whether the stepper can carry on in it
     is_slight: bool  # whether further probes would gain little
 
 
@@ -79,10 +77,8 @@ def rescale(
         softest = min(softest, max(float(estimate.min()), curvature.least if curvature else 0))
 
     longest = max(float(metric.max(initial=0)) for metric in metrics.values())
-    is_mild = stiffest < _MILD * softest and longest < 1e6
-    normalisation = 1.0 if is_mild else longest
-    scaling.store(problem, {x: _from_host(x, metrics, normalisation) for x in variables})
-    return Change(normalisation, is_mild, is_slight=stiffest / softest < FIRST_SPREAD)
+    scaling.store(problem, {x: _from_host(x, metrics, longest) for x in variables})
+    return Change(longest, is_slight=stiffest / softest < FIRST_SPREAD)
 
 
 def _from_host(x: Variable, metrics: dict[Variable, np.ndarray], normalisation: float) -> Tensor:

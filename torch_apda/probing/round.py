@@ -51,16 +51,16 @@ class ProbeRound:
     scale_index: int = 0
     metric_probes: int = 0  # taken since the loss was found smooth
     rescalings: int = 0
-    needs_restart: bool = False
     loss: float = 0.0  # at the iterate
 
     def begin(self, step: Step, suspect: float) -> None:
         """Hold the iterate and its gradient, and place the first probe."""
         problem, moving = step.problem, moving_parameters(step.blocks)
         self.indices = moving_indices(step.blocks)
-        self.seed, self.loss, self.suspect = self.seed + 1, step.loss, suspect
+        self.seed = self.seed + 1
+        self.loss = step.loss
+        self.suspect = suspect
         self.scale_index = self.metric_probes = self.rescalings = 0
-        self.needs_restart = False
         step_norm_sq = step.secant.step_norm_sq or 1e-8 * (step.secant.x_norm_sq or 1.0)
         self.length = math.sqrt(step_norm_sq / problem.entries)
         tau, norm_sq = step.progress.tau, (_SCALES[0] * self.length) ** 2 * problem.entries
@@ -85,7 +85,9 @@ class ProbeRound:
             return self._refine_metric(step)
         if (found := self._test_smoothness(step)) is not Mode.SMOOTH or not may_rescale:
             return found
-        self.scale_index, self.metric_probes, self.seed = 0, 1, self.seed + 1
+        self.scale_index = 0
+        self.metric_probes = 1
+        self.seed = self.seed + 1
         return None
 
     def coupling(self, step: Step) -> float:
@@ -198,7 +200,6 @@ class ProbeRound:
             return Mode.SMOOTH
         change = rescaling.rescale(problem, variables, readings)
         self.length *= math.sqrt(change.normalisation)
-        self.needs_restart |= not change.is_mild
         self.rescalings += 1
         is_done = change.is_slight or self.rescalings == _MOST_RESCALINGS
         return Mode.SMOOTH if is_done else None

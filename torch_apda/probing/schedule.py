@@ -71,7 +71,9 @@ class ProbeSchedule:
         return progress.trusted_smoothness if has_halted else 0.0
 
     def postpone(self, steps: int) -> None:
-        self.count, self.last, self.longest_tau = self.count + 1, steps, 0.0
+        self.count = self.count + 1
+        self.last = steps
+        self.longest_tau = 0.0
         self.is_requested = False
         self.earliest = _LATER * steps + _LEAST_GAP
         self.latest = 4 * self.earliest

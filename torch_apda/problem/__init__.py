@@ -21,4 +21,4 @@ from torch_apda.problem.readouts import (
     penalty_sums,
     squared_length,
 )
-from torch_apda.problem.units import largest_entry, widen
+from torch_apda.problem.units import widen

@@ -215,14 +215,7 @@ class Assembly:
     def _term(
         self, summand: Summand, inputs: list[Variable], bound: BoundOperator, key: str
     ) -> Term:
-        regularizers = summand.regularizers
-        if len(regularizers) == 1:
-            regularizers *= len(bound.outputs)
-        if len(regularizers) != len(bound.outputs):
-            raise ValueError(
-                f"The operator returns {len(bound.outputs)} tensor(s), but the penalty has "
-                f"{len(regularizers)} regularizers. Give one, or one for each."
-            )
+        regularizers = summand.for_outputs(len(bound.outputs))
         operator, layouts = self._distributed(bound, inputs, regularizers[0])
         duals = []
         for index, (space, layout) in enumerate(zip(bound.outputs, layouts, strict=True)):
@@ -268,8 +261,9 @@ class Assembly:
         terms: dict[int, list[Term]] = {}
         for term in self.terms:
             terms.setdefault(id(linked[term.variables[0]]), []).append(term)
-        for alike in terms.values() if self.needs.shrinkage else ():
-            assign_shrinkage(alike)
+        if self.needs.shrinkage:
+            for alike in terms.values():
+                assign_shrinkage(alike)
         clusters = {id(cluster): cluster for cluster in linked.values()}
         return [
             Block(cluster, terms.get(key, []), self._fused) for key, cluster in clusters.items()

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any, cast
 
 import torch
@@ -58,11 +58,10 @@ class Problem(Assembly):
         self.duals = [dual for term in self.terms for dual in term.duals]
         # Whether iterates may violate a term, which the objective then leaves out.
         self.has_soft_sets = any(
-            dual.regularizer._is_set() or (dual.regularizer._has_domain() and not term.shrinks)
+            dual.regularizer._is_set or (dual.regularizer._has_domain() and not term.shrinks)
             for term in self.terms
             for dual in term.duals
         )
-        self._calls_pytorch = any(block.updates.calls_pytorch for block in self.blocks)
         self.constrained = any(variable.proximals for variable in self.variables)
         devices = {variable.space.device for variable in self.variables}
         self.is_in_one_place = len(devices) <= 1 and self.ranks.count == 1
@@ -111,10 +110,9 @@ class Problem(Assembly):
 
     def follow_operators(self, readings: Sequence[Sequence[float]]) -> None:
         """Bring the norms up to date, given a `reading` of each of the `watched` operators."""
-        with self.exact_arithmetic():
-            pairs = zip(self.watched, readings, strict=True)
-            if sum(bound.follow(reading) for bound, reading in pairs):
-                self.refresh_norms()
+        pairs = zip(self.watched, readings, strict=True)
+        if sum(bound.follow(reading) for bound, reading in pairs):
+            self.refresh_norms()
 
     def make_feasible(self, variables: Iterable[Variable]) -> None:
         """Project them now, since the loss may be undefined outside the constraint."""
@@ -205,10 +203,6 @@ class Problem(Assembly):
     def _in_full_precision(self) -> Iterator[None]:
         with full_precision(*self._device_types), torch.no_grad():
             yield
-
-    def step_context(self) -> Any:
-        """`exact_arithmetic`, unless the kernels do all the work and spare its cost."""
-        return self.exact_arithmetic() if self._calls_pytorch else nullcontext()
 
     def read(self) -> list[Block]:
         """Fetch values and gradients, and return the blocks that have any.

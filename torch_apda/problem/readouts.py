@@ -43,7 +43,7 @@ def penalty_sums(
         values = {x: point(x) for x in block.variables}
         for variable, x in values.items():
             part = variable.constraint
-            if part is not None and not part.regularizer._is_set():
+            if part is not None and not part.regularizer._is_set:
                 fraction = 1 / problem.ranks.count if part.gathers else variable.layout.fraction
                 value = as_tensor(part.regularizer(part.whole(x)) * fraction)
                 # Another library's set may reject its own projection, by a rounding error.

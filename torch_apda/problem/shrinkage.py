@@ -31,4 +31,4 @@ def _compose(penalty: Regularizer, constraint: Regularizer) -> bool:
         return False
     if penalty._is_entrywise():
         return bool(constraint.low <= 0 <= constraint.high)
-    return (constraint.low, constraint.high) == (0, math.inf) and not penalty._is_smooth()
+    return (constraint.low, constraint.high) == (0, math.inf) and not penalty._is_smooth

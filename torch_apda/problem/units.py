@@ -12,14 +12,14 @@ from torch import Tensor
 
 from torch_apda.model import EXP_AVG, PREVIOUS, VALUE
 from torch_apda.problem.problem import Problem
-from torch_apda.utils import sum_dtype
 
 
-def largest_entry(problem: Problem, tensors: Iterable[Tensor]) -> float:
-    """Within a factor of their number, for when their sum of squares says nothing."""
+def largest_entries(problem: Problem, *groups: Iterable[Tensor]) -> list[float]:
+    """The largest modulus in each group of tensors, added up over any ranks."""
     with problem.exact_arithmetic():
-        sizes = [x.abs().max().to(sum_dtype(x.device))[None] for x in tensors if x.numel()]
-        return problem.total([[0.0], *sizes])[0]
+        sizes = ([x.abs().max().to(problem.device) for x in each if x.numel()] for each in groups)
+        largest = [[torch.stack(each).amax(0, keepdim=True) if each else [0.0]] for each in sizes]
+        return [size for (size,) in problem.totals(*largest)]
 
 
 def widen(entries: dict[str, Any]) -> None:

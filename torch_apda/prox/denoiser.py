@@ -70,9 +70,7 @@ class Denoiser:
         parts = [part for summand in penalty._summands for part in summand.regularizers]
         is_even_tgv = type(penalty) is TGV and not any(part._tensors() for part in parts)
         is_known = len(penalty._summands) == 1 or is_even_tgv
-        return is_known and not any(
-            p._is_set() or p._has_domain() or p._is_foreign() for p in parts
-        )
+        return is_known and not any(p._is_set or p._has_domain() or p._is_foreign() for p in parts)
 
     def solve(self, tol: float, max_sweeps: int) -> Tensor:
         """Stop once each image's gap is at most `tol` of its objective and of `|x - data|^2`."""
@@ -138,7 +136,9 @@ class Denoiser:
         """And whether the device has a wider precision."""
         block, is_sweeps = self._block, isinstance(self._solver, _Sweeps)
         noise = 2 * gap_rounding(sums, block.roundoff, block.norm, tau=float(is_sweeps))
-        is_lost = sums.gap <= (noise if is_sweeps else has_stalled * _MAGNIFICATION * noise)
+        is_lost = (
+            sums.gap <= noise if is_sweeps else has_stalled and sums.gap <= _MAGNIFICATION * noise
+        )
         return is_lost and self._problem.narrowest is not sum_dtype(self._problem.device)
 
     def _widened(self) -> _Solver:

@@ -102,15 +102,15 @@ class MixedFrame(Frame):
 
 
 Frames = dict[Variable, Frame]  # for each parameter that moves
-_Pair = tuple[Tensor, Tensor]  # a step, and the change that it made in the gradient
+Pair = tuple[Tensor, Tensor]  # a step, and the change that it made in the gradient
 
 
-def coordinates(metric: Tensor | None, frame: Frame, pair: _Pair) -> _Pair:
+def coordinates(metric: Tensor | None, frame: Frame, pair: Pair) -> Pair:
     move = frame.of_step(in_metric(pair[0], metric, -0.5))
     return move, frame.of_gradient(in_metric(pair[1], metric, 0.5))
 
 
-def pair_at(metric: Tensor | None, frame: Frame, found: _Pair) -> _Pair:
+def pair_at(metric: Tensor | None, frame: Frame, found: Pair) -> Pair:
     """The inverse of `coordinates`."""
     move = in_metric(frame.step(found[0]), metric, 0.5)
     return move, in_metric(frame.step(found[1] / frame.compliance), metric, -0.5)

@@ -3,14 +3,12 @@
 import math
 
 import torch
-from torch import Tensor
 
 from torch_apda.model import Variable
 from torch_apda.problem import moving_parameters
+from torch_apda.prox.frame import Pair
 from torch_apda.run.step import Step
 from torch_apda.storage import Buffer
-
-Pair = tuple[Tensor, Tensor]
 
 
 def last_pair(step: Step, x: Variable) -> Pair:

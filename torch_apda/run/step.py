@@ -38,8 +38,7 @@ class Step(NamedTuple):
     def curvature_stand_in(self) -> float:
         """A gradient's length over a distance, to set the scale where `f` is linear or absent."""
         problem, progress = self.problem, self.progress
-        with problem.exact_arithmetic():
-            distance, penalty_slope = natural_scales(problem, self.blocks)
+        distance, penalty_slope = natural_scales(problem, self.blocks)
         slope = max(progress.first_direction_norm, penalty_slope)
         slope = slope or problem.norm * math.sqrt(problem.entries) or 1.0
         return slope / max(distance, progress.trust_radius)
@@ -62,7 +61,7 @@ class Step(NamedTuple):
         problem = self.problem
         sums: list[Sequence[PartialSum]] = [[[math.nan]]] * len(points)
         if not problem.has_soft_sets:
-            with suppress(NotImplementedError), problem.exact_arithmetic():
+            with suppress(NotImplementedError):
                 sums = [penalty_sums(problem, self.blocks, point) for point in points]
         return [total for (total,) in problem.totals(*beside, *sums)]
 

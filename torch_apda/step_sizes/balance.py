@@ -49,8 +49,7 @@ class Balance:
             for term in b.dual_terms
             for y in term.duals
         ]
-        with problem.exact_arithmetic():
-            return [[torch.cat([reduce(torch.add, _sketches(problem, x)) for x in (primal, dual)])]]
+        return [[torch.cat([reduce(torch.add, _sketches(problem, x)) for x in (primal, dual)])]]
 
     def choose(self, step: Step) -> float:
         progress, norm, fixed = step.progress, step.problem.norm, step.options["beta"]
@@ -98,7 +97,8 @@ class Balance:
             dual_norm = math.hypot(*position[SIZE:])
             least = max(typical / problem.norm, dual_norm / progress.longest_step())
             self.beta = rules.balanced_beta(self.beta, primal_distance, dual_distance, least)
-        self.anchor, self.log_smoothness, self.log_count = position, 0.0, 0
+        self.anchor = position
+        self.log_smoothness, self.log_count = 0.0, 0
         self.updates = self.updates + 1 if progress.age > 1 else 1
         self.next_update = rules.next_beta_update(progress.age, self.updates)
 

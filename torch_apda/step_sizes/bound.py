@@ -35,7 +35,9 @@ class StepBound:
         self.raise_to(min(max(smoothness, 2 * self.value), 10 * self.value))
 
     def raise_to(self, value: float) -> None:
-        self.value, self.is_warming_up, self.stable_steps = value, False, 0
+        self.value = value
+        self.is_warming_up = False
+        self.stable_steps = 0
 
     def update(
         self,

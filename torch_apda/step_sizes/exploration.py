@@ -40,5 +40,6 @@ def noise_images(step: Step) -> tuple[int, ...]:
             x = x - x.mean(axes, keepdim=True)
             sums = torch.stack([squared_norm(x.diff(dim=axes[-1])), squared_norm(x)])
             differences, variance = step.problem.total([sums])
-            found += [variable.index] * (differences > variance)
+            if differences > variance:
+                found.append(variable.index)
     return tuple(found)

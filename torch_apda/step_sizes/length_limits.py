@@ -71,7 +71,8 @@ def limit(tensors: Tensors, medians: dict[int, Layer]) -> None:
     layers_length = max(settled, default=math.inf)
     for tensor, reading in tensors:
         # A doubling bias would saturate an output, so beside layers it ends at their length.
-        tensor.searching_rms *= tensor.length < layers_length
+        if tensor.length >= layers_length:
+            tensor.searching_rms = 0.0
         median = medians.get(reading.network)
         if (
             not (median or tensor.first_size or tensor.searching_rms)

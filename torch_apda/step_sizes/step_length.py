@@ -36,7 +36,7 @@ class TensorReading(NamedTuple):
     shape: Sequence[int]
     rate: float  # lr
     nominal_rate: float  # the lr that its scheduler starts from or works up to; 0 if not known
-    network: int  # tells the networks apart; 0 for a tensor that is part of none
+    network: int  # these two are its `Role`
     is_layer: bool
 
     def size(self) -> float:
@@ -53,7 +53,6 @@ class StepLength:
     steps: int = 0
     length: float = 0.0
     last_length: float = 0.0  # as it was used, with lr and the fading
-    peak_length: float = 0.0
     first_size: float = 0.0
     searching_rms: float = 0.0  # the first direction's, for as long as the steps leave it unchanged
     mean_square: float = 0.0
@@ -99,7 +98,8 @@ def observe(tensors: Tensors, *, is_exact: bool) -> None:
         if tensor.steps:
             tensor.descent_rate += (sums.descent_rate - tensor.descent_rate) * (1 - _MEMORY)
             is_same = tensor.searching_rms / _SAME < rms < tensor.searching_rms * _SAME
-            tensor.searching_rms *= is_same and tensor.cosine(sums) > 1 / _SAME
+            if not (is_same and tensor.cosine(sums) > 1 / _SAME):
+                tensor.searching_rms = 0.0
         else:
             tensor.descent_rate, tensor.first_size = rms * entries, reading.size()
             tensor.searching_rms = 0.0 if reading.network or tensor.length else rms
@@ -155,10 +155,8 @@ def _blame(tensors: Tensors, decrease: float) -> float:
 
 
 def _log_change(tensor: StepLength, reading: TensorReading, is_exact: bool) -> float:
-    """On minibatches the averaged evidence is slow to undo growth, so that is more careful."""
-    tensor.peak_length = tensor.length if is_exact else max(tensor.peak_length, tensor.length)
     schedule = reading.rate / max(tensor.peak_rate, 1.0 if tensor.is_warming_up else 0.0)
-    balance = tensor.balance + _SCHEDULED_TOLERANCE * (schedule < 1)
+    balance = tensor.balance + _SCHEDULED_TOLERANCE if schedule < 1 else tensor.balance
     # An overshoot rings for as long as the momentum lasts, and must count only once.
     change = max(tensor.anchor_weight() * balance, _MEMORY - 1) + _fast_growth(tensor, reading.sums)
     if tensor.searching_rms and (is_exact or _is_faint(tensor, reading)):
@@ -180,6 +178,4 @@ def _fast_growth(tensor: StepLength, sums: MomentSums) -> float:
     tensor.mean_cosine += (cosine - tensor.mean_cosine) * weight
     tensor.mean_magnitude += (abs(cosine) - tensor.mean_magnitude) * weight
     consistency = tensor.mean_cosine / tensor.mean_magnitude if tensor.mean_magnitude else 0.0
-    # Once longer steps have been found to circle, it is slow to go back to them.
-    fastest = _FASTEST * tensor.length / tensor.peak_length
-    return max(consistency, 0.0) ** 4 * min(max(_FAST_GAIN * cosine, 0.0), fastest)
+    return max(consistency, 0.0) ** 4 * min(max(_FAST_GAIN * cosine, 0.0), _FASTEST)

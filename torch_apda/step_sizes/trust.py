@@ -11,15 +11,13 @@ change in the gradient.
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import torch
-
 from torch_apda.problem import moving_parameters
+from torch_apda.problem.units import largest_entries
 from torch_apda.run import ROUNDING_UNITS, Step
-from torch_apda.utils import inner, squared_modulus
+from torch_apda.utils import inner
 
 _GROWTH = 4.0  # the most, of the reach in one step
 _LEAST_SHORTENING = 0.1  # on an exponential, a parabola would ask for far less than is needed
@@ -64,9 +62,8 @@ class Trust:
     def outcome(self, step: Step) -> Outcome:
         """As far as rounding may have spoilt a difference of values, the model stands in for it."""
         problem, secant = step.problem, step.secant
-        with problem.exact_arithmetic():
-            moving = moving_parameters(step.blocks)
-            products = [inner(x.previous_gradient, x.value - x.previous)[None] for x in moving]
+        moving = moving_parameters(step.blocks)
+        products = [inner(x.previous_gradient, x.value - x.previous)[None] for x in moving]
         linear, before, after = step.penalties(
             lambda x: x.previous, lambda x: x.value, beside=[products]
         )
@@ -101,7 +98,9 @@ class Trust:
 
         A length hides a few entries that leap, so none may move by more than the largest is large.
         """
-        move, size = _largest_entries(step)
+        moving = moving_parameters(step.blocks)
+        moves, points = (x.value - x.previous for x in moving), (x.previous for x in moving)
+        move, size = largest_entries(step.problem, moves, points)
         fraction = self.reach / length if length > self.reach else 1.0
         if fraction * move > size > 0:
             fraction = size / move
@@ -109,20 +108,6 @@ class Trust:
         if not self.refusals:
             self.loss = step.loss
         return fraction
-
-
-def _largest_entries(step: Step) -> Sequence[float]:
-    """Of the move that has just been made, and of the point where it began."""
-    parts = [
-        torch.stack([_largest(x.value - x.previous), _largest(x.previous)])
-        for x in moving_parameters(step.blocks)
-        if x.value.numel()
-    ]
-    return step.problem.total([torch.stack(parts).amax(0)])
-
-
-def _largest(x: torch.Tensor) -> torch.Tensor:
-    return squared_modulus(x).max().sqrt() if x.is_complex() else x.abs().max()
 
 
 def _nearest(estimate: float, measured: float, error: float) -> float:

@@ -100,7 +100,9 @@ class Accelerated(Stepper):
 
     def _change_metric(self, peak: float, curvature: float) -> None:
         self.bound.change_metric(curvature)
-        self.diagonal, self.metrics_peak, self.was_accurate = DiagonalMetric(), peak, True
+        self.diagonal = DiagonalMetric()
+        self.metrics_peak = peak
+        self.was_accurate = True
 
     def _descend(self, step: Step, is_same_tau: bool) -> None:
         """`x = prox(z - grad f(z) / L)`, and then `z = x + momentum (x - x_previous)`."""
@@ -136,7 +138,9 @@ class Accelerated(Stepper):
         least = progress.first_direction_norm / progress.trust_radius
         is_known = step.is_resolved()
         self.bound.start(max(progress.smoothness, least) if is_known else step.curvature_stand_in())
-        self.safeguard, self.diagonal, self.was_accurate = Safeguard(), DiagonalMetric(), True
+        self.safeguard = Safeguard()
+        self.diagonal = DiagonalMetric()
+        self.was_accurate = True
         self._restart_momentum(step.blocks)
 
     def _update_bound(self, step: Step, measured: Measured) -> None:
@@ -161,8 +165,7 @@ class Accelerated(Stepper):
         step.progress.smoothness = self.bound.value / 4  # what was seen there does not hold here
         self.went_back, step.progress.longest_move = True, 0.0
         self._restart_momentum(step.blocks)
-        with step.problem.exact_arithmetic():
-            take_back(step.blocks)
+        take_back(step.blocks)
 
     def _restart_momentum(self, blocks: list[Block]) -> None:
         self.momentum_steps = 0

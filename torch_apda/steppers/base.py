@@ -18,7 +18,10 @@ class Status(NamedTuple):
 
 @dataclass
 class Stepper:
-    """An iteration. Only `step` is required. Its fields are its state, and go into checkpoints."""
+    """An iteration. Only `step` is required. Its fields are its state, and go into checkpoints.
+
+    The engine switches off autograd, autocast and TF32 while it calls these methods.
+    """
 
     def needs(self, options: Options) -> Needs:
         """Its buffers, and what else it asks of the set-up."""

@@ -16,31 +16,31 @@ _OVERSHOOT = 4.0  # the gradient's change over its length; across kinks it is at
 def take_first_step(step: Step, tau: float | None = None) -> None:
     """`x_1 = x_0 - tau (grad f + A^T y_0)`; `None` suits `tau` to the precision and the scale."""
     problem, blocks, progress = step.problem, step.blocks, step.progress
-    with problem.exact_arithmetic():
-        directions: Primal = {}
-        for block in blocks:
-            directions |= block.updates.imbalances()
-        length, reach = _length_and_reach(step, directions)
-        size = max(math.sqrt(step.secant.x_norm_sq), progress.least_x_norm())
-        if step.options.get("rule") is None:
-            size = min(size, reach)
-        size = size or natural_scales(problem, blocks)[0]
-        progress.first_direction_norm, progress.sigma = length, 0.0
-        progress.trust_radius = size or math.sqrt(problem.entries)
-        if not length:  # as when denoising starts at the data
-            tau, directions = None, directions | _next_penalty_directions(step)
-            length = metric_length(problem, directions)
-        # Long enough to rise above rounding, and short enough to stay local.
-        distance = math.sqrt(2 * problem.storage_roundoff) * (size or 1)
-        progress.tau = tau or (distance / length if length else 0.0)
-        for block in blocks:
-            has_prox = any(variable.proximals for variable in block.variables)
-            slopes = block.directions() if tau or has_prox else {}
-            points = {x: x.descend(slope, progress.tau or 1.0) for x, slope in slopes.items()}
-            for x in () if tau else block.variables:
+    directions: Primal = {}
+    for block in blocks:
+        directions |= block.updates.imbalances()
+    length, reach = _length_and_reach(step, directions)
+    size = max(math.sqrt(step.secant.x_norm_sq), progress.least_x_norm())
+    if step.options.get("rule") is None:
+        size = min(size, reach)
+    size = size or natural_scales(problem, blocks)[0]
+    progress.first_direction_norm, progress.sigma = length, 0.0
+    progress.trust_radius = size or math.sqrt(problem.entries)
+    if not length:  # as when denoising starts at the data
+        tau, directions = None, directions | _next_penalty_directions(step)
+        length = metric_length(problem, directions)
+    # Long enough to rise above rounding, and short enough to stay local.
+    distance = math.sqrt(2 * problem.storage_roundoff) * (size or 1)
+    progress.tau = tau or (distance / length if length else 0.0)
+    for block in blocks:
+        has_prox = any(variable.proximals for variable in block.variables)
+        slopes = block.directions() if tau or has_prox else {}
+        points = {x: x.descend(slope, progress.tau or 1.0) for x, slope in slopes.items()}
+        if not tau:
+            for x in block.variables:
                 direction = in_metric(directions[x], x.metric)
                 points[x] = _displaced(x, (direction / (length or 1)).mul_(-distance), points)
-            block.move_to(points)
+        block.move_to(points)
 
 
 def _length_and_reach(step: Step, directions: Primal) -> tuple[float, float]:
@@ -50,8 +50,6 @@ def _length_and_reach(step: Step, directions: Primal) -> tuple[float, float]:
     """
     problem, parameters = step.problem, [x for x in directions if not x.is_field]
     members = [member for x in parameters for member in x.members]
-    if len(members) == 1 and members[0].metric is None:
-        return metric_length(problem, directions), math.inf
     moves = {x: in_metric(directions[x], x.metric) for x in parameters}
     (length,), *totals = problem.totals(
         metric_squares(problem, directions),
@@ -103,8 +101,7 @@ def retakes_first_step(step: Step) -> bool:
     if not is_from_zero or overshoot < _OVERSHOOT:
         return False
     fraction = math.sqrt(2 * step.problem.storage_roundoff) / overshoot
-    with step.problem.exact_arithmetic():
-        take_back(step.blocks, fraction)
+    take_back(step.blocks, fraction)
     progress.change_metric()
     progress.tau *= fraction
     progress.trust_radius = math.sqrt(secant.step_norm_sq) / overshoot

@@ -36,15 +36,12 @@ class Minibatch(MomentStepper):
     def partial_sums(
         self, problem: Problem, blocks: list[Block], progress: Progress, options: Options
     ) -> list[list[PartialSum]]:
-        with problem.exact_arithmetic():
-            adams = adam_steps.gradient_sums(problem, blocks)
-        return [*super().partial_sums(problem, blocks, progress, options), adams]
+        return [*self.metric.partial_sums(blocks), adam_steps.gradient_sums(problem, blocks)]
 
     def step(self, step: Step) -> None:
         readings = self.metric.adapt(step, is_exact=False)
         self.descend(step, readings, sweeps=1)
-        with step.problem.exact_arithmetic():
-            adam_steps.step(step.blocks, step.sums[-1], self.metric.tensors, self.metric.annealing)
+        adam_steps.step(step.blocks, step.sums[-1], self.metric.tensors, self.metric.annealing)
         if readings and not math.isnan(step.loss):
             self._watch_loss(step, readings)
 

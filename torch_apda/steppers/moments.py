@@ -26,15 +26,19 @@ class MomentStepper(Stepper):
     def partial_sums(
         self, problem: Problem, blocks: list[Block], progress: Progress, options: Options
     ) -> list[list[PartialSum]]:
-        return self.metric.partial_sums(problem, blocks)
+        return self.metric.partial_sums(blocks)
 
     def descend(self, step: Step, readings: Readings, sweeps: int) -> None:
         gone = [x for x, (tensor, _) in readings.items() if tensor.has_vanished()]
-        for x in gone if len(gone) < len(readings) else ():
+        for x in gone:
             may_be_exact = x.proximals or x.space.shape.numel() == 1  # as at a zero of L1
             tensor, reading = readings[x]
             may_be_idle = reading.network and not reading.is_layer  # as a bias before a norm is
-            if tensor.fading < _SATURATED and not (may_be_exact or may_be_idle):
+            if (
+                tensor.fading < _SATURATED
+                and len(gone) < len(readings)
+                and not (may_be_exact or may_be_idle)
+            ):
                 symptom = (
                     f"The gradient of {x.name}, of shape {tuple(x.space.shape)}, has vanished, "
                     "though the others' have not. Its output may be saturated, or its units dead."

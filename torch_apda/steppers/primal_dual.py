@@ -57,11 +57,11 @@ class PrimalDual(SmoothStepper):
         self.total_tau = tau + (self.total_tau if progress.age > 1 else 0.0)
         for block in step.blocks:
             if options["average"]:
-                with step.problem.exact_arithmetic():
-                    _update_and_average(block, tau, sigma, theta, tau / self.total_tau)
+                _update_and_average(block, tau, sigma, theta, tau / self.total_tau)
             else:
                 block.updates.primal_dual(tau, sigma, theta)
-        progress.tau, progress.sigma, self.theta = tau, sigma, theta
+        progress.tau, progress.sigma = tau, sigma
+        self.theta = theta
 
     def _is_wild(self, step: Step) -> bool:
         """Whether the last step ran into a wall, as of an exponential. This is our addition."""
@@ -71,8 +71,7 @@ class PrimalDual(SmoothStepper):
 
     def _go_back(self, step: Step) -> None:
         progress = step.progress
-        with step.problem.exact_arithmetic():
-            take_back(step.blocks)
+        take_back(step.blocks)
         progress.tau /= math.sqrt(_WILD)
         progress.smoothness = 1 / (_WILD * progress.tau)  # what was seen there does not hold here
 

@@ -60,8 +60,8 @@ class QuasiNewton(SmoothStepper):
     def restart(self, problem: Problem, progress: Progress) -> None:
         self.metrics.forget(problem)
         self.memory.forget(problem)
-        self.solver, self.failures, self.rest = MetricProx(), 0, 0
-        self.light_steps = 0
+        self.solver = MetricProx()
+        self.failures = self.rest = self.light_steps = 0
 
     def status(self, progress: Progress) -> Status:
         """After a refusal the stored gradient is an older one, and the loss may have changed."""
@@ -88,16 +88,17 @@ class QuasiNewton(SmoothStepper):
 
     def step(self, step: Step) -> None:
         if step.progress.age < 2:
-            self.is_on, self.diagonal_bound, self.trust = False, 0.0, Trust()
+            self.is_on = False
+            self.diagonal_bound = 0.0
+            self.trust = Trust()
         self.rest = max(self.rest - 1, _FIRST_REST if self._is_blind(step) else 0)
         if not self.is_on and self.takes_light_steps(step):
             self.light_steps += 1
             return self.accelerated.step(step)
         if self.is_on or step.progress.age < 2 or self.stands(step):
-            with step.problem.exact_arithmetic():
-                frames = self._learn(step, is_wild=self._judge(step))
-                if frames and self._descend(step, frames):
-                    return None
+            frames = self._learn(step, is_wild=self._judge(step))
+            if frames and self._descend(step, frames):
+                return None
         if not self.is_on:
             return self.accelerated.step(step)
         goes_back = self.trust.refusals > 0

@@ -16,6 +16,7 @@ from torch.utils.weak import WeakTensorKeyDictionary
 from torch_apda.utils.autograd import is_untransformed, may_keep
 
 _T = TypeVar("_T")
+_GLANCES = 32  # that together cover a tensor, row by row
 _MOST_KEPT = 4  # of the things made from one tensor, such as a kernel's spectra at several sizes
 
 
@@ -42,13 +43,18 @@ class _Seen:
     values: Tensor | None  # none off the host, where comparing would make the host wait
     epoch: int
     made: dict[Hashable, Any] = field(default_factory=dict)
+    glances: int = 0
 
-    def matches(self, data: Tensor) -> bool:
+    def matches(self, data: Tensor, may_glance: bool) -> bool:
         if self.stamp != stamp_of(data):
             return False
         is_known, self.epoch = self.epoch == ComparingOnce.epoch, ComparingOnce.epoch
         if self.values is None or (is_known and ComparingOnce.under_way):
             return True
+        if is_known and may_glance and data.ndim and len(data) >= _GLANCES:
+            self.glances += 1
+            rows = slice(self.glances % _GLANCES, None, _GLANCES)
+            return _are_equal(self.values[rows], data[rows])
         return _are_equal(self.values, data)
 
 
@@ -72,8 +78,11 @@ def stamp_of(x: Tensor) -> tuple[int, int]:
     return version_of(x), x.data_ptr() if x.layout is torch.strided else 0
 
 
-def derived(data: Tensor, key: Hashable, make: Callable[[], _T]) -> _T:
-    """What `make` returns, kept until `data` is edited. Nothing may write to it."""
+def derived(data: Tensor, key: Hashable, make: Callable[[], _T], may_glance: bool = False) -> _T:
+    """What `make` returns, kept until `data` is edited. It must not be written to, or view `data`.
+
+    With `may_glance`, repeated uses between two steps compare only some rows, each time others.
+    """
     if (
         data.requires_grad
         or not is_untransformed(data)
@@ -84,7 +93,7 @@ def derived(data: Tensor, key: Hashable, make: Callable[[], _T]) -> _T:
     key, data = (key, data.shape), data.squeeze()  # so that one comparison serves such views too
     view = data.shape, data.stride(), data.storage_offset(), data.dtype, data.is_conj()
     seen = views.get(view)
-    if seen is None or not seen.matches(data):
+    if seen is None or not seen.matches(data, may_glance):
         with torch.inference_mode(False):
             values = data.clone() if data.is_cpu else None
         seen = views[view] = _Seen(stamp_of(data), values, ComparingOnce.epoch)
@@ -96,14 +105,16 @@ def derived(data: Tensor, key: Hashable, make: Callable[[], _T]) -> _T:
     return made[key]
 
 
-def placed(data: Tensor, dtype: torch.dtype, device: torch.device) -> Tensor:
+def placed(
+    data: Tensor, dtype: torch.dtype, device: torch.device, may_glance: bool = False
+) -> Tensor:
     """`data` in that precision and place, not to be written to."""
 
     def convert() -> Tensor:
         return data.to(dtype).to(device)  # in this order, for a device that lacks float64
 
     stays = not data.is_cpu or device.type == "cpu"
-    return convert() if stays else derived(data, (dtype, device), convert)
+    return convert() if stays else derived(data, (dtype, device), convert, may_glance)
 
 
 def constant(values: tuple[Any, ...], dtype: torch.dtype, device: torch.device) -> Tensor:

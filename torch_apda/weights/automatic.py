@@ -17,7 +17,7 @@ _MOST_SEARCHES = 16  # in a larger batch, images with like noise share one
 def no_data_markers(data: Tensor) -> Tensor | None:
     """Where the least or the largest value, such as -9999, is repeated far from all others."""
     found = None
-    for extreme in () if data.is_complex() else (data.min(), data.max()):
+    for extreme in (data.min(), data.max()):
         is_marked = data == extreme
         if is_marked.sum() < 2 or is_marked.all():
             continue

@@ -84,7 +84,9 @@ def believed_noise(patches: Patches, deviation: float) -> Noise | None:
 
 def _belief_in_floor(measured: Tensor, deviation: float, luck: float = 0.0) -> float:
     floor, is_picture = _floor_share(measured), measured.ndim > 2
-    faint = is_picture * _ramp(deviation / math.sqrt(_white_part(measured).mean()), _FAINT)
+    faint = (
+        _ramp(deviation / math.sqrt(_white_part(measured).mean()), _FAINT) if is_picture else 0.0
+    )
     return (1 - faint) * _ramp(floor - luck, _FLOOR) + faint * _ramp(floor, _FAINT_FLOOR)
 
 
@@ -96,7 +98,7 @@ def _white(patches: Patches, measured: Tensor, deviation: float, luck: float = 0
     if not ceiling:
         return Noise(0 * spectrum, 1.0)
     has_edges = ceiling < _LOW_CEILING and len(ceilings) > 1
-    between_edges = has_edges * _ramp(max(ceilings) / ceiling, _AGREEMENT)
+    between_edges = _ramp(max(ceilings) / ceiling, _AGREEMENT) if has_edges else 0.0
     share = max(
         on_floor * min(ceiling / _LOW_CEILING, 1) ** 2,
         between_edges * (ceiling * _LOW_CEILING) ** 2,  # edges raise the ceilings too

@@ -4,6 +4,7 @@ Data here has the shape (images, channels, *sizes), and is in double precision o
 """
 
 import copy
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -140,12 +141,9 @@ def _spread(flags: Tensor) -> Tensor:
 
 def _neighbours_mean(values: Tensor) -> Tensor:
     """Over the nearest patches that do not overlap each patch."""
-    neighbours = []
-    for axis, count in list(enumerate(values.shape))[1:]:
-        places = torch.arange(count, device="cpu")
-        for shift in (-2, 2) if count >= 4 else ():
-            is_inside = (places + shift >= 0) & (places + shift < count)
-            neighbours.append(
-                values.index_select(axis, places + torch.where(is_inside, shift, -shift))
-            )
+    axes, neighbours = [k for k in range(1, values.ndim) if values.shape[k] >= 4], []
+    for axis, shift in itertools.product(axes, (-2, 2)):
+        places = torch.arange(values.shape[axis], device="cpu")
+        is_inside = (places + shift >= 0) & (places + shift < len(places))
+        neighbours.append(values.index_select(axis, places + torch.where(is_inside, shift, -shift)))
     return torch.stack(neighbours).mean(0) if neighbours else torch.zeros_like(values)

@@ -15,8 +15,6 @@ class CppBackend(FusedBackend):
         return "" if extension.are_present() else extension.absence
 
     def squared_norm(self, x: Tensor) -> Tensor:
-        if not x.is_contiguous():
-            return super().squared_norm(x)
         return torch.tensor([dot(x, x)], dtype=torch.float64, device=x.device)
 
     def products(self, left: Tensor, right: Tensor, weights: Tensor | None = None) -> Tensor:

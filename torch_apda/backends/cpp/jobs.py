@@ -5,35 +5,27 @@ A record holds tensors, whose addresses, sizes and dtypes are read and checked a
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from types import SimpleNamespace
 
 from torch import Tensor
 
-from torch_apda.backends.fused import grid as grids
+from torch_apda.backends.fused.grid import Grid, GridTerm
 from torch_apda.functions import Data
 from torch_apda.model import Tap
 
 
-class Axis(NamedTuple):
-    stride: int
-    extent: int
-    is_periodic: bool
-
-
-class Grid(NamedTuple):
+def grid_record(grid: Grid) -> SimpleNamespace:
     """A contiguous tensor as `size` real numbers: [slab][channel][slab_size]."""
-
-    size: int
-    channels: int
-    slab_size: int
-    axes: tuple[Axis, ...]
-
-    @classmethod
-    def of(cls, grid: grids.Grid) -> "Grid":
-        size, far = grid.shape.numel() * grid.width, grid.channel_axis
-        channels, slab_size = (1, size) if far is None else (grid.shape[far], grid.stride(far))
-        axes = tuple(Axis(grid.stride(axis), grid.shape[axis], wraps) for axis, wraps in grid.axes)
-        return cls(size, channels, slab_size, axes)
+    size, far = grid.shape.numel() * grid.width, grid.channel_axis
+    return SimpleNamespace(
+        size=size,
+        channels=1 if far is None else grid.shape[far],
+        slab_size=size if far is None else grid.stride(far),
+        axes=tuple(
+            SimpleNamespace(stride=grid.stride(axis), extent=grid.shape[axis], is_periodic=wraps)
+            for axis, wraps in grid.axes
+        ),
+    )
 
 
 @dataclass(slots=True)
@@ -75,7 +67,7 @@ class TermRecord:
     extrapolated: Tensor | None = None
 
     @classmethod
-    def of(cls, term: grids.GridTerm, taps: tuple[Tap, ...], gates: Tensor | None) -> "TermRecord":
+    def of(cls, term: GridTerm, taps: tuple[Tap, ...], gates: Tensor | None) -> "TermRecord":
         joins = term.joins_components, term.joins_channels
         return cls(taps, term.components, *joins, term.width, gates)
 
@@ -84,7 +76,7 @@ class TermRecord:
 class Pass:
     """A walk over a grid."""
 
-    grid: Grid
+    grid: SimpleNamespace
     variables: tuple[Variable, ...]
     terms: tuple[TermRecord, ...]
     theta: float = 0.0  # the weight of the extrapolation

@@ -19,7 +19,8 @@ _ENTRIES_A_CALL = 2**26  # of duals, summed over sweeps: about a twentieth of a 
 
 
 def _read_settings(record: jobs.TermRecord, term: GridTerm, like: Tensor) -> None:
-    record.radius, record.delta = term.radius(like), term.delta
+    weight, factor = term.weight
+    record.radius, record.delta = term.grid.values(weight, like, factor), term.delta
     if term.bounded is not None:
         record.bound = term.bounded.bound
 
@@ -37,12 +38,13 @@ def projected(grouped: GroupedSet, x: Tensor) -> Tensor:
 
 class TermPasses:
     def __init__(self, term: GridTerm) -> None:
-        self.term, self._grid = term, jobs.Grid.of(term.grid)
+        self.term, self._grid = term, jobs.grid_record(term.grid)
         self._taps = term.taps(term.grid, range(2))
 
     def ascend(self, y: Tensor, xs: Vector, sigma: float, metric: Tensor | None) -> Tensor:
-        job, ascended = self._job(xs, metric), torch.empty_like(y).contiguous()
-        job.terms[0].y, job.terms[0].start, job.terms[0].sigma = ascended, y.contiguous(), sigma
+        ascended = y.new_empty(y.shape)
+        job = self._job(xs, metric, ascended)
+        job.terms[0].start, job.terms[0].sigma = y.contiguous(), sigma
         extension.run("ascend", y.dtype, job)
         return ascended
 
@@ -89,7 +91,7 @@ class BlockPasses:
             term_records.append(
                 jobs.TermRecord.of(on_grid, taps, on_grid.dense_gates(variables[0].value))
             )
-        self._job = jobs.Pass(jobs.Grid.of(grid), (*variable_records,), (*term_records,))
+        self._job = jobs.Pass(jobs.grid_record(grid), (*variable_records,), (*term_records,))
 
     def _run(self, kernel: str) -> Any:
         return extension.run(kernel, self._variables[0].value.dtype, self._job)

@@ -140,10 +140,6 @@ class GridTerm:
             weight = self._regularizer._aligned("weight", self._output_shape)
         return Coefficient(weight, self._factor)
 
-    def radius(self, like: Tensor) -> Data:
-        weight, factor = self.weight
-        return self.grid.values(weight, like, factor)
-
     def taps(self, grid: Grid, variables: Sequence[int]) -> tuple[Tap, ...]:
         """Renumbered for a `grid` that holds this one, and for these indices of its inputs."""
         taps = []

@@ -33,7 +33,6 @@ class FusedUpdates(Updates):
         if self._whole and any(VariableProx(x).groups for x in variables):
             self._moments = None if self._terms else self._moments
             self._whole = None
-        self.calls_pytorch = self._whole is None
         takes_moments_alone = self._moments and MEAN_SQUARE.key in variables[0].buffers
         is_fused = self._whole or takes_moments_alone
         self.missing_kernel = "" if is_fused else next(filter(None, reasons), "")
@@ -113,7 +112,7 @@ class FusedUpdates(Updates):
         return passes.adjoint(ys[0], [variable.value for variable in term.variables])
 
     def penalty(self, term: Term, values: Primal) -> list[PartialSum]:
-        if term.duals[0].regularizer._is_set() or not (passes := self._ready_for(term, "penalty")):
+        if term.duals[0].regularizer._is_set or not (passes := self._ready_for(term, "penalty")):
             return super().penalty(term, values)
         return [term.duals[0].layout.partial_sum(passes.penalty(_kernel_inputs(term, values)))]
 

@@ -19,7 +19,6 @@ from torch_apda.storage import Space
 class CheckedUpdates(TritonUpdates):
     def __init__(self, variables: Sequence[Variable], terms: Sequence[Term]) -> None:
         super().__init__(variables, terms)
-        self.calls_pytorch = True  # any pass may fail its check
         self._device = variables[0].value.device
         # One check now tells whether Triton works here at all, before `fused` is believed.
         flat = walk_over(Space(torch.Size([1]), torch.float32, self._device))

@@ -105,7 +105,8 @@ class Miniature:
         return walk
 
     def _buffers(self) -> tuple[Buffer, ...]:
-        return EXTRAPOLATION, MEAN_SQUARE, ANCHOR, *[MEAN_GRADIENT] * self._variant.keeps_gradient
+        usual = EXTRAPOLATION, MEAN_SQUARE, ANCHOR
+        return (*usual, MEAN_GRADIENT) if self._variant.keeps_gradient else usual
 
     def _variable(self, shape: tuple[int, ...], field: str | None = None) -> Variable:
         x = self.random(*shape)
@@ -123,12 +124,12 @@ class Miniature:
     def _term(self, index: int) -> Term:
         plan, part = self.walk.plan, self.walk.plan.terms[index]
         groups = [group for group in plan.groups if group.term == index]
-        dims = [0] * (len(groups) == 1) + [1 + k for k, joins in enumerate(part.joins) if joins]
+        dims = [k for k, joins in enumerate((len(groups) == 1, *part.joins)) if joins]
         ungrouped = tuple(1 if x else size for x, size in zip(part.joins, self.shape, strict=True))
         weight = self.coefficient(part.radius, 0.6, (1, *ungrouped))
         regularizer = Huber(weight, _DELTA, dims) if part.is_smooth else L21(weight, dims)
         dual = self._dual(regularizer, (part.components, *self.shape))
-        metric = self.coefficient(part.dual_metric, 1.0, (1, *ungrouped))
+        metric = self.coefficient(part.radius + 1, 1.0, (1, *ungrouped))
         dual.metric = metric if isinstance(metric, Tensor) else None
         operator = _Taps(
             self.walk, range(groups[0].first, groups[-1].end), [x.value for x in self.variables]
@@ -159,7 +160,7 @@ class Miniature:
         )
         x.shrinkage, identity.stencil = Proximal(penalty, x.layout, False), IDENTITY
         term = Term([x], identity, [self._dual(penalty, x.value.shape)], shrinks=True)
-        return [term] * self._variant.has_threshold_dual
+        return [term] if self._variant.has_threshold_dual else []
 
 
 def _awkward_shape(model: Walk) -> tuple[int, ...]:

@@ -74,7 +74,7 @@ def _terms_and_groups(
     parts, groups, first = [], [], 0
     for index, term in enumerate(terms):
         joins, at = tuple(index in run.joined_by for run in runs), coefficients_before(index)
-        parts.append(TermPlan(term.components, joins, term.delta > 0, at, at + 1, at + 2))
+        parts.append(TermPlan(term.components, joins, term.delta > 0, at))
         size = term.components if term.joins_components else 1
         for start in range(first, first + term.components, size):
             groups.append(Group(start, start + size, index, size == 1 and not any(joins)))

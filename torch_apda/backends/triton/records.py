@@ -47,9 +47,7 @@ class TermPlan(NamedTuple):
     components: int
     joins: tuple[bool, ...]  # by axis: whether the entries along it share one length
     is_smooth: bool
-    radius: int  # a coefficient's index, as are the next two
-    dual_metric: int
-    delta: int
+    radius: int  # a coefficient's index; the dual metric and Huber's delta follow it
 
 
 class Group(NamedTuple):

@@ -51,7 +51,7 @@ def sweep(block: Miniature, measure: bool) -> Results:
     for ages in (range(max(block.walk.reach, 2)), range(5, 7)):
         averaged = None if measure else {x: x.gradient for x in block.variables}
         sums = block.updates.sweep(_TAU, _SIGMA, ages, averaged)
-        found += [*block.updates.proximal_points().values(), *[sums] * measure]
+        found += [*block.updates.proximal_points().values(), *([sums] if measure else [])]
     return found
 
 

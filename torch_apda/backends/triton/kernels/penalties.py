@@ -30,8 +30,8 @@ def load_balls(data: Data, site: Site, PLAN: tl.constexpr) -> tl.tuple:
     balls = ()
     for term in tl.static_range(len(PLAN.terms)):
         radius = coefficient(data, PLAN.terms[term].radius, site)
-        metric = coefficient(data, PLAN.terms[term].dual_metric, site)
-        balls += ((radius, metric, tl.load(data.numbers + PLAN.terms[term].delta)),)
+        metric = coefficient(data, PLAN.terms[term].radius + 1, site)
+        balls += ((radius, metric, tl.load(data.numbers + PLAN.terms[term].radius + 2)),)
     return balls
 
 
