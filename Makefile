@@ -27,9 +27,9 @@ gpu-counts: $(VENV)/.has-test
 
 # The least versions that pyproject.toml allows. The kernels are the ones built in the checkout.
 LOWEST := $(VENV)/lowest
-CORE_TESTS := tests/test_penalties.py tests/prox/test_bases.py tests/checkpoints/test_format.py \
-	tests/optim/test_pytorch_modes.py tests/backends/test_loss_terms.py \
-	tests/backends/test_transparency.py
+CORE_TESTS := tests/penalties/test_penalties.py tests/prox/test_bases.py tests/optim/test_format.py \
+	tests/optim/test_pytorch_modes.py tests/penalties/test_loss_terms.py \
+	tests/kernels/test_transparency.py
 
 test-lowest: $(VENV)/.has-test $(LOWEST)/.installed
 	$(LOWEST)/bin/python -m pytest -q -n 2 $(CORE_TESTS) $(ARGS)
@@ -73,6 +73,6 @@ $(BIN)/python:
 
 # A build that fails must not leave the old kernels in use.
 $(VENV)/.has-%: pyproject.toml setup.py $(CPP) | $(BIN)/python
-	rm -f torch_apda/backends/cpp/_kernels.*
+	rm -f torch_apda/_kernels/cpp/_compiled.*
 	$(BIN)/python -m pip install -e ".[$*]"
 	touch $@

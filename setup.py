@@ -48,7 +48,7 @@ def sources(pattern):
 
 
 KERNELS = Extension(
-    "torch_apda.backends.cpp._kernels",
+    "torch_apda._kernels.cpp._compiled",
     sources("*.cpp"),
     depends=sources("*.hpp"),
     define_macros=[("Py_LIMITED_API", "0x030B0000")],

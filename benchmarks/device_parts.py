@@ -20,8 +20,8 @@ TESTS = {
     + [f"--ignore=tests/gpu/test_{name}.py" for name in ("compilation", "first_use")],
     # These launch wrong kernels on purpose, and one that ends the GPU's context spoils later tests.
     ("guards", "cuda"): ["tests/gpu/test_first_use.py"],
-    ("kernels", "cpu"): ["tests/backends/test_kernels.py"],
-    ("guards", "cpu"): ["tests/backends/test_choice.py"],
+    ("kernels", "cpu"): ["tests/kernels/test_kernels.py"],
+    ("guards", "cpu"): ["tests/kernels/test_choice.py"],
 }
 WORKERS_BYTES = 2 * 2**30  # on the GPU, with its context
 
@@ -111,7 +111,7 @@ def describe_machine(recorder):
 
 def build_cpp_kernels():
     """A plain clone has none. The build leaves only files that git ignores."""
-    if not any(Path("torch_apda").rglob("_kernels.*")):
+    if not any(Path("torch_apda").rglob("_compiled.*")):
         subprocess.run([sys.executable, "setup.py", "build_ext", "--inplace"], check=False)
 
 

@@ -183,12 +183,12 @@ PyMethodDef methods[] = {
 };
 
 PyModuleDef definition{
-    PyModuleDef_HEAD_INIT, "_kernels", nullptr, -1, methods, nullptr, nullptr, nullptr, nullptr};
+    PyModuleDef_HEAD_INIT, "_compiled", nullptr, -1, methods, nullptr, nullptr, nullptr, nullptr};
 
 }  // namespace
 }  // namespace apda
 
-PyMODINIT_FUNC PyInit__kernels() {
+PyMODINIT_FUNC PyInit__compiled() {
   apda::chosen = apda::portable_kernels();
   return apda::guarded([] {
     using namespace apda;

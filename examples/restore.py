@@ -20,7 +20,7 @@ from before_after import save_comparison
 from common import gaussian_blur, psnr
 from picture import MOST_PIXELS, ImageError, Picture
 from torch_apda import TV, AcceleratedAPDA, denoise, denoising_weight, solve
-from torch_apda.weights.automatic import no_data_markers
+from torch_apda._denoise.automatic import no_data_markers
 
 
 def parse(arguments):

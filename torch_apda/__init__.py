@@ -1,7 +1,12 @@
 """PyTorch optimizers for a smooth loss plus non-smooth penalties, with nothing to tune."""
 
-from torch_apda.denoising import denoise, denoising_weight
-from torch_apda.driver import solve
+from torch_apda._denoise.denoising import denoise, denoising_weight
+from torch_apda._solve.driver import Result, solve
+from torch_apda._solve.find_weight import find_weight
+from torch_apda._solve.implicit import differentiable_solve
+from torch_apda._solve.stopping import ConvergenceWarning, Record
+from torch_apda._utils import __version__ as __version__
+from torch_apda._utils.old_paths import keep_old_paths as _keep_old_paths
 from torch_apda.functions import (
     L1,
     L2,
@@ -21,7 +26,6 @@ from torch_apda.functions import (
     Simplex,
     SquaredL2,
 )
-from torch_apda.implicit import differentiable_solve
 from torch_apda.operators.base import Compose, Identity, LinearOperator, Stack
 from torch_apda.operators.convolution import Convolution
 from torch_apda.operators.gradient import Gradient
@@ -29,12 +33,10 @@ from torch_apda.operators.transforms import FFT, Mask
 from torch_apda.operators.wavelet import Wavelet
 from torch_apda.optim.accelerated import AcceleratedAPDA
 from torch_apda.optim.apda import APDA
+from torch_apda.optim.base import CompositeOptimizer
 from torch_apda.optim.condat_vu import CondatVu
 from torch_apda.optim.fista import FISTA
 from torch_apda.penalties import TGV, TV, Hessian, Penalty
-from torch_apda.stopping import ConvergenceWarning
-from torch_apda.utils import __version__ as __version__
-from torch_apda.weights.helper import find_weight
 
 __all__ = [
     "APDA",
@@ -49,6 +51,7 @@ __all__ = [
     "Ball",
     "Box",
     "Compose",
+    "CompositeOptimizer",
     "CondatVu",
     "ConvergenceWarning",
     "Convolution",
@@ -66,7 +69,9 @@ __all__ = [
     "Point",
     "Poisson",
     "Prox",
+    "Record",
     "Regularizer",
+    "Result",
     "Shifted",
     "Simplex",
     "SquaredL2",
@@ -78,3 +83,6 @@ __all__ = [
     "find_weight",
     "solve",
 ]
+
+
+_keep_old_paths()

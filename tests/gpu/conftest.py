@@ -8,7 +8,7 @@ import warnings
 import pytest
 import torch
 
-from torch_apda.backends.triton import trust
+from torch_apda._kernels.triton import backend
 
 HAS_GPU = torch.cuda.is_available()
 if importlib.util.find_spec("triton") is None:
@@ -42,12 +42,12 @@ def emulator():
 def unchecked(monkeypatch):
     """Spare the interpreter the kernels' own checks, where a test makes the same comparison."""
     if not HAS_GPU:
-        monkeypatch.setattr(trust, "_run", lambda *arguments: None)
+        monkeypatch.setattr(backend, "_run", lambda *arguments: None)
 
 
 @pytest.fixture(autouse=True)
 def _no_quiet_fallback(monkeypatch):
-    monkeypatch.setattr(trust, "_faults", {})
+    monkeypatch.setattr(backend, "_faults", {})
     with warnings.catch_warnings():
         warnings.filterwarnings("error", "torch_apda carries on")
         yield

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import torch
 
 import torch_apda as ta
-from torch_apda.backends.base import Averaging
-from torch_apda.model.term import EXTRAPOLATED_DUAL
-from torch_apda.model.variable import ANCHOR, EXTRAPOLATION, MEAN_GRADIENT, MEAN_SQUARE
-from torch_apda.problem.assembly import PARTS, Needs
-from torch_apda.problem.problem import Problem
+from torch_apda._kernels.base import Averaging
+from torch_apda._problem.assembly import PARTS, Needs
+from torch_apda._problem.problem import Problem
+from torch_apda._variables.term import EXTRAPOLATED_DUAL
+from torch_apda._variables.variable import ANCHOR, EXTRAPOLATION, MEAN_GRADIENT, MEAN_SQUARE
 
 F32, F64, C64, C128 = torch.float32, torch.float64, torch.complex64, torch.complex128
 SPARSITY = ta.Penalty(None, ta.L1(0.2))

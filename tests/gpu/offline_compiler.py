@@ -16,8 +16,8 @@ import triton
 from triton.backends.compiler import GPUTarget
 
 from layouts import LAYOUTS, block_of, passes_of
-from torch_apda.backends.triton import trust
-from torch_apda.backends.triton.backend import TritonBackend
+from torch_apda._kernels.triton import backend
+from torch_apda._kernels.triton.backend import TritonBackend
 
 TARGETS = {
     "sm_75": GPUTarget("cuda", 75, 32),
@@ -62,7 +62,7 @@ def main(target, requests):
                 unfit.append(line)
 
     triton.JITFunction.run = compile_only
-    trust._run = lambda *arguments: None  # nothing runs, so nothing can be checked
+    backend._run = lambda *arguments: None  # nothing runs, so nothing can be checked
     for request in requests or LAYOUTS:
         name, _, wanted = request.partition(":")
         for title, call in passes_of(name).items():

@@ -29,7 +29,7 @@ def test_the_kernels_compile_without_spills(target):
         [sys.executable, script, target, *SAMPLE], env=environment, capture_output=True, text=True
     )
     assert done.returncode == 0, done.stdout + done.stderr
-    folder = Path(__file__).parents[2] / "torch_apda/backends/triton/kernels"
+    folder = Path(__file__).parents[2] / "torch_apda/_kernels/triton/kernels"
     sources = "".join(path.read_text() for path in folder.glob("*.py"))
     kernels = {text.partition("(")[0] for text in sources.split("@kernel\ndef ")[1:]}
     assert len(kernels) == 10

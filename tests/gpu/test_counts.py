@@ -7,7 +7,7 @@ import torch
 
 import torch_apda as ta
 from fits import Fit
-from torch_apda.backends.triton import trust
+from torch_apda._kernels.triton import backend
 
 pytestmark = pytest.mark.skipif(torch.cuda.is_available(), reason="a real GPU counts nothing")
 
@@ -73,7 +73,7 @@ RUNS = {
 
 @pytest.mark.parametrize("name", RUNS)
 def test_a_run_compiles_few_kernels_and_checks_each(name, on_device, emulator, monkeypatch):
-    checked, check, launched = set(), trust._run, set()
+    checked, check, launched = set(), backend._run, set()
 
     def noting(*arguments):
         with monkeypatch.context() as patch:
@@ -81,8 +81,8 @@ def test_a_run_compiles_few_kernels_and_checks_each(name, on_device, emulator, m
             check(*arguments)
 
     monkeypatch.setattr(emulator, "VARIANTS", launched)
-    monkeypatch.setattr(trust, "_passed", set())
-    monkeypatch.setattr(trust, "_run", noting)
+    monkeypatch.setattr(backend, "_passed", set())
+    monkeypatch.setattr(backend, "_run", noting)
     shapes, make = RUNS[name]
     with on_device() as device:
         fit = Fit(shapes, device)

@@ -7,18 +7,18 @@ import torch
 
 import torch_apda as ta
 from support import blocky, run, start_at
-from torch_apda.backends.triton import trust
-from torch_apda.backends.triton.kernels import duals, measures, moments, primals, sweeps
-from torch_apda.backends.triton.records import Data
-from torch_apda.backends.triton.walk import Walk
-from torch_apda.prox import denoiser
+from torch_apda._denoise import denoiser
+from torch_apda._kernels.triton import backend
+from torch_apda._kernels.triton.kernels import measures, moments, steps
+from torch_apda._kernels.triton.records import Data
+from torch_apda._kernels.triton.walk import Walk
 
 DATA = blocky(23)
 
 
 @pytest.fixture(autouse=True)
 def _nothing_is_trusted_yet(monkeypatch):
-    monkeypatch.setattr(trust, "_passed", set())
+    monkeypatch.setattr(backend, "_passed", set())
     monkeypatch.setattr(denoiser.Denoiser, "_splitting_pays", lambda *arguments: True)
 
 
@@ -41,14 +41,14 @@ def denoising(device):
 
 USES = {
     "secant": (measures, stepping(ta.APDA)),
-    "ascend": (duals, stepping(ta.APDA)),
-    "descend": (primals, stepping(ta.APDA)),
-    "sweep": (sweeps, stepping(ta.AcceleratedAPDA)),
-    "extrapolate": (primals, stepping(ta.AcceleratedAPDA, constraint=ta.Box(0, 1))),
+    "ascend": (steps, stepping(ta.APDA)),
+    "descend": (steps, stepping(ta.APDA)),
+    "sweep": (steps, stepping(ta.AcceleratedAPDA)),
+    "extrapolate": (steps, stepping(ta.AcceleratedAPDA, constraint=ta.Box(0, 1))),
     "moment_sums": (moments, stepping(ta.APDA, stochastic=True)),
     "moment_step": (moments, stepping(ta.APDA, 3, stochastic=True)),
     "group_step": (moments, stepping(ta.APDA, 2, ta.Huber(0.1, 0.2, 0), stochastic=True)),
-    "adjoint": (primals, denoising),
+    "adjoint": (steps, denoising),
     "measure": (measures, denoising),
 }
 
@@ -98,7 +98,7 @@ def test_a_kernel_that_forgets_its_last_tile_is_caught(on_device, monkeypatch):
     launch = Walk.launch
 
     def short(walk, kernel, *arguments, programs=0, **options):
-        programs = max((programs or walk.tiles) - (kernel is primals.descend), 1)
+        programs = max((programs or walk.tiles) - (kernel is steps.descend), 1)
         launch(walk, kernel, *arguments, programs=programs, **options)
 
     monkeypatch.setattr(Walk, "launch", short)

@@ -7,8 +7,8 @@ from torch.utils._pytree import tree_map_only
 import torch_apda as ta
 from layouts import F64, LAYOUTS, block_of, passes_of, state_of
 from support import blocky, start_at
-from torch_apda.backends.choice import choose_backend
-from torch_apda.backends.triton import walk
+from torch_apda._kernels.choice import choose_backend
+from torch_apda._kernels.triton import walk
 
 
 def compare(name, on_device):

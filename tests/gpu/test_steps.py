@@ -9,8 +9,8 @@ from torch.utils._pytree import tree_map_only
 import torch_apda as ta
 from fits import NETWORK, BlurredFit, Fit
 from support import assert_identical, blocky, start_at
-from torch_apda.backends.triton import backend
-from torch_apda.prox import denoiser
+from torch_apda._denoise import denoiser
+from torch_apda._kernels.triton import backend
 
 CPU, F32 = torch.device("cpu"), torch.float32
 pytestmark = pytest.mark.usefixtures("unchecked")
@@ -155,7 +155,7 @@ def test_without_triton_or_on_another_device_the_plain_back_end_runs_quietly(mon
     monkeypatch.delenv("TRITON_INTERPRET", raising=False)
     absence = backend.TritonBackend()._absence
     assert "not the CPU or a CUDA" in absence(torch.device("mps"))
-    monkeypatch.setattr("torch_apda.backends.triton.backend._capability", lambda device: (8, 0))
+    monkeypatch.setattr("torch_apda._kernels.triton.backend._capability", lambda device: (8, 0))
     assert absence(torch.device("cuda", 0)) == ""
     monkeypatch.setattr(backend, "_is_installed", lambda: False)
     assert absence(torch.device("cuda", 0)) == "Triton is not installed"

@@ -5,7 +5,7 @@ import torch
 import triton
 import triton.language as tl
 
-from torch_apda.backends.triton.kernels.language import kernel
+from torch_apda._kernels.triton.kernels.language import kernel
 
 LANES = tl.constexpr(8)
 

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import pytest
 
-from torch_apda.backends.triton import sweeping, tiles
+from torch_apda._kernels.triton import passes, tiles
 
 
 def random_runs(draw):
@@ -45,7 +45,7 @@ def test_tiles_hold_their_groups_and_keep_a_core(seed):
 @pytest.mark.parametrize("reach", [1, 2, 4, 32])
 def test_a_batch_of_sweeps_ends_with_the_duals_at_home(reach, is_away):
     for sweeps in range(70):
-        *earlier, last = launches = sweeping._launches(sweeps, reach, is_away)
+        *earlier, last = launches = passes._launches(sweeps, reach, is_away)
         assert sum(launch.sweeps for launch in launches) == sweeps
         assert all(1 <= launch.halo <= reach for launch in launches)
         assert [launch.finishes for launch in launches] == [False] * len(earlier) + [True]

@@ -15,12 +15,12 @@ import torch
 
 import torch_apda as ta
 from support import difference_matrices
+from torch_apda._problem.bound_operator import BoundOperator
+from torch_apda._problem.operator_norm import dot
+from torch_apda._utils.numbers import as_real
+from torch_apda._variables.buffers import Space
 from torch_apda.operators.base import as_operator
-from torch_apda.operators.bound import BoundOperator
 from torch_apda.operators.gradient import GradientMinusField, SymmetrizedGradient
-from torch_apda.operators.norm import dot
-from torch_apda.storage.space import Space
-from torch_apda.utils.numbers import as_real
 
 REAL, COMPLEX = torch.float64, torch.complex128
 RANDOM = np.random.RandomState(0)

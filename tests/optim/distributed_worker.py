@@ -28,8 +28,8 @@ from torch.distributed.tensor import DTensor, Replicate, Shard, distribute_tenso
 
 import torch_apda as ta
 from support import ADAPTIVE, OPTIMIZERS, assert_identical, blocky, build, run, start_at
-from torch_apda.probing.schedule import ProbeSchedule
-from torch_apda.steppers import quasi_newton
+from torch_apda._curvature.probe_round import ProbeSchedule
+from torch_apda._methods import quasi_newton
 
 CHECKS = {}
 

@@ -9,7 +9,7 @@ import torch
 import torch_apda as ta
 from drawn import Drawn, Units, draw_units, draw_weight, seeds
 from support import run
-from torch_apda.probing.probe import Probe
+from torch_apda._curvature.probe import Probe
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 

@@ -6,9 +6,9 @@ import scipy.fft
 import torch
 
 import torch_apda as ta
+from torch_apda._prox.bases import Cosine, Fourier
+from torch_apda._variables.buffers import Space
 from torch_apda.operators.differences import lattice_for
-from torch_apda.prox.bases import Cosine, Fourier
-from torch_apda.storage.space import Space
 
 GRIDS = [
     ((7,), {"ndim": 1}),

@@ -8,13 +8,14 @@ import torch
 import torch_apda as ta
 from catalogue import flat, matrix_of, tv
 from support import blocky
-from torch_apda.problem import PARTS, Problem
-from torch_apda.prox.bases import bases_for
-from torch_apda.prox.frame import Frame, SpectralFrame
-from torch_apda.prox.inner import NEEDS
-from torch_apda.prox.metric_prox import MetricSplitting, Subproblem
-from torch_apda.prox.quadratic import Pairs, Quadratic
-from torch_apda.storage import Space
+from torch_apda._problem.assembly import PARTS
+from torch_apda._problem.problem import Problem
+from torch_apda._prox.bases import bases_for
+from torch_apda._prox.frame import Frame, SpectralFrame
+from torch_apda._prox.metric_prox import MetricSplitting, Subproblem
+from torch_apda._prox.quadratic import Pairs, Quadratic
+from torch_apda._prox.solver import NEEDS
+from torch_apda._variables.buffers import Space
 
 SHAPE = (5, 6)
 

@@ -1,4 +1,12 @@
-"""What every regularizer and constraint provides: a value and a proximal map."""
+"""What every regularizer and constraint provides: a value and a proximal map.
+
+The shape of a weight, a bound or a shift follows one rule in every penalty.
+
+A tensor broadcasts against the image, as in any PyTorch operation. Where entries share a length, as
+a pixel's channels do, it has size 1 on those axes, or leaves them out. An operator such as the
+gradient puts axes of components in front of the image's; only a tensor with more axes than the
+image reaches them.
+"""
 
 import copy
 from collections.abc import Callable
@@ -7,14 +15,65 @@ from typing import TYPE_CHECKING, Any, Self
 import torch
 from torch import Tensor
 
-from torch_apda.functions.broadcasting import Shape, check_fits
-from torch_apda.utils import as_tensor, inner, is_our_class, placed, squared_norm
+from torch_apda._utils import (
+    Shape,
+    as_tensor,
+    inner,
+    is_our_class,
+    placed,
+    squared_norm,
+)
 
 Data = float | Tensor
 StepSize = Any  # a float; for the library's own functions also a tensor, constant where they couple
 
 # A prox step this small only projects onto the domain, yet is safe to divide by in float32.
 _NEGLIGIBLE_STEP = 1e-12
+
+
+def broadcasts(shape: Shape, target: Shape) -> bool:
+    sizes = zip(reversed(shape), reversed(target), strict=False)
+    return len(shape) <= len(target) and all(size == 1 or size == wanted for size, wanted in sizes)
+
+
+def one_for_each_group(data: Tensor, shape: Shape, grouped: Shape, component_axes: int) -> Tensor:
+    """`data`, ready to broadcast against a `shape` whose entries share lengths along `grouped`.
+
+    If it fits both with the grouped axes and without them, its number of axes decides.
+    """
+    missing = len(shape) - len(grouped) - data.ndim
+    if not data.ndim or missing < 0:
+        return data
+    sizes = [1] * missing + list(data.shape)
+    for axis in grouped:
+        sizes.insert(axis, 1)
+    lengths = [1 if axis in grouped else size for axis, size in enumerate(shape)]
+    if data.ndim >= len(shape) - component_axes:
+        keeps_grouped_axes = is_constant_along(data, grouped, len(shape))
+    else:
+        keeps_grouped_axes = broadcasts(data.shape, lengths) and not broadcasts(sizes, lengths)
+    return data if keeps_grouped_axes else data.reshape(sizes)
+
+
+def is_constant_along(data: Tensor, axes: Shape, ndim: int) -> bool:
+    """Whether it has size 1 on these axes of an argument with `ndim` of them."""
+    return all(ndim - axis > data.ndim or data.shape[axis - ndim] == 1 for axis in axes)
+
+
+def check_fits(label: str, data: Tensor, x: Tensor) -> None:
+    if not broadcasts(data.shape, x.shape):
+        raise ValueError(
+            f"{label}, taken with shape {tuple(data.shape)}, does not broadcast to its "
+            f"argument's shape {tuple(x.shape)}. Reshape it, with size 1 on the axes where it is "
+            "constant."
+        )
+    if data.device != x.device and data.device.type != "cpu":
+        raise ValueError(
+            f"{label} is on device {data.device}, but its argument is on {x.device}. "
+            "Move it with .to(device)."
+        )
+    if data.is_complex() and not x.is_complex():
+        raise TypeError(f"{label} is complex, but its argument has the real dtype {x.dtype}.")
 
 
 class Setting:

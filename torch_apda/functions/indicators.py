@@ -6,10 +6,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torch_apda._utils import Shape, as_tensor, inner, squared_modulus
 from torch_apda.functions.base import Data, Regularizer, Setting, StepSize, gap_by_distance
-from torch_apda.functions.broadcasting import Shape
 from torch_apda.functions.norms import L2, L21, Dims, distinct_axes
-from torch_apda.utils import as_tensor, inner, squared_modulus
 
 _ROUNDING_UNITS = 16
 

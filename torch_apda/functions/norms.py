@@ -7,14 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_apda.functions.base import Data, Regularizer, Setting, StepSize, gap_by_distance
-from torch_apda.functions.broadcasting import (
+from torch_apda._utils import (
+    Axes,
     Shape,
-    check_fits,
-    is_constant_along,
-    one_for_each_group,
-)
-from torch_apda.utils import (
     as_tensor,
     checked_axes,
     checked_number,
@@ -23,6 +18,16 @@ from torch_apda.utils import (
     is_traced,
     placed,
     squared_modulus,
+)
+from torch_apda.functions.base import (
+    Data,
+    Regularizer,
+    Setting,
+    StepSize,
+    check_fits,
+    gap_by_distance,
+    is_constant_along,
+    one_for_each_group,
 )
 
 Dims = int | Sequence[int]
@@ -35,7 +40,7 @@ def _root(squares: Tensor) -> Tensor:
     return torch.where(squares == 0, 0, squares.clamp_min(torch.finfo(squares.dtype).tiny).sqrt())
 
 
-def distinct_axes(owner: Regularizer, dim: tuple[int, ...], ndim: int) -> tuple[int, ...]:
+def distinct_axes(owner: Regularizer, dim: tuple[int, ...], ndim: int) -> Axes:
     """The `owner`'s `dim`, in order and counted from the start."""
     axes = tuple(sorted({axis % ndim for axis in dim if -ndim <= axis < ndim}))
     if len(axes) != len(dim):
@@ -200,7 +205,7 @@ class L21(SumOfLengths):
         super().__init__(weight)
         self.dim = checked_axes("dim", dim)
 
-    def _grouped_axes(self, ndim: int) -> tuple[int, ...]:
+    def _grouped_axes(self, ndim: int) -> Axes:
         return distinct_axes(self, self.dim, ndim)
 
     def _lengths(self, x: Tensor) -> Tensor:
@@ -253,7 +258,7 @@ class L2(L21):
     def __init__(self, weight: Data) -> None:
         super().__init__(weight, ())
 
-    def _grouped_axes(self, ndim: int) -> tuple[int, ...]:
+    def _grouped_axes(self, ndim: int) -> Axes:
         return tuple(range(ndim))
 
     def _is_entrywise(self) -> bool:

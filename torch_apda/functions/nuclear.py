@@ -8,17 +8,18 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torch_apda.functions.base import Data, Regularizer, StepSize
-from torch_apda.functions.norms import Dims, Norm, clip_factor, distinct_axes
-from torch_apda.utils import (
+from torch_apda._utils import (
+    Shape,
     at_least_single,
+    at_widest,
     checked_axes,
     checked_count,
     full_precision,
     is_untransformed,
     sum_dtype,
 )
-from torch_apda.utils.numbers import at_widest
+from torch_apda.functions.base import Data, Regularizer, StepSize
+from torch_apda.functions.norms import Dims, Norm, clip_factor, distinct_axes
 
 
 class _Unfolding(NamedTuple):
@@ -27,7 +28,7 @@ class _Unfolding(NamedTuple):
     rows: tuple[int, ...]  # the axes
     block: int | tuple[int, ...] | None  # the sizes along the other axes
 
-    def sizes(self, owner: Regularizer, shape: Sequence[int]) -> list[int]:
+    def sizes(self, owner: Regularizer, shape: Shape) -> list[int]:
         """Of a block, along every axis."""
         rows, sizes = distinct_axes(owner, self.rows, len(shape)), list(shape)
         others = [axis for axis in range(len(shape)) if axis not in rows]

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from torch_apda._utils import at_least_single
 from torch_apda.functions.base import Data, Regularizer, Setting, StepSize
-from torch_apda.utils import at_least_single
 
 _LEAST_RATIO = 1e-6  # of a mean to its count; below it the logarithm goes on along its tangent
 

@@ -5,13 +5,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_apda.functions.base import Data, Setting, StepSize
-from torch_apda.functions.broadcasting import Shape, is_constant_along
+from torch_apda._utils import Axes, Shape, at_least_single, inner, sum_dtype
+from torch_apda.functions.base import Data, Setting, StepSize, is_constant_along
 from torch_apda.functions.indicators import Indicator
 from torch_apda.functions.norms import L2, L21, Dims, clip_factor, distinct_axes
-from torch_apda.utils import at_least_single, inner, sum_dtype
 
-Axes = tuple[int, ...]
 _EMPTY = "With a negative one the set is empty."
 
 

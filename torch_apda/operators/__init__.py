@@ -1,3 +1,3 @@
 """Linear operators, their adjoints and their norms."""
 
-from torch_apda.operators import adapters  # it registers them with `as_operator`
+from torch_apda.operators import adapters

@@ -12,6 +12,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_apda._utils import (
+    Named,
+    Tensors,
+    apply_with_adjoint,
+    as_tensor,
+    at_least_single,
+    placed,
+    same_axes,
+    version_of,
+)
 from torch_apda.operators.base import (
     Identity,
     LinearOperator,
@@ -19,14 +29,6 @@ from torch_apda.operators.base import (
     as_operator,
     as_tuple,
     norm_bound_of,
-)
-from torch_apda.utils import (
-    apply_with_adjoint,
-    as_tensor,
-    at_least_single,
-    placed,
-    same_axes,
-    version_of,
 )
 
 _BLOCKED = (torch.sparse_bsr, torch.sparse_bsc)
@@ -98,7 +100,7 @@ class _Matrix(LinearOperator):
         matrix, transposed = self._compressed(x.dtype, x.device)
         return apply_with_adjoint(x, matrix.matmul, transposed.matmul)
 
-    def _compressed(self, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, ...]:
+    def _compressed(self, dtype: torch.dtype, device: torch.device) -> Tensors:
         """The sparse matrix and its adjoint by rows, the only layout with a fast product."""
         key = (dtype, device, id(self.matrix), version_of(self.matrix))
         if self._cached is None or self._cached[0] != key:
@@ -120,7 +122,7 @@ class _Matrix(LinearOperator):
         is_edited = version_of(self.matrix) or self.matrix is not self._original[0]
         return None if is_edited else self._transposed
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: Named) -> None:
         """A load restarts the count of edits, so what was made from the matrix may be stale."""
         super().__setstate__(state | {"_cached": None, "_transposed": None, "_original": (None,)})
 
@@ -152,7 +154,7 @@ class _Callable(_Foreign):
         super().__init__(source)
         self.adjoint = getattr(source, "adjoint", None)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: Named) -> None:
         if state.pop("_physics", False):  # the first release had one class for both
             self.__class__ = _Physics
         super().__setstate__(state)

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from torch import Tensor, nn
 
-from torch_apda.model import Term
-from torch_apda.utils import is_our_class
+from torch_apda._utils import Axes, Named, Tensors, is_our_class
+from torch_apda._variables import Term
 
-Output = Tensor | tuple[Tensor, ...]
+Output = Tensor | Tensors
 
 
 class LinearOperator(nn.Module):
@@ -46,11 +46,11 @@ class LinearOperator(nn.Module):
 
     __rmul__ = __mul__
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: Named) -> None:
         state.pop("_spatial_axes", None)  # an earlier release's tuple, which would hide the method
         super().__setstate__(state)
 
-    def _spatial_axes(self, ndim: int) -> tuple[int, ...]:
+    def _spatial_axes(self, ndim: int) -> Axes:
         """Those along which it mixes neighbours, if known, counted from the end of its input's."""
         return ()
 
@@ -68,7 +68,7 @@ def as_operator(source: Any) -> LinearOperator:
 as_operator.register(LinearOperator, lambda source: source)
 
 
-def spatial_axes_of(term: Term) -> tuple[int, ...]:
+def spatial_axes_of(term: Term) -> Axes:
     """The axes of the term's first input along which its operator mixes neighbours, if known."""
     operator, ndim = term.operator.module, len(term.variables[0].space.shape)
     axes = operator._spatial_axes(ndim) if isinstance(operator, LinearOperator) else ()
@@ -200,11 +200,11 @@ class Stack(_Combination):
 
     _joint_bound = staticmethod(lambda bounds: math.hypot(*bounds))
 
-    def forward(self, *inputs: Tensor) -> tuple[Tensor, ...]:
+    def forward(self, *inputs: Tensor) -> Tensors:
         return tuple(y for operator in self.operators for y in as_tuple(operator(*inputs)))
 
 
-def as_tuple(output: Any) -> tuple[Tensor, ...]:
+def as_tuple(output: Any) -> Tensors:
     """An operator's output as a tuple of tensors."""
     is_list = isinstance(output, (tuple, list)) or type(output).__name__ == "TensorList"
     parts = tuple(output[k] for k in range(len(output))) if is_list else (output,)

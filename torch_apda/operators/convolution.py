@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_apda._utils import apply_with_adjoint, at_least_single, checked_count, derived
 from torch_apda.operators.base import LinearOperator
 from torch_apda.operators.transforms import finite_tensor, in_precision_of, last_axes
-from torch_apda.utils import apply_with_adjoint, at_least_single, checked_count, derived
 
 
 class Convolution(LinearOperator):
@@ -43,7 +43,7 @@ class Convolution(LinearOperator):
         checked_count("The kernel's number of axes", self.kernel.ndim)
         self.boundary = boundary
 
-    _passes = 50  # see `run/work.py`
+    _passes = 50  # see `_methods/economy.py`
 
     @property
     def norm_bound(self) -> float:

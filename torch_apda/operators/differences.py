@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_apda.functions.broadcasting import Shape, broadcasts, one_for_each_group
-from torch_apda.operators.base import LinearOperator
-from torch_apda.operators.lattice import Axis, Lattice
-from torch_apda.utils import (
+from torch_apda._utils import (
+    Axes,
+    Named,
+    Shape,
     as_tensor,
     checked_axes,
     checked_axis,
@@ -21,6 +21,9 @@ from torch_apda.utils import (
     may_keep,
     placed,
 )
+from torch_apda.functions.base import broadcasts, one_for_each_group
+from torch_apda.operators.base import LinearOperator
+from torch_apda.operators.lattice import Axis, Lattice
 
 Numbers = float | Sequence[float]
 
@@ -29,7 +32,7 @@ Numbers = float | Sequence[float]
 class AxisOptions:
     """Those that the first release lacked, whose names a subclass may therefore have taken."""
 
-    dim: tuple[int, ...] | None
+    dim: Axes | None
     axis_weights: tuple[float, ...]
     channel_dim: int | None
     mask: Tensor | None  # boolean, and on the host
@@ -90,7 +93,7 @@ class Differences(LinearOperator):
             self._parameters.setdefault(name, None)
         super().register_parameter(name, param)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: Named) -> None:
         """Earlier releases kept these options among the attributes."""
         if "_axis_options" not in state:
             axes, weights, mask = None, (1.0,) * state["ndim"], None
@@ -101,7 +104,7 @@ class Differences(LinearOperator):
             )
         super().__setstate__(state)
 
-    def _spatial_axes(self, ndim: int) -> tuple[int, ...]:
+    def _spatial_axes(self, ndim: int) -> Axes:
         channel, dim = self._axis_options.channel_dim, self._axis_options.dim
         if channel is not None and channel >= ndim:
             raise ValueError(f"channel_dim={channel} must name one of the input's {ndim} axes.")

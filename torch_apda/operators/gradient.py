@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
+from torch_apda._utils import Axes
 from torch_apda.operators.base import LinearOperator
 from torch_apda.operators.differences import (
     Differences,
@@ -89,7 +90,7 @@ class GradientMinusField(LinearOperator):
         self.gradient, self.field_scale = gradient, field_scale
         self.norm_bound = math.hypot(gradient.norm_bound, field_scale)
 
-    def _spatial_axes(self, ndim: int) -> tuple[int, ...]:
+    def _spatial_axes(self, ndim: int) -> Axes:
         return self.gradient._spatial_axes(ndim)
 
     def forward(self, x: Tensor, field: Tensor) -> Tensor:
@@ -113,7 +114,7 @@ class SymmetrizedGradient(LinearOperator):
         self.gradient, self.field_scale = gradient, field_scale
         self.norm_bound = gradient.norm_bound * field_scale
 
-    def _spatial_axes(self, ndim: int) -> tuple[int, ...]:
+    def _spatial_axes(self, ndim: int) -> Axes:
         return self.gradient._spatial_axes(ndim - 1)
 
     def forward(self, field: Tensor) -> Tensor:

@@ -7,6 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_apda._utils import Axes
+
 
 class Axis(NamedTuple):
     dim: int  # counted from the end
@@ -35,7 +37,7 @@ class Axis(NamedTuple):
     def adjoint(self, y: Tensor) -> Tensor:
         return self.add_adjoint_(torch.zeros_like(y), y)
 
-    def trim_(self, x: Tensor, ends: tuple[int, ...] = (-1,)) -> Tensor:
+    def trim_(self, x: Tensor, ends: Axes = (-1,)) -> Tensor:
         """Zero the entries at these ends, unless it wraps round."""
         if not self.is_periodic:
             for end in ends:

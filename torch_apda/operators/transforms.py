@@ -5,9 +5,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_apda.functions.broadcasting import broadcasts
+from torch_apda._utils import (
+    Axes,
+    as_tensor,
+    at_least_single,
+    checked_count,
+    placed,
+    working_dtype,
+)
+from torch_apda.functions.base import broadcasts
 from torch_apda.operators.base import LinearOperator
-from torch_apda.utils import as_tensor, at_least_single, checked_count, placed, working_dtype
 
 
 def finite_tensor(label: str, values: Any) -> Tensor:
@@ -23,7 +30,7 @@ def in_precision_of(data: Tensor, x: Tensor) -> Tensor:
     return placed(data, dtype, x.device if data.is_cpu else data.device)
 
 
-def last_axes(name: str, ndim: int, x: Tensor) -> tuple[int, ...]:
+def last_axes(name: str, ndim: int, x: Tensor) -> Axes:
     if x.ndim < ndim:
         raise ValueError(f"{name} needs at least {ndim} axes, got shape {tuple(x.shape)}.")
     return tuple(range(-ndim, 0))

@@ -9,11 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_apda.backends.choice import has_filters
-from torch_apda.backends.cpp import filters
-from torch_apda.operators.base import LinearOperator
-from torch_apda.operators.transforms import last_axes
-from torch_apda.utils import (
+from torch_apda._kernels.choice import has_wavelet_kernel
+from torch_apda._kernels.cpp import backend
+from torch_apda._utils import (
+    Axes,
+    Named,
+    Shape,
     apply_with_adjoint,
     as_tensor,
     checked_count,
@@ -22,6 +23,8 @@ from torch_apda.utils import (
     is_plain,
     is_traced,
 )
+from torch_apda.operators.base import LinearOperator
+from torch_apda.operators.transforms import last_axes
 
 Filter = tuple[float, ...]
 
@@ -56,7 +59,7 @@ class Wavelet(LinearOperator):
         9
     """
 
-    _passes = 30  # see `run/work.py`
+    _passes = 30  # see `_methods/economy.py`
 
     def __init__(self, wavelet: str = "db4", levels: int = 3, ndim: int = 2) -> None:
         super().__init__()
@@ -70,7 +73,7 @@ class Wavelet(LinearOperator):
         self.__axes = tuple(range(-self.ndim, 0))
         self.norm_bound = 1.0  # mirroring raises it, once such a size has been seen
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: Named) -> None:
         """Earlier releases kept the filters in a buffer, and then under other names."""
         super().__setstate__(state)
         if "_Wavelet__low" not in state:
@@ -79,7 +82,7 @@ class Wavelet(LinearOperator):
                 *((state["_low"], state["_high"]) if buffer is None else buffer.T.tolist())
             )
 
-    def _spatial_axes(self, ndim: int) -> tuple[int, ...]:
+    def _spatial_axes(self, ndim: int) -> Axes:
         return self.__axes[-ndim:] if ndim else ()
 
     @property
@@ -94,7 +97,7 @@ class Wavelet(LinearOperator):
             x = _mirrored(x, axis, length)
         return self.__weighted(self.__differentiable(x, is_inverse=False), sizes)
 
-    def adjoint(self, y: Tensor, shape: Sequence[int] | None = None) -> Tensor:
+    def adjoint(self, y: Tensor, shape: Shape | None = None) -> Tensor:
         """Return the adjoint transform of the coefficients `y`. Autograd can differentiate it.
 
         If the image's sizes are multiples of `2 ** levels`, this is the inverse. To solve for the
@@ -118,7 +121,7 @@ class Wavelet(LinearOperator):
             x = _folded(x, axis, sizes[axis])
         return x
 
-    def level_weights(self, shape: Sequence[int], weights: Sequence[float]) -> Tensor:
+    def level_weights(self, shape: Shape, weights: Sequence[float]) -> Tensor:
         """Return a weight for each coefficient, in the coefficients' shape, to give to `L1`.
 
         Args:
@@ -139,7 +142,7 @@ class Wavelet(LinearOperator):
         found = values[levels.to(values.device)]
         return found if isinstance(weights, Tensor) else found.double()
 
-    def __extended(self, sizes: Sequence[int]) -> tuple[int, ...]:
+    def __extended(self, sizes: Shape) -> tuple[int, ...]:
         return tuple(size + -size % 2**self.levels for size in sizes)
 
     def __differentiable(self, x: Tensor, is_inverse: bool) -> Tensor:
@@ -151,12 +154,12 @@ class Wavelet(LinearOperator):
         )
 
     def __transform(self, x: Tensor, is_inverse: bool) -> Tensor:
-        if has_filters(x):
-            return filters.wavelet(x, self.__low + self.__high, self.levels, self.ndim, is_inverse)
+        if has_wavelet_kernel(x):
+            return backend.wavelet(x, self.__low + self.__high, self.levels, self.ndim, is_inverse)
         with full_precision(x.device.type):
             return (self.__compose if is_inverse else self.__decompose)(x, self.levels)
 
-    def __mirrors(self, sizes: Sequence[int]) -> list[tuple[int, "_Mirror"]]:
+    def __mirrors(self, sizes: Shape) -> list[tuple[int, "_Mirror"]]:
         mirrors = [
             (axis, _mirror(size, self.__low, self.levels))
             for axis, size in zip(self.__axes, sizes, strict=True)
@@ -165,7 +168,7 @@ class Wavelet(LinearOperator):
         self.norm_bound = max(self.norm_bound, math.prod(mirror.norm for _, mirror in mirrors))
         return mirrors
 
-    def __weighted(self, y: Tensor, sizes: Sequence[int]) -> Tensor:
+    def __weighted(self, y: Tensor, sizes: Shape) -> Tensor:
         mirrors = self.__mirrors(sizes)
         if not mirrors:
             return y

@@ -1,15 +1,15 @@
-"""The `AcceleratedAPDA` optimizer. Its iteration is in `steppers/accelerated.py`."""
+"""The `AcceleratedAPDA` optimizer. Its iteration is in `_methods/quasi_newton.py`."""
 
 from typing import Any, ClassVar, Literal
 
-from torch_apda.adaptive import Adaptive
+from torch_apda._methods.adam import options as adam_options
+from torch_apda._methods.adam.minibatch import Minibatch
+from torch_apda._methods.adaptive import Adaptive
+from torch_apda._methods.base import Stepper
+from torch_apda._methods.quasi_newton import QuasiNewton
+from torch_apda._problem import Group
+from torch_apda._utils import checked_count, checked_flag
 from torch_apda.optim.base import CompositeOptimizer, Params, parts
-from torch_apda.problem import Group
-from torch_apda.steppers.adam import options as adam_options
-from torch_apda.steppers.base import Stepper
-from torch_apda.steppers.minibatch import Minibatch
-from torch_apda.steppers.quasi_newton import QuasiNewton
-from torch_apda.utils import checked_count, checked_flag
 
 
 def _checked_history_size(name: str, size: Any) -> int | None:

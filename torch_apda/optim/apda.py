@@ -1,19 +1,18 @@
-"""The `APDA` optimizer. Algorithm 1 itself is in `steppers/primal_dual.py`."""
+"""The `APDA` optimizer. Algorithm 1 itself is in `_methods/primal_dual.py`."""
 
 from typing import Any, ClassVar
 
 from torch import Tensor
 
-from torch_apda.adaptive import Adaptive
+from torch_apda._methods import rules
+from torch_apda._methods.adam import options as adam_options
+from torch_apda._methods.adam.minibatch import Minibatch
+from torch_apda._methods.adaptive import Adaptive
+from torch_apda._methods.base import Stepper
+from torch_apda._methods.primal_dual import AVERAGE, PrimalDual, Unassisted
+from torch_apda._problem import Group
+from torch_apda._utils import checked_flag, checked_number
 from torch_apda.optim.base import CompositeOptimizer, Params, parts
-from torch_apda.problem import Group
-from torch_apda.step_sizes import rules
-from torch_apda.steppers.adam import options as adam_options
-from torch_apda.steppers.base import Stepper
-from torch_apda.steppers.minibatch import Minibatch
-from torch_apda.steppers.primal_dual import AVERAGE, PrimalDual
-from torch_apda.steppers.unassisted import Unassisted
-from torch_apda.utils import checked_flag, checked_number
 
 
 def _checked_beta(name: str, beta: Any) -> float | str:

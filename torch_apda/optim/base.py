@@ -9,29 +9,35 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
 
-from torch_apda.checkpoints import state_dict as checkpoint
-from torch_apda.checkpoints import zero
-from torch_apda.checkpoints.format import FORMAT_VERSION
-from torch_apda.convergence.residuals import Residuals
-from torch_apda.metrics.preconditioner import check_preconditioner
-from torch_apda.optim.engine import Engine
-from torch_apda.optim.monitor import Monitor
-from torch_apda.optim.oracle import Closure
-from torch_apda.optim.replay import replay
-from torch_apda.problem import PARTS, Group, stacked_norm
-from torch_apda.steppers.adam import options as adam_options
-from torch_apda.steppers.base import Stepper
-from torch_apda.storage import Layout
-from torch_apda.utils import as_tensor, checked_flag, checked_number, is_compiling, uncompiled, warn
+from torch_apda._curvature.scaling import check_preconditioner
+from torch_apda._methods.adam import options as adam_options
+from torch_apda._methods.base import Stepper
+from torch_apda._problem import PARTS, Group, Residuals, stacked_norm
+from torch_apda._utils import (
+    Named,
+    as_tensor,
+    checked_flag,
+    checked_number,
+    is_compiling,
+    uncompiled,
+    warn,
+)
+from torch_apda._variables import Layout
+from torch_apda.optim._checkpoints import state_dict as checkpoint
+from torch_apda.optim._checkpoints import zero
+from torch_apda.optim._checkpoints.format import FORMAT_VERSION
+from torch_apda.optim._engine import Engine
+from torch_apda.optim._monitor import Monitor
+from torch_apda.optim._oracle import Closure, replay
 
-Params = Iterable[Tensor] | Iterable[dict[str, Any]] | Iterable[tuple[str, Tensor]]
+Params = Iterable[Tensor] | Iterable[Named] | Iterable[tuple[str, Tensor]]
 
 # Keys that schedulers and frameworks keep in a group, or that merely label it.
 _BOOKKEEPING = ("params", "param_names", "name", "initial_lr", "max_lr", "min_lr", "swa_lr")
 _ADAMS_EFFECTS = "weight_decay", "amsgrad", "maximize"  # which loops may write into any group
 
 
-def parts(*values: Any) -> dict[str, Any]:
+def parts(*values: Any) -> Named:
     """The defaults that a group may override, from values in the order of `PARTS`, then `lr`."""
     return dict(zip((*PARTS, "lr"), values, strict=True))
 
@@ -49,7 +55,7 @@ class CompositeOptimizer(torch.optim.Optimizer):
     _later_options: ClassVar[tuple[str, ...]] = ()
 
     @uncompiled
-    def __init__(self, params: Params, defaults: dict[str, Any], fused: bool | None) -> None:
+    def __init__(self, params: Params, defaults: Named, fused: bool | None) -> None:
         fused = None if fused is None else checked_flag("fused", fused)
         self._constructing = True
         if "adam" in defaults and not isinstance(params, Tensor):
@@ -73,7 +79,7 @@ class CompositeOptimizer(torch.optim.Optimizer):
         raise NotImplementedError
 
     @uncompiled
-    def add_param_group(self, param_group: dict[str, Any]) -> None:
+    def add_param_group(self, param_group: Named) -> None:
         """Add parameters, which may have their own `lr`, penalties and constraint.
 
         Args:
@@ -290,13 +296,13 @@ class CompositeOptimizer(torch.optim.Optimizer):
         return monitor_of(self).assess()[0]
 
     @uncompiled
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self) -> Named:
         """Return a copy of the state, which holds only tensors and plain values."""
         self._engine.snapshot()  # `torch.optim` cannot pack the state of a replaced parameter
         return _inherited("state_dict")(self)
 
     @uncompiled
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+    def load_state_dict(self, state_dict: Named) -> None:
         """Copy in a state that this release or an earlier one has saved.
 
         Args:
@@ -323,7 +329,7 @@ class CompositeOptimizer(torch.optim.Optimizer):
         for post_hook in self._optimizer_load_state_dict_post_hooks.values():
             post_hook(self)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> Named:
         return super().__getstate__() | {"_engine": self._engine, "_constructing": False}
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
@@ -335,7 +341,7 @@ class CompositeOptimizer(torch.optim.Optimizer):
         twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))
         return twin
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: Named) -> None:
         super().__setstate__(state)
         self._engine.attach(self.param_groups, self.state)
         self.defaults.pop("differentiable", None)  # torch adds it, though it means nothing here
@@ -355,7 +361,7 @@ def _inherited(name: str) -> Any:
     return method if "torch._dynamo" in sys.modules else getattr(method, "__wrapped__", method)
 
 
-def _export(optimizer: Any, packed: dict[str, Any]) -> dict[str, Any]:
+def _export(optimizer: Any, packed: Named) -> Named:
     saved = checkpoint.export(packed, optimizer._algorithm, optimizer._engine.snapshot())
     if optimizer._engine.is_under_zero:
         zero.spread(saved)

@@ -2,11 +2,11 @@
 
 from typing import Any, ClassVar
 
+from torch_apda._methods.base import Stepper
+from torch_apda._methods.fixed import FixedPrimalDual
+from torch_apda._problem import Group
+from torch_apda._utils import checked_number
 from torch_apda.optim.base import CompositeOptimizer, Params, parts
-from torch_apda.problem import Group
-from torch_apda.steppers.base import Stepper
-from torch_apda.steppers.condat_vu import FixedPrimalDual
-from torch_apda.utils import checked_number
 
 
 class CondatVu(CompositeOptimizer):

@@ -9,6 +9,18 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_apda._utils import (
+    Named,
+    Shape,
+    as_tensor,
+    at_least_single,
+    at_widest,
+    checked_number,
+    is_in_range,
+    is_our_class,
+    is_traced,
+    warn,
+)
 from torch_apda.functions import Data, Regularizer, Scaled, as_regularizer
 from torch_apda.operators.base import (
     LinearOperator,
@@ -23,16 +35,6 @@ from torch_apda.operators.gradient import (
     SecondDifferences,
     differences_of,
 )
-from torch_apda.utils import (
-    as_tensor,
-    at_least_single,
-    checked_number,
-    is_in_range,
-    is_our_class,
-    is_traced,
-    warn,
-)
-from torch_apda.utils.numbers import at_widest
 
 _PUBLIC_NAMES = {
     r"L21(\[[^]]*]) of GradientMinusField \+ [^;]*?SymmetrizedGradient": r"TGV\1",
@@ -136,7 +138,7 @@ class Penalty:
             getattr(part, "_strict_dtype", False) for part in linear.modules()
         )
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: Named) -> None:
         """An earlier release's pickle has other attributes."""
         vars(self).update(state)
         if "_is_mean" not in state:
@@ -208,12 +210,12 @@ class Penalty:
         bounded._norm = checked_number("operator_norm", operator_norm)
         return bounded
 
-    def _summands_for(self, shapes: Sequence[Sequence[int]]) -> list[Summand]:
+    def _summands_for(self, shapes: Sequence[Shape]) -> list[Summand]:
         """The summands for inputs of these shapes; it raises if the penalty cannot act on them."""
         _warn_if_colour(self.operator, shapes[0])
         return self._summands
 
-    def _for_shapes(self, shapes: Sequence[Sequence[int]]) -> list[Summand]:
+    def _for_shapes(self, shapes: Sequence[Shape]) -> list[Summand]:
         """`_summands_for`, with the reduction."""
         summands = self._summands_for(shapes)
         if not self._is_mean:
@@ -221,7 +223,7 @@ class Penalty:
         factor = 1 / max(sum(map(math.prod, shapes)), 1)
         return [Summand(a, tuple(Scaled(g, factor) for g in gs), at) for a, gs, at in summands]
 
-    def _field_shapes(self, shape: Sequence[int]) -> list[tuple[int, ...]]:
+    def _field_shapes(self, shape: Shape) -> list[tuple[int, ...]]:
         """The auxiliary variables that the optimizer must hold for a parameter of `shape`."""
         return []
 
@@ -243,7 +245,7 @@ def in_public_terms(signature: str) -> str:
     return signature
 
 
-def _warn_if_colour(operator: LinearOperator, shape: Sequence[int]) -> None:
+def _warn_if_colour(operator: LinearOperator, shape: Shape) -> None:
     if is_traced() or len(shape) < 3 or shape[-1] not in (3, 4) or min(shape[-3:-1]) < 8:
         return
     if differences := differences_of(operator):

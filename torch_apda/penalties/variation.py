@@ -5,6 +5,7 @@ from typing import TypeVar
 
 from torch import Tensor
 
+from torch_apda._utils import Axes, Shape, checked_flag, is_our_class
 from torch_apda.functions import L1, L21, BoundedLengths, Data, Regularizer
 from torch_apda.operators.differences import Differences, Numbers, scales_of
 from torch_apda.operators.gradient import (
@@ -15,13 +16,12 @@ from torch_apda.operators.gradient import (
     differences_of,
 )
 from torch_apda.penalties.base import Penalty, Summand
-from torch_apda.utils import checked_flag, is_our_class
 
 _Part = TypeVar("_Part", bound=Regularizer)
 _FIXED = "dim", "mask", "axis_weights"
 
 
-def _channel_axes(differences: Differences, added: int) -> tuple[int, ...]:
+def _channel_axes(differences: Differences, added: int) -> Axes:
     """The channel axis, after an operator has put `added` axes in front."""
     axis = differences._axis_options.channel_dim
     return () if axis is None else (axis + added if axis >= 0 else axis,)
@@ -46,7 +46,7 @@ class _Variation(Penalty):
     def __repr__(self) -> str:
         return f"{type(self).__name__}({repr(self.regularizer).partition('(')[2]}"
 
-    def _summands_for(self, shapes: Sequence[Sequence[int]]) -> list[Summand]:
+    def _summands_for(self, shapes: Sequence[Shape]) -> list[Summand]:
         if len(shapes) != 1:
             raise ValueError(f"{type(self).__name__} takes one tensor. Make one for each.")
         differences, ndim = differences_of(self._summands[0].operator), len(shapes[0])
@@ -296,5 +296,5 @@ class TGV(_Variation):
     def second_weight(self, weight: Data) -> None:
         self._summands[1].regularizers[0].weight = weight  # type: ignore[attr-defined]
 
-    def _field_shapes(self, shape: Sequence[int]) -> list[tuple[int, ...]]:
+    def _field_shapes(self, shape: Shape) -> list[tuple[int, ...]]:
         return [(len(self.operator._spatial_axes(len(shape))), *shape)]

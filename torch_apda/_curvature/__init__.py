@@ -1,0 +1,1 @@
+"""What is learnt of the loss: probes and secant pairs, and the metrics that are fitted to them."""

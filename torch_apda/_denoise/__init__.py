@@ -1,0 +1,1 @@
+"""`denoise`: the prox of a penalty in one call, with a weight that suits the noise."""

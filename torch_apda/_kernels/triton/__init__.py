@@ -1,0 +1,1 @@
+"""The back end for GPUs. `backend.py` can be imported without Triton."""

@@ -1,0 +1,1 @@
+"""All the steps in Adam's metric: on minibatches, on kinks, and with `adam=True`."""

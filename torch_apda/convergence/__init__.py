@@ -1,1 +1,0 @@
-"""Judging a point: its residuals, and whether it answers the problem that was meant."""

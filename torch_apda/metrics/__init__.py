@@ -1,1 +1,0 @@
-"""The metrics in which steps are taken. `base.py` has the interface, and `choice.py` chooses."""

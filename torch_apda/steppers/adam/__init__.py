@@ -1,1 +1,0 @@
-"""`adam=True`: PyTorch's own Adam, and the penalties' prox in its metric."""

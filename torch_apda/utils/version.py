@@ -1,3 +1,0 @@
-"""The release, which checkpoints record."""
-
-__version__ = "0.2.0"
