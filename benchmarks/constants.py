@@ -20,7 +20,7 @@ import torch
 from stepper_problems import convex_problems, other_problems, set_up
 
 PACKAGE = Path(__file__).parents[1] / "torch_apda"
-PARTS = "adaptive.py", "steppers/*", "step_sizes/*", "metrics/*", "probing/*", "run/*", "prox/*"
+PARTS = "_methods/*", "_methods/adam/*", "_curvature/*", "_problem/progress.py", "_prox/*"
 BUDGETS = {"AcceleratedAPDA": 300, "APDA": 700}
 
 

@@ -62,3 +62,9 @@ def test_small_singular_values_survive_in_single_precision():
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_nan_is_named_as_the_cause(dtype):
+    with pytest.raises(RuntimeError, match="non-finite"):
+        ta.Nuclear(1.0)(torch.full((4, 5), torch.nan, dtype=dtype))

@@ -52,7 +52,7 @@ def test_the_prox_is_the_best_point_of_a_fine_grid(count, start):
         (lambda: ta.Poisson([1], -0.1), "background must be real and non-negative"),
         (lambda: ta.Poisson([np.nan]), "counts must be finite"),
         (lambda: ta.Poisson(torch.ones(3, 1))(torch.ones(3)), "counts.* does not broadcast"),
-        (lambda: ta.Poisson([1])(torch.ones(1) * 1j), "needs real predictions"),
+        (lambda: ta.Poisson([1])(torch.ones(1) * 1j), "Poisson needs real numbers"),
     ],
 )
 def test_bad_input(call, message):

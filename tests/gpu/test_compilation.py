@@ -32,5 +32,5 @@ def test_the_kernels_compile_without_spills(target):
     folder = Path(__file__).parents[2] / "torch_apda/_kernels/triton/kernels"
     sources = "".join(path.read_text() for path in folder.glob("*.py"))
     kernels = {text.partition("(")[0] for text in sources.split("@kernel\ndef ")[1:]}
-    assert len(kernels) == 10
+    assert len(kernels) == 9
     assert all(f": {name} " in done.stdout for name in kernels)

@@ -48,7 +48,6 @@ USES = {
     "moment_sums": (moments, stepping(ta.APDA, stochastic=True)),
     "moment_step": (moments, stepping(ta.APDA, 3, stochastic=True)),
     "group_step": (moments, stepping(ta.APDA, 2, ta.Huber(0.1, 0.2, 0), stochastic=True)),
-    "adjoint": (steps, denoising),
     "measure": (measures, denoising),
 }
 

@@ -35,17 +35,6 @@ def test_a_loss_term_and_its_two_derivatives(name, on_device):
     torch.testing.assert_close(found, result(CPU))
 
 
-def test_a_loss_term_may_take_a_new_weight_map_before_the_backward_pass(on_device):
-    def result(device):
-        tv, xs = ta.TV(0.1), [start_at(blocky(size, size).to(device)) for size in (8, 4)]
-        loss = sum(setattr(tv, "weight", x.detach().abs()) or tv(x) for x in xs)
-        return [x.cpu() for x in torch.autograd.grad(loss, xs)]
-
-    with on_device() as device:
-        found = result(device)
-    torch.testing.assert_close(found, result(CPU))
-
-
 @pytest.mark.parametrize(
     ("dtype", "scale"), [(F32, 1e-42), (F32, 1e-37), (F32, 1e-30), (torch.float64, 1e-320)]
 )

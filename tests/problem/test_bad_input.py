@@ -154,7 +154,7 @@ def test_numpy_scalars_are_numbers():
 
 def test_bad_parameters():
     x = start_at(torch.ones(3, dtype=torch.complex64))
-    with pytest.raises(TypeError, match=r"orders numbers.*complex"):
+    with pytest.raises(TypeError, match=r"needs real numbers.*complex"):
         ta.APDA([x], constraint=ta.NonNegative())
     with pytest.raises(TypeError, match="orders numbers"):
         ta.APDA([start_at(torch.ones(3, 3))], ta.FFT(), ta.Box(0, 1))

@@ -5,6 +5,7 @@ The quick tests read fixtures. The slow ones take each release from git, and sav
 
 import functools
 import io
+import pickle
 import re
 import subprocess
 
@@ -124,3 +125,27 @@ def test_the_examples_in_its_manual_run(release, monkeypatch):
             exec(compile(block, page.name, "exec"), names)
             count += 1
     assert count
+
+
+@pytest.mark.parametrize(
+    "statement",
+    [
+        "from torch_apda.backends.base import ProxSums as found",
+        "from torch_apda.metrics.base import Measured, Metric, Prox as found",
+        "from torch_apda.metrics.choice import CANDIDATES as found",
+        "from torch_apda.problem import Needs as found",
+        "from torch_apda.steppers.base import Stepper as found",
+        "from torch_apda.storage import Buffer as found",
+        "from torch_apda.optim.base import CompositeOptimizer as found",
+        "import torch_apda.driver; found = torch_apda.driver.Result",
+        "import torch_apda.stopping; found = torch_apda.stopping.Record",
+    ],
+)
+def test_a_path_that_a_manual_named_still_imports(statement):
+    exec(statement, names := {})
+    assert names["found"]
+
+
+def test_a_pickled_result_opens():
+    record = b"ctorch_apda.stopping\nRecord\n(I1\nF0\nF2.5\nF0\nF0\nF1\nF1\ntR."
+    assert pickle.loads(record).objective == 2.5

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from torch_apda._problem import Problem
@@ -59,7 +60,7 @@ def find_channels(problem: Problem, probe: Pair, image_axes: Axes) -> Channels |
     return found
 
 
-def _moments(problem: Problem, probe: Pair, axis: int) -> tuple[np.ndarray, ...]:
+def _moments(problem: Problem, probe: Pair, axis: int) -> tuple[NDArray, ...]:
     """`S S^T`, `Y S^T` and `Y Y^T`, over an evenly spaced sample of the pixels."""
     count = probe[0].shape[axis]
     stride = probe[0].numel() // count // max(_ENOUGH_PIXELS * count, _LEAST_SAMPLE) | 1
@@ -70,7 +71,7 @@ def _moments(problem: Problem, probe: Pair, axis: int) -> tuple[np.ndarray, ...]
     return moments[:count, :count], moments[count:, :count], moments[count:, count:]
 
 
-def _hessian(powers: np.ndarray, directions: np.ndarray, responded: np.ndarray) -> np.ndarray:
+def _hessian(powers: NDArray, directions: NDArray, responded: NDArray) -> NDArray:
     """Across the probed `directions` it is measured. Across any others it is typical."""
     root, dual = directions * np.sqrt(powers), directions / np.sqrt(powers)
     squares, vectors = np.linalg.eigh(root.conj().T @ responded @ root)

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from torch_apda._curvature.base import Metric
 from torch_apda._curvature.spectral import SpectralMetric
 from torch_apda._problem import Problem, Step, moving_indices
+from torch_apda._utils import Indices
 from torch_apda._variables import Buffer
 
 CANDIDATES: list[type[Metric]] = [SpectralMetric]
@@ -20,7 +21,7 @@ _BY_ROUNDING = 0.01  # the most `coupling` that an entrywise loss shows
 @dataclass
 class MetricChoice:
     candidates: list[Metric] = field(default_factory=lambda: [kind() for kind in CANDIDATES])
-    probed: tuple[int, ...] = ()  # the parameters that the probe displaced; none before it
+    probed: Indices = ()  # the parameters that the probe displaced; none before it
     coupling: float = 0.0  # the share of their entries that it showed to respond to the others
     spread: float = 1.0  # the chosen one's
     changes: int = 0  # of the choice

@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 
 from torch_apda._curvature.scaling import EARLIER_METRIC, PAIRS
-from torch_apda._problem import Problem, Step, moving_parameters
+from torch_apda._problem import Problem, Step
 from torch_apda._prox.frame import Frame, Frames, Pair, coordinates, pair_at
 from torch_apda._prox.quadratic import Pairs, row_products, total_matrix
 from torch_apda._utils import as_real
-from torch_apda._variables import Buffer, Variable
+from torch_apda._variables import Variable
 
 _LEAST_COSINE = 10.0  # between step and change, in roots of the roundoff
 _RECENT = 3  # pairs, which set the metric's scale
@@ -28,25 +28,6 @@ def last_pair(step: Step, x: Variable) -> Pair:
     move, change = x.value - x.previous, x.gradient - x.previous_gradient
     move_sq, change_sq, *_ = step.secant
     return move.div_(math.sqrt(move_sq) or 1), change.div_(math.sqrt(change_sq) or 1)
-
-
-class SavedPair:
-    """A `last_pair` in the optimizer's state."""
-
-    def __init__(self, name: str) -> None:
-        self.buffers = Buffer(f"{name}_step"), Buffer(f"{name}_change")
-
-    def of(self, x: Variable) -> Pair:
-        step, change = self.buffers
-        return x.buffers[step.key], x.buffers[change.key]
-
-    def save(self, step: Step) -> float:
-        """Return the change's length over the step's."""
-        for buffer in self.buffers:
-            step.problem.allocate(buffer)
-        for x in moving_parameters(step.blocks):
-            torch._foreach_copy_(self.of(x), last_pair(step, x))
-        return step.secant.smoothness()
 
 
 @dataclass

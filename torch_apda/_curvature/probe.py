@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from torch_apda._problem import Problem
@@ -62,7 +63,7 @@ class Probe:
 
 
 @functools.lru_cache(maxsize=4)
-def _random_bytes(index: int, seed: int, count: int) -> np.ndarray:
+def _random_bytes(index: int, seed: int, count: int) -> NDArray:
     return np.frombuffer(np.random.RandomState([index, seed]).bytes(count), np.uint8)
 
 
@@ -83,7 +84,7 @@ def random_signs(variable: Variable, seed: int) -> Tensor:
 
 def on_host(
     problem: Problem, variable: Variable, *tensors: Tensor
-) -> Iterator[tuple[Variable, np.ndarray]]:
+) -> Iterator[tuple[Variable, NDArray]]:
     """Each member, with its whole parts of these real tensors, stacked."""
     dtype = variable.value.dtype.to_real()
     stacked = torch.stack([variable.layout.gathered(x.to(dtype)) for x in tensors])

@@ -27,7 +27,7 @@ from torch_apda._problem import (
     moving_indices,
     moving_parameters,
 )
-from torch_apda._utils import as_real, squared_norm
+from torch_apda._utils import Indices, as_real, squared_norm
 from torch_apda._variables import Buffer, Variable
 
 # Probes are compared with a variable's `previous` point and gradient, so those two wait here.
@@ -57,7 +57,7 @@ def can_resolve_probes(problem: Problem) -> bool:
 
 @dataclass
 class ProbeRound:
-    indices: tuple[int, ...] = ()  # of the parameters being probed; none between rounds
+    indices: Indices = ()  # of the parameters being probed; none between rounds
     seed: int = 0  # of the present probe's signs
     length: float = 0.0  # for each entry; the longest probe is as long as the last step
     suspect: float = 0.0  # an L_k that has halted the steps, and that probes should confirm
@@ -66,6 +66,7 @@ class ProbeRound:
     scale_index: int = 0
     metric_probes: int = 0  # taken since the loss was found smooth
     rescalings: int = 0
+    needs_restart: bool = False
     loss: float = 0.0  # at the iterate
 
     def begin(self, step: Step, suspect: float) -> None:
@@ -76,6 +77,7 @@ class ProbeRound:
         self.loss = step.loss
         self.suspect = suspect
         self.scale_index = self.metric_probes = self.rescalings = 0
+        self.needs_restart = False
         step_norm_sq = step.secant.step_norm_sq or 1e-8 * (step.secant.x_norm_sq or 1.0)
         self.length = math.sqrt(step_norm_sq / problem.entries)
         tau, norm_sq = step.progress.tau, (_SCALES[0] * self.length) ** 2 * problem.entries
@@ -215,6 +217,7 @@ class ProbeRound:
             return Mode.SMOOTH
         change = rescaling.rescale(problem, variables, readings)
         self.length *= math.sqrt(change.normalisation)
+        self.needs_restart |= not change.is_mild
         self.rescalings += 1
         is_done = change.is_slight or self.rescalings == _MOST_RESCALINGS
         return Mode.SMOOTH if is_done else None

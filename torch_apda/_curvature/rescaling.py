@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from torch_apda._curvature import scaling
@@ -32,18 +33,19 @@ Responses = dict[Variable, Response]
 
 FIRST_SPREAD = 6.0  # of the curvatures, that calls for a metric
 _LATER_SPREAD = 3.0  # that calls for a change of it
+_MILD, _MILD_ENTRY = 100.0, 1e6  # the most uneven change that needs no restart, and its top entry
 _LEAST_METRIC = 1e-20  # its square root, and the inverse's, must fit in single precision
 
 
 class Curvature(NamedTuple):
     """Of one tensor, in the current metric."""
 
-    estimate: np.ndarray  # broadcasts to the tensor
+    estimate: NDArray  # broadcasts to the tensor
     least: float  # the range that chance cannot explain
     most: float
 
 
-def _tile_sums(x: np.ndarray, axes: Sequence[int]) -> np.ndarray:
+def _tile_sums(x: NDArray, axes: Axes) -> NDArray:
     for axis in axes:
         # The last tile takes the remainder, so that none is too small to average.
         starts = np.arange(max(x.shape[axis] // _TILE, 1)) * _TILE
@@ -51,7 +53,7 @@ def _tile_sums(x: np.ndarray, axes: Sequence[int]) -> np.ndarray:
     return x
 
 
-def _untiled(tiles: np.ndarray, shape: Shape, axes: Sequence[int]) -> np.ndarray:
+def _untiled(tiles: NDArray, shape: Shape, axes: Axes) -> NDArray:
     for axis in axes:
         counts = np.full(tiles.shape[axis], _TILE)
         counts[-1] = shape[axis] - _TILE * (len(counts) - 1)
@@ -59,14 +61,14 @@ def _untiled(tiles: np.ndarray, shape: Shape, axes: Sequence[int]) -> np.ndarray
     return tiles
 
 
-def _mean(x: np.ndarray, known: np.ndarray, axes: Axes | None) -> np.ndarray:
+def _mean(x: NDArray, known: NDArray, axes: Axes | None) -> NDArray:
     counts = np.maximum(known.sum(axes, keepdims=True), 1)
     return (x * known).sum(axes, keepdims=True) / counts
 
 
 def _shrunk(
-    first: np.ndarray, second: np.ndarray, known: np.ndarray, axes: Axes | None
-) -> tuple[np.ndarray, np.ndarray]:
+    first: NDArray, second: NDArray, known: NDArray, axes: Axes | None
+) -> tuple[NDArray, NDArray]:
     """From two samples of squares, the logarithm of their root: at best, and at least for sure.
 
     The samples' disagreement measures chance. Deviations from the mean along `axes` that exceed
@@ -88,9 +90,7 @@ def _shrunk(
     return certain + trust * doubtful, certain + trust**3 * doubtful
 
 
-def curvature(
-    first: np.ndarray, second: np.ndarray, probed: np.ndarray, axes: Sequence[int]
-) -> Curvature | None:
+def curvature(first: NDArray, second: NDArray, probed: NDArray, axes: Axes) -> Curvature | None:
     """From a tensor's responses to a pair of probes; `None` if the loss is linear in all of it.
 
     The probes could move the `probed` entries, and a penalty ties neighbours along the `axes`.
@@ -120,7 +120,7 @@ def curvature(
     return Curvature(np.maximum(estimate, outliers) * peak, least * peak, most * peak)
 
 
-def _agree(first: np.ndarray, second: np.ndarray) -> bool:
+def _agree(first: NDArray, second: NDArray) -> bool:
     return bool((abs(first - second) / (first + second)).mean() < 0.1)
 
 
@@ -131,18 +131,18 @@ def spread(curvatures: Sequence[Curvature | None]) -> float:
 
 
 def floored(
-    estimate: np.ndarray,
-    metric: np.ndarray,
-    x: np.ndarray,
-    gradient: np.ndarray,
-    axes: Sequence[int],
-) -> np.ndarray:
+    estimate: NDArray,
+    metric: NDArray,
+    x: NDArray,
+    gradient: NDArray,
+    axes: Axes,
+) -> NDArray:
     """Keep an image's soft parts from steps so long that only their prox gets harder.
 
     A step is long enough once a typical gradient moves an entry by a few times the image's size.
     """
 
-    def typical(values: np.ndarray) -> np.ndarray:
+    def typical(values: NDArray) -> NDArray:
         return np.abs(values).mean(tuple(axes), np.float64, keepdims=True)
 
     absolute = estimate / metric
@@ -156,11 +156,12 @@ class ProbeReading(NamedTuple):
 
     member: Variable
     curvature: Curvature | None  # in the present metric
-    metric: np.ndarray
+    metric: NDArray
 
 
 class Change(NamedTuple):
     normalisation: float  # what the new metric was divided by, to keep it in range
+    is_mild: bool  # whether the stepper can carry on in it
     is_slight: bool  # whether further probes would gain little
 
 
@@ -202,11 +203,13 @@ def rescale(
         softest = min(softest, max(float(estimate.min()), curvature.least if curvature else 0))
 
     longest = max(float(metric.max(initial=0)) for metric in metrics.values())
-    scaling.store(problem, {x: _from_host(x, metrics, longest) for x in variables})
-    return Change(longest, is_slight=stiffest / softest < FIRST_SPREAD)
+    is_mild = stiffest < _MILD * softest and longest < _MILD_ENTRY
+    normalisation = 1.0 if is_mild else longest
+    scaling.store(problem, {x: _from_host(x, metrics, normalisation) for x in variables})
+    return Change(normalisation, is_mild, is_slight=stiffest / softest < FIRST_SPREAD)
 
 
-def _from_host(x: Variable, metrics: dict[Variable, np.ndarray], normalisation: float) -> Tensor:
+def _from_host(x: Variable, metrics: dict[Variable, NDArray], normalisation: float) -> Tensor:
     flat = np.concatenate([metrics[member].ravel() for member in x.members]) / normalisation
     whole = torch.from_numpy(flat.clip(_LEAST_METRIC)).view(x.space.shape)
     return x.layout.local(whole).to(x.value.dtype.to_real())

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch_apda._curvature import scaling, weighting
 from torch_apda._curvature.base import Metric
 from torch_apda._curvature.channels import find_channels
-from torch_apda._curvature.pairs import SavedPair, SecantMemory, last_pair
+from torch_apda._curvature.pairs import SecantMemory, last_pair
 from torch_apda._curvature.weighting import Fit, Fitter
 from torch_apda._problem import Problem, Step, moving_parameters
 from torch_apda._prox.bases import Fourier, bases_for
@@ -32,7 +32,7 @@ from torch_apda._variables import Buffer, LooseBuffer, Space, Variable
 
 SPECTRUM = Buffer("spectrum", is_real=True)  # C, over each image's peak
 _MIXING = LooseBuffer("mixing")  # the root of the matrix across channels
-_PROBE = SavedPair("probe")  # after any mixing
+_PROBE = Buffer("probe_step"), Buffer("probe_change")  # after any mixing
 
 _LEAST_RANGE = 2.0  # of a spectrum's peak over its geometric mean
 _FIRST_CELLS, _MOST_CELLS = 14, 128  # of W, along each axis; once in use it gains two a step
@@ -43,7 +43,7 @@ _STEP_WEIGHT = 0.7  # of each remembered step, beside the probe
 
 @dataclass
 class SpectralMetric(Metric):
-    buffers = SPECTRUM, _MIXING, *_PROBE.buffers
+    buffers = SPECTRUM, _MIXING, *_PROBE
     needs_coupling = True
     bases: tuple[int, ...] = ()  # by parameter: an index into `bases_for`, or -1 for no spectrum
     channel_axes: Axes = ()  # by parameter, from the end; 0 for no matrix across them
@@ -60,18 +60,22 @@ class SpectralMetric(Metric):
         return problem.cache[_layout] != "" and self.layout in ("", problem.cache[_layout])
 
     def read_probe(self, step: Step) -> None:
-        problem, self.probe_gain = step.problem, _PROBE.save(step)
+        problem, self.probe_gain = step.problem, step.secant.smoothness()
+        for buffer in _PROBE:
+            problem.allocate(buffer)
+        for x in moving_parameters(step.blocks):
+            torch._foreach_copy_(_probe(x), last_pair(step, x))
         bases, channel_axes = [-1] * len(problem.state), [0] * len(problem.state)
         for x in filter(problem.image_axes, moving_parameters(step.blocks)):
             channels = None
             if not scaling.is_dictated(x, step.progress):
-                channels = find_channels(problem, _PROBE.of(x), problem.image_axes(x))
+                channels = find_channels(problem, _probe(x), problem.image_axes(x))
             log_spread = 0.0
             if channels is not None:
                 log_spread = channels.log_spread
                 problem.keep(x, _MIXING, channels.root)
                 channel_axes[x.index], self.peak = channels.axis, self.probe_gain
-                torch._foreach_copy_(_PROBE.of(x), _mixed(x, channels.axis, _PROBE.of(x)))
+                torch._foreach_copy_(_probe(x), _mixed(x, channels.axis, _probe(x)))
             if channels is None or not channels.is_whole:
                 bases[x.index], within = self._choose_basis(problem, x, channel_axes[x.index])
                 log_spread += within
@@ -86,7 +90,7 @@ class SpectralMetric(Metric):
 
         The bases share one floor, or the noise in their peaks would decide between them.
         """
-        move, change = _PROBE.of(x)
+        move, change = _probe(x)
         chosen, least, floor = (-1, 0.0), math.inf, None
         for index, basis in enumerate(_bases(problem, x)):
             found = weighting.estimate(basis, [move], [change], _shared(channel_axis))
@@ -116,7 +120,7 @@ class SpectralMetric(Metric):
         metrics = {}
         for x in moving_parameters(step.blocks):
             if (basis := self._basis(problem, x)) is None:
-                metrics[x] = _rescaled(None if self._channel_axis(x) else x.metric, _PROBE.of(x))
+                metrics[x] = _rescaled(None if self._channel_axis(x) else x.metric, _probe(x))
                 continue
             root, found = self._fit(step, memory, x, basis)
             peaks, axes = _peaks(found, basis), x.coupled_axes()
@@ -133,12 +137,12 @@ class SpectralMetric(Metric):
             total = memory.summed(x, self.frames(step)[x], self.probe_gain)
             earlier = [_mixed(x, axis, (total[0].mul_(_STEP_WEIGHT), total[1].mul_(_STEP_WEIGHT)))]
         cells = min(_FIRST_CELLS + 2 * (1 if x.metric is None else self.steps), _MOST_CELLS)
-        fitter = Fitter(step.problem, basis, _PROBE.of(x), earlier, _shared(axis), cells)
+        fitter = Fitter(step.problem, basis, _probe(x), earlier, _shared(axis), cells)
         if scaling.is_dictated(x, step.progress) or x.coupled_axes() or not self.fits_weighting:
             return fitter.at(None if x.metric is None or axis else x.metric.rsqrt())
         judges = [_mixed(x, axis, last_pair(step, x))]
         if is_first := not self.next_revision:  # a first step is too smooth to judge alone
-            judges.append(_PROBE.of(x))
+            judges.append(_probe(x))
         return fitter.best(judges, x, is_first=is_first)
 
     def _set_diagonal(self, problem: Problem, metrics: dict[Variable, Tensor]) -> None:
@@ -147,7 +151,10 @@ class SpectralMetric(Metric):
         old = 0 if first.metric is None else first.metric.log().mean()
         scale = math.exp(problem.total([(metrics[first].log().mean() - old)[None]])[0])
         self.peak = self.probe_gain / scale
-        if problem.has_metric() or sum(metric.numel() for metric in metrics.values()) > 1:
+        if (
+            any(x.metric is not None for x in problem.variables)
+            or sum(metric.numel() for metric in metrics.values()) > 1
+        ):
             scaling.store(problem, {x: metric / scale for x, metric in metrics.items()})
         problem.derived.clear()
 
@@ -169,6 +176,10 @@ class SpectralMetric(Metric):
     def _basis(self, problem: Problem, x: Variable) -> Fourier | None:
         has_none = len(x.members) > 1 or self.bases[x.index] < 0
         return None if has_none else _bases(problem, x)[self.bases[x.index]]
+
+
+def _probe(x: Variable) -> Pair:
+    return x.buffers[_PROBE[0].key], x.buffers[_PROBE[1].key]
 
 
 def _layout(problem: Problem) -> str:
@@ -201,7 +212,7 @@ def _rescaled(metric: Tensor | None, probe: Pair) -> Tensor:
     return factor if metric is None else factor * metric
 
 
-def _shared(channel_axis: int) -> tuple[int, ...]:
+def _shared(channel_axis: int) -> Axes:
     return (channel_axis,) if channel_axis else ()
 
 

@@ -201,7 +201,7 @@ class Fitter:
         return ((log_energy(0) + log_energy(1)) / 2 + 2 * balance(*pair).log())[None]
 
 
-def _resized(x: Tensor, axes: Sequence[int], resize: Callable[[Tensor, int], Tensor]) -> Tensor:
+def _resized(x: Tensor, axes: Axes, resize: Callable[[Tensor, int], Tensor]) -> Tensor:
     """Each axis in turn, as a batch of lines with one channel."""
     for axis in axes:
         lines = x.movedim(axis, -1)

@@ -11,6 +11,7 @@ import math
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from torch_apda._denoise.patches import Patches, along, cosines, on_fourier_grid
@@ -46,7 +47,7 @@ def noise_ceilings(
     return [float(seen / usual) if usual else 0.0 for seen, usual in pairs]
 
 
-def _small_differences(pixels: Tensor, share: float) -> np.ndarray:
+def _small_differences(pixels: Tensor, share: float) -> NDArray:
     """A quantile of those along each axis, across all axes, and along each diagonal."""
     axes = [axis for axis in range(2, pixels.ndim) if pixels.shape[axis] > 1]
     differences = [pixels.diff(dim=axis) for axis in axes]

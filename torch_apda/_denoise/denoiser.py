@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_apda._denoise.splitting import Splitting, can_split
 from torch_apda._kernels.base import ProxSums
 from torch_apda._problem import PARTS, Problem, batch_axes, penalty_sums
-from torch_apda._prox.solver import NEEDS, Attempt, Quantities, Sweeps, gap_rounding, iterate
+from torch_apda._prox.solver import NEEDS, Attempt, Sweeps, gap_rounding, iterate
 from torch_apda._utils import (
     Axes,
     ComparingOnce,
@@ -19,6 +19,7 @@ from torch_apda._utils import (
     sum_dtype,
 )
 from torch_apda._variables import Primal
+from torch_apda._variables.shards import Quantities
 from torch_apda.functions import L1, L21, Huber
 from torch_apda.operators.gradient import SecondDifferences
 from torch_apda.penalties import TGV, Penalty

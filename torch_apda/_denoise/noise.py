@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from torch_apda._denoise.ceilings import noise_ceilings
@@ -43,8 +44,8 @@ _UNTEXTURED, _FAINT_UNTEXTURED = (3.5, 2.2), (2.2, _NEARLY_LEVEL)  # as `_LEVEL`
 class Growth(NamedTuple):
     """The noise's variance at some levels of brightness, over its mean."""
 
-    brightness: np.ndarray
-    variance: np.ndarray
+    brightness: NDArray
+    variance: NDArray
     mean: float
 
     def at(self, brightness: Tensor) -> Tensor:
@@ -233,7 +234,7 @@ def _blockiness(patches: Patches) -> float:
     return float(shares.max() / shares.median())
 
 
-def _without_texture(spectrum: np.ndarray) -> np.ndarray:
+def _without_texture(spectrum: NDArray) -> NDArray:
     """Cap the low frequencies, where signal remains, by a Gaussian fitted to the higher ones.
 
     Blurred noise is level at low frequencies, whereas an image's spectrum keeps on rising.

@@ -15,9 +15,10 @@ from torch import Tensor
 from torch_apda._kernels.base import ProxSums
 from torch_apda._problem import Problem
 from torch_apda._prox.bases import Fourier, bases_for
-from torch_apda._prox.solver import Quantities, Totals, gap_rounding, rebalanced
+from torch_apda._prox.solver import gap_rounding, rebalanced
 from torch_apda._utils import squared_modulus
 from torch_apda._variables import Primal, Space, Term
+from torch_apda._variables.shards import Quantities, Totals
 from torch_apda.functions import L1, L21, Huber
 from torch_apda.operators.differences import lattice_for
 from torch_apda.operators.gradient import GradientMinusField, SecondDifferences, differences_of

@@ -24,8 +24,6 @@ class TermPasses(Protocol):
 
     def ascend(self, y: Tensor, xs: Vector, sigma: float, metric: Tensor | None) -> Tensor: ...
 
-    def adjoint(self, y: Tensor, like: Vector) -> Vector: ...
-
     def penalty(self, xs: Vector) -> PartialSum: ...
 
     def gap_and_size(self, y: Tensor, xs: Vector, metric: Tensor | None) -> PartialSum: ...
@@ -145,11 +143,6 @@ class FusedUpdates(Updates):
         if not (passes := self._ready_for(term, "ascend", metric)):
             return super().ascend(term, ys, values, sigma)
         return [passes.ascend(ys[0], _kernel_inputs(term, values), term.scale * sigma, metric)]
-
-    def adjoint(self, term: Term, ys: Vector) -> Vector:
-        if term.operator.stencil is None or not (passes := self._ready_for(term, "adjoint")):
-            return super().adjoint(term, ys)
-        return passes.adjoint(ys[0], [variable.value for variable in term.variables])
 
     def penalty(self, term: Term, values: Primal) -> list[PartialSum]:
         if term.duals[0].regularizer._is_set or not (passes := self._ready_for(term, "penalty")):

@@ -28,7 +28,7 @@ from torch_apda._problem import (
     Step,
     moving_parameters,
 )
-from torch_apda._variables import METRIC, PartialSum, Primal
+from torch_apda._variables import METRIC, Primal, Quantities
 
 _FIRST_ROUGH_SPELL = 600  # steps before a rough loss is probed again
 
@@ -57,7 +57,7 @@ class Adaptive(Stepper):
 
     def partial_sums(
         self, problem: Problem, blocks: list[Block], progress: Progress, options: Options
-    ) -> list[list[PartialSum]]:
+    ) -> Quantities:
         if self.probing.indices:
             return []
         return self._stepper.partial_sums(problem, blocks, progress, options)
@@ -174,7 +174,7 @@ class Adaptive(Stepper):
         problem, progress = step.problem, step.progress
         mode = self.stepping_mode if found is None else found
         self.probing.end(problem, returning)
-        if self.probing.rescalings:
+        if self.probing.needs_restart:
             progress.change_metric()
         self.schedule.postpone(progress.steps)
         self._enter(mode, step)

@@ -20,7 +20,7 @@ from torch import Tensor
 from torch_apda._methods import rules
 from torch_apda._problem import Options, Problem, Progress, Step
 from torch_apda._utils import as_real, as_step
-from torch_apda._variables import Dual, PartialSum, Variable
+from torch_apda._variables import Dual, Quantities, Variable
 
 _SIDE = 32
 SIZE = _SIDE**2
@@ -60,9 +60,7 @@ class Balance:
     last_smoothness: float = 0.0  # L_k then
     anchor: list[float] = field(default_factory=lambda: [0.0] * 2 * SIZE, repr=False)
 
-    def partial_sums(
-        self, problem: Problem, progress: Progress, options: Options
-    ) -> list[list[PartialSum]]:
+    def partial_sums(self, problem: Problem, progress: Progress, options: Options) -> Quantities:
         """When an update is due, the sketches of `x` and `y`."""
         is_first = progress.age == 1 or (progress.age > 1 and not self.updates)  # as after a load
         is_due = is_first or progress.age == self.next_update != 0

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from torch_apda._problem import Block, Needs, Options, Problem, Progress, Step
-from torch_apda._variables import PartialSum, Primal
+from torch_apda._variables import Primal, Quantities
 
 OVERSHOOT = 3.0  # the largest L_k / L at which a step stands
 
@@ -28,7 +28,7 @@ class Stepper:
 
     def partial_sums(
         self, problem: Problem, blocks: list[Block], progress: Progress, options: Options
-    ) -> list[list[PartialSum]]:
+    ) -> Quantities:
         """Sums to fetch along with the secant's, which saves a wait for the device."""
         return []
 

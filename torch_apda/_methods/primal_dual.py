@@ -10,7 +10,7 @@ from torch_apda._methods.balance import Balance
 from torch_apda._methods.base import SmoothStepper
 from torch_apda._methods.first_step import take_first_step
 from torch_apda._problem import Block, Needs, Options, Problem, Progress, Step, take_back
-from torch_apda._variables import Buffer, PartialSum
+from torch_apda._variables import Buffer, Quantities
 
 AVERAGE = Buffer("average")
 
@@ -78,7 +78,7 @@ class PrimalDual(SmoothStepper):
 
     def partial_sums(
         self, problem: Problem, blocks: list[Block], progress: Progress, options: Options
-    ) -> list[list[PartialSum]]:
+    ) -> Quantities:
         return self.balance.partial_sums(problem, progress, options)
 
 

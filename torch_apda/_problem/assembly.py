@@ -28,6 +28,7 @@ from torch_apda._variables import (
     Store,
     Term,
     Variable,
+    Vector,
     whole,
 )
 from torch_apda.functions import Regularizer, as_regularizer, vet
@@ -178,7 +179,7 @@ class Assembly:
                     applied.add(id(penalty._summands))
                     self._add_penalty(penalty, [penalty._params])
 
-    def _add_penalty(self, penalty: Penalty, targets: Sequence[Sequence[Tensor]]) -> None:
+    def _add_penalty(self, penalty: Penalty, targets: Sequence[Vector]) -> None:
         alike: list[tuple[list[Term], list[BoundOperator]]] = [([], []) for _ in penalty._summands]
         for params in targets:
             if any(map(has_no_values, params)):

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_apda._kernels.choice import choose_backend
 from torch_apda._kernels.plain import has_direct_prox
-from torch_apda._utils import working_dtype
+from torch_apda._utils import Indices, working_dtype
 from torch_apda._variables import IDENTITY, PartialSum, Primal, Proximal, Term, Variable, set_metric
 from torch_apda.functions import Box, NonNegative, Norm, Regularizer, SumOfLengths
 
@@ -99,10 +99,6 @@ class Block:
         for variable, x in xs.items():
             variable.move_to(x)
 
-    def write(self) -> None:
-        for variable in self.variables:
-            variable.write()
-
     def drop_momentum(self) -> None:
         for variable in self.variables:
             variable.extrapolation.zero_()
@@ -128,7 +124,7 @@ def moving_parameters(blocks: Iterable[Block]) -> list[Variable]:
     return [x for block in blocks for x in block.variables if x.rate and not x.is_field]
 
 
-def moving_indices(blocks: Iterable[Block]) -> tuple[int, ...]:
+def moving_indices(blocks: Iterable[Block]) -> Indices:
     """Of all the parameters that those stand for."""
     return tuple(member.index for x in moving_parameters(blocks) for member in x.members)
 

@@ -122,7 +122,7 @@ class BoundOperator(Operator):
         pairs = zip(xs, self.inputs, strict=True)
         return tuple(in_domain(x, space.working_dtype).resolve_conj() for x, space in pairs)
 
-    def longest_steps(self, metrics: Sequence[Tensor]) -> Tensor:
+    def longest_steps(self, metrics: Vector) -> Tensor:
         if self.stencil is None:
             return torch.stack([metric.max() for metric in metrics]).max()
         gradient, metric = gradient_within(self.module), metrics[-1]  # a field has its parameter's

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_apda._problem.assembly import PARTS, Group, State, has_no_values
 from torch_apda._utils import derived, version_of
-from torch_apda._variables import is_distributed
+from torch_apda._variables import Vector, is_distributed
 from torch_apda.functions import Regularizer
 
 _parts_of = operator.itemgetter(*PARTS)
@@ -20,7 +20,7 @@ def _address(x: Any) -> int:
 
 
 class Fingerprint:
-    def __init__(self, regularizers: Sequence[Regularizer], dormant: Sequence[Tensor]) -> None:
+    def __init__(self, regularizers: Sequence[Regularizer], dormant: Vector) -> None:
         """`dormant` parameters are lazy, meta or frozen, and were left out of the set-up."""
         self._settings = [(part, part._tensors()) for part in regularizers]
         self._dormant = dormant

@@ -1,7 +1,5 @@
 """An operator's norm: by the Lanczos method at first, and by the power method as it changes.
 
-Notices that an operator has changed, however that came about, and follows its norm.
-
 Version counters miss fused optimizers, `.data` and whatever a function captures. So the operator
 is applied to a fixed vector at each step, and judged by what comes out.
 """

@@ -20,6 +20,7 @@ from torch_apda._variables import (
     LooseBuffer,
     PackedVariable,
     PartialSum,
+    Totals,
     Variable,
 )
 from torch_apda.functions import Box, Norm
@@ -81,7 +82,7 @@ class Problem(Assembly):
         self.storage_roundoff = max((torch.finfo(dtype).eps / 2 for dtype in dtypes), default=0.0)
         working = {variable.value.dtype.to_real() for variable in self.variables}
         self.narrowest = torch.float32 if torch.float32 in working else torch.float64
-        self._spatial_axes: dict[Variable, tuple[int, ...]] = {}
+        self._spatial_axes: dict[Variable, Axes] = {}
         for term in self.terms:
             x = term.variables[0]
             if axes := spatial_axes_of(term):
@@ -114,7 +115,7 @@ class Problem(Assembly):
             block.norm = stacked_norm(block.variables, block.dual_terms)
         self.norm = max((block.norm for block in self.blocks), default=0.0)
 
-    def follow_operators(self, readings: Sequence[Sequence[float]]) -> None:
+    def follow_operators(self, readings: Totals) -> None:
         """Bring the norms up to date, given a `reading` of each of the `watched` operators."""
         pairs = zip(self.watched, readings, strict=True)
         if sum(bound.follow(reading) for bound, reading in pairs):
@@ -187,10 +188,6 @@ class Problem(Assembly):
                 for buffer in buffers:
                     variable.buffers.remove(buffer.key)
         self.fingerprint.take(self.groups, self.state)
-
-    def has_metric(self) -> bool:
-        """Whether a diagonal metric other than the identity is in effect."""
-        return any(variable.metric is not None for variable in self.variables)
 
     def use_metric(self) -> None:
         """Put the `METRIC` buffers into effect, or their absence, and empty `derived`."""

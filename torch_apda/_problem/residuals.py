@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from torch_apda._problem.block import Block
@@ -18,7 +19,8 @@ from torch_apda._problem.problem import Problem
 from torch_apda._problem.progress import Progress
 from torch_apda._problem.readouts import batch_axes, natural_scales, squared_length
 from torch_apda._utils import Axes, as_gradient, as_step, squared_modulus, sum_dtype
-from torch_apda._variables import Dual, Layout, Term, Variable
+from torch_apda._variables import Dual, Layout, Term, Variable, Vector
+from torch_apda._variables.variable import Proximal
 from torch_apda.operators.base import spatial_axes_of
 
 _MOST_FORGIVEN = 5e-4  # rounding excuses a relative residual up to this, and no more
@@ -39,9 +41,9 @@ class Residuals(NamedTuple):
 class _Lengths(NamedTuple):
     """Lengths for each image of one variable, in the metric."""
 
-    size: np.ndarray
-    slope: np.ndarray  # the larger of |grad f| and |A^T y|
-    unit: np.ndarray  # a length in the metric, times this, is one in the variable's own units
+    size: NDArray
+    slope: NDArray  # the larger of |grad f| and |A^T y|
+    unit: NDArray  # a length in the metric, times this, is one in the variable's own units
 
 
 def _squares(x: Tensor, layout: Layout, batch: Axes) -> Tensor:
@@ -57,17 +59,17 @@ def _squares(x: Tensor, layout: Layout, batch: Axes) -> Tensor:
     return layout.partial_sum(squares.flatten())
 
 
-def _lengths(problem: Problem, squares: Sequence[Tensor]) -> list[np.ndarray]:
+def _lengths(problem: Problem, squares: Vector) -> list[NDArray]:
     return [np.sqrt(total) for total in problem.totals(*([square] for square in squares))]
 
 
 def _relative(
-    error: np.ndarray,
-    noise: np.ndarray,
-    most_noise: np.ndarray,
-    scale: np.ndarray,
-    effect: np.ndarray | float = 0.0,
-) -> np.ndarray:
+    error: NDArray,
+    noise: NDArray,
+    most_noise: NDArray,
+    scale: NDArray,
+    effect: NDArray | float = 0.0,
+) -> NDArray:
     """The worst of `error / scale`: less the rounding that is forgiven, and less the most.
 
     Rounding is forgiven while it is small beside the scale, or beside the penalty's `effect`.
@@ -113,7 +115,7 @@ def assess(
     return Residuals(float(primal[0]), float(dual[0])), float(max(primal[1], dual[1]))
 
 
-def _each(sizes: np.ndarray, count: int) -> np.ndarray:
+def _each(sizes: NDArray, count: int) -> NDArray:
     """The sizes of `count` images: these, if they are as many, or else equal parts."""
     return sizes if len(sizes) == count else np.full(count, np.linalg.norm(sizes) / count**0.5)
 
@@ -130,7 +132,7 @@ def _primal(
     batches: dict[Variable, Axes],
     progress: Progress,
     stiffest: float,
-) -> tuple[np.ndarray, dict[Variable, _Lengths], float]:
+) -> tuple[NDArray, dict[Variable, _Lengths], float]:
     """The residual of `0 in grad f + A^T y + dh`, each variable's scales, and the steepest term."""
 
     def by_image(x: Variable, values: Tensor, scaled: Any = as_gradient) -> Tensor:
@@ -184,7 +186,9 @@ def _primal(
     errors = []
     for x, direction in directions.items():
         if x.constraint is not None and slope:
-            direction = _through_constraint(x, direction, progress, (size or 1.0) / slope)
+            direction = _through_constraint(
+                x, x.constraint, direction, progress, (size or 1.0) / slope
+            )
         errors.append(by_image(x, direction) * bool(x.rate))
     image_errors = _lengths(problem, errors)
     noise, most = (2 * problem.storage_roundoff * x for x in (smoothness, stiffest))
@@ -220,20 +224,19 @@ def _robust_size(problem: Problem, variables: list[Variable], progress: Progress
 
 
 def _through_constraint(
-    variable: Variable, direction: Tensor, progress: Progress, longest: float
+    variable: Variable, constraint: Proximal, direction: Tensor, progress: Progress, longest: float
 ) -> Tensor:
     """What is left of `direction` once the constraint has pushed back.
 
     A longer step would hide whatever distance remains to an edge, and a shorter one lose digits.
     """
-    assert variable.constraint is not None
     if_linear = max(100 * progress.tau, torch.finfo(variable.value.dtype).eps * _RESOLVED * longest)
     step: float | Tensor = min(
         longest, 10 / progress.trusted_smoothness if progress.trusted_smoothness else if_linear
     )
     step = step if variable.metric is None else variable.metric * step
     x = variable.previous
-    return (x - variable.constraint.prox(x - step * direction, step)) / step
+    return (x - constraint.prox(x - step * direction, step)) / step
 
 
 def _dual(
@@ -245,7 +248,7 @@ def _dual(
     lengths: _Lengths,
     progress: Progress,
     step_noise: float,
-) -> np.ndarray:
+) -> NDArray:
     """The distance of `y` from its own dual step, in the units of `A x`."""
     squares = [_squares(x, dual.layout, batch) for x in (image, dual.value)]
     length, dual_size = _lengths(problem, squares)

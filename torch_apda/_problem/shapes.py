@@ -13,7 +13,7 @@ _LEAST_PIXELS = 64  # a probe tells nothing of a smaller image's spectrum
 _LEAST_GUESSED_SIDE, _LEAST_GUESSED_PIXELS = 8, 256
 
 
-def image_axes(shape: Shape, spatial: tuple[int, ...], entries: int) -> Axes:
+def image_axes(shape: Shape, spatial: Axes, entries: int) -> Axes:
     """The `spatial` axes of its penalties, counted from the end; none if it is no image.
 
     With no such penalty they are a guess, for a tensor that is a large part of all the `entries`.

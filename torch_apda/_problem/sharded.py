@@ -31,7 +31,7 @@ class GatheredOperator(Operator):
         pairs = zip(self._layouts, self._operator.adjoint(ys), strict=True)
         return tuple(layout.local(x) for layout, x in pairs)
 
-    def longest_steps(self, metrics: Sequence[Tensor]) -> Tensor:
+    def longest_steps(self, metrics: Vector) -> Tensor:
         pairs = zip(self._layouts, metrics, strict=True)
         return self._operator.longest_steps([layout.gathered(x) for layout, x in pairs])
 
@@ -86,7 +86,7 @@ class ShardedGradient(Operator):
         x = self._lattice.adjoint(torch.cat(parts, axis))
         return (x.narrow(axis, int(self._before is not None), y.shape[axis]),)
 
-    def longest_steps(self, metrics: Sequence[Tensor]) -> Tensor:
+    def longest_steps(self, metrics: Vector) -> Tensor:
         return self._lattice.largest_nearby(metrics[0], self.forward(metrics)[0])
 
     def _pass(self, edge: Tensor, target: int | None, source: int | None) -> Tensor:

@@ -12,8 +12,8 @@ from torch_apda._problem.block import Block
 from torch_apda._problem.problem import Problem
 from torch_apda._problem.progress import ROUNDING_UNITS, Progress, Secant
 from torch_apda._problem.readouts import natural_scales, penalty_sums, squared_length
-from torch_apda._utils import Named, as_step
-from torch_apda._variables import Buffer, PartialSum, Variable
+from torch_apda._utils import Indices, Named, as_step
+from torch_apda._variables import Buffer, PartialSum, Quantities, Totals, Variable
 
 Options = Named
 
@@ -24,7 +24,7 @@ class Step(NamedTuple):
     secant: Secant
     progress: Progress
     options: Options
-    sums: Sequence[Sequence[float]]  # the totals of `Stepper.partial_sums`
+    sums: Totals  # the totals of `Stepper.partial_sums`
     loss: float  # the closure's, or NaN
     is_stationary: bool  # whether the last step was hardly more than rounding
     kept: float  # the fraction of the last step that stayed in the loss's domain
@@ -53,7 +53,7 @@ class Step(NamedTuple):
         return length
 
     def penalties(
-        self, *points: Callable[[Variable], Tensor], beside: Sequence[Sequence[PartialSum]] = ()
+        self, *points: Callable[[Variable], Tensor], beside: Quantities = ()
     ) -> list[float]:
         """Their value at each point; NaN if one has no value, or is a set that is yet to hold.
 
@@ -103,7 +103,7 @@ TRIAL = SavedPoint("trial")
 class BestPoint:
     point: SavedPoint
     least: float = math.inf
-    indices: tuple[int, ...] = ()  # of the parameters that it has
+    indices: Indices = ()  # of the parameters that it has
 
     def offer(self, objective: float, problem: Problem) -> None:
         if -math.inf < objective < self.least:

@@ -7,6 +7,7 @@ from functools import cached_property, reduce
 import torch
 from torch import Tensor
 
+from torch_apda._utils import Axes
 from torch_apda._variables import Space
 
 
@@ -18,7 +19,7 @@ class Fourier:
 
     _TURN = 2 * math.pi  # the phase that the lowest frequency gains across the image
 
-    def __init__(self, space: Space, axes: Sequence[int], scales: Sequence[float] = ()) -> None:
+    def __init__(self, space: Space, axes: Axes, scales: Sequence[float] = ()) -> None:
         """`axes` count from the end. The `scales` multiply the Laplacian's differences."""
         self._space, self.axes, self._scales = space, tuple(axes), scales or [1.0] * len(axes)
         self._sizes = [space.shape[axis] for axis in self.axes]
@@ -107,7 +108,7 @@ class Cosine(Fourier):
 
     _TURN = math.pi
 
-    def __init__(self, space: Space, axes: Sequence[int], scales: Sequence[float] = ()) -> None:
+    def __init__(self, space: Space, axes: Axes, scales: Sequence[float] = ()) -> None:
         super().__init__(space, axes, scales)
         # By axis: the even entries in order, and then the odd ones backwards.
         self._folds, self._unfolds, self._opposites, self._mixes, self._unmixes = {}, {}, {}, {}, {}
@@ -158,7 +159,7 @@ def _picked(x: Tensor, indices: dict[int, Tensor]) -> Tensor:
     return x
 
 
-def bases_for(space: Space, axes: Sequence[int], scales: Sequence[float] = ()) -> list[Fourier]:
+def bases_for(space: Space, axes: Axes, scales: Sequence[float] = ()) -> list[Fourier]:
     """Fourier's, and for real images the cosines."""
     kinds = [Fourier] if space.dtype.is_complex else [Fourier, Cosine]
     return [kind(space, axes, scales) for kind in kinds]

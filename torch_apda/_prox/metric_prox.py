@@ -21,11 +21,13 @@ from torch_apda._prox.douglas_rachford import (
 )
 from torch_apda._prox.frame import Frames
 from torch_apda._prox.quadratic import Quadratic
-from torch_apda._prox.solver import Attempt, Quantities, Totals, is_accurate, iterate, rebalanced
+from torch_apda._prox.solver import Attempt, is_accurate, iterate, rebalanced
 from torch_apda._variables import Primal
+from torch_apda._variables.shards import Quantities, Totals
 
 _TOLERANCE = 0.25  # the gap, over the step's decrease of the model; twice that with sweeps
 _USUAL_ITERATIONS, _EXACT_ITERATIONS = 5, 60  # the most: with a rough model, and with an exact one
+_COSTLY_ITERATIONS = 3  # with a prox that may cost as much as a gradient
 _SMALL_ITERATIONS, _SMALL_ROOM = 300, 2**16  # the most, and the room for them times the entries
 _LEAST_SWEEPS, _MOST_SWEEPS = 2, 48
 # Sweeps are too slow if their part of the gap is this far over the rest, and over the tolerance.
@@ -76,6 +78,8 @@ class MetricProx:
 def _most_iterations(given: Subproblem, has_sweeps: bool) -> int:
     """The better the model, the further it is worth solving."""
     most = max(int(2 / max(given.misfit, 2 / _EXACT_ITERATIONS)), _USUAL_ITERATIONS)
+    if any(block.has_costly_prox for block in given.blocks):
+        most = _COSTLY_ITERATIONS
     small = 0 if has_sweeps else min(_SMALL_ROOM // given.problem.entries, _SMALL_ITERATIONS)
     return max(most, small)
 

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from torch_apda._kernels.choice import choose_backend
@@ -27,7 +28,7 @@ class Pairs(NamedTuple):
     """Steps `s`, and the changes `y` that they made in the gradient."""
 
     rows: Coordinates  # of shape (pairs, 2, entries): each s and its y
-    products: np.ndarray  # of each row with each, summed over the variables
+    products: NDArray  # of each row with each, summed over the variables
     gains: Sequence[float]  # by which each y is to be multiplied
     order: Sequence[int]  # the later, the higher
 
@@ -39,7 +40,7 @@ def row_products(
     return choose_backend(left, fused=problem.fused).products(left, right, weights)
 
 
-def total_matrix(problem: Problem, parts: Sequence[Tensor]) -> np.ndarray:
+def total_matrix(problem: Problem, parts: Sequence[Tensor]) -> NDArray:
     return np.reshape(problem.total([part.flatten() for part in parts]), parts[0].shape)
 
 
@@ -55,10 +56,10 @@ class Quadratic:
             self._forward = self._core(products[::2, ::2], products[::2, 1::2], 0.0)
             self._backward = self._core(0.0, 0.0, products[1::2, 1::2])
 
-    def _scaled(self, products: np.ndarray) -> np.ndarray:
+    def _scaled(self, products: NDArray) -> NDArray:
         return products * np.outer(self._scales, self._scales)
 
-    def _core(self, *blocks: np.ndarray | float) -> np.ndarray:
+    def _core(self, *blocks: NDArray | float) -> NDArray:
         """`(K - U^T E U)^-1` for a diagonal `E`, from `S^T (I - E) S`, `S^T (I - E) Y`, `Y^T E Y`.
 
         Those are asked for because `K` and `U^T E U` nearly cancel.
@@ -108,7 +109,7 @@ class Quadratic:
             ]
         return [part.flatten() for part in parts]
 
-    def forms(self, totals: Sequence[float], count: int) -> tuple[np.ndarray, ...]:
+    def forms(self, totals: Sequence[float], count: int) -> tuple[NDArray, ...]:
         """`X X^T`, `X B X^T` and `X B^-1 X^T`, for the `count` rows of `X`."""
         plain, projected = np.split(np.reshape(totals, (-1, count)), [count])
         if self._pairs is None:

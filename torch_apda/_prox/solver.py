@@ -1,7 +1,7 @@
 """The loop that tests every solver of an inexact prox, and the plainest solver: dual sweeps."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from itertools import chain, islice
@@ -9,10 +9,8 @@ from typing import Protocol
 
 from torch_apda._kernels.base import ProxSums
 from torch_apda._problem import Block, Needs, Problem, largest_rate
-from torch_apda._variables import EXTRAPOLATED_DUAL, EXTRAPOLATION, PartialSum
-
-Quantities = Sequence[Sequence[PartialSum]]  # each is to be added up over blocks and ranks
-Totals = Sequence[Sequence[float]]  # one for each of those
+from torch_apda._variables import EXTRAPOLATED_DUAL, EXTRAPOLATION
+from torch_apda._variables.shards import Quantities, Totals
 
 _MOST_STIFFENING, _STIFFNESS_RANGE = 4.0, 1e8  # at one test, and in all
 

@@ -38,7 +38,7 @@ _NOTHING_TO_DO = (
 class Result:
     """How `solve` has ended. The answer itself is in the parameters.
 
-    Attributes:
+    Args:
         reason: `"converged"` means that both residuals are at most `tol`, or that `objective_tol`
             is met. `"precision"` means that rounding prevents further gains; in float32 a weak
             penalty often ends so, with a good answer. `"stalled"` means that a loss which is not
@@ -46,6 +46,13 @@ class Result:
             minimum. The other reasons are `"max_steps"` and `"callback"`.
         message: The same in a sentence, with advice.
         history: A `Record` for each check.
+
+    Example:
+        >>> import torch, torch_apda as ta
+        >>> x = torch.zeros(3, requires_grad=True)
+        >>> result = ta.solve(ta.AcceleratedAPDA([x]), lambda: (x - 1).square().sum())
+        >>> result.reason, result.converged
+        ('converged', True)
     """
 
     reason: Reason

@@ -14,6 +14,8 @@ from torch_apda.optim._oracle import Closure
 from torch_apda.optim.base import monitor_of
 from torch_apda.penalties import TGV, Penalty
 
+Search = Callable[[float], float]  # of a positive scale
+
 _MOST_STEPS = 40
 _STRIDE = 3.0  # the least factor between the scales of a wide search
 _REACH = 28  # in strides, each way from 1: over 13 decades
@@ -117,7 +119,7 @@ def _check_penalty(optimizer: Any, penalty: Any) -> None:
         )
 
 
-def _by_noise(misfit: Callable[[float], float], level: float) -> float:
+def _by_noise(misfit: Search, level: float) -> float:
     seen = []
 
     def excess(scale: float) -> float:
@@ -134,7 +136,7 @@ def _by_noise(misfit: Callable[[float], float], level: float) -> float:
     return scale
 
 
-def _by_held_out(misfit: Callable[[float], float], restore: Callable[[], None]) -> float:
+def _by_held_out(misfit: Search, restore: Callable[[], None]) -> float:
     def misfit_afresh(scale: float) -> float:
         restore()
         return misfit(scale)
@@ -155,9 +157,7 @@ def _by_held_out(misfit: Callable[[float], float], restore: Callable[[], None]) 
     return scale
 
 
-def least_point(
-    value_at: Callable[[float], float], start: float, factor: float
-) -> tuple[float, bool]:
+def least_point(value_at: Search, start: float, factor: float) -> tuple[float, bool]:
     """Walk downhill by `factor`, then take a parabola's vertex. Also say if there was a minimum."""
     values = {step: value_at(start * factor**step) for step in (0, 1)}
     direction = 1 if values[1] < values[0] else -1
@@ -174,14 +174,14 @@ def least_point(
     return start * factor**best, False
 
 
-def is_below_a_rise(value_at: Callable[[float], float], scale: float) -> bool:
+def is_below_a_rise(value_at: Search, scale: float) -> bool:
     """Whether the value is clearly larger further up, as it is in a valley and not on a plateau."""
     # Unfinished solves drift upwards on a plateau. In this order, that cannot pass for a rise.
     further_up = value_at(scale * _STRIDE**2)
     return further_up > value_at(scale) * (1 + _TOLERANCE)
 
 
-def plateau_edge(value_at: Callable[[float], float]) -> float:
+def plateau_edge(value_at: Search) -> float:
     """A scale just under those at which the value is the same as at the largest."""
     low, high = -_REACH, _REACH
     plateau = value_at(_STRIDE**high)
@@ -194,7 +194,7 @@ def plateau_edge(value_at: Callable[[float], float]) -> float:
     return _STRIDE**low
 
 
-def root(excess_at: Callable[[float], float]) -> float | None:
+def root(excess_at: Search) -> float | None:
     """The scale at which a rising function is about zero, or `None` if none is within reach."""
     ends: dict[bool, tuple[float, float]] = {}  # by whether the excess is positive
     place = 0.0

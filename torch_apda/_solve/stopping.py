@@ -11,7 +11,7 @@ import torch
 
 from torch_apda._problem import Problem, has_even_slopes
 from torch_apda._utils import is_coarse, warn
-from torch_apda.operators.differences import lattice_for
+from torch_apda.operators.differences import scales_of
 from torch_apda.operators.gradient import gradient_within
 from torch_apda.optim._monitor import Monitor
 
@@ -46,7 +46,7 @@ class ConvergenceWarning(RuntimeWarning):
 class Record(NamedTuple):
     """One check that `solve` has made.
 
-    Attributes:
+    Args:
         step: The number of steps so far in this call.
         seconds: The time so far.
         objective: The loss plus the penalties, or NaN if a term has no value.
@@ -55,6 +55,14 @@ class Record(NamedTuple):
         dual_residual: The second of those.
         tau: The last primal step size.
         sigma: The last dual step size.
+
+    Example:
+        >>> import torch, torch_apda as ta
+        >>> x, records = torch.zeros(3, requires_grad=True), []
+        >>> optimizer = ta.AcceleratedAPDA([x])
+        >>> _ = ta.solve(optimizer, lambda: (x - 1).square().sum(), callback=records.append)
+        >>> records[0].step, records[0].objective
+        (1, 3.0)
     """
 
     step: int
@@ -325,8 +333,7 @@ def warn_if_flat(problem: Problem, smoothness: float) -> None:
         if term.duals[0].regularizer._is_set or not variable.space.shape.numel():
             continue
         with problem.exact_arithmetic():
-            unit = lattice_for(gradient, variable.space.shape).unit()
-            differences = term.forward({variable: variable.previous})[0] * unit
+            differences = term.forward({variable: variable.previous})[0] / max(scales_of(gradient))
             parts = variable.previous_gradient, variable.previous, differences
             layouts = variable.layout, variable.layout, term.duals[0].layout
             pairs = zip(parts, layouts, strict=True)

@@ -16,6 +16,7 @@ from torch_apda._utils.constants import ComparingOnce, constant, derived, placed
 from torch_apda._utils.modes import full_precision, is_coarse, recording_gradients, without_tf32
 from torch_apda._utils.numbers import (
     Axes,
+    Indices,
     Named,
     Shape,
     Tensors,

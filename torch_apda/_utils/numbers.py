@@ -13,6 +13,7 @@ from torch import Tensor
 
 Shape = Sequence[int]
 Axes = tuple[int, ...]
+Indices = tuple[int, ...]  # of parameters
 Tensors = tuple[Tensor, ...]
 Named = dict[str, Any]  # values by name, as in a param group or a state_dict
 
@@ -53,18 +54,18 @@ def checked_axis(name: str, value: Any) -> int:
     return int(value)
 
 
-def checked_axes(name: str, value: Any) -> tuple[int, ...]:
+def checked_axes(name: str, value: Any) -> Axes:
     """One axis or several."""
     is_several = isinstance(value, Sequence) or bool(getattr(value, "ndim", 0))
     return tuple(checked_axis(name, axis) for axis in (value if is_several else [value]))
 
 
-def is_matrix(shape: Sequence[int]) -> bool:
+def is_matrix(shape: Shape) -> bool:
     """Whether it has several axes that are longer than 1."""
     return sum(size > 1 for size in shape) > 1
 
 
-def same_axes(first: Sequence[int], second: Sequence[int]) -> bool:
+def same_axes(first: Shape, second: Shape) -> bool:
     """Whether one shape is the other with neighbouring axes merged, so that no axes are mixed."""
     cuts = [{math.prod(shape[:end]) for end in range(len(shape) + 1)} for shape in (first, second)]
     same_size = math.prod(first) == math.prod(second)

@@ -3,7 +3,15 @@
 from torch_apda._variables.buffers import Buffer, Buffers, LooseBuffer, Space, Store
 from torch_apda._variables.packed import PackedVariable, move_into
 from torch_apda._variables.replicas import ALONE, Replicas
-from torch_apda._variables.shards import Layout, PartialSum, Ranks, is_distributed, whole
+from torch_apda._variables.shards import (
+    Layout,
+    PartialSum,
+    Quantities,
+    Ranks,
+    Totals,
+    is_distributed,
+    whole,
+)
 from torch_apda._variables.term import (
     DUAL,
     EXTRAPOLATED_DUAL,

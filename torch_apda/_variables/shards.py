@@ -12,6 +12,8 @@ from torch import Tensor
 from torch_apda._utils import sum_dtype
 
 PartialSum = Tensor | Sequence[float]  # one block's and one rank's part of a few sums
+Quantities = Sequence[Sequence[PartialSum]]  # each is to be added up over blocks and ranks
+Totals = Sequence[Sequence[float]]  # one for each of those
 
 
 def is_distributed(x: Tensor) -> bool:

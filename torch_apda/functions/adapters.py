@@ -11,10 +11,11 @@ from typing import Any, Self
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from torch_apda._utils import Shape, as_tensor, inner, random_state_kept, same_axes, squared_norm
-from torch_apda.functions.base import Data, Regularizer, Setting, StepSize
+from torch_apda.functions.base import Data, Regularizer, Setting, StepSize, Touch
 from torch_apda.functions.indicators import within_rounding
 
 ProxMap = Callable[[Tensor, float], Tensor]
@@ -101,7 +102,7 @@ class Shifted(_Wrapper):
         projected = self._inner.project(centred)
         return torch.where(projected == centred, x, projected + self._like("shift", x))
 
-    def _gap(self, x: Tensor, y: Tensor, touch: Callable[[], Tensor]) -> Tensor:
+    def _gap(self, x: Tensor, y: Tensor, touch: Touch) -> Tensor:
         shift = self._like("shift", x)
         return self._inner._gap(x - shift, y, lambda: touch() - shift)
 
@@ -133,7 +134,7 @@ class Scaled(_Wrapper):
     def project(self, x: Tensor) -> Tensor:
         return self._inner.project(x)
 
-    def _gap(self, x: Tensor, y: Tensor, touch: Callable[[], Tensor]) -> Tensor:
+    def _gap(self, x: Tensor, y: Tensor, touch: Touch) -> Tensor:
         return self._inner._gap(x, y / self._factor, touch) * self._factor
 
     def _without_factor(self) -> tuple[Regularizer, float]:
@@ -247,7 +248,7 @@ class _PyProximal(Regularizer):
                     f"{tuple(x.shape)}. Build it for that shape."
                 )
 
-    def _call(self, function: Any, x: Tensor, *arguments: float, size: int) -> np.ndarray:
+    def _call(self, function: Any, x: Tensor, *arguments: float, size: int) -> NDArray:
         """On the flat array, which is the library's convention; if that fails, on its axes."""
         if x.requires_grad and torch.is_grad_enabled():
             raise TypeError("Autograd cannot pass through a PyProximal function. Use Prox instead.")

@@ -25,6 +25,7 @@ from torch_apda._utils import (
 )
 
 Data = float | Tensor
+Touch = Callable[[], Tensor]  # gives the point at which a dual variable is a subgradient
 StepSize = Any  # a float; for the library's own functions also a tensor, constant where they couple
 
 # A prox step this small only projects onto the domain, yet is safe to divide by in float32.
@@ -203,7 +204,7 @@ class Regularizer:
                 "Define prox(x, step) or prox_conjugate(y, step)."
             )
 
-    def _gap(self, x: Tensor, y: Tensor, touch: Callable[[], Tensor]) -> Tensor:
+    def _gap(self, x: Tensor, y: Tensor, touch: Touch) -> Tensor:
         """The Fenchel gap `g(x) + g*(y) - <x, y>`, given that `y` is a subgradient at `touch()`."""
         point = touch()
         try:

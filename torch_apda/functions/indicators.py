@@ -1,13 +1,12 @@
 """Indicators of convex sets: 0 inside and infinity outside, so that the prox is a projection."""
 
 import math
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from torch_apda._utils import Shape, as_tensor, inner, squared_modulus
-from torch_apda.functions.base import Data, Regularizer, Setting, StepSize, gap_by_distance
+from torch_apda.functions.base import Data, Regularizer, Setting, StepSize, Touch, gap_by_distance
 from torch_apda.functions.norms import L2, L21, Dims, distinct_axes
 
 _ROUNDING_UNITS = 16
@@ -31,7 +30,7 @@ class Indicator(Regularizer):
     def prox(self, x: Tensor, step: StepSize) -> Tensor:
         return self.project(x)
 
-    def _gap(self, x: Tensor, y: Tensor, touch: Callable[[], Tensor]) -> Tensor:
+    def _gap(self, x: Tensor, y: Tensor, touch: Touch) -> Tensor:
         nearest = self.project(x)
         return inner(y, touch() - nearest).abs() + gap_by_distance(x, y, nearest)
 

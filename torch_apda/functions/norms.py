@@ -1,7 +1,7 @@
 """Norms and their relatives. All take real or complex input and are smallest at zero."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -24,6 +24,7 @@ from torch_apda.functions.base import (
     Regularizer,
     Setting,
     StepSize,
+    Touch,
     check_fits,
     gap_by_distance,
     is_constant_along,
@@ -40,7 +41,7 @@ def _root(squares: Tensor) -> Tensor:
     return torch.where(squares == 0, 0, squares.clamp_min(torch.finfo(squares.dtype).tiny).sqrt())
 
 
-def distinct_axes(owner: Regularizer, dim: tuple[int, ...], ndim: int) -> Axes:
+def distinct_axes(owner: Regularizer, dim: Axes, ndim: int) -> Axes:
     """The `owner`'s `dim`, in order and counted from the start."""
     axes = tuple(sorted({axis % ndim for axis in dim if -ndim <= axis < ndim}))
     if len(axes) != len(dim):
@@ -70,7 +71,7 @@ class _Weighted(Regularizer):
 
 
 class Norm(_Weighted):
-    def _gap(self, x: Tensor, y: Tensor, touch: Callable[[], Tensor]) -> Tensor:
+    def _gap(self, x: Tensor, y: Tensor, touch: Touch) -> Tensor:
         return self.value(x) - inner(y, x)  # a norm's conjugate is 0 wherever it is finite
 
 
@@ -128,7 +129,7 @@ class SumOfLengths(Norm):
             torch.where(as_tensor(self._like("weight", x)).isinf(), 0, x) if self._is_pinning else x
         )
 
-    def _gap(self, x: Tensor, y: Tensor, touch: Callable[[], Tensor]) -> Tensor:
+    def _gap(self, x: Tensor, y: Tensor, touch: Touch) -> Tensor:
         if not self._is_pinning:
             return super()._gap(x, y, touch)
         free = self.project(x)
@@ -307,7 +308,7 @@ class Huber(L21):
     def prox_conjugate(self, y: Tensor, step: StepSize) -> Tensor:
         return self._damp_and_clip(y, self._like("weight", y), step * self.delta)
 
-    def _gap(self, x: Tensor, y: Tensor, touch: Callable[[], Tensor]) -> Tensor:
+    def _gap(self, x: Tensor, y: Tensor, touch: Touch) -> Tensor:
         return super()._gap(x, y, touch) + self._conjugate_values(y).sum()
 
     def _damp_and_clip(self, x: Tensor, radius: Data, softness: StepSize) -> Tensor:

@@ -9,6 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torch_apda._utils import (
+    Axes,
     Shape,
     at_least_single,
     at_widest,
@@ -25,7 +26,7 @@ from torch_apda.functions.norms import Dims, Norm, clip_factor, distinct_axes
 class _Unfolding(NamedTuple):
     """How a tensor becomes a stack of matrices. Zeros fill up the blocks at its far edges."""
 
-    rows: tuple[int, ...]  # the axes
+    rows: Axes  # the axes
     block: int | tuple[int, ...] | None  # the sizes along the other axes
 
     def sizes(self, owner: Regularizer, shape: Shape) -> list[int]:
@@ -169,8 +170,12 @@ def _is_wide(stack: Tensor) -> bool:
 
 
 def _suits_gram(stack: Tensor) -> bool:
-    """Squaring loses half of the digits, so it needs a precision that has twice as many."""
-    return is_untransformed(stack) and stack.dtype.to_real() is not sum_dtype(stack.device)
+    """Squaring loses half of the digits, so it needs a precision that has twice as many.
+
+    Given NaN, `eigh` would blame the matrix's condition, and the SVD names the true cause.
+    """
+    has_digits = stack.dtype.to_real() is not sum_dtype(stack.device)
+    return has_digits and is_untransformed(stack) and bool(stack.sum().isfinite())
 
 
 def _gram(stack: Tensor) -> Tensor:

@@ -40,7 +40,7 @@ class Poisson(Regularizer):
     counts = Setting(cure="Do not subtract the background; pass it as background=.")
     background = Setting(cure="It is the mean of the stray counts.")
     _has_entrywise_formula = True
-    _cure_for_complex = "Pass the predictions' squared modulus or real part."
+    _cure_for_complex = "Pass the squared modulus or the real part of the predictions."
 
     def __init__(self, counts: Data, background: Data = 0.0) -> None:
         self.counts, self.background = counts, background

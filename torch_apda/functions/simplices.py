@@ -1,12 +1,10 @@
 """Sets that bound a sum: the simplex, the L1 ball, and a ball for a sum of lengths."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
 from torch_apda._utils import Axes, Shape, at_least_single, inner, sum_dtype
-from torch_apda.functions.base import Data, Setting, StepSize, is_constant_along
+from torch_apda.functions.base import Data, Setting, StepSize, Touch, is_constant_along
 from torch_apda.functions.indicators import Indicator
 from torch_apda.functions.norms import L2, L21, Dims, clip_factor, distinct_axes
 
@@ -171,7 +169,7 @@ class BoundedLengths(_BoundedNorm):
     def _aligned(self, name: str, shape: Shape) -> Data:
         return getattr(self, name)
 
-    def _gap(self, x: Tensor, y: Tensor, touch: Callable[[], Tensor]) -> Tensor:
+    def _gap(self, x: Tensor, y: Tensor, touch: Touch) -> Tensor:
         """That of the weight which the duals show, plus the weight times the miss of the bound."""
         axes, bound = self._summed_axes(x.ndim), self._like("bound", x)
         weight = self._lengths(y).amax(axes, keepdim=True)

@@ -22,6 +22,7 @@ from torch_apda._utils import (
     placed,
 )
 from torch_apda.functions.base import broadcasts, one_for_each_group
+from torch_apda.functions.norms import Dims
 from torch_apda.operators.base import LinearOperator
 from torch_apda.operators.lattice import Axis, Lattice
 
@@ -49,7 +50,7 @@ class Differences(LinearOperator):
         self,
         ndim: int | None = None,
         *,
-        dim: int | Sequence[int] | None = None,
+        dim: Dims | None = None,
         boundary: str | Sequence[str] = "neumann",
         spacing: Numbers = 1.0,
         axis_weights: Numbers = 1.0,

@@ -51,10 +51,6 @@ class Lattice(NamedTuple):
     axes: tuple[Axis, ...]
     mask: Tensor | None = None  # boolean; it broadcasts, and has all the axes that the input has
 
-    def unit(self) -> float:
-        """The shortest distance between neighbours."""
-        return 1 / max(axis.scale for axis in self.axes)
-
     def gates(self) -> Tensor | None:
         """For each axis, where a difference lies wholly inside the mask."""
         mask = self.mask

@@ -204,7 +204,8 @@ class Engine(Oracle):
             problem.release(TRIAL.buffer)
         progress.shown = Shown.TRIAL if answer else Shown.ITERATE
         for block in found.blocks:
-            block.write()
+            for variable in block.variables:
+                variable.write()
 
     def _iterate(self, step: Step) -> None:
         self.progress.record(step.problem, step.secant, step.is_stationary)

@@ -16,7 +16,7 @@ from torch_apda._kernels.plain import secant_sums
 from torch_apda._methods.base import Stepper
 from torch_apda._problem import Block, Problem, Progress, Secant, set_rates
 from torch_apda._utils import is_compiling, random_state_kept, sum_dtype
-from torch_apda._variables import PartialSum
+from torch_apda._variables import PartialSum, Totals
 from torch_apda.optim._checkpoints.format import Caller
 
 Closure = Callable[[], Any]
@@ -32,7 +32,7 @@ class Measurement(NamedTuple):
     loss: Any  # what the closure returned
     blocks: list[Block]
     secant: Secant
-    sums: Sequence[Sequence[float]]  # those that the stepper asked for
+    sums: Totals  # those that the stepper asked for
     loss_value: Sequence[float]  # empty if it is not known
     operator_readings: list[Sequence[float]]
     kept: float = 1.0  # the fraction of the last step that stayed in the loss's domain
@@ -190,7 +190,7 @@ def _secant(blocks: list[Block], earlier: Gradients | None) -> list[PartialSum]:
     return [secant_sums(x, x.gathered_from(earlier)) for block in blocks for x in block.variables]
 
 
-def _stand_in(sums: Sequence[Sequence[float]]) -> Secant:
+def _stand_in(sums: Totals) -> Secant:
     """On minibatches no two gradients compare, so only the lengths are known."""
     width = len(MomentSums._fields)
     total = MomentSums(*(sum(sum(row[k::width]) for row in sums) for k in range(width)))

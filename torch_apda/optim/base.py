@@ -46,7 +46,19 @@ class CompositeOptimizer(torch.optim.Optimizer):
     """What all four optimizers have, beyond the methods of `torch.optim.Optimizer`.
 
     Options other than `lr` and the problem's parts hold for all param groups. Each group has a copy
-    of them, which a checkpoint restores and which you may edit.
+    of them, which a checkpoint restores and which you may edit. Use this class in annotations and
+    with `isinstance`. Only a subclass calls its constructor.
+
+    Args:
+        params: The parameters, or param groups.
+        defaults: The options of a group that does not set them.
+        fused: Whether to use the kernels; `None` uses them wherever they fit.
+
+    Example:
+        >>> import torch, torch_apda as ta
+        >>> optimizer = ta.APDA([torch.ones(3, requires_grad=True)], regularizer=ta.L1(2.0))
+        >>> isinstance(optimizer, ta.CompositeOptimizer), optimizer.penalty()
+        (True, 6.0)
     """
 
     _algorithm: str  # names the optimizer in checkpoints, whatever a subclass is called

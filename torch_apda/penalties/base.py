@@ -223,7 +223,7 @@ class Penalty:
         factor = 1 / max(sum(map(math.prod, shapes)), 1)
         return [Summand(a, tuple(Scaled(g, factor) for g in gs), at) for a, gs, at in summands]
 
-    def _field_shapes(self, shape: Shape) -> list[tuple[int, ...]]:
+    def _field_shapes(self, shape: Shape) -> list[Shape]:
         """The auxiliary variables that the optimizer must hold for a parameter of `shape`."""
         return []
 

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_apda._utils import Axes, Shape, checked_flag, is_our_class
 from torch_apda.functions import L1, L21, BoundedLengths, Data, Regularizer
+from torch_apda.functions.norms import Dims
 from torch_apda.operators.differences import Differences, Numbers, scales_of
 from torch_apda.operators.gradient import (
     Gradient,
@@ -109,7 +110,7 @@ class TV(_Variation):
         *,
         bound: Data | None = None,
         isotropic: bool = True,
-        dim: int | Sequence[int] | None = None,
+        dim: Dims | None = None,
         channel_dim: int | None = None,
         boundary: str | Sequence[str] = "neumann",
         spacing: Numbers = 1.0,
@@ -195,7 +196,7 @@ class Hessian(_Variation):
         weight: Data,
         ndim: int | None = None,
         *,
-        dim: int | Sequence[int] | None = None,
+        dim: Dims | None = None,
         channel_dim: int | None = None,
         boundary: str | Sequence[str] = "neumann",
         spacing: Numbers = 1.0,
@@ -256,7 +257,7 @@ class TGV(_Variation):
         second_weight: Data | None = None,
         *,
         ndim: int | None = None,
-        dim: int | Sequence[int] | None = None,
+        dim: Dims | None = None,
         channel_dim: int | None = None,
         boundary: str | Sequence[str] = "neumann",
         spacing: Numbers = 1.0,
@@ -296,5 +297,5 @@ class TGV(_Variation):
     def second_weight(self, weight: Data) -> None:
         self._summands[1].regularizers[0].weight = weight  # type: ignore[attr-defined]
 
-    def _field_shapes(self, shape: Shape) -> list[tuple[int, ...]]:
+    def _field_shapes(self, shape: Shape) -> list[Shape]:
         return [(len(self.operator._spatial_axes(len(shape))), *shape)]

@@ -13,6 +13,7 @@ from torch_apda._kernels.fused import FusedBackend, FusedUpdates
 from torch_apda._kernels.grid import Grid, GridTerm, GroupedSet
 from torch_apda._kernels.plain import secant_sums
 from torch_apda._variables import PartialSum, Term, Variable
+from torch_apda._variables.term import Vector
 
 
 class CppUpdates(FusedUpdates):
@@ -30,6 +31,11 @@ class CppUpdates(FusedUpdates):
 
     def secant(self) -> list[PartialSum]:
         return [*map(_secant, self._variables)]
+
+    def adjoint(self, term: Term, ys: Vector) -> Vector:
+        if not (term.operator.stencil and isinstance(passes := self._passes.get(term), TermPasses)):
+            return super().adjoint(term, ys)
+        return passes.adjoint(ys[0], [variable.value for variable in term.variables])
 
     def _inner_products(self, *pairs: tuple[Tensor, Tensor]) -> Tensor:
         return torch.tensor([dot(*pair) for pair in pairs], dtype=torch.float64, device="cpu")

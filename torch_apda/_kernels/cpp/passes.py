@@ -124,7 +124,7 @@ class TermPasses:
         return ascended
 
     def adjoint(self, y: Tensor, like: Vector) -> Vector:
-        xs = [torch.empty(x.shape, dtype=x.dtype, device=x.device) for x in like]
+        xs = [x.new_empty(x.shape) for x in like]
         extension.run("adjoint", y.dtype, self._job(xs, y=y.contiguous()))
         return xs
 

@@ -1,4 +1,4 @@
-"""The only ways to a kernel. Each has it checked first, and else takes the plain path."""
+"""The only way to a kernel. It has the kernel checked first, and else takes the plain path."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -25,7 +25,7 @@ class CheckedUpdates(TritonUpdates):
             self._drop_kernels()
 
     def _is_ready(self, passes: Any, name: str, *options: Any) -> bool:
-        if not (is_sound := _is_sound(passes, name, *options)):
+        if not (is_sound := _has_passed(name, passes.walk, passes.variant(name, *options))):
             self._drop_kernels()
         return is_sound
 
@@ -36,10 +36,6 @@ class CheckedUpdates(TritonUpdates):
         self._whole = self._moments = None
         self._passes.clear()
         self.missing_kernel = fault_on(self._device)
-
-
-def _is_sound(passes: Any, name: str, *options: Any) -> bool:
-    return _has_passed(name, passes.walk, passes.variant(name, *options))
 
 
 def _has_passed(name: str, walk: Walk, variant: Variant) -> bool:

@@ -14,7 +14,7 @@ from torch_apda._kernels.triton.passes import TermPasses
 from torch_apda._kernels.triton.records import HIGH, LOW, METRIC, THRESHOLD, Tap
 from torch_apda._kernels.triton.updates import MomentPasses, TritonUpdates
 from torch_apda._kernels.triton.walk import Variant, Walk
-from torch_apda._utils import Tensors
+from torch_apda._utils import Shape, Tensors
 from torch_apda._variables import (
     ANCHOR,
     DUAL,
@@ -89,7 +89,7 @@ class Miniature:
         x = torch.empty(shape, dtype=self._model.dtype, device="cpu")
         return x.uniform_(low, high, generator=self._generator).to(self._device)
 
-    def coefficient(self, index: int, typical: float, shape: tuple[int, ...]) -> Data:
+    def coefficient(self, index: int, typical: float, shape: Shape) -> Data:
         """A map if the real block's is one."""
         maps = self._variant.maps
         is_map = index < len(maps) and maps[index]
@@ -113,7 +113,7 @@ class Miniature:
         usual = EXTRAPOLATION, MEAN_SQUARE, ANCHOR
         return (*usual, MEAN_GRADIENT) if self._variant.keeps_gradient else usual
 
-    def _variable(self, shape: tuple[int, ...], field: str | None = None) -> Variable:
+    def _variable(self, shape: Shape, field: str | None = None) -> Variable:
         x = self.random(*shape)
         x.grad = self.random(*shape)
         variable = Variable(x, {}, Layout(x.shape, Ranks()), Store({}), self._buffers(), field)
@@ -141,14 +141,14 @@ class Miniature:
         )
         return Term(self.variables, operator, [dual], scale=1 / (1 + index))
 
-    def _dual(self, regularizer: Regularizer, shape: tuple[int, ...]) -> Dual:
+    def _dual(self, regularizer: Regularizer, shape: Shape) -> Dual:
         layout = Layout(torch.Size(shape), Ranks())
         buffers = Buffers(Store({}), "", self.walk.space._replace(shape=layout.shape), layout)
         for buffer in (DUAL, EXTRAPOLATED_DUAL):
             buffers.add(buffer).copy_(self.random(*shape, low=-0.5, high=0.5))
         return Dual(regularizer, layout, buffers)
 
-    def _add_prox(self, shape: tuple[int, ...]) -> list[Term]:
+    def _add_prox(self, shape: Shape) -> list[Term]:
         """Return the term that shrinks, if there is one."""
         plan, x = self.walk.plan, self.variables[0]
         dims = range(1, len(shape), 2) if plan.group_span > 1 else ()

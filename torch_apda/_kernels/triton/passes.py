@@ -33,11 +33,6 @@ class TermPasses:
         walk.launch(steps.ascend, *arrays, 0.0, sigma, 0.0)
         return ascended
 
-    def adjoint(self, y: Tensor, like: Vector) -> Vector:
-        walk, xs = self.walk, [new_like(x) for x in like]
-        walk.launch(steps.adjoint, self._data(), self._at(xs), walk.components([y.contiguous()]))
-        return xs
-
     def penalty(self, xs: Vector) -> PartialSum:
         tally = self.walk.tally(1)
         self.walk.launch(measures.measure, self._data(), self._at(xs), None, tally)

@@ -76,11 +76,6 @@ def ascend(block: Miniature) -> Results:
     return block.updates.ascend(term, [term.duals[0].value], _points(block), _SIGMA)
 
 
-def adjoint(block: Miniature) -> Results:
-    (term,) = block.terms
-    return block.updates.adjoint(term, [term.duals[0].value])
-
-
 def penalty(block: Miniature) -> Results:
     return block.updates.penalty(block.terms[0], _points(block))
 

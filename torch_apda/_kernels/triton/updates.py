@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_apda._kernels.base import Averaging, MomentSums, longest_step
 from torch_apda._kernels.fused import FusedUpdates
-from torch_apda._kernels.grid import Grid, GridTerm, NoKernel, VariableProx
+from torch_apda._kernels.grid import GridTerm, NoKernel, VariableProx
 from torch_apda._kernels.triton import records
 from torch_apda._kernels.triton.kernels import moments
 from torch_apda._kernels.triton.passes import BlockPasses, TermPasses, sweep
@@ -105,22 +105,17 @@ class MomentPasses(BlockPasses):
 
 class TritonUpdates(FusedUpdates):
     def _term_passes(self, term: Term, on_grid: GridTerm) -> TermPasses:
-        like, shape = term.duals[0].value, on_grid.grid.shape
+        like = term.duals[0].value
         inputs = [x.value for x in term.variables] if term.operator.stencil else [like]
-        planes, space = (
-            [x.numel() // shape.numel() for x in inputs],
-            Space(shape, like.dtype, like.device),
-        )
+        space = Space(on_grid.grid.shape, like.dtype, like.device)
+        planes = [x.numel() // space.shape.numel() for x in inputs]
         return TermPasses(on_grid, walk_over(space, planes, [(on_grid, range(len(planes)))]))
 
     def _block_passes(self, stencils: dict[Term, GridTerm]) -> MomentPasses:
         variable, *fields = variables = self._variables
         if not all(x.is_field for x in fields):
             raise NoKernel("its terms tie several parameters together")
-        grid = Grid.under(variable)
-        for field in fields:
-            grid = grid.joined(Grid.under(field))
-        planes = [x.value.numel() // grid.shape.numel() for x in variables]
+        planes = [x.value.numel() // variable.value.numel() for x in variables]
         terms = [(x, [*map(variables.index, term.variables)]) for term, x in stencils.items()]
         walk = walk_over(Space.of(variable.value), planes, terms, VariableProx(variable))
         return MomentPasses(variables, stencils, self._shrinking_terms, walk)

@@ -21,7 +21,7 @@ from torch_apda._problem import (
     moving_indices,
     moving_parameters,
 )
-from torch_apda._utils import squared_norm
+from torch_apda._utils import Indices, squared_norm
 from torch_apda._variables import ANCHOR, MEAN_GRADIENT, MEAN_SQUARE, Primal
 
 _BEST = SavedPoint("best")
@@ -47,7 +47,7 @@ class Kinked(MomentStepper):
     best: BestPoint = field(default_factory=lambda: BestPoint(_BEST))
     trials: int = 0  # in a row
     returns: int = 0  # to the present best point
-    noise_images: tuple[int, ...] = ()  # the parameters that began as noise, and still explore
+    noise_images: Indices = ()  # the parameters that began as noise, and still explore
 
     def note_start(self, step: Step) -> None:
         self.noise_images = noise_images(step)
@@ -143,7 +143,7 @@ def _explores(tensor: StepLength, last_length: float) -> bool:
     return tensor.steps <= (_MOST_LONG_STEPS if travels else _LEAST_LONG_STEPS)
 
 
-def noise_images(step: Step) -> tuple[int, ...]:
+def noise_images(step: Step) -> Indices:
     """The images whose neighbouring entries correlate by less than a half."""
     found = []
     for variable in moving_parameters(step.blocks):

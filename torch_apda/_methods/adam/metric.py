@@ -23,7 +23,7 @@ from torch_apda._problem import (
     group_name,
     moving_parameters,
 )
-from torch_apda._variables import PartialSum, Variable
+from torch_apda._variables import Quantities, Variable
 
 _MOMENTUM, _SQUARE_MEMORY = 0.9, 0.95  # Adam's betas, as large models use them
 _FLOOR = 0.05  # of a tensor's mean square: rows that are seldom seen get no longer steps than this
@@ -39,7 +39,7 @@ class AdamMetric:
     tensors: dict[int, StepLength] = field(default_factory=dict)  # by parameter
     annealing: float = 1.0  # what `solve` has left of the steps
 
-    def partial_sums(self, blocks: list[Block]) -> list[list[PartialSum]]:
+    def partial_sums(self, blocks: list[Block]) -> Quantities:
         found = [b.updates.moment_sums(self._averagings(b)) for b in blocks if _own([b])]
         return [[sums] for each in found for sums in each]
 
@@ -148,7 +148,7 @@ class MomentStepper(Stepper):
 
     def partial_sums(
         self, problem: Problem, blocks: list[Block], progress: Progress, options: Options
-    ) -> list[list[PartialSum]]:
+    ) -> Quantities:
         return self.metric.partial_sums(blocks)
 
     def descend(self, step: Step, readings: Readings, sweeps: int) -> None:

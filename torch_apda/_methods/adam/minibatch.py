@@ -12,7 +12,7 @@ from torch_apda._methods.adam.metric import (
     warn_of_wreck,
 )
 from torch_apda._problem import Block, Needs, Options, Problem, Progress, Step, group_name
-from torch_apda._variables import ANCHOR, MEAN_SQUARE, PartialSum
+from torch_apda._variables import ANCHOR, MEAN_SQUARE, Quantities
 
 _FIRST_LOSSES, _LEAST_LOSSES, _RISE = 10, 40, 3.0  # a warning needs that rise over the first
 
@@ -38,7 +38,7 @@ class Minibatch(MomentStepper):
 
     def partial_sums(
         self, problem: Problem, blocks: list[Block], progress: Progress, options: Options
-    ) -> list[list[PartialSum]]:
+    ) -> Quantities:
         return [*self.metric.partial_sums(blocks), adam_steps.gradient_sums(problem, blocks)]
 
     def step(self, step: Step) -> None:

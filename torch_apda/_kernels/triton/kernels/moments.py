@@ -5,7 +5,7 @@ Given `members`, the variable is a pack, and every program works within one of i
 
 import triton
 import triton.language as tl
-from triton.language import constexpr, tensor
+from triton.language import constexpr, float64, int32, tensor
 
 from torch_apda._kernels.base import Averaging
 from torch_apda._kernels.triton.kernels.language import clamped, kernel, ratio, root, tiny
@@ -35,8 +35,8 @@ def moment_sums(
     duals: tl.tuple,
     members: Members,
     tally: Tally,
-    floor: tl.float64,
-    square_weight: tl.float64,
+    floor: float64,
+    square_weight: float64,
     PLAN: constexpr,
     maxnreg: constexpr,
 ) -> None:
@@ -67,14 +67,14 @@ def moment_step(
     duals: tl.tuple,
     members: Members,
     handover: Handover,
-    rate: tl.float64,
-    delta: tl.float64,
-    length: tl.float64,
-    floor: tl.float64,
-    gradient_weight: tl.float64,
-    square_weight: tl.float64,
-    anchor_weight: tl.float64,
-    recency: tl.float64,
+    rate: float64,
+    delta: float64,
+    length: float64,
+    floor: float64,
+    gradient_weight: float64,
+    square_weight: float64,
+    anchor_weight: float64,
+    recency: float64,
     PLAN: constexpr,
     maxnreg: constexpr,
 ) -> None:
@@ -119,14 +119,14 @@ def group_step(
     data: Data,
     primal: Primal,
     means: Means,
-    outer: tl.int32,
-    rows: tl.int32,
-    between: tl.int32,
-    columns: tl.int32,
-    delta: tl.float64,
-    length: tl.float64,
-    floor: tl.float64,
-    recency: tl.float64,
+    outer: int32,
+    rows: int32,
+    between: int32,
+    columns: int32,
+    delta: float64,
+    length: float64,
+    floor: float64,
+    recency: float64,
     PLAN: constexpr,
     maxnreg: constexpr,
 ) -> None:

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import triton
 import triton.language as tl
-from triton.language import constexpr, tensor
+from triton.language import constexpr, float64, int32, tensor
 
 from torch_apda._kernels.triton.kernels.language import beyond, clamped, kernel, ratio
 from torch_apda._kernels.triton.kernels.measures import add_up, prox_sums
@@ -84,7 +84,7 @@ def descend(
     data: Data,
     primal: Primal,
     duals: tl.tuple,
-    tau: tl.float64,
+    tau: float64,
     PLAN: constexpr,
     maxnreg: constexpr,
 ) -> None:
@@ -102,7 +102,7 @@ def descend(
 
 @kernel
 def extrapolate(
-    data: Data, primal: Primal, momentum: tl.float64, PLAN: constexpr, maxnreg: constexpr
+    data: Data, primal: Primal, momentum: float64, PLAN: constexpr, maxnreg: constexpr
 ) -> None:
     site = locate(data.shape, 0, PLAN)
     momentum = tl.full((), momentum, data.numbers.dtype.element_ty)
@@ -137,31 +137,14 @@ def _move(
 
 
 @kernel
-def adjoint(
-    data: Data,
-    primal: Primal,
-    duals: tl.tuple,
-    PLAN: constexpr,
-    maxnreg: constexpr,
-) -> None:
-    """`points = A^T y`."""
-    site = locate(data.shape, 0, PLAN)
-    zeros = tl.full([PLAN.lanes], 0, data.numbers.dtype.element_ty)
-    sources, targets = components_of(duals, site, PLAN), planes_of(primal.points, site, PLAN)
-    ys, factors = load(sources, site), tap_factors(data, site, PLAN)
-    directions = plus_adjoint(zeros, ys, sources, data, factors, site, len(targets), PLAN)
-    store(targets, directions, site)
-
-
-@kernel
 def ascend(
     data: Data,
     primal: Primal,
     source: Duals,
     target: Duals,
-    theta: tl.float64,
-    sigma: tl.float64,
-    momentum: tl.float64,
+    theta: float64,
+    sigma: float64,
+    momentum: float64,
     PLAN: constexpr,
     maxnreg: constexpr,
 ) -> None:
@@ -189,13 +172,13 @@ def sweep(
     source: Duals,
     target: Duals,
     tally: Tally,
-    tau: tl.float64,
-    sigma: tl.float64,
-    first_age: tl.int32,
-    count: tl.int32,
-    finishes: tl.int32,
-    keeps_duals: tl.int32,
-    keeps_momentum: tl.int32,
+    tau: float64,
+    sigma: float64,
+    first_age: int32,
+    count: int32,
+    finishes: int32,
+    keeps_duals: int32,
+    keeps_momentum: int32,
     PLAN: constexpr,
     maxnreg: constexpr,
 ) -> None:
