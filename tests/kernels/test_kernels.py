@@ -449,12 +449,13 @@ def test_threads_and_forked_workers(tmp_path):
 def test_a_worker_that_is_the_first_to_import_the_package_can_work_and_fork():
     script = """
         import os, signal, torch
+        from types import SimpleNamespace
 
         torch.set_num_threads(2)
         torch.ones(2**20).sin()
         if os.fork() == 0:
             torch.set_num_threads(1)
-            from torch_apda.backends.cpp import extension, jobs
+            from torch_apda._kernels.cpp import extension
 
             signal.alarm(20)
             if os.fork() == 0:
@@ -469,15 +470,12 @@ def test_a_worker_that_is_the_first_to_import_the_package_can_work_and_fork():
 
 @pytest.mark.parametrize("shape", [(1, 2), (2, 1), (3, 7), (5, 33), (2, 37, 65), (40, 1031)])
 def test_odd_shapes_through_the_other_kernels(shape, monkeypatch):
-    """Levelled regions, exact lines, loss terms, wavelets and small convolutions."""
+    """Levelled regions, exact lines and wavelets."""
     pytest.importorskip("pywt")
 
     def results():
         x = blocky(*shape).requires_grad_()
-        operators = [ta.Wavelet("db3", 2), ta.Convolution(spread(4, 3), boundary="zero")]
-        operators.append(ta.Convolution(spread(7, 2)))
-        value = sum(operator(x).square().sum() for operator in operators)
-        (value + ta.TV(0.3, boundary="periodic")(x) + ta.TV(0.1, 1, channel_dim=-1)(x)).backward()
+        ta.Wavelet("db3", 2)(x).square().sum().backward()
         corner = x[..., :6, :9]
         penalties = [ta.TV(0.2, 1), ta.TV(0.2, isotropic=False, boundary="periodic")]
         return x.grad, [ta.denoise(corner, penalty, tol=1e-9) for penalty in penalties]

@@ -199,7 +199,7 @@ class Adaptive(Stepper):
         if mode.is_rough:
             scaling.clear(problem)
             progress.change_metric()
-            self.kinked.take_over(problem)
+            self.kinked.take_over(problem, is_late=last is Mode.PROVISIONAL)
         else:
             problem.release(*kinked.BUFFERS)
             self.smooth.take_over(step)

@@ -1,10 +1,9 @@
 """`beta`, the ratio of APDA's dual and primal steps: the bookkeeping behind `balanced_beta`.
 
-Short random projections that stand in for copies of the iterates.
-
 Automatic `beta` needs the distance that `x` and `y` have travelled since its last update. Copies
-would nearly double the state. A sketch is linear and keeps lengths on average, so the distance
-between two sketches estimates the distance between the tensors.
+would nearly double the state, so short random projections stand in for them. Such a *sketch* is
+linear and keeps lengths on average. The distance between two sketches therefore estimates the
+distance between the tensors, and the sketches of a tensor's shards add up to its own.
 """
 
 import functools
@@ -15,37 +14,51 @@ from functools import reduce
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from torch_apda._methods import rules
 from torch_apda._problem import Options, Problem, Progress, Step
 from torch_apda._utils import as_real, as_step
-from torch_apda._variables import Dual, Quantities, Variable
+from torch_apda._variables import Dual, Layout, Quantities, Variable
 
-_SIDE = 32
-SIZE = _SIDE**2
+_WIDEST, _CHUNK = 32, 4096
+SIZE = _WIDEST**2
+_WARM_UP = 12  # steps, in which x grows from any start
 
 Weighted = Sequence[tuple[Variable | Dual, float]]
 
-_WARM_UP = 12  # steps, in which x grows from any start
+
+def sketch(tensor: Tensor, layout: Layout) -> Tensor:
+    """This rank's part of the sketch. Each axis is shortened in turn, the long ones first."""
+    x = as_real(tensor)
+    shape = layout.shape + x.shape[tensor.ndim :]
+    width = int(SIZE ** (1 / max(x.ndim - shape.count(1), 2)))
+    for axis in sorted(range(x.ndim), key=lambda axis: (shape[axis] > width, axis), reverse=True):
+        start = layout.extent()[0] if axis == layout.axis else 0
+        table = _projection(axis, min(shape[axis], _CHUNK), width, x.dtype, x.device)
+        x = reduce(torch.add, _projected_chunks(x.movedim(axis, -1), table, start))
+        x = x.movedim(-1, axis)
+    return F.pad(x.flatten(), (0, SIZE - x.numel()))
 
 
-def sketch(x: Tensor, seed: int) -> Tensor:
-    """Of a whole tensor, laid out as a square. With other seeds, tensors' sketches add up."""
-    flat = as_real(x).flatten()
-    side = math.isqrt(len(flat)) + 1
-    left, right = _signs(seed, side, flat.dtype, flat.device)
-    rows = len(flat) // side
-    narrow, rest = flat.new_empty(rows + 1, _SIDE), flat[rows * side :]
-    torch.mm(flat[: rows * side].view(rows, side), right, out=narrow[:rows])
-    torch.mm(rest[None], right[: len(rest)], out=narrow[rows:])
-    return (left[: rows + 1].T @ narrow).flatten()
+def _projected_chunks(x: Tensor, table: Tensor, start: int) -> Iterator[Tensor]:
+    """The chunks of a long axis share one table, and each gives its columns other signs."""
+    first_chunk, offset = divmod(start, _CHUNK)
+    ends = list(range(_CHUNK - offset, x.shape[-1], _CHUNK))
+    for chunk, piece in enumerate(x.tensor_split(ends, dim=-1), first_chunk):
+        product = piece @ table[offset : offset + piece.shape[-1]]
+        yield product * table[chunk % _CHUNK].sign() if chunk else product
+        offset = 0
 
 
-@functools.lru_cache(maxsize=1024)
-def _signs(seed: int, side: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    signs = np.random.RandomState(seed).choice([-1, 1], (2, side, _SIDE))
-    return torch.tensor(signs / math.sqrt(_SIDE), dtype=dtype, device=device)
+@functools.lru_cache
+def _projection(
+    seed: int, size: int, width: int, dtype: torch.dtype, device: torch.device
+) -> Tensor:
+    """Orthogonal columns, so that an axis which is short already loses nothing."""
+    columns = np.linalg.qr(np.random.RandomState(seed).randn(size, width))[0]
+    return torch.tensor(columns * math.sqrt(max(size / width, 1)), dtype=dtype, device=device)
 
 
 @dataclass
@@ -128,7 +141,7 @@ class Balance:
 
 
 def _sketches(problem: Problem, weighted: Weighted) -> Iterator[Tensor]:
-    for seed, (x, weight) in enumerate(weighted):
-        whole = x.layout.gathered(as_step(x.value, x.metric))
-        found, share = sketch(whole, seed), weight / problem.ranks.count
+    for shift, (x, weight) in enumerate(weighted):
+        found, share = sketch(as_step(x.value, x.metric), x.layout), weight * x.layout.fraction
+        found = found.roll(shift) if shift else found  # or tensors that move alike would add up
         yield found if share == 1 else found * share

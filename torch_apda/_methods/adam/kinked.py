@@ -33,6 +33,7 @@ _RISE = 0.04  # of the least objective; a point above that is only a trial
 _PATIENCE = 30  # trials in a row, after which the run goes back to the best point
 _LEAP = 30.0  # a rise of this many times the first objective is taken back at once
 _MOST_RETURNS = 3  # to one best point; then the closure's value is no objective, or keeps changing
+_LATE = 0.05  # of the usual first lengths
 _LONGEST_MOVE = 5.0  # in step lengths; no gradient is over 4.5 times its root mean square
 
 # With 20 long steps, feature inversion ends 14% higher, and with
@@ -45,6 +46,7 @@ _COOLING, _COOLED = 0.9, 0.05
 @dataclass
 class Kinked(MomentStepper):
     best: BestPoint = field(default_factory=lambda: BestPoint(_BEST))
+    first_fraction: float = 1.0  # of the usual lengths, for its next step
     trials: int = 0  # in a row
     returns: int = 0  # to the present best point
     noise_images: Indices = ()  # the parameters that began as noise, and still explore
@@ -55,8 +57,12 @@ class Kinked(MomentStepper):
     def forget_start(self) -> None:
         self.noise_images = ()
 
-    def take_over(self, problem: Problem) -> None:
-        """If it has had a turn before, its steps are as long as they were then."""
+    def take_over(self, problem: Problem, *, is_late: bool) -> None:
+        """If it has had a turn before, its steps are as long as they were then.
+
+        If it `is_late`, other steps have come near a minimiser, which long ones would leave.
+        """
+        self.first_fraction = _LATE if is_late and not self.metric.tensors else 1.0
         for buffer in _MEANS:
             problem.allocate(buffer)
         self.metric.restart_means()
@@ -71,6 +77,8 @@ class Kinked(MomentStepper):
             return self._go_back(step, rise)
         last_lengths = {index: tensor.length for index, tensor in self.metric.tensors.items()}
         readings = self.metric.adapt(step, is_exact=True)
+        self.metric.shorten(self.first_fraction)
+        self.first_fraction = 1.0
         images = [self.metric.tensors[index] for index in self.noise_images]
         lasts = [last_lengths.get(index, 0.0) for index in self.noise_images]
         if images and not explore(images, lasts):

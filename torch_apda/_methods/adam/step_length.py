@@ -25,6 +25,7 @@ _NOISES_MOVE = 0.05  # a step's mean square over its length's: independent batch
 _SCHEDULED_TOLERANCE = 0.15  # of circling, which a scheduler's decay will undo
 _FAST_GAIN, _FASTEST = 1.5, 0.25  # on the cosine while its sign is steady, and the most that gives
 _SAME = 2.5  # a gradient within this factor of the first, in size and in cosine, is unchanged
+_UNTOUCHED = 0.05  # a larger change in it may mean that the tensor began near its minimiser
 _MEMORY = 0.9  # of the recent descent rate and direction: that of the momentum
 _COASTING = 2.0  # the most that the momentum may exceed the newest gradient, in size
 _VANISHED, _LONG_MEMORY = 0.01, 0.99  # under this much of its peak rms, a gradient has vanished
@@ -52,6 +53,7 @@ class StepLength:
 
     steps: int = 0
     length: float = 0.0
+    peak_length: float = 0.0
     last_length: float = 0.0  # as it was used, with lr and the fading
     first_size: float = 0.0
     searching_rms: float = 0.0  # the first direction's, for as long as the steps leave it unchanged
@@ -132,7 +134,8 @@ def adapt(tensors: TensorReadings, *, is_exact: bool) -> None:
             balance = min(balance, most) if balance > 0 else balance * blame
             tensor.balance += (balance - tensor.balance) * weight
             tensor.balance = max(tensor.balance, _LEAST_BALANCE)
-            tensor.length *= math.exp(_log_change(tensor, reading))
+            tensor.peak_length = max(0.0 if is_exact else tensor.peak_length, tensor.length)
+            tensor.length *= math.exp(_log_change(tensor, reading, is_exact))
 
 
 def _sensitivity(tensor: StepLength, reading: TensorReading) -> float:
@@ -154,16 +157,22 @@ def _blame(tensors: TensorReadings, decrease: float) -> float:
     return (decrease / max(decrease, 2 * lag)) ** 2
 
 
-def _log_change(tensor: StepLength, reading: TensorReading) -> float:
+def _log_change(tensor: StepLength, reading: TensorReading, is_exact: bool) -> float:
     schedule = reading.rate / max(tensor.peak_rate, 1.0 if tensor.is_warming_up else 0.0)
     balance = tensor.balance + _SCHEDULED_TOLERANCE if schedule < 1 else tensor.balance
     # An overshoot rings for as long as the momentum lasts, and must count only once.
     change = max(tensor.anchor_weight() * balance, _MEMORY - 1) + _fast_growth(tensor, reading.sums)
-    if tensor.searching_rms:
+    if tensor.searching_rms and (is_exact or _is_faint(tensor, reading)):
         change = math.log(_SAME)
     if change > 0:
         change *= 0.0 if tensor.has_vanished() else tensor.fading
     return change * schedule**2  # a scheduler's decay is not to be undone
+
+
+def _is_faint(tensor: StepLength, reading: TensorReading) -> bool:
+    """Whether it has outgrown its start, or its steps so far have hardly touched its gradient."""
+    is_untouched = abs(reading.direction_rms() / tensor.searching_rms - 1) < _UNTOUCHED
+    return is_untouched or reading.size() >= _SAME * tensor.first_size
 
 
 def _fast_growth(tensor: StepLength, sums: MomentSums) -> float:
@@ -172,4 +181,6 @@ def _fast_growth(tensor: StepLength, sums: MomentSums) -> float:
     tensor.mean_cosine += (cosine - tensor.mean_cosine) * weight
     tensor.mean_magnitude += (abs(cosine) - tensor.mean_magnitude) * weight
     consistency = tensor.mean_cosine / tensor.mean_magnitude if tensor.mean_magnitude else 0.0
-    return max(consistency, 0.0) ** 4 * min(max(_FAST_GAIN * cosine, 0.0), _FASTEST)
+    # Once longer steps have been found to circle, it is slow to go back to them.
+    fastest = _FASTEST * tensor.length / tensor.peak_length
+    return max(consistency, 0.0) ** 4 * min(max(_FAST_GAIN * cosine, 0.0), fastest)
