@@ -263,7 +263,7 @@ def test_a_rate_of_zero_holds_the_image_still_and_a_small_one_slows_it():
 
 
 def test_a_loss_that_is_entrywise_is_not_transformed_at_all(monkeypatch):
-    monkeypatch.setattr(spectral, "estimate", None)
+    monkeypatch.setattr(spectral.weighting, "estimate", None)
     _, optimizer, loss, _ = deblurring(blur=lambda x: x * torch.linspace(0.1, 1, 27))
     run(optimizer, loss, 20)
     assert optimizer._engine.stepper.schedule.count

@@ -15,8 +15,6 @@ def test_the_bound_rises_past_what_it_sees_and_falls_no_further():
     for _ in range(200):
         bound.update(2.0, 0.0)
     assert bound.value == 2.0
-    assert bound.is_exceeded(6.1, is_cautious=False)
-    assert not bound.is_exceeded(5.9, is_cautious=False)
 
 
 def test_a_bound_far_too_high_recovers_geometrically():

@@ -156,7 +156,7 @@ def test_bad_parameters():
     x = start_at(torch.ones(3, dtype=torch.complex64))
     with pytest.raises(TypeError, match=r"needs real numbers.*complex"):
         ta.APDA([x], constraint=ta.NonNegative())
-    with pytest.raises(TypeError, match="orders numbers"):
+    with pytest.raises(TypeError, match=r"Box needs real numbers.*complex"):
         ta.APDA([start_at(torch.ones(3, 3))], ta.FFT(), ta.Box(0, 1))
     with pytest.raises(TypeError, match=r"dtype torch\.uint8"):
         ta.APDA([torch.ones(3, dtype=torch.uint8)])

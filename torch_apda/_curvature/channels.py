@@ -64,8 +64,7 @@ def _moments(problem: Problem, probe: Pair, axis: int) -> tuple[NDArray, ...]:
     """`S S^T`, `Y S^T` and `Y Y^T`, over an evenly spaced sample of the pixels."""
     count = probe[0].shape[axis]
     stride = probe[0].numel() // count // max(_ENOUGH_PIXELS * count, _LEAST_SAMPLE) | 1
-    rows = torch.cat([x.movedim(axis, 0).reshape(count, -1)[:, ::stride] for x in probe])
-    rows = at_widest(rows)
+    rows = torch.cat([at_widest(x.movedim(axis, 0).reshape(count, -1)[:, ::stride]) for x in probe])
     problem.replicas.broadcast_(products := rows @ rows.mH)
     moments = products.numpy(force=True)
     return moments[:count, :count], moments[count:, :count], moments[count:, count:]

@@ -7,14 +7,15 @@ sharply towards the edge, so an entry's step is in proportion to its distance fr
 import torch
 from torch import Tensor
 
-from torch_apda._problem import ROUNDING_UNITS, Block, moving_parameters
+from torch_apda._problem import ROUNDING_UNITS, moving_parameters
+from torch_apda._problem.block import Blocks
 from torch_apda._variables import Primal, Variable
 
 _TO_THE_EDGE = 0.9  # the fraction of the way that a step may go
 _LEAST_NEARNESS = 1e-12  # keeps the metric within single precision
 
 
-def stop_short_of_edges(blocks: list[Block]) -> None:
+def stop_short_of_edges(blocks: Blocks) -> None:
     """Shorten the last move, in those entries that came near an edge."""
     for x in moving_parameters(blocks):
         if x.constraint is None:
@@ -31,7 +32,7 @@ def stop_short_of_edges(blocks: list[Block]) -> None:
             torch.where(edge == beyond, x.value, inside, out=x.value)
 
 
-def distance_metrics(blocks: list[Block]) -> Primal:
+def distance_metrics(blocks: Blocks) -> Primal:
     """The diagonal metric that the distances give. Each tensor keeps its longest step."""
     bounded = (x for x in moving_parameters(blocks) if x.constraint and not x.coupled_axes())
     return {

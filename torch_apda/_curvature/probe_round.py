@@ -73,7 +73,7 @@ class ProbeRound:
         """Hold the iterate and its gradient, and place the first probe."""
         problem, moving = step.problem, moving_parameters(step.blocks)
         self.indices = moving_indices(step.blocks)
-        self.seed = self.seed + 1
+        self.seed += 1
         self.loss = step.loss
         self.suspect = suspect
         self.scale_index = self.metric_probes = self.rescalings = 0
@@ -104,7 +104,7 @@ class ProbeRound:
             return found
         self.scale_index = 0
         self.metric_probes = 1
-        self.seed = self.seed + 1
+        self.seed += 1
         return None
 
     def coupling(self, step: Step) -> float:
@@ -295,7 +295,7 @@ class ProbeSchedule:
         return progress.trusted_smoothness if has_halted else 0.0
 
     def postpone(self, steps: int) -> None:
-        self.count = self.count + 1
+        self.count += 1
         self.last = steps
         self.longest_tau = 0.0
         self.is_requested = False

@@ -108,7 +108,8 @@ def curvature(first: NDArray, second: NDArray, probed: NDArray, axes: Axes) -> C
         tiles = [_tile_sums(x * measured, axes) / np.maximum(counts, 1) for x in (first, second)]
         likely, sure = _shrunk(tiles[0], tiles[1], counts >= min(counts.max(), _TILE), tuple(axes))
         estimate = _untiled(np.exp(likely), first.shape, axes)
-        if _agree(first[measured], second[measured]):  # each entry responds to itself alone
+        if (abs(first - second)[measured] / (2 * squares[measured])).mean() < 0.1:
+            # Each entry responds to itself alone.
             estimate = np.where(measured, np.sqrt(squares), estimate)
     else:
         likely, sure = _shrunk(first, second, measured, None)
@@ -118,10 +119,6 @@ def curvature(first: NDArray, second: NDArray, probed: NDArray, axes: Axes) -> C
     outliers = np.sqrt(squares) / np.where(probed, _CHANCE_EXCESS, 1 + bool(axes))
     most = max(most, float(outliers.max()))
     return Curvature(np.maximum(estimate, outliers) * peak, least * peak, most * peak)
-
-
-def _agree(first: NDArray, second: NDArray) -> bool:
-    return bool((abs(first - second) / (first + second)).mean() < 0.1)
 
 
 def spread(curvatures: Sequence[Curvature | None]) -> float:
@@ -195,7 +192,8 @@ def rescale(
     """`metric <- metric * stiffest / curvature`, so the stiffest entry keeps its step."""
     known = [reading.curvature for reading in found if reading.curvature is not None]
     stiffest = max(curvature.most for curvature in known)
-    typical = np.array(_typical(known))  # for a tensor in which the loss is linear
+    # For a tensor in which the loss is linear: the geometric mean of the others' ranges.
+    typical = np.exp(np.log([(x.least, x.most) for x in known]).mean())
     metrics, softest = {}, stiffest
     for member, curvature, metric in found:
         estimate = curvature.estimate.astype(np.float64) if curvature else typical
@@ -213,8 +211,3 @@ def _from_host(x: Variable, metrics: dict[Variable, NDArray], normalisation: flo
     flat = np.concatenate([metrics[member].ravel() for member in x.members]) / normalisation
     whole = torch.from_numpy(flat.clip(_LEAST_METRIC)).view(x.space.shape)
     return x.layout.local(whole).to(x.value.dtype.to_real())
-
-
-def _typical(curvatures: Sequence[Curvature]) -> float:
-    """The geometric mean, over tensors, of `sqrt(least * most)`."""
-    return math.exp(np.mean([math.log(c.least * c.most) / 2 for c in curvatures]))

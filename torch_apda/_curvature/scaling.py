@@ -16,7 +16,8 @@ import torch
 from torch import Tensor
 
 from torch_apda._curvature.edges import distance_metrics
-from torch_apda._problem import Block, Group, Problem, Progress, moving_parameters
+from torch_apda._problem import Group, Problem, Progress, moving_parameters
+from torch_apda._problem.block import Blocks
 from torch_apda._utils import as_tensor
 from torch_apda._variables import METRIC, Buffer, LooseBuffer, Primal, Variable
 
@@ -49,7 +50,7 @@ def is_dictated(x: Variable, progress: Progress) -> bool:
     return progress.avoids_edges or is_given(x)
 
 
-def renew(problem: Problem, blocks: list[Block], progress: Progress) -> bool:
+def renew(problem: Problem, blocks: Blocks, progress: Progress) -> bool:
     """Let the first two sources follow `x`. Return whether either has.
 
     A preconditioner is read ever more seldom, since the steps must learn each new metric.
@@ -83,7 +84,7 @@ def check_preconditioner(group: Group) -> None:
             _checked(given, param)
 
 
-def given_metrics(blocks: list[Block]) -> Primal:
+def given_metrics(blocks: Blocks) -> Primal:
     """Each tensor keeps its metric's geometric mean, so the given scale does not matter."""
     members = (x for each in moving_parameters(blocks) if is_given(each) for x in each.members)
     metrics = {}

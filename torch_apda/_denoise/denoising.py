@@ -192,9 +192,9 @@ def _smoothed_axes(data: Tensor, channel_dim: int | None, ndim: int | None) -> i
     if axis is not None and (not -data.ndim <= axis < data.ndim or not others):
         raise ValueError(f"channel_dim={axis} must name an axis of shape {shape}, and leave one.")
     if ndim is not None:
-        if checked_count("ndim", ndim) > others:
+        if (ndim := checked_count("ndim", ndim)) > others:
             raise ValueError(f"ndim={ndim}, but shape {shape} has {others} axes to smooth along.")
-        return checked_count("ndim", ndim)
+        return ndim
     if axis is not None:
         following = data.ndim - 1 - axis % data.ndim
         return following if following >= 2 else min(others, 3)

@@ -8,6 +8,7 @@ system is an upper bound, which keeps the iteration convergent (Chambolle and Po
 import math
 from collections.abc import Callable
 from functools import reduce
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -47,8 +48,7 @@ class Splitting:
         self._problem, self.points = problem, points
         (self._block,), (self._image, *self._fields) = problem.blocks, problem.variables
         self.sigmas = sigmas or [*map(self._natural_sigma, problem.terms)]
-        differences = differences_of(problem.terms[0].operator.module)
-        assert differences is not None
+        differences: Any = differences_of(problem.terms[0].operator.module)
         lattice = lattice_for(differences, self._image.space.shape)
         axes, scales, wraps = zip(
             *(lattice.axes if self._fields else sorted(lattice.axes)), strict=True

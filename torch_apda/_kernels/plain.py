@@ -1,7 +1,7 @@
 """The back end in plain PyTorch. It runs on any device, and defines the others' results."""
 
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -159,10 +159,8 @@ class Updates:
         """A sum of lengths' Fenchel gap at `points`, and its dual's squared length."""
         ys = [dual.value for dual in term.duals]
         gap, size = self._gap_and_size(term, ys, points, (ys, points), 1.0)
-        size = size * term.scale
-        if isinstance(gap, Tensor) and isinstance(size, Tensor):
-            return torch.stack([gap, size])
-        return [float(gap), float(size)]
+        sums: list[Any] = [gap, size * term.scale]
+        return torch.stack(sums) if isinstance(gap, Tensor) else sums
 
     def moment_sums(self, averagings: Averagings) -> list[PartialSum]:
         """For each of these variables, its members' `MomentSums` end to end. It changes nothing."""

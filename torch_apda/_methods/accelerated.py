@@ -11,7 +11,8 @@ from torch_apda._curvature.base import DiagonalMetric, Measured, Metric, Request
 from torch_apda._curvature.choice import MetricChoice
 from torch_apda._methods.base import OVERSHOOT, Status, Stepper
 from torch_apda._methods.first_step import take_first_step
-from torch_apda._problem import Block, Needs, Options, Progress, Step, take_back
+from torch_apda._problem import Needs, Options, Progress, Step, take_back
+from torch_apda._problem.block import Blocks
 from torch_apda._prox.solver import NEEDS
 
 _DECAY = 0.9  # the least factor on L in a stable step
@@ -34,20 +35,9 @@ class StepBound:
     is_warming_up: bool = True  # whether it still comes from caution, not from curvature
     stable_steps: int = 0  # since the last overshoot
 
-    def start(self, value: float) -> None:
+    def start(self, value: float, *, is_guess: bool = True) -> None:
         self.value = self.first = value
-        self.is_warming_up, self.stable_steps = True, 0
-
-    def change_metric(self, curvature: float) -> None:
-        self.start(_NEW_METRIC_HEADROOM * curvature)
-        self.is_warming_up = False
-
-    def is_exceeded(self, smoothness: float, is_cautious: bool) -> bool:
-        """Whether the last step was too long to stand."""
-        return smoothness > (_CAUTIOUS_OVERSHOOT if is_cautious else OVERSHOOT) * self.value
-
-    def back_off(self, smoothness: float) -> None:
-        self.raise_to(min(max(smoothness, 2 * self.value), 10 * self.value))
+        self.is_warming_up, self.stable_steps = is_guess, 0
 
     def raise_to(self, value: float) -> None:
         self.value = value
@@ -157,7 +147,7 @@ class Accelerated(Stepper):
         return self._measure(step)
 
     def _change_metric(self, peak: float, curvature: float) -> None:
-        self.bound.change_metric(curvature)
+        self.bound.start(_NEW_METRIC_HEADROOM * curvature, is_guess=False)
         self.diagonal = DiagonalMetric()
         self.metrics_peak = peak
         self.was_accurate = True
@@ -214,18 +204,19 @@ class Accelerated(Stepper):
         )
 
     def _overshot(self, step: Step, measured: Measured) -> bool:
-        is_exceeded = self.bound.is_exceeded(measured.smoothness, self.safeguard.is_cautious)
+        most = _CAUTIOUS_OVERSHOOT if self.safeguard.is_cautious else OVERSHOOT
+        is_exceeded = measured.smoothness > most * self.bound.value
         return is_exceeded and not (step.is_stationary or step.is_users_move)
 
     def _go_back(self, step: Step, smoothness: float) -> None:
         """Return to the last point with a shorter step. Its gradient is taken afresh."""
-        self.bound.back_off(smoothness)
+        self.bound.raise_to(min(max(smoothness, 2 * self.bound.value), 10 * self.bound.value))
         step.progress.smoothness = self.bound.value / 4  # what was seen there does not hold here
         self.went_back, step.progress.longest_move = True, 0.0
         self._restart_momentum(step.blocks)
         take_back(step.blocks)
 
-    def _restart_momentum(self, blocks: list[Block]) -> None:
+    def _restart_momentum(self, blocks: Blocks) -> None:
         self.momentum_steps = 0
         for block in blocks:
             block.drop_momentum()

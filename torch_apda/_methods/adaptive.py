@@ -28,6 +28,7 @@ from torch_apda._problem import (
     Step,
     moving_parameters,
 )
+from torch_apda._problem.block import Blocks
 from torch_apda._variables import METRIC, Primal, Quantities
 
 _FIRST_ROUGH_SPELL = 600  # steps before a rough loss is probed again
@@ -56,7 +57,7 @@ class Adaptive(Stepper):
         return needs._replace(on_demand=on_demand, is_guarded=True)
 
     def partial_sums(
-        self, problem: Problem, blocks: list[Block], progress: Progress, options: Options
+        self, problem: Problem, blocks: Blocks, progress: Progress, options: Options
     ) -> Quantities:
         if self.probing.indices:
             return []

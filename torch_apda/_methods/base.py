@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from torch_apda._problem import Block, Needs, Options, Problem, Progress, Step
+from torch_apda._problem import Needs, Options, Problem, Progress, Step
+from torch_apda._problem.block import Blocks
 from torch_apda._variables import Primal, Quantities
 
 OVERSHOOT = 3.0  # the largest L_k / L at which a step stands
@@ -27,7 +28,7 @@ class Stepper:
         return Needs()
 
     def partial_sums(
-        self, problem: Problem, blocks: list[Block], progress: Progress, options: Options
+        self, problem: Problem, blocks: Blocks, progress: Progress, options: Options
     ) -> Quantities:
         """Sums to fetch along with the secant's, which saves a wait for the device."""
         return []

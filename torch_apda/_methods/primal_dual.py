@@ -10,6 +10,7 @@ from torch_apda._methods.balance import Balance
 from torch_apda._methods.base import SmoothStepper
 from torch_apda._methods.first_step import take_first_step
 from torch_apda._problem import Block, Needs, Options, Problem, Progress, Step, take_back
+from torch_apda._problem.block import Blocks
 from torch_apda._variables import Buffer, Quantities
 
 AVERAGE = Buffer("average")
@@ -77,7 +78,7 @@ class PrimalDual(SmoothStepper):
         progress.smoothness = 1 / (_WILD * progress.tau)  # what was seen there does not hold here
 
     def partial_sums(
-        self, problem: Problem, blocks: list[Block], progress: Progress, options: Options
+        self, problem: Problem, blocks: Blocks, progress: Progress, options: Options
     ) -> Quantities:
         return self.balance.partial_sums(problem, progress, options)
 

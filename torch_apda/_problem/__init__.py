@@ -1,8 +1,9 @@
 """The problem as a whole, set up from the param groups, and what a run knows of it."""
 
-from torch_apda._problem.assembly import PARTS, Group, Needs, State
+from torch_apda._problem.assembly import PARTS, Group, Groups, Needs, State
 from torch_apda._problem.block import (
     Block,
+    Blocks,
     History,
     Stage,
     largest_rate,

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
-from torch_apda._problem.block import Block, assign_shrinkage
+from torch_apda._problem.block import Block, Blocks, assign_shrinkage
 from torch_apda._problem.bound_operator import BoundOperator
 from torch_apda._problem.packing import packs
 from torch_apda._problem.shapes import image_axes
@@ -36,6 +36,7 @@ from torch_apda.operators.base import Identity, as_operator, tensors_of
 from torch_apda.penalties import Penalty, Summand
 
 Group = Named
+Groups = list[Group]
 State = dict[Tensor, Any]
 PARTS = ("operator", "regularizer", "penalties", "constraint", "operator_norm")
 
@@ -59,7 +60,7 @@ class Assembly:
 
     def __init__(
         self,
-        groups: list[Group],
+        groups: Groups,
         state: State,
         needs: Needs,
         fused: bool | None,
@@ -161,14 +162,13 @@ class Assembly:
         self._variables[param] = variable
         constraint = self._constraints.get(id(group))
         if constraint is not None and param.numel():
-            split = layout.axis is not None
-            gathers = split and constraint._couples(layout.axis or 0, param.ndim)
+            gathers = layout.axis is not None and constraint._couples(layout.axis, param.ndim)
             prox_layout = Layout(param.shape, self.ranks) if gathers else layout
             fitted = self._fitted(constraint, variable.space, prox_layout)
             variable.constraint = Proximal(fitted, layout, gathers)
         return variable
 
-    def _add_penalties(self, groups: list[Group], penalties: list[list[Penalty]]) -> None:
+    def _add_penalties(self, groups: Groups, penalties: list[list[Penalty]]) -> None:
         applied = set()
         for group, group_penalties in zip(groups, penalties, strict=True):
             for penalty in group_penalties:
@@ -267,7 +267,7 @@ class Assembly:
             self._cached((id(source), space), lambda: (source, vet(unscaled, space.random)))
         return regularizer if layout.axis is None else regularizer._mapped(shape, layout.local)
 
-    def _blocks(self) -> list[Block]:
+    def _blocks(self) -> Blocks:
         linked = {variable: [variable] for variable in self.variables}
         for term in self.terms:
             merged = list(dict.fromkeys(v for end in term.variables for v in linked[end]))

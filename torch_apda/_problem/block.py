@@ -104,6 +104,9 @@ class Block:
             variable.extrapolation.zero_()
 
 
+Blocks = list[Block]
+
+
 def stacked_norm(variables: Iterable[Variable], terms: Sequence[Term]) -> float:
     """A bound on the norm of the operators together, each weighted by its dual step."""
     return max(

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -60,8 +60,8 @@ class BoundOperator(Operator):
         elif getattr(type(module), "adjoint", None) is Wavelet.adjoint:
             self._given_adjoint = None  # a subclass may have changed `forward`
         # Library operators take any precision; a user's module expects the parameter's own.
-        vetted, declared_norm = is_library_code(module), norm_bound_of(module)
-        self._casts = not vetted or declared_norm is None
+        vetted = is_library_code(module)
+        self._casts = not vetted or norm_bound_of(module) is None
         self.watch: Watch | None = None
         self._graph: tuple[int, Any] = -1, None  # for autograd's adjoint, and when it was made
         self._generator = torch.Generator().manual_seed(0)
@@ -79,9 +79,8 @@ class BoundOperator(Operator):
 
     def reading(self) -> Tensor:
         """What `follow` needs, as a tensor, so that it can be fetched along with other sums."""
-        assert self.watch is not None
         self._graph = -1, None  # the closure may have edited the operator
-        return self.watch.reading()
+        return cast(Watch, self.watch).reading()
 
     def follow(self, reading: Sequence[float]) -> bool:
         """Bring the norm bound up to date with the operator, and return whether it has changed."""

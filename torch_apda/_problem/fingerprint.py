@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torch_apda._problem.assembly import PARTS, Group, State, has_no_values
+from torch_apda._problem.assembly import PARTS, Groups, State, has_no_values
 from torch_apda._utils import derived, version_of
 from torch_apda._variables import Vector, is_distributed
 from torch_apda.functions import Regularizer
@@ -26,16 +26,16 @@ class Fingerprint:
         self._dormant = dormant
         self._known: tuple[list[Any], list[Any]] = [], []
 
-    def take(self, groups: list[Group], state: State) -> None:
+    def take(self, groups: Groups, state: State) -> None:
         self._known = self._read(groups, state)
 
-    def matches(self, groups: list[Group], state: State) -> bool:
+    def matches(self, groups: Groups, state: State) -> bool:
         objects, values = self._read(groups, state)
         known_objects, known_values = self._known
         are_alike = values == known_values and len(objects) == len(known_objects)
         return are_alike and all(map(operator.is_, objects, known_objects))
 
-    def _read(self, groups: list[Group], state: State) -> tuple[list[Any], list[Any]]:
+    def _read(self, groups: Groups, state: State) -> tuple[list[Any], list[Any]]:
         """Objects that must stay the same, and values that must stay equal."""
         objects: list[Any] = []
         values: list[Any] = []

@@ -33,7 +33,7 @@ def length(vector: Vector) -> float:
     return math.sqrt(dot(vector, vector))
 
 
-def eigenvalue_from_below(matrix: Callable[[Vector], Vector], start: Vector, steps: int) -> float:
+def eigenvalue_from_below(matrix: Map, start: Vector, steps: int) -> float:
     """A lower bound on the largest eigenvalue of a symmetric map, from `steps` products."""
     size = length(start)
     vector, previous = [part / size for part in start], [part * 0 for part in start]
@@ -53,7 +53,7 @@ def eigenvalue_from_below(matrix: Callable[[Vector], Vector], start: Vector, ste
     return max(float(np.linalg.eigvalsh(tridiagonal)[-1]), 0.0)
 
 
-def eigenvalue_from_above(matrix: Callable[[Vector], Vector], start: Vector) -> float:
+def eigenvalue_from_above(matrix: Map, start: Vector) -> float:
     """An upper bound on the largest eigenvalue of a positive semidefinite map.
 
     From a random start in `n` dimensions, `k` steps fall short by more than a fraction `e` with

@@ -1,8 +1,9 @@
 """Which blocks step together as one pack."""
 
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 
-from torch_apda._problem.block import Block
+from torch_apda._problem.block import Block, Blocks
 from torch_apda._problem.bound_operator import BoundOperator
 from torch_apda._variables import (
     IDENTITY,
@@ -52,22 +53,19 @@ def _packed_term(terms: Sequence[Term], variable: PackedVariable) -> Term:
 
 
 def packs(
-    blocks: list[Block],
+    blocks: Blocks,
     buffers: tuple[Buffer, ...],
     fused: bool | None,
-) -> list[Block]:
+) -> Blocks:
     """A block for each run of two or more like blocks, which are its `members`."""
-    runs: dict[tuple, list[list[Block]]] = {}
-    filled: dict[tuple, int] = {}
+    runs: dict[tuple, Blocks] = defaultdict(list)
+    filled: Counter[tuple] = Counter()
     for block in blocks:
         if (key := _likeness(block)) is not None:
-            if filled.get(key, _LARGEST_PACK) >= _LARGEST_PACK:
-                runs.setdefault(key, []).append([])
-                filled[key] = 0
-            runs[key][-1].append(block)
+            runs[key, filled[key] // _LARGEST_PACK].append(block)
             filled[key] += block.variables[0].value.numel()
     made = []
-    for members in (run for alike in runs.values() for run in alike if len(run) > 1):
+    for members in (run for run in runs.values() if len(run) > 1):
         variable = PackedVariable([block.variables[0] for block in members], buffers)
         by_term = zip(*(block.terms for block in members), strict=True)
         pack = Block([variable], [_packed_term(terms, variable) for terms in by_term], fused)

@@ -8,8 +8,8 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from torch_apda._problem.assembly import Assembly, Group, Needs, State
-from torch_apda._problem.block import Block, Stage, stacked_norm
+from torch_apda._problem.assembly import Assembly, Group, Groups, Needs, State
+from torch_apda._problem.block import Block, Blocks, Stage, stacked_norm
 from torch_apda._problem.fingerprint import Fingerprint
 from torch_apda._problem.shapes import image_axes, roles
 from torch_apda._utils import Axes, ComparingOnce, full_precision, is_coarse
@@ -31,7 +31,7 @@ from torch_apda.operators.base import spatial_axes_of
 class Problem(Assembly):
     def __init__(
         self,
-        groups: list[Group],
+        groups: Groups,
         state: State,
         needs: Needs,
         fused: bool | None = None,
@@ -207,13 +207,13 @@ class Problem(Assembly):
         with full_precision(*self._device_types), torch.no_grad():
             yield
 
-    def read(self) -> list[Block]:
+    def read(self) -> Blocks:
         """Fetch values and gradients, and return the blocks that have any.
 
         A block without gradients is skipped, as in `torch.optim`. But if it has never had one, and
         zero is not a minimiser of its penalties, it is a problem with no smooth term.
         """
-        active: list[Block] = []
+        active: Blocks = []
         for block in self.schedule:
             pack = block.variables[0]
             if isinstance(pack, PackedVariable):

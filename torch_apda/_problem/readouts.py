@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_apda._kernels.choice import choose_backend
-from torch_apda._problem.block import Block
+from torch_apda._problem.block import Blocks
 from torch_apda._problem.problem import Problem
 from torch_apda._utils import Axes, Named, as_gradient, as_tensor
 from torch_apda._variables import (
@@ -44,7 +44,7 @@ def metric_length(problem: Problem, directions: Primal) -> float:
 
 
 def penalty_sums(
-    problem: Problem, blocks: list[Block], point: Callable[[Variable], Tensor] = lambda x: x.value
+    problem: Problem, blocks: Blocks, point: Callable[[Variable], Tensor] = lambda x: x.value
 ) -> list[PartialSum]:
     """The penalties at that point. Sets count as 0; the residuals speak for them."""
     sums: list[PartialSum] = [[0.0]]
@@ -62,7 +62,7 @@ def penalty_sums(
     return sums
 
 
-def natural_scales(problem: Problem, blocks: list[Block]) -> tuple[float, float]:
+def natural_scales(problem: Problem, blocks: Blocks) -> tuple[float, float]:
     """How far the penalties would move `x`, and with what slope; 0 where they do not say."""
     radius, slope, fused = 0.0, 0.0, problem.fused
     for block in blocks:

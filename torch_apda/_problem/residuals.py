@@ -14,7 +14,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torch_apda._problem.block import Block
+from torch_apda._problem.block import Blocks
 from torch_apda._problem.problem import Problem
 from torch_apda._problem.progress import Progress
 from torch_apda._problem.readouts import batch_axes, natural_scales, squared_length
@@ -82,7 +82,7 @@ def _relative(
 
 
 def assess(
-    problem: Problem, blocks: list[Block], progress: Progress, stiffest: float
+    problem: Problem, blocks: Blocks, progress: Progress, stiffest: float
 ) -> tuple[Residuals, float]:
     """The residuals, and the larger one less all that rounding could explain.
 
@@ -128,7 +128,7 @@ def _joined(parts: Sequence[_Lengths]) -> _Lengths:
 
 def _primal(
     problem: Problem,
-    blocks: list[Block],
+    blocks: Blocks,
     batches: dict[Variable, Axes],
     progress: Progress,
     stiffest: float,

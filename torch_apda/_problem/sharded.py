@@ -51,11 +51,10 @@ class ShardedGradient(Operator):
 
     def __init__(self, operator: BoundOperator, layout: Layout) -> None:
         gradient = cast(Gradient, operator.module)
-        assert layout.axis is not None
         self.module, self.name, self.stencil = gradient, operator.name, operator.stencil
         self._lattice, self._group = lattice_for(gradient, layout.shape), layout.ranks.group
         self._device_type = layout.ranks.device_type
-        self._axis = layout.axis - len(layout.shape)
+        self._axis = (layout.axis or 0) - len(layout.shape)
         self._crosses = -self._axis <= gradient.ndim  # whether differences cross between ranks
         rank = dist.get_rank(self._group)
         holders = [other for other in range(layout.ranks.count) if layout.extent(other)[1]]

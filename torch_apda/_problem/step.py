@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torch_apda._problem.block import Block
+from torch_apda._problem.block import Blocks
 from torch_apda._problem.problem import Problem
 from torch_apda._problem.progress import ROUNDING_UNITS, Progress, Secant
 from torch_apda._problem.readouts import natural_scales, penalty_sums, squared_length
@@ -20,7 +20,7 @@ Options = Named
 
 class Step(NamedTuple):
     problem: Problem
-    blocks: list[Block]  # those that move
+    blocks: Blocks  # those that move
     secant: Secant
     progress: Progress
     options: Options

@@ -9,6 +9,7 @@ from typing import Protocol
 
 from torch_apda._kernels.base import ProxSums
 from torch_apda._problem import Block, Needs, Problem, largest_rate
+from torch_apda._problem.block import Blocks
 from torch_apda._variables import EXTRAPOLATED_DUAL, EXTRAPOLATION
 from torch_apda._variables.shards import Quantities, Totals
 
@@ -103,7 +104,7 @@ def rebalanced(stiffness: float, stiff: float, soft: float, norm: float = 1.0) -
 class Sweeps:
     """FISTA on the duals of one block, or else the closed forms of blocks that have none."""
 
-    def __init__(self, blocks: list[Block], tau: float, age: int = 0) -> None:
+    def __init__(self, blocks: Blocks, tau: float, age: int = 0) -> None:
         self._blocks, self._tau, self.age = blocks, tau, age
 
     def advance(self, count: int) -> Quantities:
@@ -117,7 +118,7 @@ class Sweeps:
 
 def solve_prox(
     problem: Problem,
-    blocks: list[Block],
+    blocks: Blocks,
     tau: float,
     tolerance: float,
     most_sweeps: int,

@@ -6,7 +6,6 @@ is whatever the loss and the penalties depend on. The gradient `v` of the soluti
 """
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -28,6 +27,7 @@ from torch_apda._utils import (
     warn,
     without_tf32,
 )
+from torch_apda._utils.numbers import TensorMap
 from torch_apda._variables import Space, Vector
 from torch_apda.optim.accelerated import AcceleratedAPDA
 from torch_apda.optim.base import monitor_of
@@ -93,8 +93,9 @@ def differentiable_solve(
         raise TypeError(f"start has dtype {start.dtype}. Convert it, as with start.float().")
     with recording_gradients():
         x = start.detach().clone(memory_format=torch.contiguous_format).requires_grad_()
-    parts = {"penalties": penalties, "constraint": constraint}
-    optimizer = AcceleratedAPDA([x], operator, regularizer, **parts)
+    optimizer = AcceleratedAPDA(
+        [x], operator, regularizer, penalties=penalties, constraint=constraint
+    )
 
     def closure() -> Tensor:
         value = loss(x)
@@ -233,9 +234,7 @@ class _Solution(torch.autograd.Function):
             return None, None, *context.backward_solve(outer)
 
 
-def minres(
-    matrix: Callable[[Tensor], Tensor], target: Tensor, tol: float, max_steps: int
-) -> tuple[Tensor, bool]:
+def minres(matrix: TensorMap, target: Tensor, tol: float, max_steps: int) -> tuple[Tensor, bool]:
     """Solve `matrix(x) = target`. Also return whether the relative residual reached `tol`."""
     residual = size = math.sqrt(squared_norm(target))
     x, previous, direction, earlier_direction = (torch.zeros_like(target) for _ in range(4))

@@ -3,7 +3,7 @@
 A custom `autograd.Function` whose backward pass leaves PyTorch is taken for a constant, silently.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from torch_apda._utils import graph_nodes, is_custom
+from torch_apda._utils.numbers import TensorMap
 
-Loss = Callable[[Tensor], Tensor]
+Loss = TensorMap
 
 _STEP = 4e-3  # of each entry: about the cube root of single precision's rounding
 _MARGIN = 4.0  # over the disagreement of the finite differences themselves

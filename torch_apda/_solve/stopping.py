@@ -308,7 +308,7 @@ class Levelling:
             return math.inf
         if not (self._has_slowed(stretch, _SLOWING) and self._has_slowed(stretch // 2, 1.0)):
             return math.inf
-        first, middle = (self._at(last.step - count * stretch) for count in (2, 1))
+        first, middle, _ = self._ends(stretch)
         early, late = first.least - middle.least, middle.least - last.least
         if 0 < late >= early:
             return math.inf
@@ -316,12 +316,14 @@ class Levelling:
         return (remaining + last.objective - last.least) / abs(last.least)
 
     def _has_slowed(self, stretch: int, factor: float) -> bool:
-        last = self._readings[-1]
-        first, middle = (self._at(last.step - count * stretch) for count in (2, 1))
+        first, middle, last = self._ends(stretch)
         return last.travelled - middle.travelled <= factor * (middle.travelled - first.travelled)
 
-    def _at(self, step: int) -> Reading:
-        return self._readings[bisect_right(self._readings, step, key=lambda x: x.step) - 1]
+    def _ends(self, stretch: int) -> list[Reading]:
+        """Of the last two stretches."""
+        readings = self._readings
+        steps = [readings[-1].step - count * stretch for count in (2, 1, 0)]
+        return [readings[bisect_right(readings, step, key=lambda x: x.step) - 1] for step in steps]
 
 
 def warn_if_flat(problem: Problem, smoothness: float) -> None:

@@ -19,6 +19,7 @@ from torch_apda._utils.numbers import (
     Indices,
     Named,
     Shape,
+    TensorMap,
     Tensors,
     aligned,
     as_gradient,

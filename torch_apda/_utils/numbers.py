@@ -3,7 +3,7 @@
 import functools
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -15,6 +15,7 @@ Shape = Sequence[int]
 Axes = tuple[int, ...]
 Indices = tuple[int, ...]  # of parameters
 Tensors = tuple[Tensor, ...]
+TensorMap = Callable[[Tensor], Tensor]
 Named = dict[str, Any]  # values by name, as in a param group or a state_dict
 
 

@@ -74,9 +74,8 @@ class PackedVariable(Variable):
         super().read_value()
 
     def read(self) -> None:
-        with torch.no_grad():
-            self.read_value()
-            torch._foreach_copy_(self._staged_gradients, self._gradients())
+        self.read_value()
+        torch._foreach_copy_(self._staged_gradients, self._gradients())
         self.gradient = self._gradient
 
     def _gradients(self) -> list[Any]:

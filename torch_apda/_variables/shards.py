@@ -126,8 +126,7 @@ class Layout:
 
     def extent(self, rank: int | None = None) -> tuple[int, int]:
         """The start and length of a rank's part along the split axis, as `torch.chunk` cuts."""
-        assert self.axis is not None
-        size = self.shape[self.axis]
+        size = self.shape[self.axis or 0]
         chunk = -(-size // self.ranks.count)
         start = min(chunk * (dist.get_rank(self.ranks.group) if rank is None else rank), size)
         return start, min(chunk, size - start)

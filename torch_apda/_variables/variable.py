@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_apda._utils import Axes, Named, aligned, is_plain, sum_dtype
+from torch_apda._utils.numbers import TensorMap
 from torch_apda._variables.buffers import Buffer, Buffers, Space, Store
 from torch_apda._variables.shards import Layout
 from torch_apda.functions import Regularizer, StepSize
@@ -27,7 +28,7 @@ class Proximal:
 
     def __init__(self, regularizer: Regularizer, layout: Layout, gathers: bool) -> None:
         self.regularizer, self.gathers, self._layout = regularizer, gathers, layout
-        self.kernel: Callable[[Tensor], Tensor] | None = None  # a back end's projection onto a set
+        self.kernel: TensorMap | None = None  # a back end's projection onto a set
 
     def whole(self, x: Any) -> Any:
         return self._layout.gathered(x) if self.gathers and isinstance(x, Tensor) else x

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torch_apda._utils import Shape, as_tensor, inner, random_state_kept, same_axes, squared_norm
+from torch_apda._utils.numbers import TensorMap
 from torch_apda.functions.base import Data, Regularizer, Setting, StepSize, Touch
 from torch_apda.functions.indicators import within_rounding
 
@@ -55,7 +56,7 @@ class _Wrapper(Regularizer):
     def _parts(self) -> list[Regularizer]:
         return [self, *self._inner._parts()]
 
-    def _mapped(self, shape: Shape, convert: Callable[[Tensor], Tensor]) -> Self:
+    def _mapped(self, shape: Shape, convert: TensorMap) -> Self:
         return super()._mapped(shape, convert)._with("_inner", self._inner._mapped(shape, convert))
 
 

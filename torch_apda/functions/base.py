@@ -23,6 +23,7 @@ from torch_apda._utils import (
     placed,
     squared_norm,
 )
+from torch_apda._utils.numbers import TensorMap
 
 Data = float | Tensor
 Touch = Callable[[], Tensor]  # gives the point at which a dual variable is a subgradient
@@ -286,7 +287,7 @@ class Regularizer:
         vars(changed)[name] = value
         return changed
 
-    def _mapped(self, shape: Shape, convert: Callable[[Tensor], Tensor]) -> Self:
+    def _mapped(self, shape: Shape, convert: TensorMap) -> Self:
         """A copy with `convert` applied to each tensor setting."""
         mapped = self
         for setting in self._settings():

@@ -1,7 +1,7 @@
 """The nuclear norm, of whole matrices or of blocks."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -19,6 +19,7 @@ from torch_apda._utils import (
     is_untransformed,
     sum_dtype,
 )
+from torch_apda._utils.numbers import TensorMap
 from torch_apda.functions.base import Data, Regularizer, StepSize
 from torch_apda.functions.norms import Dims, Norm, clip_factor, distinct_axes
 
@@ -45,7 +46,7 @@ class _Unfolding(NamedTuple):
             sizes[axis] = min(size, shape[axis])
         return sizes
 
-    def matrices(self, owner: Regularizer, x: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+    def matrices(self, owner: Regularizer, x: Tensor) -> tuple[Tensor, TensorMap]:
         """The stack, and the function that puts such a stack back."""
         sizes, rows = self.sizes(owner, x.shape), distinct_axes(owner, self.rows, x.ndim)
         margins = [-length % size for length, size in zip(x.shape, sizes, strict=True)]
@@ -119,12 +120,12 @@ class Nuclear(Norm):
     def prox_conjugate(self, y: Tensor, step: StepSize) -> Tensor:
         return self.__scaled(y, lambda s: clip_factor(s, self._like("weight", s)))
 
-    def __matrices(self, x: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+    def __matrices(self, x: Tensor) -> tuple[Tensor, TensorMap]:
         if self.__unfolding is None:
             return at_least_single(x), Tensor.contiguous
         return self.__unfolding.matrices(self, at_least_single(x))
 
-    def __scaled(self, x: Tensor, gain: Callable[[Tensor], Tensor]) -> Tensor:
+    def __scaled(self, x: Tensor, gain: TensorMap) -> Tensor:
         """With each singular value multiplied by its gain."""
         stack, folded = self.__matrices(x)
         with full_precision(x.device.type):

@@ -19,8 +19,7 @@ from torch_apda._methods.adam.options import watch_rates
 from torch_apda._methods.base import Status, Stepper
 from torch_apda._problem import (
     TRIAL,
-    Block,
-    Group,
+    Groups,
     History,
     Options,
     Problem,
@@ -31,6 +30,7 @@ from torch_apda._problem import (
     moving_parameters,
     widen,
 )
+from torch_apda._problem.block import Blocks
 from torch_apda._utils import ComparingOnce, Named, is_in_range, sum_dtype
 from torch_apda._variables import ALONE, EXP_AVG, PREVIOUS, Primal, Replicas
 from torch_apda.optim._checkpoints import zero
@@ -47,7 +47,7 @@ class Engine(Oracle):
     """An optimizer never rebinds an attribute of its own, since frameworks' wrappers would catch
     the assignment. What it must replace lives here."""
 
-    groups: list[Group]  # the optimizer's own, once `attach` has been called
+    groups: Groups  # the optimizer's own, once `attach` has been called
     state: State
     gradient_work = math.inf  # `solve` may count it, for as long as it runs
 
@@ -68,7 +68,7 @@ class Engine(Oracle):
     def __getstate__(self) -> Named:
         return vars(self) | {"built": None, "_replicas": None, "gradient_work": math.inf}
 
-    def attach(self, groups: list[Group], state: State) -> None:
+    def attach(self, groups: Groups, state: State) -> None:
         self.groups, self.state = groups, state
 
     def step(self, closure: Closure | None) -> Any:
@@ -142,7 +142,7 @@ class Engine(Oracle):
         self._advance(problem, found, is_users_move)
         self._is_changing = False
 
-    def _renews_metric(self, problem: Problem, blocks: list[Block]) -> bool:
+    def _renews_metric(self, problem: Problem, blocks: Blocks) -> bool:
         may_follow_x = self.progress.avoids_edges or self.needs.takes_preconditioners
         if not may_follow_x or self.has_trial() or self.status().annealing is not None:
             return False
@@ -369,7 +369,7 @@ class Engine(Oracle):
         self._is_changing = False
 
 
-def _places(groups: list[Group]) -> dict[Tensor, Any]:
+def _places(groups: Groups) -> dict[Tensor, Any]:
     params = [param for group in groups for param in group["params"]]
     return {p: (index, p.shape) for index, p in enumerate(params) if not is_lazy(p)}
 

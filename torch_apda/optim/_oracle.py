@@ -14,7 +14,8 @@ from torch_apda._curvature.edges import stop_short_of_edges
 from torch_apda._kernels.base import MomentSums
 from torch_apda._kernels.plain import secant_sums
 from torch_apda._methods.base import Stepper
-from torch_apda._problem import Block, Problem, Progress, Secant, set_rates
+from torch_apda._problem import Problem, Progress, Secant, set_rates
+from torch_apda._problem.block import Blocks
 from torch_apda._utils import is_compiling, random_state_kept, sum_dtype
 from torch_apda._variables import PartialSum, Totals
 from torch_apda.optim._checkpoints.format import Caller
@@ -30,7 +31,7 @@ _WATCHED_CALLS = 2  # of the closure; no probe comes sooner
 
 class Measurement(NamedTuple):
     loss: Any  # what the closure returned
-    blocks: list[Block]
+    blocks: Blocks
     secant: Secant
     sums: Totals  # those that the stepper asked for
     loss_value: Sequence[float]  # empty if it is not known
@@ -94,7 +95,7 @@ class Oracle:
         problem: Problem,
         loss: Any,
         earlier: Gradients | None = None,
-        blocks: list[Block] | None = None,
+        blocks: Blocks | None = None,
     ) -> Measurement | None:
         """Read all that the step needs, with one wait for the device. `None` if nothing moves.
 
@@ -184,7 +185,7 @@ def _loss_sums(problem: Problem, loss: Any) -> list[PartialSum]:
     return [(loss.real / problem.ranks.count,)]
 
 
-def _secant(blocks: list[Block], earlier: Gradients | None) -> list[PartialSum]:
+def _secant(blocks: Blocks, earlier: Gradients | None) -> list[PartialSum]:
     if earlier is None:  # last to first, so that the update begins on cached data
         return [sums for block in reversed(blocks) for sums in block.updates.secant()]
     return [secant_sums(x, x.gathered_from(earlier)) for block in blocks for x in block.variables]

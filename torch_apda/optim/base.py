@@ -12,7 +12,7 @@ from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimize
 from torch_apda._curvature.scaling import check_preconditioner
 from torch_apda._methods.adam import options as adam_options
 from torch_apda._methods.base import Stepper
-from torch_apda._problem import PARTS, Group, Residuals, stacked_norm
+from torch_apda._problem import PARTS, Group, Groups, Residuals, stacked_norm
 from torch_apda._utils import (
     Named,
     as_tensor,
@@ -130,7 +130,7 @@ class CompositeOptimizer(torch.optim.Optimizer):
                 self.param_groups.pop()
                 raise
 
-    def _make_feasible(self, groups: list[Group]) -> None:
+    def _make_feasible(self, groups: Groups) -> None:
         problem = self._engine.problem()
         if "preconditioner" in self._later_options:
             for group in groups:

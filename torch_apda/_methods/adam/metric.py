@@ -23,6 +23,7 @@ from torch_apda._problem import (
     group_name,
     moving_parameters,
 )
+from torch_apda._problem.block import Blocks
 from torch_apda._variables import Quantities, Variable
 
 _MOMENTUM, _SQUARE_MEMORY = 0.9, 0.95  # Adam's betas, as large models use them
@@ -39,7 +40,7 @@ class AdamMetric:
     tensors: dict[int, StepLength] = field(default_factory=dict)  # by parameter
     annealing: float = 1.0  # what `solve` has left of the steps
 
-    def partial_sums(self, blocks: list[Block]) -> Quantities:
+    def partial_sums(self, blocks: Blocks) -> Quantities:
         found = [b.updates.moment_sums(self._averagings(b)) for b in blocks if _own([b])]
         return [[sums] for each in found for sums in each]
 
@@ -61,8 +62,7 @@ class AdamMetric:
         for variable, sums in zip(_own(step.blocks), step.sums, strict=False):
             rates = variable.rate * self.annealing, nominal_rate(variable.group)
             for k, member in enumerate(variable.members):
-                if (tensor := self.tensors.get(member.index)) is None:
-                    tensor = self.tensors[member.index] = StepLength()
+                tensor = self.tensors.setdefault(member.index, StepLength())
                 own = MomentSums(*sums[k * width : (k + 1) * width])
                 shape, role = member.space.shape, roles.get(member) or Role()
                 found[member] = (
@@ -107,7 +107,7 @@ class AdamMetric:
         return found
 
 
-def _own(blocks: list[Block]) -> list[Variable]:
+def _own(blocks: Blocks) -> list[Variable]:
     """The moving parameters, but for those with `adam=True`."""
     return [x for x in moving_parameters(blocks) if not x.is_adams]
 
@@ -147,7 +147,7 @@ class MomentStepper(Stepper):
     metric: AdamMetric = field(default_factory=AdamMetric)
 
     def partial_sums(
-        self, problem: Problem, blocks: list[Block], progress: Progress, options: Options
+        self, problem: Problem, blocks: Blocks, progress: Progress, options: Options
     ) -> Quantities:
         return self.metric.partial_sums(blocks)
 

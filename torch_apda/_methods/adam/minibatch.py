@@ -11,7 +11,8 @@ from torch_apda._methods.adam.metric import (
     mean_weight,
     warn_of_wreck,
 )
-from torch_apda._problem import Block, Needs, Options, Problem, Progress, Step, group_name
+from torch_apda._problem import Needs, Options, Problem, Progress, Step, group_name
+from torch_apda._problem.block import Blocks
 from torch_apda._variables import ANCHOR, MEAN_SQUARE, Quantities
 
 _FIRST_LOSSES, _LEAST_LOSSES, _RISE = 10, 40, 3.0  # a warning needs that rise over the first
@@ -37,7 +38,7 @@ class Minibatch(MomentStepper):
         self.metric.tensors = {new: old[last] for new, last in origins.items() if last in old}
 
     def partial_sums(
-        self, problem: Problem, blocks: list[Block], progress: Progress, options: Options
+        self, problem: Problem, blocks: Blocks, progress: Progress, options: Options
     ) -> Quantities:
         return [*self.metric.partial_sums(blocks), adam_steps.gradient_sums(problem, blocks)]
 

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torch_apda._problem import Block, Group, Progress, group_name, largest_rate
+from torch_apda._problem import Group, Groups, Progress, group_name, largest_rate
+from torch_apda._problem.block import Blocks
 from torch_apda._utils import checked_flag, checked_number
 
 _RATE = 1e-3
@@ -94,7 +95,7 @@ def nominal_rate(group: Group) -> float:
     return max((rate for rate in rates if isinstance(rate, int | float)), default=0.0)
 
 
-def watch_rates(progress: Progress, blocks: list[Block], groups: list[Group]) -> None:
+def watch_rates(progress: Progress, blocks: Blocks, groups: Groups) -> None:
     """Warn if the largest `lr` is low, and is neither warming up nor has decayed."""
     blocks = [block for block in blocks if not block.variables[0].group.get("adam")]
     if not blocks:

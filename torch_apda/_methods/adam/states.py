@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torch_apda._methods.adam.options import DEFAULTS, settings
-from torch_apda._problem import Group, State
+from torch_apda._problem import Group, Groups, State
 from torch_apda._utils import Named
 from torch_apda._variables import EXP_AVG, EXP_AVG_SQ
 
@@ -39,7 +39,7 @@ def counts_of(state_dict: Named) -> Named:
     return {_COUNTS: tensors, "progress.steps": max(counts, default=0)}
 
 
-def migrate(groups: list[Group], scalars: Named, state: State) -> None:
+def migrate(groups: Groups, scalars: Named, state: State) -> None:
     """In place. Format 4 kept the means without their bias, and one mean square for a complex."""
     records = dict(scalars.get(_COUNTS, ()))
     params = [(param, group) for group in groups for param in group["params"]]

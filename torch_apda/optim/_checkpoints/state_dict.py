@@ -11,7 +11,17 @@ from torch import Tensor
 
 from torch_apda._methods.adam import states as adams
 from torch_apda._methods.base import Stepper
-from torch_apda._problem import PARTS, Group, History, Needs, Options, Problem, Progress, Stage
+from torch_apda._problem import (
+    PARTS,
+    Group,
+    Groups,
+    History,
+    Needs,
+    Options,
+    Problem,
+    Progress,
+    Stage,
+)
 from torch_apda._utils import Named, __version__
 from torch_apda._variables import VALUE, whole
 from torch_apda.optim._checkpoints import format
@@ -77,7 +87,7 @@ def export(packed: Named, algorithm: str, snapshot: Snapshot) -> Named:
     return {"format_version": FORMAT_VERSION, "state": state, "param_groups": groups}
 
 
-def load(state_dict: Named, algorithm: str, target: Target) -> tuple[Snapshot, list[Group]]:
+def load(state_dict: Named, algorithm: str, target: Target) -> tuple[Snapshot, Groups]:
     """Check all of `state_dict` against `target`. Return a copy, and each group's options."""
     if adams.is_pytorchs(state_dict):
         state_dict = _as_ours(state_dict, algorithm, target)
@@ -129,7 +139,7 @@ def _as_ours(state_dict: Named, algorithm: str, target: Target) -> Named:
 
 
 @contextmanager
-def _with_options(groups: list[Group], options: list[Group]) -> Iterator[None]:
+def _with_options(groups: Groups, options: Groups) -> Iterator[None]:
     """For a while, since `adam` and `amsgrad` decide which buffers a parameter has."""
     originals = [dict(group) for group in groups]
     try:
@@ -249,14 +259,14 @@ def check_version(version: int) -> None:
         )
 
 
-def _check_sizes(saved_groups: list[Group], problem: Problem) -> None:
+def _check_sizes(saved_groups: Groups, problem: Problem) -> None:
     saved_sizes = [len(group["params"]) for group in saved_groups]
     sizes = [len(group["params"]) for group in problem.groups]
     if saved_sizes != sizes:
         raise _refusal(f"its param groups hold {saved_sizes} parameters, and ours hold {sizes}")
 
 
-def _check_groups(saved_groups: list[Group], algorithm: str, problem: Problem) -> None:
+def _check_groups(saved_groups: Groups, algorithm: str, problem: Problem) -> None:
     _check_sizes(saved_groups, problem)
     for saved, live, signatures in zip(
         saved_groups, problem.groups, problem.signatures, strict=True
