@@ -24,6 +24,11 @@ def speed_up(ours, peer):
     return f"over {ratio:.0f}" if peer["seconds"] == math.inf else f"{ratio:.1f}"
 
 
+def fastest_peer(outcomes):
+    peers = [name for name in outcomes if name not in OURS]
+    return min(peers, key=lambda x: (outcomes[x]["seconds"], outcomes[x]["error"]), default=None)
+
+
 def summary(results):
     lines = [
         "| problem | to | AcceleratedAPDA | fastest outside peer | its time | speed-up | APDA's |",
@@ -31,10 +36,8 @@ def summary(results):
     ]
     for heat in sorted(results["heats"], key=lambda heat: -heat["target"]):
         outcomes = heat["outcomes"]
-        peers = [name for name in outcomes if name not in OURS]
-        if not peers:
+        if not (name := fastest_peer(outcomes)):
             continue
-        name = min(peers, key=lambda name: (outcomes[name]["seconds"], outcomes[name]["error"]))
         peer, ours = outcomes[name], outcomes["AcceleratedAPDA"]
         cells = [heat["problem"], f"{heat['target']:.0e}", duration(ours), name, duration(peer)]
         cells += [
@@ -63,27 +66,29 @@ def details(results):
     return "\n".join(lines)
 
 
-def plot(heat, path):
-    """How long each entrant took on one problem."""
-    outcomes = heat["outcomes"]
-    names = [
-        name for name in outcomes if name not in OURS[2:] and outcomes[name]["seconds"] < math.inf
-    ]
-    names.sort(key=lambda name: -outcomes[name]["seconds"])
-    figure, axis = plt.subplots(figsize=(7, 1 + 0.3 * len(names)), layout="constrained")
-    bars = axis.barh(
-        [f"{name}, {'defaults' if name in OURS else 'tuned'}" for name in names],
-        [outcomes[name]["seconds"] for name in names],
-        color=["tab:blue" if name in OURS else "0.7" for name in names],
-    )
-    axis.bar_label(bars, fmt="%.2f s", padding=3)
-    axis.set(xticks=[])
-    figure.suptitle(f"Time to solve {heat['problem']}")
-    axis.margins(x=0.12)
-    axis.spines[["top", "right", "bottom"]].set_visible(False)
+def plot(results, path):
+    """Our time beside the fastest peer's on each problem, from our best showing to our worst."""
+    rows = []
+    for heat in results["heats"]:
+        outcomes, peer = heat["outcomes"], fastest_peer(heat["outcomes"])
+        if peer and heat["target"] == results["heats"][0]["target"]:
+            times = [outcomes[name]["seconds"] for name in ("AcceleratedAPDA", peer)]
+            if max(times) < math.inf:
+                rows.append((*times, f"{heat['problem']}: {peer}"))
+    if not rows:
+        return
+    ours, peers, labels = zip(*sorted(rows, key=lambda row: row[1] / row[0]), strict=True)
+    figure, axis = plt.subplots(figsize=(9, 1.3 + 0.26 * len(rows)), layout="constrained")
+    axis.hlines(labels, ours, peers, color="0.8", zorder=1)
+    axis.scatter(ours, labels, color="tab:blue", label="AcceleratedAPDA, at its defaults")
+    axis.scatter(peers, labels, color="0.45", marker="s", label="The fastest tuned peer")
+    axis.set(xscale="log", xlabel="Seconds to solve")
+    axis.xaxis.set_major_formatter("{x:g}")
+    axis.spines[["top", "right"]].set_visible(False)
+    figure.legend(loc="outside upper right", ncols=2, frameon=False)
     figure.savefig(path, dpi=90)
 
 
 def write(results, folder):
     (folder / "race.md").write_text(f"{summary(results)}\n{details(results)}\n", encoding="utf-8")
-    plot(results["heats"][0], folder / "race.png")
+    plot(results, folder / "race.png")
