@@ -17,6 +17,8 @@ def test_a_colour_image_with_its_channels_last():
     data = blocky(9, 10, 3)
     with pytest.warns(UserWarning, match="channel_dim=-1"):
         ta.APDA([start_at(data)], ta.TV(0.1))
+    with pytest.warns(UserWarning, match="channel_dim=-1"):
+        ta.APDA([start_at(torch.rand(48, 48, 6))], ta.TV(0.1), constraint=ta.Simplex(-1))
     last, first = ta.TGV(0.1, channel_dim=-1), ta.TGV(0.1, channel_dim=0)
     expected = ta.denoise(data.permute(2, 0, 1), first, tol=1e-2).permute(1, 2, 0)
     torch.testing.assert_close(ta.denoise(data, last, tol=1e-2), expected, atol=1e-3, rtol=0)

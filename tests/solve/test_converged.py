@@ -124,3 +124,26 @@ def test_rounding_is_not_blamed_for_a_preconditioner_that_all_but_freezes_some_e
     optimizer = ta.AcceleratedAPDA([x], regularizer=ta.L1(1e-3), preconditioner=given)
     ta.solve(optimizer, lambda: (features @ (x - truth)).square().mean(), max_steps=2000)
     torch.testing.assert_close(x.detach(), truth, atol=0.02, rtol=0)
+
+
+@pytest.mark.parametrize("weight", [0.0, 1e-4])
+def test_rounding_across_a_simplex_does_not_pass_for_kinks(weight):
+    """Similar spectra bend far more across the simplex than within it."""
+    bands = torch.linspace(0, 1, 50)[:, None]
+    spectra = (
+        0.4 + 0.2 * bands + 0.15 * (-((bands - torch.linspace(0.2, 0.8, 6)) ** 2) / 0.03).exp()
+    )
+    truth = (3 * torch.randn(6, 4, 4)).softmax(0).kron(torch.ones(1, 6, 6))
+    cube = spectra @ truth.flatten(1) + 0.01 * torch.randn(50, 24 * 24)
+
+    def solved(dtype):
+        x = torch.full(truth.shape, 1 / 6, dtype=dtype, requires_grad=True)
+        optimizer = ta.AcceleratedAPDA([x], ta.TV(weight, channel_dim=0), constraint=ta.Simplex(0))
+        result = ta.solve(
+            optimizer, lambda: (spectra.to(dtype) @ x.flatten(1) - cube).square().sum() / 2
+        )
+        return x.detach().double(), result
+
+    (single, result), (double, _) = solved(torch.float32), solved(torch.float64)
+    assert result.reason in ("converged", "precision"), result.message
+    torch.testing.assert_close(single, double, atol=1e-3, rtol=0)

@@ -56,7 +56,7 @@ class SecantMemory:
         cosine = secant.curvature() / secant.smoothness() if step.is_resolved() else 0.0
         if abs(cosine) < _LEAST_COSINE * problem.roundoff**0.5:
             return
-        gains, numbers = [*self.gains], [*self.numbers]
+        gains, numbers = self.gains, self.numbers
         slot = self.oldest_first()[0] if len(numbers) == self.size else len(numbers)
         for x, frame in frames.items():
             move, change = last_pair(step, x)
@@ -66,9 +66,8 @@ class SecantMemory:
             if not self.gains:
                 problem.keep(x, PAIRS, move.new_zeros(self.size, 2, len(move)))
             torch.stack([move, change], out=x.loose(PAIRS)[slot])
-        gains[slot : slot + 1] = [secant.smoothness()]
-        numbers[slot : slot + 1] = [max(numbers, default=0) + 1]
-        self.gains, self.numbers = tuple(gains), tuple(numbers)
+        self.gains = *gains[:slot], secant.smoothness(), *gains[slot + 1 :]
+        self.numbers = *numbers[:slot], max(numbers, default=0) + 1, *numbers[slot + 1 :]
 
     def oldest_first(self) -> list[int]:
         return sorted(range(len(self.numbers)), key=self.numbers.__getitem__)

@@ -35,6 +35,9 @@ _EARLIER, _EARLIER_GRADIENT = Buffer("earlier"), Buffer("earlier_gradient")
 BUFFERS = _EARLIER, _EARLIER_GRADIENT, RESPONSE
 
 _SCALES = (1 / 8, 1 / 64, 1.0, 0.0)  # each is compared with the first, which later probes repeat
+# Of roundoff, in a probe's least length. A set such as a simplex may hide the stiffest direction
+# from the steps, but its curvature still magnifies rounding, which must not pass for kinks.
+_HIDDEN_UNITS = 1e5
 _MOST_RISE = 0.005  # of the objective: by a probe's penalties, and as much by its loss
 _DISAGREEMENT = 0.25  # of two scales' responses: near 0 if smooth, and near 0.9 on kinks
 _UNCONFIRMED = 300.0  # a response's length is rarely this far under the largest curvature
@@ -79,6 +82,9 @@ class ProbeRound:
         self.scale_index = self.metric_probes = self.rescalings = 0
         self.needs_restart = False
         step_norm_sq = step.secant.step_norm_sq or 1e-8 * (step.secant.x_norm_sq or 1.0)
+        if any(x.constraint and x.coupled_axes() for x in moving):
+            least = (_HIDDEN_UNITS * problem.storage_roundoff) ** 2 * step.secant.x_norm_sq
+            step_norm_sq = max(step_norm_sq, least)
         self.length = math.sqrt(step_norm_sq / problem.entries)
         tau, norm_sq = step.progress.tau, (_SCALES[0] * self.length) ** 2 * problem.entries
         self.least_loss = tau * step.secant.gradient_norm_sq / 2

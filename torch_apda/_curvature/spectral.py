@@ -27,7 +27,7 @@ from torch_apda._prox.frame import (
     SpectralFrame,
     coordinates,
 )
-from torch_apda._utils import Axes, squared_norm
+from torch_apda._utils import Axes, Indices, squared_norm
 from torch_apda._variables import Buffer, LooseBuffer, Space, Variable
 
 SPECTRUM = Buffer("spectrum", is_real=True)  # C, over each image's peak
@@ -45,7 +45,7 @@ _STEP_WEIGHT = 0.7  # of each remembered step, beside the probe
 class SpectralMetric(Metric):
     buffers = SPECTRUM, _MIXING, *_PROBE
     needs_coupling = True
-    bases: tuple[int, ...] = ()  # by parameter: an index into `bases_for`, or -1 for no spectrum
+    bases: Indices = ()  # by parameter: an index into `bases_for`, or -1 for no spectrum
     channel_axes: Axes = ()  # by parameter, from the end; 0 for no matrix across them
     layout: str = ""  # of the problem that was probed
     log_spread: float = 0.0

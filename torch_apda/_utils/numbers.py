@@ -13,7 +13,7 @@ from torch import Tensor
 
 Shape = Sequence[int]
 Axes = tuple[int, ...]
-Indices = tuple[int, ...]  # of parameters
+Indices = tuple[int, ...]
 Tensors = tuple[Tensor, ...]
 TensorMap = Callable[[Tensor], Tensor]
 Named = dict[str, Any]  # values by name, as in a param group or a state_dict

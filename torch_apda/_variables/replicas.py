@@ -10,7 +10,7 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
 
-from torch_apda._utils import sum_dtype
+from torch_apda._utils import Indices, sum_dtype
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class Replicas:
             )
         return ALONE
 
-    def _agree_on(self, numbers: list[tuple[int, ...]]) -> bool:
+    def _agree_on(self, numbers: list[Indices]) -> bool:
         code = hash(tuple(numbers)) % 2048
         mean, mean_square = self.averaged([[code, code * code]])[0]
         return abs(mean_square - mean * mean) < 1e-4

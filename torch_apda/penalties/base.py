@@ -246,13 +246,12 @@ def in_public_terms(signature: str) -> str:
 
 
 def _warn_if_colour(operator: LinearOperator, shape: Shape) -> None:
-    if is_traced() or len(shape) < 3 or shape[-1] not in (3, 4) or min(shape[-3:-1]) < 8:
+    if is_traced() or len(shape) < 3 or (side := min(shape[-3:-1])) < 8:
         return
-    if differences := differences_of(operator):
-        options = differences._axis_options
-        if options.dim is not None or options.channel_dim is not None:
-            return
-    if operator._spatial_axes(len(shape)) == (-2, -1):
+    options = getattr(differences_of(operator), "_axis_options", None)
+    if options and (options.dim, options.channel_dim) != (None, None):
+        return
+    if 2 < shape[-1] <= max(4, side / 4) and operator._spatial_axes(len(shape)) == (-2, -1):
         warn(
             f"The shape {tuple(shape)} looks like a colour image with its channels last, but the "
             "penalty runs along the last two axes, across the channels. Pass channel_dim=-1, or "

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from torch_apda._kernels.triton.records import Axis
-from torch_apda._utils import Shape
+from torch_apda._utils import Indices, Shape
 
 _MOST_LANES, _LEAST_LANES = 1024, 256
 _WORDS, _WORDS_WITH_HALO = 4 * 1024, 9 * 1024  # of 32 bits, in a tile's planes, components and maps
@@ -24,7 +24,7 @@ class Run(NamedTuple):
     extent: int
     has_differences: bool = False
     wraps: bool = False
-    joined_by: tuple[int, ...] = ()  # the terms whose groups lie along it
+    joined_by: Indices = ()  # the terms whose groups lie along it
 
 
 def merged(runs: Sequence[Run]) -> list[Run]:
