@@ -22,8 +22,7 @@ from torch_apda._problem import Options, Problem, Progress, Step
 from torch_apda._utils import as_real, as_step
 from torch_apda._variables import Dual, Layout, Quantities, Variable
 
-_WIDEST, _CHUNK = 32, 4096
-SIZE = _WIDEST**2
+SIZE, _CHUNK = 1024, 4096
 _WARM_UP = 12  # steps, in which x grows from any start
 
 Weighted = Sequence[tuple[Variable | Dual, float]]
@@ -47,7 +46,7 @@ def _projected_chunks(x: Tensor, table: Tensor, start: int) -> Iterator[Tensor]:
     first_chunk, offset = divmod(start, _CHUNK)
     ends = list(range(_CHUNK - offset, x.shape[-1], _CHUNK))
     for chunk, piece in enumerate(x.tensor_split(ends, dim=-1), first_chunk):
-        product = piece @ table[offset : offset + piece.shape[-1]]
+        product = (piece[None] @ table[offset : offset + piece.shape[-1]])[0]
         yield product * table[chunk % _CHUNK].sign() if chunk else product
         offset = 0
 
