@@ -127,6 +127,7 @@ def test_editing_one_small_tensor_leaves_no_probe_in_the_others():
 def test_an_edit_of_one_pixel_leaves_no_probe_in_the_others():
     x, optimizer, loss = set_up(ta.AcceleratedAPDA)
     while "earlier" not in optimizer.state[x]:
+        assert optimizer.steps < 1000
         run(optimizer, loss, 1)
     waiting = optimizer.state[x]["previous"].flatten().clone()
     x.data.view(-1)[0] = waiting[0] = 7.0

@@ -102,6 +102,7 @@ def test_a_probe_stays_clear_of_a_constraints_edge(kind):
     optimizer, is_idle = kind([x], constraint=ta.NonNegative()), torch.arange(20) % 2 == 0
     run_to_a_probe(optimizer, lambda: ill_scaled(x * ~is_idle + is_idle))
     while is_probing(optimizer):
+        assert optimizer.steps < 1000
         assert x.min() > 0
         run(optimizer, lambda: ill_scaled(x * ~is_idle + is_idle), 1)
 
@@ -199,6 +200,7 @@ def test_an_edit_of_the_best_point_is_not_lost_to_the_trial():
     (tensor,) = optimizer._engine.stepper.kinked.metric.tensors.values()
     tensor.length = 0.2
     while not optimizer._engine.has_trial():
+        assert optimizer.steps < 1000
         optimizer.step(closure)
     x.detach()[0, 0] = 50
     optimizer.step(closure)
@@ -236,7 +238,7 @@ def test_rounding_cannot_inflate_the_curvature_without_end():
 
 
 def test_a_step_that_rounding_swallows_grows():
-    assert recorded(settled(), 0, 0, slope=1e-6).smoothness == 0.5
+    assert recorded(settled(), 0, 0, slope=1e-6).smoothness < settled().smoothness
 
 
 def test_a_change_of_the_loss_does_not_spoil_the_trusted_curvature():

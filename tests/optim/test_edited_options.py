@@ -37,6 +37,7 @@ def probing(kind):
     """An optimizer whose parameters hold a probe."""
     xs, optimizer, loss = set_up(kind)
     while not optimizer._engine.is_probing():
+        assert optimizer.steps < 1000
         run(optimizer, loss, 1)
     return xs, optimizer, loss
 

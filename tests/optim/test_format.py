@@ -130,6 +130,7 @@ def test_a_directory_names_no_device(tmp_path, monkeypatch):
 
     model, optimizer, loss = set_up("accelerated")
     while "earlier" not in optimizer.state[model["x"]]:  # a buffer on demand
+        assert optimizer.steps < 1000
         run(optimizer, loss, 1)
     saved = get_optimizer_state_dict(model, optimizer)
     dcp.save(saved, checkpoint_id=tmp_path, planner=OnAnotherDevice())
