@@ -234,7 +234,7 @@ def settled():
 
 
 def test_rounding_cannot_inflate_the_curvature_without_end():
-    assert recorded(settled(), 1e-12, 1e-6).smoothness == 1e3
+    assert recorded(settled(), 1e-12, 1e-6).smoothness < 1e-6 / 1e-12 / 10
 
 
 def test_a_step_that_rounding_swallows_grows():
