@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from itertools import chain, islice
-from typing import Protocol
+from typing import Protocol, cast
 
 from torch_apda._kernels.base import ProxSums
 from torch_apda._problem import Block, Needs, Problem, largest_rate
@@ -143,7 +143,7 @@ def solve_prox(
     closed_forms = [Attempt(Sweeps(others, tau), lambda _: True, 0, 0)] if others else []
     found = iterate(problem, *attempts.values(), *closed_forms)
     for block, attempt in attempts.items():
-        block.history.sweep_age = attempt.done + (block.history.sweep_age if resume else 0)
+        block.history.sweep_age = cast(Sweeps, attempt.solver).age
         block.history.sweep_batch = attempt.next_first()
     return ProxSums(*map(sum, zip(*found, strict=True))), all(
         x.was_enough for x in attempts.values()

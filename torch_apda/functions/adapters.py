@@ -14,7 +14,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torch_apda._utils import Shape, as_tensor, inner, random_state_kept, same_axes, squared_norm
+from torch_apda._utils import Shape, as_tensor, random_state_kept, same_axes, squared_norm
 from torch_apda._utils.numbers import TensorMap
 from torch_apda.functions.base import Data, Regularizer, Setting, StepSize, Touch
 from torch_apda.functions.indicators import within_rounding
@@ -405,7 +405,7 @@ def _check_against_value(regularizer: Regularizer, x: Tensor, points: dict[float
     for step, point in points.items():
 
         def objective(u: Tensor, step: float = step) -> float:
-            return step * float(regularizer.value(u)) + float(inner(u - x, u - x)) / 2
+            return step * float(regularizer.value(u)) + float(squared_norm(u - x)) / 2
 
         try:
             reached = objective(point)

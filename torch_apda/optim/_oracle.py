@@ -276,9 +276,7 @@ def outside_gradient(params: list[Tensor]) -> Iterator[list[Tensor]]:
     look(before)
 
 
-def replay(
-    problem: Problem, closure: Callable[[], Any], *, watch: bool
-) -> tuple[dict[Tensor, Tensor], bool]:
+def replay(problem: Problem, closure: Closure, *, watch: bool) -> tuple[Gradients, bool]:
     """Return the closure's gradients at the last point, by parameter, and leave no other trace.
 
     The real call that follows draws the same random numbers, and so the same dropout masks. With

@@ -62,7 +62,8 @@ class AdamMetric:
         for variable, sums in zip(_own(step.blocks), step.sums, strict=False):
             rates = variable.rate * self.annealing, nominal_rate(variable.group)
             for k, member in enumerate(variable.members):
-                tensor = self.tensors.setdefault(member.index, StepLength())
+                if (tensor := self.tensors.get(member.index)) is None:
+                    tensor = self.tensors[member.index] = StepLength()
                 own = MomentSums(*sums[k * width : (k + 1) * width])
                 shape, role = member.space.shape, roles.get(member) or Role()
                 found[member] = (
